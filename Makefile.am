@@ -1,0 +1,20 @@
+# One make for the whole tree. Each folder's build.am says what it adds.
+ACLOCAL_AMFLAGS = -I m4
+
+AM_CPPFLAGS = -I$(top_srcdir) -include $(CONFIG_HEADER) $(CORE_CFLAGS) $(CODECS_CFLAGS) $(JSON_CFLAGS) \
+	$(XXHASH_CFLAGS) $(UV_CFLAGS) $(CURL_CFLAGS) $(MHD_CFLAGS) $(INIH_CFLAGS)
+AM_CFLAGS = -std=c11 -pthread -fno-semantic-interposition $(WARN_CFLAGS) $(SANITIZE_CFLAGS)
+
+bin_PROGRAMS =
+check_PROGRAMS =
+EXTRA_PROGRAMS =
+lib_LTLIBRARIES =
+noinst_LTLIBRARIES =
+pkginclude_HEADERS =
+pkgconfig_DATA =
+dist_doc_DATA = README
+BUILT_SOURCES =
+CLEANFILES =
+EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
+
+include digest/build.am

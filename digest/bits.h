@@ -1,0 +1,90 @@
+/* Bit streams, least significant bit first, and Rice codes on top of them. */
+#ifndef CABDIGEST_BITS_H
+#define CABDIGEST_BITS_H
+
+#include "buf.h"
+
+typedef struct cd_bit_writer {
+    cd_buf *out;
+    uint64_t held;
+    unsigned held_bits;
+} cd_bit_writer;
+
+/* Appends `value`, which must fit in `count` bits, at most 32. */
+static inline void cd_bits_put(cd_bit_writer *w, uint32_t value, unsigned count)
+{
+    w->held |= (uint64_t)value << w->held_bits;
+    w->held_bits += count;
+    if (w->held_bits >= 32) {
+        cd_buf_put_uint(w->out, __builtin_bswap32((uint32_t)w->held), 4);
+        w->held >>= 32;
+        w->held_bits -= 32;
+    }
+}
+
+/* value >> shift zeros, a one, then the low `shift` bits (at most 31). */
+static inline void cd_bits_put_rice(cd_bit_writer *w, uint32_t value, unsigned shift)
+{
+    uint32_t zeros = value >> shift;
+    for (; zeros >= 32; zeros -= 32)
+        cd_bits_put(w, 0, 32);
+    cd_bits_put(w, UINT32_C(1) << zeros, zeros + 1);
+    cd_bits_put(w, value & ((UINT32_C(1) << shift) - 1), shift);
+}
+
+/* Pads the last byte with zeros. */
+static inline void cd_bits_finish(cd_bit_writer *w)
+{
+    cd_bits_put(w, 0, (8 - w->held_bits % 8) % 8);
+    for (; w->held_bits > 0; w->held_bits -= 8, w->held >>= 8)
+        cd_buf_put_uint(w->out, w->held, 1);
+}
+
+typedef struct cd_bit_reader {
+    const uint8_t *next;
+    const uint8_t *end;
+    uint64_t held;
+    unsigned held_bits;
+    bool failed; /* the input ended inside a value */
+} cd_bit_reader;
+
+static inline void cd_bits_refill(cd_bit_reader *r)
+{
+    for (; r->held_bits < 56 && r->next < r->end; r->held_bits += 8)
+        r->held |= (uint64_t)*r->next++ << r->held_bits;
+}
+
+/* Reads `count` bits, at most 32. */
+static inline uint32_t cd_bits_get(cd_bit_reader *r, unsigned count)
+{
+    if (r->held_bits < count)
+        cd_bits_refill(r);
+    if (r->held_bits < count) {
+        r->failed = true;
+        return 0;
+    }
+    const uint32_t value = (uint32_t)(r->held & ((UINT64_C(1) << count) - 1));
+    r->held >>= count;
+    r->held_bits -= count;
+    return value;
+}
+
+/* False at the end: either only zeros were left, or `failed` is set. */
+static inline bool cd_bits_get_rice(cd_bit_reader *r, unsigned shift, uint64_t *value)
+{
+    uint64_t zeros = 0;
+    while (r->held == 0) {
+        zeros += r->held_bits;
+        r->held_bits = 0;
+        if (r->next == r->end)
+            return false;
+        cd_bits_refill(r);
+    }
+    const unsigned run = (unsigned)__builtin_ctzll(r->held);
+    r->held = r->held >> run >> 1;
+    r->held_bits -= run + 1;
+    *value = (zeros + run) << shift | cd_bits_get(r, shift);
+    return !r->failed;
+}
+
+#endif

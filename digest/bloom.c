@@ -1,0 +1,94 @@
+#include "digest/bloom.h"
+
+#include <endian.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "digest/bits.h"
+
+bool cd_bloom_init(cd_bloom *bloom, uint32_t size_bits, uint32_t hashes)
+{
+    *bloom = (cd_bloom){.size_bits = size_bits, .hashes = hashes};
+    bloom->words = calloc(cd_bloom_word_count(size_bits), sizeof *bloom->words);
+    return bloom->words != NULL;
+}
+
+void cd_bloom_free(cd_bloom *bloom)
+{
+    free(bloom->words);
+    *bloom = (cd_bloom){0};
+}
+
+void cd_bloom_add(cd_bloom *bloom, const cd_key *key)
+{
+    for (uint32_t i = 0; i < bloom->hashes; i++) {
+        const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
+        cd_bloom_put_word(bloom, bit / 32, bloom->words[bit / 32] | UINT32_C(1) << bit % 32);
+    }
+}
+
+bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key)
+{
+    for (uint32_t i = 0; i < bloom->hashes; i++) {
+        const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
+        if (!(bloom->words[bit / 32] >> bit % 32 & 1))
+            return false;
+    }
+    return true;
+}
+
+void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)
+{
+    const size_t count = cd_bloom_word_count(bloom->size_bits);
+    cd_buf_put_uint(body, bloom->size_bits, 4);
+    cd_buf_put_uint(body, bloom->hashes, 1);
+    uint8_t *to = cd_buf_extend(body, 4 * count);
+    for (size_t i = 0; to && i < count; i++) {
+        const uint32_t word = htole32(bloom->words[i] ^ (flips ? flips[i] : 0));
+        memcpy(to + 4 * i, &word, 4);
+    }
+}
+
+bool cd_bloom_decode(cd_bloom *bloom, cd_span body, cd_error *err)
+{
+    const uint32_t size_bits = (uint32_t)cd_span_uint(&body, 4);
+    const uint32_t hashes = (uint32_t)cd_span_uint(&body, 1);
+    const size_t count = cd_bloom_word_count(size_bits);
+    if (body.failed || size_bits == 0 || hashes == 0 || hashes > CD_BLOOM_MAX_HASHES ||
+        body.len != 4 * count)
+        return CD_FAIL(err, CD_CORRUPT,
+                       "corrupt digest: %zu bytes are no Bloom filter of %" PRIu32
+                       " bits and %" PRIu32 " hashes",
+                       body.len, size_bits, hashes);
+    if (!cd_bloom_init(bloom, size_bits, hashes))
+        return CD_FAIL_MEMORY(err);
+    for (size_t i = 0; i < count; i++) {
+        uint32_t word;
+        memcpy(&word, body.data + 4 * i, 4);
+        cd_bloom_put_word(bloom, i, le32toh(word));
+    }
+    return true;
+}
+
+/* Inverts the bits that a patch names, up to its first fault. */
+static bool flip_named_bits(cd_bloom *bloom, cd_span body)
+{
+    cd_bit_reader reader = {.next = body.data, .end = body.data + body.len};
+    const unsigned shift = cd_bits_get(&reader, CD_BLOOM_SHIFT_BITS);
+    uint64_t gap;
+    for (uint64_t bit = 0; cd_bits_get_rice(&reader, shift, &gap); bit++) {
+        if (gap >= bloom->size_bits - bit)
+            return false;
+        bit += gap;
+        cd_bloom_put_word(bloom, bit / 32, bloom->words[bit / 32] ^ UINT32_C(1) << bit % 32);
+    }
+    return !reader.failed;
+}
+
+bool cd_bloom_patch(cd_bloom *bloom, cd_span body, cd_error *err)
+{
+    if (flip_named_bits(bloom, body))
+        return true;
+    flip_named_bits(bloom, body); /* stops at the same fault, so it undoes the first pass */
+    return CD_FAIL(err, CD_CORRUPT, "corrupt patch: it is cut short or names a bit past the end");
+}

@@ -1,0 +1,42 @@
+/*
+ * The publisher's counting Bloom filter. Beside its 4-bit counters it keeps the plain filter as
+ * last published, and which bits have flipped since.
+ */
+#ifndef CABDIGEST_COUNTING_H
+#define CABDIGEST_COUNTING_H
+
+#include "bloom.h"
+
+typedef struct cd_counting {
+    cd_bloom published;
+    uint8_t *counters; /* two to a byte */
+    uint32_t *flipped; /* a bit for each bit that differs from `published` */
+    uint32_t flips;    /* how many do */
+
+    /* An index, so that a patch takes time in proportion to its size and not the filter's: */
+    uint64_t *touched_words;  /* a bit for each word of `flipped` that may not be zero */
+    uint64_t *touched_groups; /* a bit for each word of `touched_words` that is not */
+} cd_counting;
+
+/* NULL when out of memory. */
+cd_counting *cd_counting_new(uint32_t size_bits, uint32_t hashes);
+void cd_counting_free(cd_counting *filter);
+
+/*
+ * Remove only what was added. A counter that reaches 15 stays there until the filter is rebuilt:
+ * it may cause a false positive, but never a false negative.
+ */
+void cd_counting_add(cd_counting *filter, const cd_key *key);
+void cd_counting_remove(cd_counting *filter, const cd_key *key);
+
+/* About how long the body of a patch with this many flips is. */
+double cd_counting_patch_bits(const cd_counting *filter, uint32_t flips);
+
+/* Both append a body that takes readers to the present state, and change nothing. */
+void cd_counting_encode_patch(const cd_counting *filter, cd_buf *body);
+void cd_counting_encode_full(const cd_counting *filter, cd_buf *body);
+
+/* Records that readers now have the present state. */
+void cd_counting_commit(cd_counting *filter);
+
+#endif
