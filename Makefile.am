@@ -18,3 +18,4 @@ CLEANFILES =
 EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
 
 include digest/build.am
+include digest/util/build.am

@@ -1,0 +1,22 @@
+#include "digest/util/json.h"
+
+#include <stdlib.h>
+
+json_t *json_text(slice text)
+{
+    json_t *string = json_stringn(text.at, text.len);
+    char *ascii = string ? NULL : malloc(text.len + 1);
+    if (!ascii)
+        return string;
+    for (size_t i = 0; i < text.len; i++)
+        ascii[i] = (char)((unsigned char)text.at[i] < 0x80 ? text.at[i] : '?');
+    string = json_stringn(ascii, text.len);
+    free(ascii);
+    return string;
+}
+
+void json_print(const json_t *value, FILE *out)
+{
+    json_dumpf(value, out, JSON_INDENT(2) | JSON_REAL_PRECISION(12) | JSON_ENCODE_ANY);
+    fputc('\n', out);
+}

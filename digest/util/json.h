@@ -1,0 +1,15 @@
+/* Additions to Jansson. */
+#ifndef UTIL_JSON_H
+#define UTIL_JSON_H
+
+#include <jansson.h>
+
+#include "digest/util/slice.h"
+
+/* A string from outside text. If that is not UTF-8, its bytes above ASCII become '?'. */
+json_t *json_text(slice text);
+
+/* Prints a value for scripts, with a last newline. */
+void json_print(const json_t *value, FILE *out);
+
+#endif

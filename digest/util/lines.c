@@ -1,0 +1,199 @@
+#include "digest/util/lines.h"
+
+#include <errno.h>
+#include <iconv.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "digest/util/input.h"
+
+enum { CHUNK_BYTES = 1 << 16, SNIFF_BYTES = 512 };
+
+struct lines {
+    input *in;
+    char *name;
+    uint64_t number;
+    bool at_end;
+    bool is_utf16;
+    iconv_t from_utf16;
+    char terminator;
+    size_t start; /* of what is unread in `text` */
+    size_t end;
+    size_t wide_len;
+    char wide[CHUNK_BYTES]; /* UTF-16 that has yet to be converted */
+    char text[MAX_LINE_BYTES + 2 * CHUNK_BYTES];
+};
+
+static bool convert(lines *reader, cd_error *err)
+{
+    char *from = reader->wide;
+    char *to = reader->text + reader->end;
+    size_t room = sizeof reader->text - reader->end;
+    if (iconv(reader->from_utf16, &from, &reader->wide_len, &to, &room) == (size_t)-1 &&
+        (errno == EILSEQ || reader->at_end))
+        return CD_FAIL(err, CD_CORRUPT, "its UTF-16 is damaged or cut short after line %" PRIu64,
+                       reader->number);
+    memmove(reader->wide, from, reader->wide_len);
+    reader->end = (size_t)(to - reader->text);
+    return true;
+}
+
+static bool fill(lines *reader, cd_error *err)
+{
+    reader->end -= reader->start;
+    memmove(reader->text, reader->text + reader->start, reader->end);
+    reader->start = 0;
+
+    char *to = reader->is_utf16 ? reader->wide + reader->wide_len : reader->text + reader->end;
+    size_t got;
+    if (!input_read(reader->in, (uint8_t *)to, CHUNK_BYTES - reader->wide_len, &got, err))
+        return false;
+    reader->at_end = got == 0;
+    *(reader->is_utf16 ? &reader->wide_len : &reader->end) += got;
+    return !reader->is_utf16 || convert(reader, err);
+}
+
+/* By the byte-order mark, or by the zeros that ASCII characters have in UTF-16. */
+static const char *utf16_name(const char *text, size_t len)
+{
+    const slice start = {text, len};
+    if (len < 4)
+        return slice_is(start, "\xff\xfe") ? "UTF-16LE" : NULL;
+    if (slice_starts(start, "\xff\xfe") || (text[0] && !text[1] && text[2] && !text[3]))
+        return "UTF-16LE";
+    if (slice_starts(start, "\xfe\xff") || (!text[0] && text[1] && !text[2] && text[3]))
+        return "UTF-16BE";
+    return NULL;
+}
+
+/* Truncating a log that is being written leaves NULs at its start, so those do not count. */
+static bool looks_binary(const lines *reader)
+{
+    size_t i = 0;
+    while (i < reader->end && reader->text[i] == '\0')
+        i++;
+    size_t controls = 0;
+    size_t seen = 0;
+    for (; i < reader->end && seen < SNIFF_BYTES; i++, seen++)
+        controls += (unsigned char)reader->text[i] < '\t';
+    return controls > 1 && controls > seen / 64;
+}
+
+static bool sniff(lines *reader, cd_error *err)
+{
+    while (reader->end < 4 && !reader->at_end && !memchr(reader->text, '\n', reader->end))
+        if (!fill(reader, err))
+            return false;
+    const char *encoding = utf16_name(reader->text, reader->end);
+    if (encoding) {
+        reader->from_utf16 = iconv_open("UTF-8", encoding);
+        if ((intptr_t)reader->from_utf16 == -1)
+            return CD_FAIL(err, CD_UNSUPPORTED, "it is UTF-16, which iconv cannot convert here");
+        reader->is_utf16 = true;
+        reader->wide_len = reader->end < CHUNK_BYTES ? reader->end : CHUNK_BYTES;
+        memcpy(reader->wide, reader->text, reader->wide_len);
+        reader->end = 0;
+        if (!convert(reader, err))
+            return false;
+    }
+    if (looks_binary(reader))
+        return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text");
+    const bool only_cr = reader->end > 1 && memchr(reader->text, '\r', reader->end - 1) &&
+                         !memchr(reader->text, '\n', reader->end);
+    reader->terminator = only_cr ? '\r' : '\n';
+    return true;
+}
+
+lines *lines_open(const char *path, cd_error *err)
+{
+    const char *name = strcmp(path, "-") == 0 ? "standard input" : path;
+    lines *reader = calloc(1, sizeof *reader);
+    if (!reader || !(reader->name = strdup(name)))
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    else if ((reader->in = input_open(path, err)) && sniff(reader, err))
+        return reader;
+    cd_error_prefix(err, "%s", name);
+    lines_close(reader);
+    return NULL;
+}
+
+void lines_close(lines *reader)
+{
+    if (!reader)
+        return;
+    if (reader->is_utf16)
+        iconv_close(reader->from_utf16);
+    input_close(reader->in);
+    free(reader->name);
+    free(reader);
+}
+
+/* Files joined with cat have byte-order marks in the middle, and DOS tools end with ^Z. */
+static slice clean(slice line)
+{
+    while (line.len > 0 && (line.at[0] == '\0' || line.at[0] == '\x1a'))
+        line = slice_from(line, 1);
+    while (slice_starts(line, "\xef\xbb\xbf"))
+        line = slice_from(line, 3);
+    return slice_trim(line);
+}
+
+bool lines_next(lines *reader, slice *line, cd_error *err)
+{
+    for (;;) {
+        while (reader->start < reader->end && reader->text[reader->start] == '\0')
+            reader->start++;
+        const char *start = reader->text + reader->start;
+        const size_t unread = reader->end - reader->start;
+        const char *stop = memchr(start, reader->terminator, unread);
+        const size_t len = stop ? (size_t)(stop - start) : unread;
+        if (len > MAX_LINE_BYTES) {
+            reader->number++;
+            cd_error_set(err, CD_TOO_LARGE, "the line is longer than the limit of %d KiB",
+                         MAX_LINE_BYTES >> 10);
+            return lines_blame(reader, err);
+        }
+        if (stop || (reader->at_end && len > 0)) {
+            reader->start += len + (stop != NULL);
+            reader->number++;
+            *line = clean((slice){start, len});
+            if (line->len > 0)
+                return true;
+        } else if (reader->at_end) {
+            err->code = CD_OK;
+            return false;
+        } else if (!fill(reader, err)) {
+            cd_error_prefix(err, "%s", reader->name);
+            return false;
+        }
+    }
+}
+
+bool lines_ready(const lines *reader)
+{
+    size_t i = reader->start;
+    while (i < reader->end && (unsigned char)reader->text[i] <= ' ')
+        i++;
+    return reader->at_end || memchr(reader->text + i, reader->terminator, reader->end - i);
+}
+
+const char *lines_name(const lines *reader)
+{
+    return reader->name;
+}
+
+uint64_t lines_number(const lines *reader)
+{
+    return reader->number;
+}
+
+bool lines_blame(const lines *reader, cd_error *err)
+{
+    cd_error_prefix(err, "%s:%" PRIu64, reader->name, reader->number);
+    return false;
+}
+
+double lines_progress(const lines *reader)
+{
+    return input_progress(reader->in);
+}
