@@ -20,3 +20,4 @@ EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
 include digest/build.am
 include digest/util/build.am
 include digest/replay/build.am
+include plugin/build.am

@@ -1,0 +1,10 @@
+/* Reaching peerd's unix socket. */
+#ifndef PLUGIN_CONNECT_H
+#define PLUGIN_CONNECT_H
+
+#define PEERD_DEFAULT_SOCKET "/run/peerd/peerd.sock"
+
+/* A descriptor that never blocks, or -1 with errno set. Connecting does not block either. */
+int peerd_connect(const char *path);
+
+#endif

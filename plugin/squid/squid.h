@@ -1,0 +1,19 @@
+/* Squid, unpatched: its logs are the feed, and an external ACL helper does the lookups. */
+#ifndef PLUGIN_SQUID_H
+#define PLUGIN_SQUID_H
+
+#include "plugin/plugin.h"
+
+typedef struct squid_settings {
+    char *store_log;
+    char *access_log;
+    text_list swap_states; /* in the order of the cache_dir lines */
+    char *helper;
+    uint64_t icp_port; /* 0 if not given */
+} squid_settings;
+
+extern const plugin squid_plugin;
+
+bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
+
+#endif
