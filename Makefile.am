@@ -21,3 +21,4 @@ include digest/build.am
 include digest/util/build.am
 include digest/replay/build.am
 include plugin/build.am
+include peerd/build.am

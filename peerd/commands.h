@@ -1,0 +1,21 @@
+/* The protocol on the unix socket, as doc/socket.md describes it. */
+#ifndef PEERD_COMMANDS_H
+#define PEERD_COMMANDS_H
+
+#include "peerd/node.h"
+
+/* One client's conversation. */
+typedef struct session {
+    node *node;
+    bool trusted; /* may change things */
+    cd_buf replies;
+
+    /* Events get no reply, so their faults wait here for the next `sync`. */
+    uint64_t refused_events;
+    cd_error first_refusal;
+} session;
+
+/* `line` is only the start of one that passed the limit, unless `whole`. */
+void commands_run(session *s, slice line, bool whole);
+
+#endif

@@ -1,0 +1,33 @@
+/* What the handlers of routes share. */
+#ifndef PEERD_HTTP_H
+#define PEERD_HTTP_H
+
+#include <microhttpd.h>
+
+#include "peerd/node.h"
+
+typedef struct readers readers;
+
+typedef struct http_request {
+    node *node;
+    readers *readers;
+    struct MHD_Connection *connection;
+} http_request;
+
+typedef enum MHD_Result http_handler(const http_request *request);
+
+/* Both give NULL for what is absent. */
+const char *http_header(const http_request *request, const char *name);
+const char *http_argument(const http_request *request, const char *name);
+
+/* Takes the response, which may be NULL for lack of memory. */
+enum MHD_Result http_send(const http_request *request, unsigned status, const char *type,
+                          struct MHD_Response *response);
+/* Takes the buffer. */
+enum MHD_Result http_send_buf(const http_request *request, unsigned status, const char *type,
+                              cd_buf *body);
+/* One line of plain text. */
+enum MHD_Result http_send_text(const http_request *request, unsigned status, const char *format,
+                               ...) __attribute__((format(printf, 3, 4)));
+
+#endif

@@ -1,0 +1,14 @@
+/* The HTTP server: libmicrohttpd, nested in our loop, and its table of routes. */
+#ifndef PEERD_SERVER_H
+#define PEERD_SERVER_H
+
+#include "peerd/node.h"
+
+server *server_start(node *n, cd_error *err);
+/* Accepts NULL. */
+void server_stop(server *s);
+
+/* Lets the streams send what the journal has gained. */
+void server_wake_readers(server *s);
+
+#endif

@@ -1,0 +1,16 @@
+/* Reading siblings from the settings. Errors continue a sentence, as those of options do. */
+#ifndef PEERD_SIBLING_SPEC_H
+#define PEERD_SIBLING_SPEC_H
+
+#include "plugin/plugin.h"
+
+typedef struct sibling_list {
+    sibling_spec *items;
+    size_t count;
+} sibling_list;
+
+extern const option_type option_siblings; /* sibling_list; the option may repeat */
+
+bool name_parse(slice text, char name[MAX_NAME_LEN + 1], cd_error *err);
+
+#endif
