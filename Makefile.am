@@ -22,3 +22,4 @@ include digest/util/build.am
 include digest/replay/build.am
 include plugin/build.am
 include peerd/build.am
+include peerd/ctl/build.am

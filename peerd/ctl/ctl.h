@@ -1,0 +1,30 @@
+/* digestctl's commands. */
+#ifndef CTL_CTL_H
+#define CTL_CTL_H
+
+#include "digest/util/json.h"
+#include "digest/util/options.h"
+
+typedef struct invocation {
+    char *socket_path;
+    bool json;
+    bool test;
+    bool help;
+    bool version;
+    char **operands; /* after the command's name */
+    size_t operand_count;
+} invocation;
+
+typedef bool ctl_command(const invocation *call, cd_error *err);
+
+ctl_command ctl_status, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config;
+
+/*
+ * Visits each URL among the operands, where "-" stands for the lines of standard input. `more` is
+ * false when the next one might be long in coming.
+ */
+typedef bool url_visitor(void *context, slice url, bool more, cd_error *err);
+bool ctl_each_url(char *const *operands, size_t count, url_visitor *visit, void *context,
+                  cd_error *err);
+
+#endif

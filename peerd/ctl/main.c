@@ -1,0 +1,98 @@
+/* digestctl: administers peerd over its unix socket. */
+#include "digest/util/program.h"
+#include "digest/util/table.h"
+#include "peerd/ctl/ctl.h"
+#include "plugin/connect.h"
+
+typedef struct command {
+    const char *name;
+    const char *operands;
+    size_t min_operands;
+    size_t max_operands;
+    ctl_command *run;
+    const char *help;
+} command;
+
+static const command commands[] = {
+    {"status", "", 0, 0, ctl_status, "Show the node, its digest and its siblings"},
+    {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
+    {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "Name the siblings that may have each URL"},
+    {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
+    {"config", "PROXY", 1, 1, ctl_config, "Print the lines for the proxy's configuration"},
+    {"inspect", "FILE [--test URL...|-]", 1, SIZE_MAX, ctl_inspect,
+     "Describe a saved digest, or test URLs against it"},
+};
+
+#define AT(field) offsetof(invocation, field)
+
+static const option options[] = {
+    {"socket", "PATH", &option_text, AT(socket_path), PEERD_DEFAULT_SOCKET, "peerd's socket",
+     .letter = 's'},
+    {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
+    {"test", NULL, &option_switch, AT(test), .help = "With inspect: print 1 or 0 for each URL"},
+    {"help", NULL, &option_switch, AT(help), .help = "Print this help", .letter = 'h'},
+    {"version", NULL, &option_switch, AT(version), .help = "Print the version"},
+    {0},
+};
+
+static int print_help(const option_group *groups)
+{
+    text_table table = {.align = "ll"};
+    puts("Usage: digestctl [OPTION]... COMMAND\nAdminister peerd.\n\nCommands:");
+    for (size_t i = 0; i < COUNT_OF(commands); i++)
+        table_row(&table, "  %s %s\t%s", commands[i].name, commands[i].operands, commands[i].help);
+    table_print(&table, stdout);
+    options_print_help(groups, stdout);
+    return program_finish();
+}
+
+static bool fits(const command *cmd, const invocation *call)
+{
+    const bool tests_urls = cmd->run == ctl_inspect && call->operand_count > 1;
+    return call->operand_count >= cmd->min_operands && call->operand_count <= cmd->max_operands &&
+           call->test == tests_urls;
+}
+
+static const command *choose(invocation *call, char **words, size_t count, cd_error *err)
+{
+    for (size_t i = 0; count > 0 && i < COUNT_OF(commands); i++) {
+        if (strcmp(words[0], commands[i].name) != 0)
+            continue;
+        call->operands = words + 1;
+        call->operand_count = count - 1;
+        if (fits(&commands[i], call))
+            return &commands[i];
+        cd_error_set(err, CD_INVALID, "usage: %s %s", commands[i].name, commands[i].operands);
+        return NULL;
+    }
+    if (count > 0)
+        cd_error_set(err, CD_INVALID, "there is no command \"%s\"", words[0]);
+    else
+        cd_error_set(err, CD_INVALID, "name a command");
+    return NULL;
+}
+
+static int run(invocation *call, const option_group *groups, int argc, char **argv)
+{
+    cd_error err;
+    int first;
+    if (!options_preset(groups, &err) || !options_parse(groups, argc, argv, &first, &err))
+        return program_misused(&err);
+    if (call->version)
+        return program_version();
+    if (call->help)
+        return print_help(groups);
+    const command *cmd = choose(call, argv + first, (size_t)(argc - first), &err);
+    if (!cmd)
+        return program_misused(&err);
+    return cmd->run(call, &err) ? program_finish() : program_fail(&err);
+}
+
+int main(int argc, char **argv)
+{
+    invocation call = {0};
+    const option_group groups[] = {{"Options", options, &call}, {0}};
+    const int status = run(&call, groups, argc, argv);
+    options_release(groups);
+    return status;
+}
