@@ -23,3 +23,5 @@ include digest/replay/build.am
 include plugin/build.am
 include peerd/build.am
 include peerd/ctl/build.am
+include tests/build.am
+include doc/build.am

@@ -1,0 +1,1 @@
+"""Real processes on loopback, for the scenario tests, the benchmarks and the demo."""

@@ -1,0 +1,58 @@
+#include <criterion/criterion.h>
+
+#include "digest/journal.h"
+
+static void append(cd_journal *journal, cd_message_type type, uint64_t version, const char *text)
+{
+    cd_journal_append(journal, &(cd_message){type, (const uint8_t *)text, strlen(text), version});
+}
+
+static void expect_rest(const cd_journal *journal, cd_cursor cursor, const char *expected)
+{
+    uint8_t text[64] = {0};
+    cr_expect_eq(cd_journal_backlog(journal, &cursor), strlen(expected));
+    for (size_t len = 0, got = 1; got > 0; len += got)
+        got = cd_journal_read(journal, &cursor, text + len, 3);
+    cr_expect_str_eq((const char *)text, expected);
+}
+
+Test(journal, only_joiners_get_a_snapshot)
+{
+    cd_journal *journal = cd_journal_new(1000);
+    cd_cursor old;
+    cd_cursor joiner;
+    size_t len;
+    cr_expect_not(cd_journal_join(journal, false, &joiner, &len));
+    cr_assert(cd_journal_resume(journal, 0, &old));
+    append(journal, CD_MESSAGE_PATCH, 1, "a");
+    cd_journal_append_snapshot(journal,
+                               &(cd_message){CD_MESSAGE_FULL, (const uint8_t *)"SNAPSHOT", 8, 1});
+    append(journal, CD_MESSAGE_HEARTBEAT, 1, ".");
+    cr_expect(cd_journal_join(journal, true, &joiner, &len) && len == 8);
+    append(journal, CD_MESSAGE_PATCH, 2, "b");
+    expect_rest(journal, old, "a.b");
+    expect_rest(journal, joiner, "SNAPSHOT.b");
+    cr_expect_not(cd_journal_join(journal, true, &joiner, &len));
+    cr_expect(cd_journal_join(journal, false, &joiner, &len));
+
+    cr_assert(cd_journal_resume(journal, 1, &old));
+    expect_rest(journal, old, "b");
+    cr_expect_not(cd_journal_resume(journal, 3, &old));
+    cd_journal_free(journal);
+}
+
+Test(journal, a_reader_that_falls_off_the_end_is_lost)
+{
+    cd_journal *journal = cd_journal_new(10000);
+    cd_cursor slow;
+    cd_cursor recent;
+    cr_assert(cd_journal_resume(journal, 0, &slow));
+    for (uint64_t version = 1; version <= 1000; version++)
+        append(journal, CD_MESSAGE_PATCH, version, "patch");
+    cr_expect(cd_journal_lost(journal, &slow));
+    cr_expect_eq(cd_journal_read(journal, &slow, (uint8_t[8]){0}, 8), 0);
+    cr_expect_not(cd_journal_resume(journal, 1, &recent));
+    cr_assert(cd_journal_resume(journal, 998, &recent));
+    expect_rest(journal, recent, "patchpatch");
+    cd_journal_free(journal);
+}

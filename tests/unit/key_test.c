@@ -1,0 +1,78 @@
+#include <criterion/criterion.h>
+
+#include "digest/mix.h"
+#include "tests/unit/pair.h"
+
+static bool same_key(const char *a, const char *b)
+{
+    cd_hasher *hasher = cd_hasher_new(NULL);
+    const cd_key keys[] = {cd_key_of_url(hasher, a, strlen(a)),
+                           cd_key_of_url(hasher, b, strlen(b))};
+    cd_hasher_free(hasher);
+    return cd_key_equal(&keys[0], &keys[1]);
+}
+
+Test(key, is_md5_of_the_method_byte_and_the_url)
+{
+    const char url[] = "http://example.test/a?b";
+    cd_key expected; /* printf '\1http://example.test/a?b' | md5sum */
+    cr_assert(cd_key_from_hex("8e5d585b84192681ce6dff1be083a4c1", CD_KEY_HEX_LEN, &expected));
+    cd_hasher *hasher = cd_hasher_new(NULL);
+    const cd_key key = cd_key_of_url(hasher, url, strlen(url));
+    cr_assert(cd_key_equal(&key, &expected));
+    cd_hasher_free(hasher);
+}
+
+Test(key, ignores_only_what_squid_ignores)
+{
+    cr_expect(same_key("HTTP://Example.TEST:80/a", "http://example.test/a"));
+    cr_expect(same_key("https://h:443", "https://h/"));
+    cr_expect(same_key("http://user:pass@[::1]:80/", "http://[::1]/"));
+    cr_expect_not(same_key("http://h/A", "http://h/a"));
+    cr_expect_not(same_key("https://h:80/", "https://h/"));
+    cr_expect_not(same_key("http://h:8080/", "http://h:80/"));
+    cr_expect_not(same_key("http://h/%41", "http://h/A"));
+    cr_expect_not(same_key("Key", "key"));
+}
+
+static void count_entry(void *count, const cd_entry *entry)
+{
+    (void)entry;
+    ++*(size_t *)count;
+}
+
+Test(keyset, matches_an_array_through_growth_removal_and_expiry)
+{
+    enum { KEYS = 20000 };
+    static uint32_t expires[KEYS]; /* 0 for absent */
+    cd_keyset *set = cd_keyset_new(1);
+    uint64_t seed = 1;
+    size_t wrong = 0;
+    for (int step = 0; step < 20 * KEYS; step++) {
+        const uint32_t n = cd_random_below(&seed, KEYS);
+        cd_key key = key_of(n);
+        key.bytes[0] %= 2; /* two shards, so that they get large and dense */
+        bool added;
+        if (cd_random_below(&seed, 3) == 0) {
+            wrong += cd_keyset_remove(set, &key, NULL) != (expires[n] != 0);
+            expires[n] = 0;
+        } else {
+            const uint32_t when = 1 + cd_random_below(&seed, 100);
+            wrong += !cd_keyset_put(set, &key, when, &added) || added != (expires[n] == 0);
+            expires[n] = when;
+        }
+    }
+    size_t expired = 0;
+    size_t due = 0;
+    for (unsigned shard = 0; shard < CD_SHARDS; shard++)
+        cd_keyset_expire(set, shard, 60, count_entry, &expired);
+    for (uint32_t n = 0; n < KEYS; n++) {
+        cd_key key = key_of(n);
+        key.bytes[0] %= 2;
+        due += expires[n] != 0 && expires[n] <= 60;
+        wrong += (cd_keyset_find(set, &key) != NULL) != (expires[n] > 60);
+    }
+    cr_expect_eq(wrong, 0);
+    cr_expect_eq(expired, due);
+    cd_keyset_free(set);
+}

@@ -1,0 +1,150 @@
+/* What a replica does with messages that are wrong. */
+#include <criterion/criterion.h>
+
+#include "digest/wire.h"
+#include "tests/unit/pair.h"
+
+static pair both;
+static cd_buf message;
+
+static void set_up(void)
+{
+    const cd_publisher_config config = untimed_config(1000, 2.5);
+    both = pair_new(&config);
+}
+
+static void tear_down(void)
+{
+    pair_free(&both);
+    cd_buf_free(&message);
+}
+
+TestSuite(wire, .init = set_up, .fini = tear_down);
+
+/* Publishes some new keys into `message`, without telling the replica. */
+static void publish(uint64_t from, uint64_t count)
+{
+    for (uint64_t n = from; n < from + count; n++) {
+        const cd_key key = key_of(n);
+        cd_publisher_add(both.pub, &key, CD_NEVER);
+    }
+    cd_message update;
+    cr_assert(cd_publisher_refresh(both.pub, &update));
+    cd_buf_clear(&message);
+    cd_buf_put(&message, update.bytes, update.len);
+}
+
+static cd_code feed(cd_replica *replica, const uint8_t *bytes, size_t len)
+{
+    cd_error err = {CD_OK};
+    if (cd_replica_feed(replica, bytes, len, &err))
+        cd_replica_end_stream(replica, &err);
+    return err.code;
+}
+
+static cd_code deliver(void)
+{
+    return feed(both.replica, message.data, message.len);
+}
+
+/* Every flipped bit and every cut is refused and leaves the copy alone. The real one then works. */
+static void check_all_damage(void)
+{
+    cd_buf good = {0};
+    cr_assert(cd_replica_snapshot(both.replica, &good));
+    const cd_stamp before = cd_replica_describe(both.replica).stamp;
+    size_t wrong = 0;
+    for (size_t bit = 0; bit < 8 * message.len; bit++) {
+        message.data[bit / 8] ^= 1U << bit % 8;
+        wrong += deliver() == CD_OK;
+        message.data[bit / 8] ^= 1U << bit % 8;
+        const cd_stamp after = cd_replica_describe(both.replica).stamp;
+        wrong += after.sum != before.sum || after.version != before.version;
+        wrong += feed(both.replica, good.data, good.len) != CD_OK;
+    }
+    for (size_t len = 1; len < message.len; len++)
+        wrong += feed(both.replica, message.data, len) != CD_TRUNCATED;
+    cr_expect_eq(wrong, 0);
+    cr_expect_eq(deliver(), CD_OK);
+    cr_expect(pair_agrees(&both));
+    cd_buf_free(&good);
+}
+
+Test(wire, damage_to_any_message_is_refused)
+{
+    publish(0, 5);
+    cr_assert_geq(message.data[0], 0x80, "a short patch");
+    check_all_damage();
+    publish(5, 100);
+    cr_assert_eq(message.data[0], 0x02, "a long patch");
+    check_all_damage();
+    publish(105, 900);
+    cr_assert_eq(message.data[0], 'C', "a full digest");
+    check_all_damage();
+    cd_buf_clear(&message);
+    cd_publisher_heartbeat(both.pub, &message);
+    check_all_damage();
+}
+
+Test(wire, a_gap_is_noticed_and_a_full_digest_heals_it)
+{
+    publish(0, 5);
+    publish(5, 5);
+    cr_expect_eq(deliver(), CD_GAP);
+    cr_expect_not(cd_replica_describe(both.replica).in_step);
+    pair_join(&both);
+    cr_expect(pair_agrees(&both));
+
+    for (uint64_t n = 0; n < 5; n++) /* too many for a short patch's two bits of version */
+        publish(10 + n, 1);
+    cr_expect_eq(deliver(), CD_CORRUPT);
+}
+
+Test(wire, heartbeats_tell_a_restart_from_divergence)
+{
+    static const cd_code expected[] = {CD_RESTARTED, CD_GAP, CD_DIVERGED};
+    for (size_t i = 0; i < 3; i++) {
+        cd_stamp stamp = cd_publisher_describe(both.pub).stamp;
+        stamp.epoch += i == 0;
+        stamp.version += i == 1;
+        stamp.sum += i == 2;
+        cd_buf_clear(&message);
+        cd_wire_put_heartbeat(&message, &stamp);
+        pair_join(&both);
+        cr_expect_eq(deliver(), expected[i]);
+    }
+}
+
+Test(wire, sizes_are_refused_from_the_header_alone)
+{
+    cd_buf zeros = {0};
+    memset(cd_buf_extend(&zeros, 1 << 20), 0, 1 << 20);
+    cd_wire_put_full(&message, 1, &(cd_stamp){0}, 0, &zeros);
+    cr_assert_lt(message.len, 2000, "it is deflated");
+    cd_replica *small = cd_replica_new(100000);
+    cr_expect_eq(feed(small, message.data, 40), CD_TOO_LARGE);
+
+    message.data[4] = CD_WIRE_FORMAT + 1;
+    cr_expect_eq(feed(small, message.data, 5), CD_UNSUPPORTED);
+    cd_replica_free(small);
+    cd_buf_free(&zeros);
+}
+
+Test(wire, a_patch_is_deflated_when_that_is_smaller)
+{
+    cd_buf body = {0}; /* a Rice parameter of 0, then every bit flipped */
+    memset(cd_buf_extend(&body, 300), 0xff, 300);
+    body.data[0] = 0xe0;
+    const cd_stamp base = cd_replica_describe(both.replica).stamp;
+    cd_wire_put_patch(&message, &base, &body);
+    cr_expect(message.data[0] == 0x03 && message.len < 40);
+    cr_expect_eq(deliver(), CD_OK);
+    cr_expect(cd_replica_test(both.replica, &(cd_key){{0}}));
+    cd_buf_free(&body);
+}
+
+Test(wire, framing_stays_within_twelve_bytes)
+{
+    cr_expect_eq(cd_wire_patch_framing_bytes(32), 3);
+    cr_expect_leq(cd_wire_patch_framing_bytes(UINT32_MAX), 12);
+}
