@@ -18,10 +18,14 @@ CLEANFILES =
 EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
 
 include digest/build.am
+include digest/fp/build.am
 include digest/util/build.am
 include digest/replay/build.am
+include digest/replay/log/build.am
 include plugin/build.am
 include peerd/build.am
 include peerd/ctl/build.am
 include tests/build.am
+include tests/bench/build.am
+include tests/fuzz/build.am
 include doc/build.am

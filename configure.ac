@@ -27,6 +27,7 @@ CD_LIBRARY([CURL], [libcurl >= 7.85], [libcurl4-openssl-dev])
 CD_LIBRARY([MHD], [libmicrohttpd >= 0.9.75], [libmicrohttpd-dev])
 CD_LIBRARY([INIH], [inih], [libinih-dev])
 CD_REPORT_MISSING
+CD_VARNISH
 
 # Only `make check` needs these.
 PKG_CHECK_MODULES([CRITERION], [criterion >= 2.4], [have_criterion=yes], [have_criterion=no])

@@ -2,7 +2,7 @@
 #ifndef REPLAY_SETTINGS_H
 #define REPLAY_SETTINGS_H
 
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 #include "digest/util/options.h"
 
 enum { MAX_VALUES = 64 };

@@ -3,8 +3,8 @@
 #define REPLAY_STRATEGY_H
 
 #include "digest/publisher.h"
+#include "digest/replay/log/trace.h"
 #include "digest/replay/policy.h"
-#include "digest/replay/trace.h"
 
 typedef struct strategy_params {
     const char *name;

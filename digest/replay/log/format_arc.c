@@ -1,5 +1,5 @@
 /* The ARC traces: "start count ignored number" stands for `count` blocks from `start`. */
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 enum { MAX_BLOCKS = 1 << 20 };
 

@@ -1,7 +1,7 @@
 /* Common and Combined: client ... [10/Oct/2000:13:55:36 -0700] "GET /path HTTP/1.1" 200 ... */
 #include <time.h>
 
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 enum { MAX_TIME_LEN = 39 };
 

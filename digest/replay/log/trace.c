@@ -1,4 +1,4 @@
-#include "digest/replay/trace.h"
+#include "digest/replay/log/trace.h"
 
 #include <stdlib.h>
 #define XXH_INLINE_ALL

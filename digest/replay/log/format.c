@@ -1,4 +1,4 @@
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 const format *format_at(size_t i)
 {

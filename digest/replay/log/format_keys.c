@@ -1,5 +1,5 @@
 /* One key a line. */
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 static bool parse(slice line, record *out)
 {

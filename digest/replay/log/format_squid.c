@@ -4,7 +4,7 @@
  *   time elapsed client result/status bytes method URL ...
  *   time client method result status hierarchy server note elapsed bytes cache-control URL
  */
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 enum { OUR_FIELDS = 12 };
 

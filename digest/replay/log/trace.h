@@ -3,7 +3,7 @@
 #define REPLAY_TRACE_H
 
 #include "digest/key.h"
-#include "digest/replay/format.h"
+#include "digest/replay/log/format.h"
 
 typedef struct request {
     cd_key key;

@@ -1,0 +1,3 @@
+# CD_VARNISH
+# Finds what the VMOD is built with.
+AC_DEFUN([CD_VARNISH], [])
