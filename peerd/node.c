@@ -67,7 +67,7 @@ static void on_work(uv_idle_t *work)
     node *n = work->data;
     bool more = cd_publisher_work(n->publisher);
     for (size_t i = 0; plugin_at(i); i++)
-        if (n->feeds[i])
+        if (n->feeds[i] && plugin_at(i)->poll)
             more |= plugin_at(i)->poll(n->feeds[i]);
     node_publish(n);
     if (!more)
