@@ -12,6 +12,7 @@ enum { SAMPLE_LINES = 50 };
 struct trace {
     char *const *paths;
     size_t paths_left;
+    uint32_t opened;
     const format *forced;
     double rate;
     trace_summary summary;
@@ -28,10 +29,31 @@ struct trace {
 
 const char *skip_reason_text(skip_reason reason)
 {
-    static const char *const texts[SKIP_REASONS] = {"not in the format", "not a GET",
-                                                    "a status that is not cached"};
+    static const char *const texts[SKIP_REASONS] = {
+        "not in the format", "not about a request",         "a tunnel",
+        "not a GET",         "aborted before any response", "a status that is not cached"};
     return texts[reason];
 }
+
+const char *skip_reason_name(skip_reason reason)
+{
+    static const char *const names[SKIP_REASONS] = {"malformed", "other",   "tunnel",
+                                                    "method",    "aborted", "status"};
+    return names[reason];
+}
+
+static const char *format_name(size_t i)
+{
+    return i == 0 ? "auto" : format_at(i - 1) ? format_at(i - 1)->name : NULL;
+}
+
+const option trace_options[] = {
+    {"format", "NAME", &option_choice, offsetof(trace_settings, format), "auto", "The log's format",
+     .choice = format_name},
+    {"rate", "REQ_PER_S", &option_number, offsetof(trace_settings, rate), NULL,
+     "Give a clock to a trace that has none, or replace the log's", .min = 1e-3, .max = 1e9},
+    {0},
+};
 
 trace *trace_open(char *const *paths, size_t count, const format *forced, double rate)
 {
@@ -76,6 +98,7 @@ static const format *detect(const text_list *sample)
 static bool open_next_file(trace *t, cd_error *err)
 {
     t->paths_left--;
+    t->opened++;
     if (!(t->file = lines_open(*t->paths++, err)))
         return false;
     slice line;
@@ -93,6 +116,7 @@ static bool open_next_file(trace *t, cd_error *err)
                        lines_name(t->file));
     if (!t->summary.format && t->format) {
         t->summary.format = t->format;
+        t->summary.format_name = t->format->name;
         t->summary.has_clock = t->rate > 0 || t->format->is_http;
     }
     return true;
@@ -144,6 +168,8 @@ static bool next_record(trace *t, cd_error *err)
             return true;
         if (t->summary.skipped[reason]++ == 0)
             t->summary.first_skipped_line[reason] = number;
+        if (t->summary.skips[reason].count++ == 0)
+            t->summary.skips[reason] = (skipped_lines){1, t->paths[-1], number};
     }
     t->current = (record){0};
     return false;
@@ -177,7 +203,7 @@ bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *er
         if (current->blocks == 0 && !next_record(t, err))
             return err->code == CD_OK;
         request *next = &batch[*got];
-        next->time_ms = advance_clock(t);
+        *next = (request){.time_ms = advance_clock(t), .file = t->opened - 1};
         if (current->blocks > 0) {
             next->key = key_of(&current->block, sizeof current->block);
             current->block++;
@@ -192,4 +218,28 @@ bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *er
 const trace_summary *trace_summarise(const trace *t)
 {
     return &t->summary;
+}
+
+trace *trace_new(const trace_settings *settings, char *const *paths, size_t count, cd_error *err)
+{
+    size_t i = 0;
+    while (format_at(i) && !(settings->format && strcmp(format_at(i)->name, settings->format) == 0))
+        i++;
+    trace *t = trace_open(paths, count, format_at(i), settings->rate);
+    if (!t)
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    else if (open_next_file(t, err))
+        return t;
+    trace_close(t);
+    return NULL;
+}
+
+void trace_free(trace *t)
+{
+    trace_close(t);
+}
+
+double trace_progress(const trace *t)
+{
+    return t->file ? lines_progress(t->file) : 1;
 }

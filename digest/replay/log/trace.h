@@ -1,24 +1,72 @@
-/* A stream of requests, read from logs or traces one after another. */
+/* A stream of requests, read from logs or traces. doc/logs.md says what is understood. */
 #ifndef REPLAY_TRACE_H
 #define REPLAY_TRACE_H
 
 #include "digest/key.h"
 #include "digest/replay/log/format.h"
+#include "digest/util/options.h"
 
 typedef struct request {
     cd_key key;
-    uint64_t time_ms; /* since the first request; it never runs backwards */
+    uint64_t time_ms;    /* since the first request; it never runs backwards */
+    uint64_t size_bytes; /* 0 where the line does not tell the object's size, as in a 304 */
+    uint32_t client;     /* a well-spread hash, or 0 where the line names no client */
+    uint32_t file;       /* an index into the paths as they were given */
 } request;
 
-typedef enum skip_reason { SKIP_MALFORMED, SKIP_METHOD, SKIP_STATUS, SKIP_REASONS } skip_reason;
+/* Filled in by `trace_options`. All zeros means the defaults too. */
+typedef struct trace_settings {
+    const char *format;
+    char *log_format;
+    text_list fields;
+    const char *date_order;
+    const char *order; /* "auto", "time" to merge the files, or "given" to play them in turn */
+    double rate;       /* requests a second; above zero, it replaces the clock */
+} trace_settings;
 
+extern const option trace_options[];
+
+typedef enum skip_reason {
+    SKIP_MALFORMED,
+    SKIP_OTHER_RECORD,
+    SKIP_TUNNEL,
+    SKIP_METHOD,
+    SKIP_ABORTED,
+    SKIP_STATUS,
+    SKIP_REASONS
+} skip_reason;
+
+/* One word for scripts, and a phrase for people. */
+const char *skip_reason_name(skip_reason reason);
 const char *skip_reason_text(skip_reason reason);
 
+typedef struct skipped_lines {
+    uint64_t count;
+    const char *first_file; /* one of the paths, or "standard input" */
+    uint64_t first_line;
+} skipped_lines;
+
+enum { MAX_TRACE_WARNINGS = 6, TRACE_WARNING_BYTES = 400 };
+
+/* It may be copied, and holds for as long as the paths do. */
 typedef struct trace_summary {
-    const format *format; /* of the first file */
-    bool has_clock;
+    /* Known from the start. */
+    const char *format_name; /* "mixed" if the files differ */
+    bool has_clock;          /* these three hold for every file */
+    bool has_sizes;
+    bool has_clients;
+    bool merged; /* the files are merged by time, not played in turn */
+
+    /* So far. */
     uint64_t requests;
     uint64_t duration_ms;
+    skipped_lines skips[SKIP_REASONS];
+
+    /* Known at the end. Each is a sentence, which may hold a file's name. */
+    size_t warning_count;
+    char warnings[MAX_TRACE_WARNINGS][TRACE_WARNING_BYTES];
+
+    const format *format; /* these three go with trace_open() */
     uint64_t skipped[SKIP_REASONS];
     uint64_t first_skipped_line[SKIP_REASONS];
 } trace_summary;
@@ -26,15 +74,23 @@ typedef struct trace_summary {
 typedef struct trace trace;
 
 /*
- * `paths` must outlive the trace. A NULL `forced` detects each file's format. A `rate` above zero,
- * in requests a second, replaces the clock.
+ * Looks at the start of every file, and fails if one cannot be read or if none has a request.
+ * `settings` and `paths` must outlive the trace. "-" is standard input. Traces share no state, so
+ * each thread may have its own.
  */
-trace *trace_open(char *const *paths, size_t count, const format *forced, double rate);
-void trace_close(trace *t);
+trace *trace_new(const trace_settings *settings, char *const *paths, size_t count, cd_error *err);
+void trace_free(trace *t);
 
 /* Fills `batch`, and gives fewer than `room` only at the end. */
 bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *err);
 
+/* From 0 to 1, or -1 if the input's length is unknown. */
+double trace_progress(const trace *t);
+
 const trace_summary *trace_summarise(const trace *t);
+
+/* Superseded by trace_new() and trace_free(). */
+trace *trace_open(char *const *paths, size_t count, const format *forced, double rate);
+void trace_close(trace *t);
 
 #endif
