@@ -2,20 +2,22 @@
 
 #include <endian.h>
 #include <inttypes.h>
-#include <stdlib.h>
 
 #include "digest/bits.h"
+#include "digest/pages.h"
+
+enum { BITS_PER_BRANCH = 4 };
 
 bool cd_bloom_init(cd_bloom *bloom, uint32_t size_bits, uint32_t hashes)
 {
     *bloom = (cd_bloom){.size_bits = size_bits, .hashes = hashes};
-    bloom->words = calloc(cd_bloom_word_count(size_bits), sizeof *bloom->words);
+    bloom->words = cd_pages_new(cd_bloom_bytes(size_bits));
     return bloom->words != NULL;
 }
 
 void cd_bloom_free(cd_bloom *bloom)
 {
-    free(bloom->words);
+    cd_pages_free(bloom->words, cd_bloom_bytes(bloom->size_bits));
     *bloom = (cd_bloom){0};
 }
 
@@ -27,14 +29,20 @@ void cd_bloom_add(cd_bloom *bloom, const cd_key *key)
     }
 }
 
+/*
+ * One bit is a coin toss, but several together are nearly always "no" for an absent key. The branch
+ * is then predicted, and the cache misses of one filter overlap with those of the next.
+ */
 bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key)
 {
+    uint32_t all = 1;
     for (uint32_t i = 0; i < bloom->hashes; i++) {
         const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
-        if (!(bloom->words[bit / 32] >> bit % 32 & 1))
+        all &= bloom->words[bit / 32] >> bit % 32;
+        if (i % BITS_PER_BRANCH == BITS_PER_BRANCH - 1 && !all)
             return false;
     }
-    return true;
+    return all;
 }
 
 void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)
@@ -62,11 +70,14 @@ bool cd_bloom_decode(cd_bloom *bloom, cd_span body, cd_error *err)
                        body.len, size_bits, hashes);
     if (!cd_bloom_init(bloom, size_bits, hashes))
         return CD_FAIL_MEMORY(err);
+    uint64_t sum = 0;
     for (size_t i = 0; i < count; i++) {
         uint32_t word;
         memcpy(&word, body.data + 4 * i, 4);
-        cd_bloom_put_word(bloom, i, le32toh(word));
+        bloom->words[i] = le32toh(word);
+        sum += bloom->words[i] * cd_mix(i);
     }
+    bloom->sum = sum;
     return true;
 }
 

@@ -26,6 +26,11 @@ static inline size_t cd_bloom_word_count(uint32_t size_bits)
     return ((size_t)size_bits + 31) / 32;
 }
 
+static inline size_t cd_bloom_bytes(uint32_t size_bits)
+{
+    return cd_bloom_word_count(size_bits) * sizeof(uint32_t);
+}
+
 static inline void cd_bloom_put_word(cd_bloom *bloom, size_t index, uint32_t word)
 {
     bloom->sum += ((uint64_t)word - bloom->words[index]) * cd_mix(index);

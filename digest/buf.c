@@ -21,22 +21,19 @@ void cd_buf_clear(cd_buf *buf)
     buf->failed = false;
 }
 
-uint8_t *cd_buf_extend(cd_buf *buf, size_t len)
+bool cd_buf_reserve(cd_buf *buf, size_t len)
 {
-    if (buf->failed)
-        return NULL;
-    if (len >= buf->cap - buf->len) {
-        const size_t cap = buf->len + buf->len / 2 + len + SPARE_BYTES;
-        uint8_t *data = len < SIZE_MAX / 4 ? realloc(buf->data, cap) : NULL;
-        if (!data) {
-            buf->failed = true;
-            return NULL;
-        }
-        buf->data = data;
-        buf->cap = cap;
+    if (buf->failed || len < buf->cap - buf->len)
+        return !buf->failed;
+    const size_t cap = buf->len + buf->len / 2 + len + SPARE_BYTES;
+    uint8_t *data = len < SIZE_MAX / 4 ? realloc(buf->data, cap) : NULL;
+    if (!data) {
+        buf->failed = true;
+        return false;
     }
-    buf->len += len;
-    return buf->data + buf->len - len;
+    buf->data = data;
+    buf->cap = cap;
+    return true;
 }
 
 void cd_buf_consume(cd_buf *buf, size_t len)
@@ -51,13 +48,6 @@ void cd_buf_put(cd_buf *buf, const void *bytes, size_t len)
     uint8_t *to = cd_buf_extend(buf, len);
     if (to && len > 0)
         memcpy(to, bytes, len);
-}
-
-void cd_buf_put_uint(cd_buf *buf, uint64_t value, size_t width_bytes)
-{
-    uint8_t *to = cd_buf_extend(buf, width_bytes);
-    for (size_t i = width_bytes; to && i-- > 0; value >>= 8)
-        to[i] = (uint8_t)value;
 }
 
 void cd_buf_put_varint(cd_buf *buf, uint64_t value)

@@ -21,13 +21,28 @@ typedef struct cd_buf {
 void cd_buf_free(cd_buf *buf);
 /* Empties the buffer and forgets a failure. Only a large allocation is given back. */
 void cd_buf_clear(cd_buf *buf);
-/* Appends `len` uninitialised bytes and returns them, or NULL. */
-uint8_t *cd_buf_extend(cd_buf *buf, size_t len);
+/* Makes room for `len` more bytes. */
+bool cd_buf_reserve(cd_buf *buf, size_t len);
 /* Removes the first `len` bytes. */
 void cd_buf_consume(cd_buf *buf, size_t len);
 
+/* Appends `len` uninitialised bytes and returns them, or NULL. */
+static inline uint8_t *cd_buf_extend(cd_buf *buf, size_t len)
+{
+    if ((buf->failed || len >= buf->cap - buf->len) && !cd_buf_reserve(buf, len))
+        return NULL;
+    buf->len += len;
+    return buf->data + buf->len - len;
+}
+
+static inline void cd_buf_put_uint(cd_buf *buf, uint64_t value, size_t width_bytes)
+{
+    uint8_t *to = cd_buf_extend(buf, width_bytes);
+    for (size_t i = width_bytes; to && i-- > 0; value >>= 8)
+        to[i] = (uint8_t)value;
+}
+
 void cd_buf_put(cd_buf *buf, const void *bytes, size_t len);
-void cd_buf_put_uint(cd_buf *buf, uint64_t value, size_t width_bytes);
 void cd_buf_put_varint(cd_buf *buf, uint64_t value);
 /* Both leave a NUL after the text, outside `len`. */
 void cd_buf_puts(cd_buf *buf, const char *text);

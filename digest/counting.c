@@ -4,12 +4,18 @@
 #include <stdlib.h>
 
 #include "digest/bits.h"
+#include "digest/pages.h"
 
-enum { SATURATED = 15 };
+enum { SATURATED = 15, COUNTERS_PER_WORD = 8, WORDS_PER_WARMING = 1 << 17 };
 
 static size_t group_count(uint32_t size_bits)
 {
     return cd_bloom_word_count(size_bits) / 64 / 64 + 1;
+}
+
+static size_t counter_bytes(uint32_t size_bits)
+{
+    return 4 * cd_bloom_bytes(size_bits);
 }
 
 cd_counting *cd_counting_new(uint32_t size_bits, uint32_t hashes)
@@ -17,8 +23,8 @@ cd_counting *cd_counting_new(uint32_t size_bits, uint32_t hashes)
     cd_counting *filter = calloc(1, sizeof *filter);
     if (!filter)
         return NULL;
-    filter->counters = calloc(size_bits / 2 + 1, 1);
-    filter->flipped = calloc(cd_bloom_word_count(size_bits), sizeof(uint32_t));
+    filter->counters = cd_pages_new(counter_bytes(size_bits));
+    filter->flipped = cd_pages_new(cd_bloom_bytes(size_bits));
     filter->touched_words = calloc(64 * group_count(size_bits), sizeof(uint64_t));
     filter->touched_groups = calloc(group_count(size_bits), sizeof(uint64_t));
     if (cd_bloom_init(&filter->published, size_bits, hashes) && filter->counters &&
@@ -32,37 +38,51 @@ void cd_counting_free(cd_counting *filter)
 {
     if (!filter)
         return;
+    cd_pages_free(filter->counters, counter_bytes(filter->published.size_bits));
+    cd_pages_free(filter->flipped, cd_bloom_bytes(filter->published.size_bits));
     cd_bloom_free(&filter->published);
-    free(filter->counters);
-    free(filter->flipped);
     free(filter->touched_words);
     free(filter->touched_groups);
     free(filter);
 }
 
-/* Whether a bit flips is a coin toss that no branch predictor wins, so this has no branch on it. */
-static inline void count(cd_counting *filter, const cd_key *key, bool adding)
+bool cd_counting_warm(cd_counting *filter)
 {
-    const uint32_t size_bits = filter->published.size_bits;
-    const uint32_t hashes = filter->published.hashes;
-    const cd_key local = *key; /* or each store to a counter could alias the key */
-    for (uint32_t i = 0; i < hashes; i++) {
-        const uint32_t bit = cd_bloom_position(&local, i, size_bits);
-        uint8_t *pair = &filter->counters[bit / 2];
-        const unsigned shift = bit % 2 * 4;
-        const unsigned counter = (unsigned)*pair >> shift & 15;
+    const size_t first = filter->warm_words;
+    const size_t left = cd_bloom_word_count(filter->published.size_bits) - first;
+    const size_t words = left < WORDS_PER_WARMING ? left : WORDS_PER_WARMING;
+    cd_pages_touch(filter->counters + 4 * first, 4 * words * sizeof(uint32_t));
+    cd_pages_touch(filter->flipped + first, words * sizeof(uint32_t));
+    cd_pages_touch(filter->published.words + first, words * sizeof(uint32_t));
+    filter->warm_words += words;
+    return words < left;
+}
+
+/* Whether a bit flips is a coin toss that no branch predictor wins, so this has no branch on it. */
+static inline __attribute__((always_inline)) void count(cd_counting *filter, const cd_key *key,
+                                                        bool adding)
+{
+    /* Copies, which the compiler need not read again after each store. */
+    const cd_counting f = *filter;
+    const cd_key local = *key;
+    uint32_t flips = f.flips;
+    for (uint32_t i = 0; i < f.published.hashes; i++) {
+        const uint32_t bit = cd_bloom_position(&local, i, f.published.size_bits);
+        uint32_t *counters = &f.counters[bit / COUNTERS_PER_WORD];
+        const unsigned shift = bit % COUNTERS_PER_WORD * 4;
+        const unsigned counter = *counters >> shift & 15;
         if (counter == SATURATED)
             continue;
-        *pair = (uint8_t)(adding ? *pair + (1U << shift) : *pair - (1U << shift));
+        *counters = adding ? *counters + (1U << shift) : *counters - (1U << shift);
 
         const uint32_t flip = counter == (adding ? 0 : 1);
         const uint32_t word = bit / 32;
-        const uint32_t was_flipped = filter->flipped[word] >> bit % 32 & 1;
-        filter->flips += flip - 2 * (flip & was_flipped);
-        filter->flipped[word] ^= flip << bit % 32;
-        filter->touched_words[word / 64] |= (uint64_t)flip << word % 64;
-        filter->touched_groups[word / 64 / 64] |= (uint64_t)flip << word / 64 % 64;
+        flips += flip - 2 * (flip & f.flipped[word] >> bit % 32);
+        f.flipped[word] ^= flip << bit % 32;
+        f.touched_words[word / 64] |= (uint64_t)flip << word % 64;
+        f.touched_groups[word / 64 / 64] |= (uint64_t)flip << word / 64 % 64;
     }
+    filter->flips = flips;
 }
 
 void cd_counting_add(cd_counting *filter, const cd_key *key)

@@ -9,18 +9,26 @@
 
 typedef struct cd_counting {
     cd_bloom published;
-    uint8_t *counters; /* two to a byte */
-    uint32_t *flipped; /* a bit for each bit that differs from `published` */
-    uint32_t flips;    /* how many do */
+    uint32_t *counters; /* eight to a word */
+    uint32_t *flipped;  /* a bit for each bit that differs from `published` */
+    uint32_t flips;     /* how many do */
 
     /* An index, so that a patch takes time in proportion to its size and not the filter's: */
     uint64_t *touched_words;  /* a bit for each word of `flipped` that may not be zero */
     uint64_t *touched_groups; /* a bit for each word of `touched_words` that is not */
+
+    size_t warm_words; /* how far cd_counting_warm() has come */
 } cd_counting;
 
 /* NULL when out of memory. */
 cd_counting *cd_counting_new(uint32_t size_bits, uint32_t hashes);
 void cd_counting_free(cd_counting *filter);
+
+/*
+ * Has the system supply a few more megabytes of a new, empty filter, and says whether more remain.
+ * Without this, the first keys that are added pay for all of its pages at once.
+ */
+bool cd_counting_warm(cd_counting *filter);
 
 /*
  * Remove only what was added. A counter that reaches 15 stays there until the filter is rebuilt:

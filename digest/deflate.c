@@ -6,6 +6,7 @@
 
 enum {
     MIN_PLAIN_BYTES = 64,
+    MAX_PLAIN_BYTES = 1 << 20, /* zlib takes about 15 ms for this much, and lookups wait */
     MIN_SAVED_BYTES = 6,
     SAMPLE_BYTES = 16384,
     RAW_WINDOW = -15,
@@ -33,7 +34,7 @@ static bool looks_compressible(const cd_buf *plain)
 
 bool cd_deflate(const cd_buf *plain, cd_buf *out)
 {
-    if (plain->len < MIN_PLAIN_BYTES || plain->len > UINT32_MAX || !looks_compressible(plain))
+    if (plain->len < MIN_PLAIN_BYTES || plain->len > MAX_PLAIN_BYTES || !looks_compressible(plain))
         return false;
     z_stream z = {.next_in = plain->data, .avail_in = (uInt)plain->len};
     z.avail_out = z.avail_in - MIN_SAVED_BYTES;

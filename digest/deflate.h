@@ -5,7 +5,10 @@
 #include "buf.h"
 #include "error.h"
 
-/* Fills `out` and returns true if that saves more bytes than announcing it takes. */
+/*
+ * Fills `out` and returns true if that saves more bytes than announcing it takes.
+ * A body of more than 1 MiB is left as it is, since that would take too long.
+ */
 bool cd_deflate(const cd_buf *plain, cd_buf *out);
 
 /* Fills `out` with exactly `plain_bytes`, or fails. */

@@ -71,38 +71,67 @@ static size_t default_port_len(const char *url, const url_parts *parts)
     return 0;
 }
 
-static void hash_lower(EVP_MD_CTX *context, const char *text, size_t len)
+/* Gathers the pieces of a key's text, since a call into OpenSSL costs as much as hashing one. */
+typedef struct gatherer {
+    EVP_MD_CTX *context;
+    size_t len;
+    uint8_t bytes[256];
+} gatherer;
+
+static void flush(gatherer *g)
 {
-    uint8_t chunk[64];
+    EVP_DigestUpdate(g->context, g->bytes, g->len);
+    g->len = 0;
+}
+
+static void gather_lower(gatherer *g, const char *text, size_t len)
+{
     while (len > 0) {
-        const size_t count = len < sizeof chunk ? len : sizeof chunk;
+        if (g->len == sizeof g->bytes)
+            flush(g);
+        const size_t room = sizeof g->bytes - g->len;
+        const size_t count = len < room ? len : room;
+        uint8_t *to = g->bytes + g->len;
         for (size_t i = 0; i < count; i++)
-            chunk[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
-        EVP_DigestUpdate(context, chunk, count);
+            to[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
+        g->len += count;
         text += count;
         len -= count;
     }
 }
 
+static void gather_last(gatherer *g, const char *text, size_t len)
+{
+    const bool fits = len <= sizeof g->bytes - g->len;
+    if (fits && len > 0) {
+        memcpy(g->bytes + g->len, text, len);
+        g->len += len;
+    }
+    flush(g);
+    if (!fits)
+        EVP_DigestUpdate(g->context, text, len);
+}
+
 cd_key cd_key_of_url(cd_hasher *hasher, const char *url, size_t len)
 {
-    static const uint8_t method_get = 1;
-    EVP_MD_CTX *context = hasher->context;
+    enum { METHOD_GET = 1 };
     cd_key key = {{0}};
-    if (!EVP_DigestInit_ex2(context, hasher->md5, NULL))
+    if (!EVP_DigestInit_ex2(hasher->context, hasher->md5, NULL))
         return key; /* out of memory: a wrong key costs one wrong hint */
-    EVP_DigestUpdate(context, &method_get, 1);
+    gatherer g;
+    g.context = hasher->context;
+    g.bytes[0] = METHOD_GET;
+    g.len = 1;
 
     url_parts parts = {0};
     if (split_url(url, len, &parts)) {
-        hash_lower(context, url, parts.authority); /* Squid leaves user names out, and so do we */
-        hash_lower(context, url + parts.host,
-                   parts.path - parts.host - default_port_len(url, &parts));
+        gather_lower(&g, url, parts.authority); /* Squid leaves user names out, and so do we */
+        gather_lower(&g, url + parts.host, parts.path - parts.host - default_port_len(url, &parts));
         if (parts.path == len || url[parts.path] != '/')
-            EVP_DigestUpdate(context, "/", 1);
+            gather_lower(&g, "/", 1);
     }
-    EVP_DigestUpdate(context, url + parts.path, len - parts.path);
-    EVP_DigestFinal_ex(context, key.bytes, NULL);
+    gather_last(&g, url + parts.path, len - parts.path);
+    EVP_DigestFinal_ex(hasher->context, key.bytes, NULL);
     return key;
 }
 

@@ -1,16 +1,34 @@
-/* Each shard is a linear-probing table. A slot whose `expires` is 0 is free. */
+/*
+ * Each shard is a table of buckets, and a key lives in one of two. A bucket holds only a byte of
+ * each key's hash, apart from the entries, so most searches for an absent key read no entry at all.
+ * Choosing the emptier of the two keeps buckets so even that the table can be kept dense, and no
+ * amount of churn makes a search longer.
+ */
 #include "digest/keyset.h"
 
 #include <stdlib.h>
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
 
 #include "digest/mix.h"
 
-/* Small shards are kept sparse for speed, and large ones dense for memory. */
-enum { MIN_SLOTS = 8, DENSE_SLOTS = 2048 };
+enum {
+    SLOTS = 15,          /* in a bucket */
+    MAX_MEAN_COUNT = 13, /* of a bucket, before the table grows */
+    MIN_BUCKETS = 2,
+    DENSE_BUCKETS = 64, /* a smaller table doubles; a larger one grows by a fifth, for memory */
+};
+
+typedef struct bucket {
+    uint8_t marks[SLOTS]; /* 0 for a free slot */
+    uint8_t count;
+} bucket;
 
 typedef struct table {
-    cd_entry *slots;
-    uint32_t size;
+    bucket *buckets;
+    cd_entry *entries; /* SLOTS for each bucket, in the same allocation */
+    uint32_t size;     /* in buckets */
     uint32_t count;
     uint32_t first_expiry; /* no entry expires before this */
 } table;
@@ -20,6 +38,12 @@ struct cd_keyset {
     size_t count;
     table shards[CD_SHARDS];
 };
+
+/* Where in one table a key may be. */
+typedef struct address {
+    uint32_t buckets[2];
+    uint8_t mark;
+} address;
 
 cd_keyset *cd_keyset_new(uint64_t seed)
 {
@@ -32,7 +56,7 @@ cd_keyset *cd_keyset_new(uint64_t seed)
 void cd_keyset_free(cd_keyset *set)
 {
     for (size_t i = 0; set && i < CD_SHARDS; i++)
-        free(set->shards[i].slots);
+        free(set->shards[i].buckets);
     free(set);
 }
 
@@ -41,94 +65,183 @@ size_t cd_keyset_count(const cd_keyset *set)
     return set->count;
 }
 
-static uint32_t home_of(const cd_keyset *set, const table *t, const cd_key *key)
+static inline address address_of(const cd_keyset *set, const table *t, const cd_key *key)
 {
-    return cd_scale((cd_key_half(key, 0) ^ cd_key_half(key, 1)) * set->multiplier, t->size);
+    const uint64_t hash = cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
+    const uint8_t mark = (uint8_t)hash;
+    return (address){{cd_scale(hash, t->size), cd_scale(hash << 32, t->size)}, mark ? mark : 1};
 }
 
-static uint32_t after(const table *t, uint32_t slot)
+/* A bit for each slot that has this mark. */
+static inline unsigned slots_marked(const bucket *b, uint8_t mark)
 {
-    return slot + 1 == t->size ? 0 : slot + 1;
+#ifdef __SSE2__
+    const __m128i all = _mm_loadu_si128((const __m128i *)b);
+    const int equal = _mm_movemask_epi8(_mm_cmpeq_epi8(all, _mm_set1_epi8((char)mark)));
+    return (unsigned)equal & ((1U << SLOTS) - 1);
+#else
+    unsigned slots = 0;
+    for (unsigned i = 0; i < SLOTS; i++)
+        slots |= (unsigned)(b->marks[i] == mark) << i;
+    return slots;
+#endif
 }
 
-/* The key's slot, or the free one where it belongs. */
-static cd_entry *probe(const cd_keyset *set, const table *t, const cd_key *key)
+static inline unsigned slots_used(const bucket *b)
 {
-    uint32_t slot = home_of(set, t, key);
-    while (t->slots[slot].expires && !cd_key_equal(&t->slots[slot].key, key))
-        slot = after(t, slot);
-    return &t->slots[slot];
+    return slots_marked(b, 0) ^ ((1U << SLOTS) - 1);
+}
+
+static inline unsigned lowest(unsigned slots)
+{
+    return (unsigned)__builtin_ctz(slots);
+}
+
+static inline cd_entry *entry_at(const table *t, uint32_t index, unsigned slot)
+{
+    return &t->entries[(size_t)index * SLOTS + slot];
+}
+
+static inline cd_entry *search(const table *t, address at, const cd_key *key)
+{
+    if (t->count == 0)
+        return NULL;
+    unsigned candidates = slots_marked(&t->buckets[at.buckets[0]], at.mark) |
+                          slots_marked(&t->buckets[at.buckets[1]], at.mark) << 16;
+    for (; candidates; candidates &= candidates - 1) {
+        const unsigned n = lowest(candidates);
+        cd_entry *entry = entry_at(t, at.buckets[n / 16], n % 16);
+        if (cd_key_equal(&entry->key, key))
+            return entry;
+    }
+    return NULL;
+}
+
+/* Takes a slot in a bucket that is not full. */
+static inline cd_entry *occupy(const table *t, uint32_t index, uint8_t mark)
+{
+    bucket *b = &t->buckets[index];
+    const unsigned slot = lowest(slots_marked(b, 0));
+    b->marks[slot] = mark;
+    b->count++;
+    return entry_at(t, index, slot);
+}
+
+static inline void vacate(const table *t, const cd_entry *entry)
+{
+    const uint32_t number = (uint32_t)(entry - t->entries);
+    bucket *b = &t->buckets[number / SLOTS];
+    b->marks[number % SLOTS] = 0;
+    b->count--;
+}
+
+/* Moves one entry of a full bucket to its other one, if any can go. */
+static bool make_room(const cd_keyset *set, const table *t, uint32_t index)
+{
+    for (unsigned slot = 0; slot < SLOTS; slot++) {
+        const cd_entry *entry = entry_at(t, index, slot);
+        const address at = address_of(set, t, &entry->key);
+        const uint32_t other = at.buckets[at.buckets[0] == index];
+        if (t->buckets[other].count < SLOTS) {
+            *occupy(t, other, at.mark) = *entry;
+            vacate(t, entry);
+            return true;
+        }
+    }
+    return false;
+}
+
+/* A slot for a new key, or NULL if the table must grow first. */
+static inline cd_entry *claim(const cd_keyset *set, const table *t, address at)
+{
+    const bool second = t->buckets[at.buckets[1]].count < t->buckets[at.buckets[0]].count;
+    const uint32_t index = at.buckets[second];
+    if (t->buckets[index].count < SLOTS || make_room(set, t, index))
+        return occupy(t, index, at.mark);
+    return make_room(set, t, at.buckets[!second]) ? occupy(t, at.buckets[!second], at.mark) : NULL;
+}
+
+static bool copy_entries(const cd_keyset *set, const table *from, const table *to)
+{
+    for (uint32_t i = 0; i < from->size; i++) {
+        for (unsigned slots = slots_used(&from->buckets[i]); slots; slots &= slots - 1) {
+            const cd_entry *entry = entry_at(from, i, lowest(slots));
+            cd_entry *copy = claim(set, to, address_of(set, to, &entry->key));
+            if (!copy)
+                return false;
+            *copy = *entry;
+        }
+    }
+    return true;
 }
 
 static bool grow(const cd_keyset *set, table *t)
 {
-    table grown = *t;
-    grown.size = t->size < DENSE_SLOTS ? 2 * t->size : t->size + t->size / 4;
-    if (grown.size < MIN_SLOTS)
-        grown.size = MIN_SLOTS;
-    grown.slots = calloc(grown.size, sizeof *grown.slots);
-    if (!grown.slots)
-        return false;
-    for (uint32_t i = 0; i < t->size; i++)
-        if (t->slots[i].expires)
-            *probe(set, &grown, &t->slots[i].key) = t->slots[i];
-    free(t->slots);
-    *t = grown;
-    return true;
-}
-
-/* Frees a slot, moving later entries back so that no probe stops short of them. */
-static void vacate(cd_keyset *set, table *t, uint32_t hole)
-{
-    for (uint32_t slot = after(t, hole); t->slots[slot].expires; slot = after(t, slot)) {
-        const uint32_t home = home_of(set, t, &t->slots[slot].key);
-        if (slot - home >= slot - hole) { /* distances wrap, but keep their order */
-            t->slots[hole] = t->slots[slot];
-            hole = slot;
+    /* Only keys made to collide can crowd a table this sparse, and no size would part them. */
+    for (table grown = *t; grown.size <= t->count;) {
+        grown.size = grown.size == 0              ? MIN_BUCKETS
+                     : grown.size < DENSE_BUCKETS ? 2 * grown.size
+                                                  : grown.size + grown.size / 5;
+        grown.buckets = malloc(grown.size * (sizeof(bucket) + SLOTS * sizeof(cd_entry)));
+        if (!grown.buckets)
+            return false;
+        memset(grown.buckets, 0, grown.size * sizeof(bucket));
+        grown.entries = (cd_entry *)(void *)(grown.buckets + grown.size);
+        if (copy_entries(set, t, &grown)) {
+            free(t->buckets);
+            *t = grown;
+            return true;
         }
+        free(grown.buckets);
     }
-    t->slots[hole].expires = 0;
-    t->count--;
-    set->count--;
+    return false;
 }
 
 cd_entry *cd_keyset_find(const cd_keyset *set, const cd_key *key)
 {
     const table *t = &set->shards[cd_key_shard(key)];
-    if (t->count == 0)
-        return NULL;
-    cd_entry *entry = probe(set, t, key);
-    return entry->expires ? entry : NULL;
+    return search(t, address_of(set, t, key), key);
 }
 
 cd_entry *cd_keyset_put(cd_keyset *set, const cd_key *key, uint32_t expires, bool *added)
 {
     table *t = &set->shards[cd_key_shard(key)];
-    const uint32_t limit = t->size < DENSE_SLOTS ? t->size / 3 : t->size / 5 * 4;
-    if (t->count >= limit && !grow(set, t))
-        return NULL;
-    cd_entry *entry = probe(set, t, key);
-    *added = entry->expires == 0;
-    if (*added) {
+    address at = address_of(set, t, key);
+    cd_entry *entry = search(t, at, key);
+    *added = entry == NULL;
+    if (!entry) {
+        while (t->count >= t->size * MAX_MEAN_COUNT || !(entry = claim(set, t, at))) {
+            if (!grow(set, t))
+                return NULL;
+            at = address_of(set, t, key);
+        }
         *entry = (cd_entry){.key = *key};
         t->count++;
         set->count++;
     }
-    entry->expires = expires ? expires : 1;
-    if (entry->expires < t->first_expiry)
-        t->first_expiry = entry->expires;
+    expires = expires ? expires : 1;
+    entry->expires = expires;
+    if (expires < t->first_expiry)
+        t->first_expiry = expires;
     return entry;
+}
+
+static void drop(cd_keyset *set, table *t, const cd_entry *entry)
+{
+    vacate(t, entry);
+    t->count--;
+    set->count--;
 }
 
 bool cd_keyset_remove(cd_keyset *set, const cd_key *key, cd_entry *removed)
 {
-    const cd_entry *entry = cd_keyset_find(set, key);
+    table *t = &set->shards[cd_key_shard(key)];
+    const cd_entry *entry = search(t, address_of(set, t, key), key);
     if (!entry)
         return false;
     if (removed)
         *removed = *entry;
-    table *t = &set->shards[cd_key_shard(key)];
-    vacate(set, t, (uint32_t)(entry - t->slots));
+    drop(set, t, entry);
     return true;
 }
 
@@ -136,8 +249,8 @@ size_t cd_keyset_visit(const cd_keyset *set, unsigned shard, cd_entry_visitor *v
 {
     const table *t = &set->shards[shard];
     for (uint32_t i = 0; i < t->size; i++)
-        if (t->slots[i].expires)
-            visit(context, &t->slots[i]);
+        for (unsigned slots = slots_used(&t->buckets[i]); slots; slots &= slots - 1)
+            visit(context, entry_at(t, i, lowest(slots)));
     return t->count;
 }
 
@@ -149,14 +262,15 @@ size_t cd_keyset_expire(cd_keyset *set, unsigned shard, uint32_t now, cd_entry_v
         return 0;
     t->first_expiry = CD_NEVER;
     for (uint32_t i = 0; i < t->size; i++) {
-        const cd_entry *slot = &t->slots[i];
-        while (slot->expires && slot->expires <= now && slot->expires != CD_NEVER) {
-            const cd_entry expired = *slot;
-            vacate(set, t, i);
-            visit(context, &expired);
+        for (unsigned slots = slots_used(&t->buckets[i]); slots; slots &= slots - 1) {
+            const cd_entry *entry = entry_at(t, i, lowest(slots));
+            if (entry->expires <= now && entry->expires != CD_NEVER) {
+                drop(set, t, entry); /* which leaves its bytes as they are */
+                visit(context, entry);
+            } else if (entry->expires < t->first_expiry) {
+                t->first_expiry = entry->expires;
+            }
         }
-        if (slot->expires && slot->expires < t->first_expiry)
-            t->first_expiry = slot->expires;
     }
-    return t->size;
+    return (size_t)t->size * SLOTS;
 }

@@ -7,7 +7,7 @@
 #include "digest/kind.h"
 #include "digest/wire.h"
 
-enum { KEYS_PER_SLICE = 16384, SAVED_FORMAT = 1 };
+enum { KEYS_PER_SLICE = 16384, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
 
 typedef struct source {
     const cd_setting *setting;
@@ -89,6 +89,8 @@ static bool work(void *self)
     source *s = self;
     if (!s->next)
         return false;
+    if (s->next_shards == 0 && cd_counting_warm(s->next))
+        return true;
     for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
         keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_filter, s->next);
     return s->next_shards < CD_SHARDS;
@@ -226,11 +228,14 @@ static bool draft_on_request(source *s, cd_draft *draft)
     return drafted;
 }
 
+/* The cheaper of the two, unless a patch would keep both ends from their lookups for too long. */
 static bool draft_on_timer(source *s, cd_draft *draft)
 {
     if (next_is_built(s) && draft_full(s, s->next, draft))
         return true;
-    if (patch_price(s, s->filter->flips) < full_price(s, s->filter))
+    const uint32_t flips = s->filter->flips;
+    const bool too_slow = flips > QUICK_FLIPS && calls_for_full(s, flips);
+    if (!too_slow && patch_price(s, flips) < full_price(s, s->filter))
         return draft_patch(s, draft);
     return draft_full(s, s->filter, draft);
 }
