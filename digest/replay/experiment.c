@@ -15,21 +15,6 @@ typedef struct experiment {
     void **states;            /* one for each result */
 } experiment;
 
-static bool no_requests(const experiment *e, cd_error *err)
-{
-    const trace_summary *summary = trace_summarise(e->trace);
-    cd_buf why = {0};
-    for (skip_reason r = 0; r < SKIP_REASONS; r++)
-        if (summary->skipped[r])
-            cd_buf_printf(&why, "%s%" PRIu64 " %s",
-                          why.len ? ", " : "lines skipped: ", summary->skipped[r],
-                          skip_reason_text(r));
-    cd_error_set(err, CD_INVALID, "%s: no usable request; %s", e->settings.paths[0],
-                 why.len ? (const char *)why.data : "it is empty");
-    cd_buf_free(&why);
-    return false;
-}
-
 /* A tenth of the sample's objects, to two significant digits. */
 static bool choose_capacity(experiment *e, size_t sampled, cd_error *err)
 {
@@ -139,8 +124,6 @@ static bool play(experiment *e, cd_error *err)
         return CD_FAIL_MEMORY(err);
     if (!trace_read(e->trace, e->requests, count, &count, err))
         return false;
-    if (count == 0)
-        return no_requests(e, err);
     if ((sampling && !choose_capacity(e, count, err)) || !choose_strategies(e, err) ||
         !start_runs(e, err))
         return false;
@@ -166,16 +149,15 @@ bool experiment_run(const replay_settings *settings, findings *found, cd_error *
         return CD_FAIL_MEMORY(err);
     e->settings = *settings;
     e->found = found;
-    e->trace = trace_open(settings->paths, settings->path_count, settings_format(settings),
-                          settings->rate);
-    const bool ok = play(e, err);
+    e->trace = trace_new(&settings->trace, settings->paths, settings->path_count, err);
+    const bool ok = e->trace && play(e, err);
 
     for (size_t i = 0; i < found->result_count; i++)
         if (e->states[i])
             found->results[i].strategy->destroy(e->states[i]);
     for (size_t i = 0; i < MAX_VALUES && e->caches[i]; i++)
         policy_lru.destroy(e->caches[i]);
-    trace_close(e->trace);
+    trace_free(e->trace);
     free(e->states);
     free(e->requests);
     free(e);

@@ -7,16 +7,16 @@ static void print_preamble(const replay_settings *settings, const findings *foun
 {
     const trace_summary *summary = &found->trace;
     fprintf(out, "%s requests in %s format", label_count(summary->requests).text,
-            summary->format->name);
+            summary->format_name);
     if (summary->has_clock)
         fprintf(out, ", over %s.\n", label_seconds((double)summary->duration_ms / 1000).text);
     else
         fputs(", without times; --rate adds the hourly digest.\n", out);
     for (skip_reason r = 0; r < SKIP_REASONS; r++)
-        if (summary->skipped[r])
+        if (summary->skips[r].count)
             fprintf(out, "Skipped %s: %s (first at line %s).\n",
-                    label_count(summary->skipped[r]).text, skip_reason_text(r),
-                    label_count(summary->first_skipped_line[r]).text);
+                    label_count(summary->skips[r].count).text, skip_reason_text(r),
+                    label_count(summary->skips[r].first_line).text);
     if (found->sampled_objects)
         fprintf(out, "Capacity chosen as a tenth of the %s objects sampled; --capacity sets it.\n",
                 label_count(found->sampled_objects).text);
@@ -64,7 +64,7 @@ void report_json(const replay_settings *settings, const findings *found, FILE *o
     }
     uint64_t skipped = 0;
     for (skip_reason r = 0; r < SKIP_REASONS; r++)
-        skipped += found->trace.skipped[r];
+        skipped += found->trace.skips[r].count;
     json_t *report = json_pack("{sI sI so}", "requests", (json_int_t)found->trace.requests,
                                "skipped", (json_int_t)skipped, "results", results);
     json_print(report, out);

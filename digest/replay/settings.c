@@ -38,13 +38,6 @@ static const option_type counts = {parse_counts, NULL};
 static const option_type numbers = {parse_numbers, NULL};
 static const option_type choices = {parse_choices, NULL};
 
-static const char *format_name(size_t i)
-{
-    if (i == 0)
-        return "auto";
-    return format_at(i - 1) ? format_at(i - 1)->name : NULL;
-}
-
 static const char *policy_name(size_t i)
 {
     return i == 0 ? policy_lru.name : NULL;
@@ -59,8 +52,6 @@ static const char *accounting_name(size_t i)
 #define AT(field) offsetof(replay_settings, field)
 
 static const option table[] = {
-    {"format", "NAME", &option_choice, AT(format), "auto", "The log's format",
-     .choice = format_name},
     {"capacity", "N,...", &counts, AT(capacities), NULL,
      "Cache sizes in objects (default a tenth of the objects in the log's first million requests)",
      .min = 1, .max = CD_MAX_CAPACITY},
@@ -74,8 +65,6 @@ static const option table[] = {
      "The cost of going to the origin, where asking the cache costs 1", .min = 1, .max = 1e6},
     {"accounting", "NAME", &option_choice, AT(accounting), "wire",
      "Charge the bytes that peerd would send, or as the paper does", .choice = accounting_name},
-    {"rate", "REQ_PER_S", &option_number, AT(rate), NULL,
-     "Give a clock to a trace that has none, or replace the log's", .min = 1e-3, .max = 1e9},
     {"idle-rate", "BYTES", &option_number, AT(idle_rate), "0",
      "Bytes a second on top of the budget, for heartbeats and a quiet node's changes", .max = 1e12},
     {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
@@ -86,7 +75,8 @@ static const option table[] = {
 
 bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *err)
 {
-    const option_group groups[] = {{"Options", table, settings}, {0}};
+    const option_group groups[] = {
+        {"Options", table, settings}, {"Logs", trace_options, &settings->trace}, {0}};
     int first;
     *settings = (replay_settings){0};
     if (!options_preset(groups, err) || !options_parse(groups, argc, argv, &first, err))
@@ -103,13 +93,6 @@ void settings_print_help(FILE *out)
     fputs("Usage: digest-replay [OPTION]... FILE...|-\n"
           "Replay HTTP logs or traces through a cache, and compare ways of advertising it.\n",
           out);
-    options_print_help((const option_group[]){{"Options", table, NULL}, {0}}, out);
-}
-
-const format *settings_format(const replay_settings *settings)
-{
-    size_t i = 0;
-    while (format_at(i) && strcmp(format_at(i)->name, settings->format) != 0)
-        i++;
-    return format_at(i);
+    options_print_help(
+        (const option_group[]){{"Options", table, NULL}, {"Logs", trace_options, NULL}, {0}}, out);
 }

@@ -2,7 +2,7 @@
 #ifndef REPLAY_SETTINGS_H
 #define REPLAY_SETTINGS_H
 
-#include "digest/replay/log/format.h"
+#include "digest/replay/log/trace.h"
 #include "digest/util/options.h"
 
 enum { MAX_VALUES = 64 };
@@ -20,14 +20,13 @@ typedef struct value_list {
 typedef struct replay_settings {
     char **paths;
     size_t path_count;
-    const char *format;
+    trace_settings trace;
     value_list capacities; /* none: choose from the log */
     value_list budgets;
     value_list strategies; /* none: all that the log allows */
     const char *policy;
     const char *accounting;
     double miss_penalty;
-    double rate;
     double idle_rate;
     bool json;
     bool help;
@@ -36,8 +35,5 @@ typedef struct replay_settings {
 
 bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *err);
 void settings_print_help(FILE *out);
-
-/* NULL for "auto". */
-const format *settings_format(const replay_settings *settings);
 
 #endif

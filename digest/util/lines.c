@@ -7,20 +7,21 @@
 
 #include "digest/util/input.h"
 
-enum { CHUNK_BYTES = 1 << 16, SNIFF_BYTES = 512 };
+enum { CHUNK_BYTES = 1 << 16, SNIFF_BYTES = 512, MARK_BYTES = 4 };
 
 struct lines {
     input *in;
     char *name;
     uint64_t number;
     bool at_end;
+    bool keeps_tabs;
     bool is_utf16;
     iconv_t from_utf16;
     char terminator;
     size_t start; /* of what is unread in `text` */
     size_t end;
     size_t wide_len;
-    char wide[CHUNK_BYTES]; /* UTF-16 that has yet to be converted */
+    char wide[CHUNK_BYTES + MARK_BYTES]; /* UTF-16 that has yet to be converted */
     char text[MAX_LINE_BYTES + 2 * CHUNK_BYTES];
 };
 
@@ -46,7 +47,7 @@ static bool fill(lines *reader, cd_error *err)
 
     char *to = reader->is_utf16 ? reader->wide + reader->wide_len : reader->text + reader->end;
     size_t got;
-    if (!input_read(reader->in, (uint8_t *)to, CHUNK_BYTES - reader->wide_len, &got, err))
+    if (!input_read(reader->in, (uint8_t *)to, CHUNK_BYTES, &got, err))
         return false;
     reader->at_end = got == 0;
     *(reader->is_utf16 ? &reader->wide_len : &reader->end) += got;
@@ -57,7 +58,7 @@ static bool fill(lines *reader, cd_error *err)
 static const char *utf16_name(const char *text, size_t len)
 {
     const slice start = {text, len};
-    if (len < 4)
+    if (len < MARK_BYTES)
         return slice_is(start, "\xff\xfe") ? "UTF-16LE" : NULL;
     if (slice_starts(start, "\xff\xfe") || (text[0] && !text[1] && text[2] && !text[3]))
         return "UTF-16LE";
@@ -79,9 +80,32 @@ static bool looks_binary(const lines *reader)
     return controls > 1 && controls > seen / 64;
 }
 
+static bool refuse_binary(slice start, cd_error *err)
+{
+    static const struct {
+        size_t offset;
+        const char *magic;
+        const char *what;
+    } known[] = {
+        {257, "ustar", "a tar archive; unpack it first"},
+        {0, "PK\x03\x04", "a zip archive or a spreadsheet; unpack it, or save it as CSV"},
+        {0, "\x1f\x8b", "gzip inside another compression; decompress it once first"},
+        {0, "\x04\x22\x4d\x18", "LZ4; pipe it through lz4 -dc"},
+        {0, "PAR1", "Parquet; export it as CSV"},
+        {0, "LPKSHHRH", "a systemd journal; pipe it from journalctl --file"},
+        {0, "\xce\xfa\xce\x0a", "a Traffic Server log; convert it with traffic_logcat"},
+        {0, "VSL", "a Varnish log; convert it with varnishncsa -r"},
+    };
+    for (size_t i = 0; i < sizeof known / sizeof *known; i++)
+        if (start.len > known[i].offset &&
+            slice_starts(slice_from(start, known[i].offset), known[i].magic))
+            return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text: %s", known[i].what);
+    return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text");
+}
+
 static bool sniff(lines *reader, cd_error *err)
 {
-    while (reader->end < 4 && !reader->at_end && !memchr(reader->text, '\n', reader->end))
+    while (reader->end < MARK_BYTES && !reader->at_end && !memchr(reader->text, '\n', reader->end))
         if (!fill(reader, err))
             return false;
     const char *encoding = utf16_name(reader->text, reader->end);
@@ -90,23 +114,28 @@ static bool sniff(lines *reader, cd_error *err)
         if ((intptr_t)reader->from_utf16 == -1)
             return CD_FAIL(err, CD_UNSUPPORTED, "it is UTF-16, which iconv cannot convert here");
         reader->is_utf16 = true;
-        reader->wide_len = reader->end < CHUNK_BYTES ? reader->end : CHUNK_BYTES;
+        reader->wide_len = reader->end;
         memcpy(reader->wide, reader->text, reader->wide_len);
         reader->end = 0;
         if (!convert(reader, err))
             return false;
     }
     if (looks_binary(reader))
-        return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text");
+        return refuse_binary((slice){reader->text, reader->end}, err);
     const bool only_cr = reader->end > 1 && memchr(reader->text, '\r', reader->end - 1) &&
                          !memchr(reader->text, '\n', reader->end);
     reader->terminator = only_cr ? '\r' : '\n';
     return true;
 }
 
+const char *lines_name_of(const char *path)
+{
+    return strcmp(path, "-") == 0 ? "standard input" : path;
+}
+
 lines *lines_open(const char *path, cd_error *err)
 {
-    const char *name = strcmp(path, "-") == 0 ? "standard input" : path;
+    const char *name = lines_name_of(path);
     lines *reader = calloc(1, sizeof *reader);
     if (!reader || !(reader->name = strdup(name)))
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
@@ -129,16 +158,20 @@ void lines_close(lines *reader)
 }
 
 /* Files joined with cat have byte-order marks in the middle, and DOS tools end with ^Z. */
-static slice clean(slice line)
+static slice clean(slice line, bool keep_tabs)
 {
     while (line.len > 0 && (line.at[0] == '\0' || line.at[0] == '\x1a'))
         line = slice_from(line, 1);
     while (slice_starts(line, "\xef\xbb\xbf"))
         line = slice_from(line, 3);
-    return slice_trim(line);
+    const slice trimmed = slice_trim(line);
+    if (keep_tabs && trimmed.len > 0 && line.at[0] == '\t')
+        return (slice){line.at, (size_t)(trimmed.at - line.at) + trimmed.len};
+    return trimmed;
 }
 
-bool lines_next(lines *reader, slice *line, cd_error *err)
+/* Apart, so that the usual case in lines_next() has no registers to save. */
+__attribute__((noinline)) static bool next_with_care(lines *reader, slice *line, cd_error *err)
 {
     for (;;) {
         while (reader->start < reader->end && reader->text[reader->start] == '\0')
@@ -156,7 +189,7 @@ bool lines_next(lines *reader, slice *line, cd_error *err)
         if (stop || (reader->at_end && len > 0)) {
             reader->start += len + (stop != NULL);
             reader->number++;
-            *line = clean((slice){start, len});
+            *line = clean((slice){start, len}, reader->keeps_tabs);
             if (line->len > 0)
                 return true;
         } else if (reader->at_end) {
@@ -167,6 +200,25 @@ bool lines_next(lines *reader, slice *line, cd_error *err)
             return false;
         }
     }
+}
+
+bool lines_next(lines *reader, slice *line, cd_error *err)
+{
+    const char *start = reader->text + reader->start;
+    const char *stop = memchr(start, reader->terminator, reader->end - reader->start);
+    /* Nearly every line is whole, and starts and ends with a printing character of ASCII. */
+    if (!stop || (signed char)start[0] <= ' ' || (signed char)stop[-1] <= ' ' ||
+        stop - start > MAX_LINE_BYTES)
+        return next_with_care(reader, line, err);
+    *line = (slice){start, (size_t)(stop - start)};
+    reader->start += line->len + 1;
+    reader->number++;
+    return true;
+}
+
+void lines_keep_tabs(lines *reader)
+{
+    reader->keeps_tabs = true;
 }
 
 bool lines_ready(const lines *reader)

@@ -22,8 +22,14 @@ void lines_close(lines *reader);
  */
 bool lines_next(lines *reader, slice *line, cd_error *err);
 
+/* From now on, a line keeps the tabs at its start, which are empty cells in a table. */
+void lines_keep_tabs(lines *reader);
+
 /* Whether the next call can be answered without waiting for input. */
 bool lines_ready(const lines *reader);
+
+/* What messages call the file at `path`. */
+const char *lines_name_of(const char *path);
 
 /* The file's name for messages, and the number of the line last given. */
 const char *lines_name(const lines *reader);

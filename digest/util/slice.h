@@ -29,6 +29,17 @@ static inline bool slice_is(slice s, const char *text)
     return s.len == strlen(text) && slice_starts(s, text);
 }
 
+/* `lower` has only small letters and hyphens. */
+static inline bool slice_is_anycase(slice s, const char *lower)
+{
+    if (s.len != strlen(lower))
+        return false;
+    for (size_t i = 0; i < s.len; i++)
+        if ((s.at[i] >= 'A' ? s.at[i] | 0x20 : s.at[i]) != lower[i])
+            return false;
+    return true;
+}
+
 static inline bool slice_has(slice s, const char *text)
 {
     return memmem(s.at, s.len, text, strlen(text)) != NULL;
@@ -60,7 +71,7 @@ static inline slice slice_word(slice *rest)
     while (start < rest->len && is_blank(rest->at[start]))
         start++;
     size_t end = start;
-    while (end < rest->len && !is_blank(rest->at[end]))
+    while (end < rest->len && ((unsigned char)rest->at[end] > ' ' || !is_blank(rest->at[end])))
         end++;
     const slice word = {rest->at + start, end - start};
     *rest = slice_from(*rest, end);

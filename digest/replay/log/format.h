@@ -2,28 +2,68 @@
 #ifndef REPLAY_FORMAT_H
 #define REPLAY_FORMAT_H
 
-#include "digest/util/slice.h"
+#include "digest/error.h"
+#include "digest/replay/log/roles.h"
+#include "digest/replay/log/timestamp.h"
+#include "digest/util/lines.h"
 
-/* One line, as far as its format tells. */
+enum { MAX_BLOCKS = 1 << 20 }; /* on one line */
+
+/* One line, as far as its format tells. What it does not tell stays zero. */
 typedef struct record {
-    slice object;     /* a URL or a key, as written */
-    uint64_t block;   /* or else the first of `blocks` numbered objects */
-    uint64_t blocks;  /* 0 unless the format numbers its objects */
-    uint64_t time_ms; /* Unix time */
-    slice method;     /* HTTP logs only */
-    uint64_t status;
+    slice object;    /* a URL or a key, as written */
+    uint64_t block;  /* or else the first of `blocks` numbered objects */
+    uint64_t blocks; /* 0 unless the format numbers its objects */
+    slice host;      /* for a URL that has none */
+    slice query;     /* likewise */
+    slice method;
+    slice client;
+    uint64_t time_ms;
+    uint64_t size_bytes;
+    uint16_t status; /* 0 if no response was sent */
+    uint16_t mended; /* earlier lines that seemed malformed, and were the start of this record */
+    bool has_time;
+    bool has_size;
+    bool has_status;
+    bool host_may_be_client; /* its field is called just "host" */
 } record;
+
+typedef enum line_kind {
+    LINE_RECORD,
+    LINE_HEADER, /* it told how to read the lines after it */
+    LINE_WRITE,  /* in a trace */
+    LINE_OTHER,  /* a comment, or a record of something else than a request */
+    LINE_MALFORMED,
+} line_kind;
+
+/* What a format works with while it reads one file. */
+typedef struct parser {
+    const char *log_format; /* the user's own, or NULL */
+    naming names;
+    date_habit dates;
+    void *state;   /* the format's `state_bytes`, zeroed at first */
+    char *scratch; /* MAX_LINE_BYTES, for text that had escapes */
+} parser;
 
 typedef struct format {
     const char *name;
-    bool is_http; /* it has times, methods and statuses */
-    /* Gets a trimmed line and a zeroed record. False if the line is not of this format. */
-    bool (*parse)(slice line, record *out);
+    bool is_log;     /* of HTTP requests, as opposed to a research trace */
+    bool has_names;  /* its fields go by names, which the user may choose */
+    bool keeps_tabs; /* a tab at the start of a line means something */
+    size_t state_bytes;
+    bool (*start)(parser *p, cd_error *err); /* optional */
+    /* The record is zeroed for a log. A trace must set the same fields on every line. */
+    line_kind (*parse)(parser *p, slice line, record *out);
 } format;
 
-extern const format format_squid, format_combined, format_arc, format_keys;
+extern const format format_squid, format_haproxy, format_elb, format_combined, format_w3c,
+    format_json, format_csv, format_wikibench, format_spc, format_arc, format_keys, format_custom;
 
-/* In the order that detection prefers them, strictest first. NULL past the last. */
+/* Those that can be detected, strictest first. NULL past the last. */
 const format *format_at(size_t i);
+
+/* The names that --format takes, NULL past the last, and the format of one. "auto" has none. */
+const char *format_choice(size_t i);
+const format *format_named(const char *name);
 
 #endif

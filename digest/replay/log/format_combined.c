@@ -1,44 +1,69 @@
-/* Common and Combined: client ... [10/Oct/2000:13:55:36 -0700] "GET /path HTTP/1.1" 200 ... */
-#include <time.h>
+/*
+ * Common, Combined and their kin, from Apache, nginx, varnishncsa, lighttpd and others:
+ *
+ *   [vhost] client ident user [10/Oct/2000:13:55:36 -0700] "GET /path HTTP/1.1" 200 2326 ...
+ */
+#include "digest/replay/log/fields.h"
 
-#include "digest/replay/log/format.h"
+enum { MAX_TIME_LEN = 40 };
 
-enum { MAX_TIME_LEN = 39 };
-
-static bool parse_time(slice text, uint64_t *time_ms)
+/* Takes all up to the end of the time off `rest`, and gives what stood before the time. */
+static bool take_time(parser *p, slice *rest, slice *before, record *out)
 {
-    char copy[MAX_TIME_LEN + 1] = {0};
-    struct tm fields = {0};
-    memcpy(copy, text.at, text.len < MAX_TIME_LEN ? text.len : MAX_TIME_LEN);
-    if (!strptime(copy, "%d/%b/%Y:%H:%M:%S %z", &fields))
-        return false;
-    const long zone_s = fields.tm_gmtoff;
-    const time_t seconds = timegm(&fields) - zone_s;
-    *time_ms = 1000 * (uint64_t)seconds;
-    return seconds >= 0;
+    const char *start = rest->at;
+    while (rest->len > 0) {
+        const slice skipped = slice_until(rest, '[');
+        const char *end =
+            memchr(rest->at, ']', rest->len < MAX_TIME_LEN ? rest->len : MAX_TIME_LEN);
+        const slice time = {rest->at, end ? (size_t)(end - rest->at) : 0};
+        /* A short number in brackets is a process's. */
+        if (time.len >= 10 && timestamp_parse(time, &p->dates, &out->time_ms)) {
+            *before = (slice){start, (size_t)(skipped.at - start) + skipped.len};
+            *rest = slice_from(*rest, time.len + 1);
+            return true;
+        }
+    }
+    return false;
 }
 
-/* Takes a quoted field off `rest`, which starts just inside it. */
-static slice take_quoted(slice *rest)
+static bool is_host(slice word)
 {
-    size_t len = 0;
-    while (len < rest->len && rest->at[len] != '"')
-        len += rest->at[len] == '\\' && len + 1 < rest->len ? 2 : 1;
-    const slice field = {rest->at, len};
-    *rest = slice_from(*rest, len + (len < rest->len));
-    return field;
+    if (word.len == 0 || slice_is(word, "-") || word.at[0] == '"' || field_is_address(word))
+        return false;
+    return word.at[word.len - 1] != ',' && word.at[word.len - 1] != ':';
 }
 
-static bool parse(slice line, record *out)
+/* The client may be a forwarded-for list, and a user's name may have spaces. */
+static void read_parties(slice before, record *out)
 {
-    slice_until(&line, '[');
-    if (!parse_time(slice_until(&line, ']'), &out->time_ms))
-        return false;
+    const slice first = slice_word(&before);
+    const slice second = slice_word(&before);
+    slice_word(&before);
+    const bool has_fourth = slice_word(&before).len > 0;
+    out->client = first;
+    if (slice_is(second, "-"))
+        return;
+    if (has_fourth && (is_host(first) || slice_is(first, "-"))) {
+        out->host = is_host(first) ? first : (slice){0};
+        out->client = second;
+    } else if (!has_fourth && is_host(second) && memchr(second.at, '.', second.len)) {
+        out->host = second; /* lighttpd puts it in the place of the ident */
+    }
+}
+
+static line_kind parse(parser *p, slice line, record *out)
+{
+    slice before;
+    if (!take_time(p, &line, &before, out))
+        return LINE_MALFORMED;
+    out->has_time = true;
     slice_until(&line, '"');
-    slice request = take_quoted(&line);
-    out->method = slice_word(&request);
-    out->object = slice_word(&request);
-    return slice_to_uint(slice_word(&line), 10, &out->status);
+    field_request_line(field_take_quoted(&line), out);
+    if (!field_status(slice_word(&line), out))
+        return LINE_MALFORMED;
+    field_size(slice_word(&line), out);
+    read_parties(before, out);
+    return LINE_RECORD;
 }
 
-const format format_combined = {.name = "combined", .is_http = true, .parse = parse};
+const format format_combined = {.name = "combined", .is_log = true, .parse = parse};

@@ -4,33 +4,35 @@
  *   time elapsed client result/status bytes method URL ...
  *   time client method result status hierarchy server note elapsed bytes cache-control URL
  */
-#include "digest/replay/log/format.h"
+#include "digest/replay/log/fields.h"
 
-enum { OUR_FIELDS = 12 };
-
-static bool parse_time(slice text, uint64_t *time_ms)
+static line_kind parse(parser *p, slice line, record *out)
 {
-    uint64_t seconds;
-    uint64_t ms;
-    if (!slice_to_uint(slice_until(&text, '.'), 10, &seconds) || text.len != 3 ||
-        !slice_to_uint(text, 10, &ms))
-        return false;
-    *time_ms = 1000 * seconds + ms;
-    return true;
+    (void)p;
+    if (!timestamp_parse_seconds(slice_word(&line), &out->time_ms))
+        return LINE_MALFORMED;
+    const slice second = slice_word(&line);
+    const slice third = slice_word(&line);
+    slice status = slice_word(&line);
+    const slice result = slice_until(&status, '/');
+    if (result.len == 0 || !is_letter(result.at[0]))
+        return LINE_MALFORMED;
+    if (status.len > 0) {
+        out->client = third;
+        field_size(slice_word(&line), out);
+        out->method = slice_word(&line);
+    } else {
+        out->client = second;
+        out->method = third;
+        status = slice_word(&line);
+        for (int unused = 0; unused < 4; unused++)
+            slice_word(&line);
+        field_size(slice_word(&line), out);
+        slice_word(&line);
+    }
+    out->object = slice_word(&line);
+    out->has_time = true;
+    return out->object.len > 0 && field_status(status, out) ? LINE_RECORD : LINE_MALFORMED;
 }
 
-static bool parse(slice line, record *out)
-{
-    slice field[OUR_FIELDS];
-    for (size_t i = 0; i < OUR_FIELDS; i++)
-        field[i] = slice_word(&line);
-    slice status = field[3];
-    slice_until(&status, '/');
-    const bool native = status.len > 0;
-    out->method = field[native ? 5 : 2];
-    out->object = field[native ? 6 : 11];
-    return parse_time(field[0], &out->time_ms) && out->object.len > 0 &&
-           slice_to_uint(native ? status : field[4], 10, &out->status);
-}
-
-const format format_squid = {.name = "squid", .is_http = true, .parse = parse};
+const format format_squid = {.name = "squid", .is_log = true, .parse = parse};

@@ -1,245 +1,307 @@
 #include "digest/replay/log/trace.h"
 
 #include <stdlib.h>
-#define XXH_INLINE_ALL
-#include <xxhash.h>
+#include <sys/stat.h>
 
-#include "digest/util/lines.h"
-#include "digest/util/options.h"
+#include "digest/replay/log/remarks.h"
 
-enum { SAMPLE_LINES = 50 };
+enum { AHEAD_REQUESTS = 64 };
+
+/* Times before 1973 are counted from the start of a file, and say nothing about other files. */
+#define FIRST_DATE_MS UINT64_C(100000000000)
+
+/* One file. It is open only while it is played, since a week of logs can be thousands of files. */
+typedef struct part {
+    const char *path;
+    uint16_t index;
+    bool can_reopen;
+    double weight; /* its length in bytes, or 0 if that is unknown */
+    file_traits traits;
+    uint64_t start_ms;
+    source *source;
+    request *ahead; /* read, but not yet played */
+    size_t ahead_used;
+    size_t ahead_len;
+} part;
 
 struct trace {
-    char *const *paths;
-    size_t paths_left;
-    uint32_t opened;
-    const format *forced;
-    double rate;
+    const trace_settings *settings;
+    part *parts; /* those that have requests, in the order in which they start */
+    size_t count;
+    size_t started;
+    part **playing; /* in the same order */
+    size_t playing_count;
+    double weight;
+    double weight_done;
+    bool unknown_length;
+
+    uint64_t origin_ms; /* the files' time that stands for `origin_elapsed_ms` */
+    uint64_t origin_elapsed_ms;
+    remarks remarks; /* on the files that are done */
     trace_summary summary;
-
-    lines *file;
-    const format *format;
-    text_list sample; /* the file's first lines, read ahead to detect its format */
-    uint64_t sample_numbers[SAMPLE_LINES];
-    size_t sample_used;
-
-    record current; /* its `blocks` counts down */
-    uint64_t first_time_ms;
 };
 
-const char *skip_reason_text(skip_reason reason)
+static void close_part(part *p)
 {
-    static const char *const texts[SKIP_REASONS] = {
-        "not in the format", "not about a request",         "a tunnel",
-        "not a GET",         "aborted before any response", "a status that is not cached"};
-    return texts[reason];
+    source_close(p->source);
+    free(p->ahead);
+    p->source = NULL;
+    p->ahead = NULL;
 }
 
-const char *skip_reason_name(skip_reason reason)
+static bool read_ahead(part *p, cd_error *err)
 {
-    static const char *const names[SKIP_REASONS] = {"malformed", "other",   "tunnel",
-                                                    "method",    "aborted", "status"};
-    return names[reason];
+    p->ahead_used = 0;
+    return source_read(p->source, p->ahead, AHEAD_REQUESTS, &p->ahead_len, err);
 }
 
-static const char *format_name(size_t i)
+static bool open_part(const trace *t, part *p, cd_error *err)
 {
-    return i == 0 ? "auto" : format_at(i - 1) ? format_at(i - 1)->name : NULL;
+    if (!(p->ahead = malloc(AHEAD_REQUESTS * sizeof *p->ahead)))
+        return CD_FAIL_MEMORY(err);
+    p->source = source_open(p->path, p->index, t->settings, err);
+    return p->source && read_ahead(p, err);
 }
 
-const option trace_options[] = {
-    {"format", "NAME", &option_choice, offsetof(trace_settings, format), "auto", "The log's format",
-     .choice = format_name},
-    {"rate", "REQ_PER_S", &option_number, offsetof(trace_settings, rate), NULL,
-     "Give a clock to a trace that has none, or replace the log's", .min = 1e-3, .max = 1e9},
-    {0},
-};
-
-trace *trace_open(char *const *paths, size_t count, const format *forced, double rate)
+static void finish_part(trace *t, part *p)
 {
-    trace *t = calloc(1, sizeof *t);
-    if (t)
-        *t = (trace){.paths = paths, .paths_left = count, .forced = forced, .rate = rate};
-    return t;
+    remarks_add(&t->remarks, lines_name_of(p->path), p->source, p->start_ms);
+    t->weight_done += p->weight;
+    close_part(p);
 }
 
-static void close_file(trace *t)
+/* Learns what a file has and when it starts. One that has no request is done with. */
+static bool survey(trace *t, const char *path, uint16_t index, bool alone, cd_error *err)
 {
-    lines_close(t->file);
-    t->file = NULL;
-    text_list_free(&t->sample);
-    t->sample_used = 0;
-}
-
-void trace_close(trace *t)
-{
-    if (t)
-        close_file(t);
-    free(t);
-}
-
-/* The format that reads the most lines. Any word is a key, so traces need most lines to fit. */
-static const format *detect(const text_list *sample)
-{
-    const format *best = NULL;
-    size_t best_count = 0;
-    for (size_t f = 0; format_at(f); f++) {
-        size_t count = 0;
-        for (size_t i = 0; i < sample->count; i++)
-            count += format_at(f)->parse(slice_of(sample->items[i]), &(record){0});
-        if (count > best_count && (format_at(f)->is_http || 2 * count > sample->count)) {
-            best = format_at(f);
-            best_count = count;
-        }
-    }
-    return best;
-}
-
-static bool open_next_file(trace *t, cd_error *err)
-{
-    t->paths_left--;
-    t->opened++;
-    if (!(t->file = lines_open(*t->paths++, err)))
+    struct stat info;
+    part *p = &t->parts[t->count++];
+    *p = (part){.path = path, .index = index};
+    p->can_reopen = strcmp(path, "-") != 0 && stat(path, &info) == 0 && S_ISREG(info.st_mode);
+    p->weight = p->can_reopen ? (double)info.st_size : 0;
+    t->weight += p->weight;
+    if (!open_part(t, p, err))
         return false;
-    slice line;
-    err->code = CD_OK;
-    while (t->sample.count < SAMPLE_LINES && lines_next(t->file, &line, err)) {
-        t->sample_numbers[t->sample.count] = lines_number(t->file);
-        if (!text_list_add(&t->sample, line.at, line.len))
-            return CD_FAIL_MEMORY(err);
+    p->traits = *source_traits(p->source);
+    if (p->ahead_len == 0) {
+        finish_part(t, p);
+        t->count--;
+        return true;
     }
-    if (err->code != CD_OK)
-        return false;
-    t->format = t->forced ? t->forced : detect(&t->sample);
-    if (!t->format && t->sample.count > 0)
-        return CD_FAIL(err, CD_UNSUPPORTED, "%s: not a log or trace of a known format",
-                       lines_name(t->file));
-    if (!t->summary.format && t->format) {
-        t->summary.format = t->format;
-        t->summary.format_name = t->format->name;
-        t->summary.has_clock = t->rate > 0 || t->format->is_http;
-    }
+    p->start_ms = p->ahead[0].time_ms;
+    t->unknown_length |= !p->can_reopen;
+    if (p->can_reopen && !alone)
+        close_part(p);
     return true;
 }
 
-/* As lines_next(), over all the files. */
-static bool next_line(trace *t, slice *line, uint64_t *number, cd_error *err)
+/* Of files that start at the same time, access.log.2 is older than access.log.1 and access.log. */
+static int compare_starts(const void *left, const void *right)
 {
-    for (;;) {
-        if (t->sample_used < t->sample.count) {
-            *number = t->sample_numbers[t->sample_used];
-            *line = slice_of(t->sample.items[t->sample_used++]);
-            return true;
-        }
-        err->code = CD_OK;
-        if (t->file && lines_next(t->file, line, err)) {
-            *number = lines_number(t->file);
-            return true;
-        }
-        close_file(t);
-        if (err->code != CD_OK || t->paths_left == 0 || !open_next_file(t, err))
-            return false;
-    }
+    const part *a = left;
+    const part *b = right;
+    if (a->start_ms != b->start_ms)
+        return a->start_ms < b->start_ms ? -1 : 1;
+    const int by_name = a->traits.has_times ? strverscmp(b->path, a->path) : 0;
+    return by_name ? by_name : (a->index > b->index) - (a->index < b->index);
 }
 
-static bool is_cached_status(uint64_t status)
-{
-    static const uint16_t cached[] = {200, 203, 206, 300, 301, 304, 308, 404, 410};
-    for (size_t i = 0; i < COUNT_OF(cached); i++)
-        if (status == cached[i])
-            return true;
-    return false;
-}
-
-static bool next_record(trace *t, cd_error *err)
-{
-    slice line;
-    uint64_t number;
-    while (next_line(t, &line, &number, err)) {
-        skip_reason reason;
-        t->current = (record){0};
-        if (!t->format->parse(line, &t->current))
-            reason = SKIP_MALFORMED;
-        else if (t->format->is_http && !slice_is(t->current.method, "GET"))
-            reason = SKIP_METHOD;
-        else if (t->format->is_http && !is_cached_status(t->current.status))
-            reason = SKIP_STATUS;
-        else
-            return true;
-        if (t->summary.skipped[reason]++ == 0)
-            t->summary.first_skipped_line[reason] = number;
-        if (t->summary.skips[reason].count++ == 0)
-            t->summary.skips[reason] = (skipped_lines){1, t->paths[-1], number};
-    }
-    t->current = (record){0};
-    return false;
-}
-
-/* Any well-spread key gives the same statistics as MD5, and this is ten times as fast. */
-static cd_key key_of(const void *bytes, size_t len)
-{
-    const XXH128_hash_t hash = XXH3_128bits(bytes, len);
-    cd_key key;
-    memcpy(key.bytes, &hash, sizeof key.bytes);
-    return key;
-}
-
-static uint64_t advance_clock(trace *t)
+static bool plan(trace *t, cd_error *err)
 {
     trace_summary *summary = &t->summary;
-    if (summary->requests == 0)
-        t->first_time_ms = t->current.time_ms;
-    if (t->rate > 0)
-        summary->duration_ms = (uint64_t)(1000 * (double)summary->requests / t->rate);
-    else if (t->current.time_ms > t->first_time_ms + summary->duration_ms)
-        summary->duration_ms = t->current.time_ms - t->first_time_ms;
-    return summary->duration_ms;
-}
-
-bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *err)
-{
-    record *current = &t->current;
-    for (*got = 0; *got < room; ++*got, t->summary.requests++) {
-        if (current->blocks == 0 && !next_record(t, err))
-            return err->code == CD_OK;
-        request *next = &batch[*got];
-        *next = (request){.time_ms = advance_clock(t), .file = t->opened - 1};
-        if (current->blocks > 0) {
-            next->key = key_of(&current->block, sizeof current->block);
-            current->block++;
-            current->blocks--;
-        } else {
-            next->key = key_of(current->object.at, current->object.len);
-        }
+    const char *order = t->settings->order ? t->settings->order : "auto";
+    const part *untimed = NULL;
+    size_t timed = 0;
+    bool dated_logs = true;
+    summary->format_name = t->parts[0].traits.format->name;
+    summary->has_sizes = summary->has_clients = true;
+    for (const part *p = t->parts; p < t->parts + t->count; p++) {
+        if (p->traits.format != t->parts[0].traits.format)
+            summary->format_name = "mixed";
+        summary->has_sizes &= p->traits.has_sizes;
+        summary->has_clients &= p->traits.has_clients;
+        dated_logs &= p->traits.format->is_log && p->start_ms >= FIRST_DATE_MS;
+        timed += p->traits.has_times;
+        untimed = p->traits.has_times ? untimed : p;
     }
+    summary->has_clock = !untimed || t->settings->rate > 0;
+    summary->merged =
+        t->count > 1 && (strcmp(order, "time") == 0 || (strcmp(order, "auto") == 0 && dated_logs));
+    if (summary->merged && untimed && timed > 0)
+        return CD_FAIL(
+            err, CD_INVALID,
+            "%s has no times, so it cannot be merged with files that have; give --order given",
+            lines_name_of(untimed->path));
+    if (summary->merged)
+        qsort(t->parts, t->count, sizeof *t->parts, compare_starts);
     return true;
 }
 
-const trace_summary *trace_summarise(const trace *t)
+static bool prepare(trace *t, char *const *paths, size_t count, cd_error *err)
 {
-    return &t->summary;
+    if (count > UINT16_MAX)
+        return CD_FAIL(err, CD_TOO_LARGE, "more than %d files; join some with cat", UINT16_MAX);
+    t->parts = calloc(count + 1, sizeof *t->parts);
+    t->playing = calloc(count + 1, sizeof(part *));
+    if (!t->parts || !t->playing)
+        return CD_FAIL_MEMORY(err);
+    for (size_t i = 0, pipes = 0; i < count; i++) {
+        if (strcmp(paths[i], "-") == 0 && pipes++ > 0)
+            return CD_FAIL(err, CD_INVALID, "standard input can be read only once; give - once");
+        if (!survey(t, paths[i], (uint16_t)i, count == 1, err))
+            return false;
+    }
+    if (t->count == 0)
+        return remarks_refuse(&t->remarks, count == 1 ? lines_name_of(paths[0]) : "the files", err);
+    return plan(t, err);
 }
 
 trace *trace_new(const trace_settings *settings, char *const *paths, size_t count, cd_error *err)
 {
-    size_t i = 0;
-    while (format_at(i) && !(settings->format && strcmp(format_at(i)->name, settings->format) == 0))
-        i++;
-    trace *t = trace_open(paths, count, format_at(i), settings->rate);
-    if (!t)
+    if (!trace_settings_check(settings, err))
+        return NULL;
+    trace *t = calloc(1, sizeof *t);
+    if (!t) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
-    else if (open_next_file(t, err))
+        return NULL;
+    }
+    t->settings = settings;
+    if (prepare(t, paths, count, err))
         return t;
-    trace_close(t);
+    trace_free(t);
     return NULL;
 }
 
 void trace_free(trace *t)
 {
-    trace_close(t);
+    if (!t)
+        return;
+    for (size_t i = 0; i < t->count; i++)
+        close_part(&t->parts[i]);
+    free(t->parts);
+    free(t->playing);
+    free(t);
+}
+
+static uint64_t next_time_ms(const part *p)
+{
+    return p->ahead[p->ahead_used].time_ms;
+}
+
+static bool start_next_part(trace *t, cd_error *err)
+{
+    part *p = &t->parts[t->started++];
+    if (!p->source && !open_part(t, p, err))
+        return false;
+    if (p->ahead_len == 0 || next_time_ms(p) != p->start_ms)
+        return CD_FAIL(err, CD_IO,
+                       "%s changed while it waited its turn; replay a copy of logs that rotate",
+                       p->path);
+    if (t->started == 1 || !t->summary.merged) {
+        t->origin_ms = p->start_ms;
+        t->origin_elapsed_ms = t->summary.duration_ms;
+    }
+    t->playing[t->playing_count++] = p;
+    return true;
+}
+
+/* The place in `playing` of the earliest next request. On a tie, the file that started first. */
+static size_t earliest(const trace *t)
+{
+    size_t best = 0;
+    for (size_t i = 1; i < t->playing_count; i++)
+        if (next_time_ms(t->playing[i]) < next_time_ms(t->playing[best]))
+            best = i;
+    return best;
+}
+
+/* Plays on from one file. `*got` may be 0. */
+static bool play(trace *t, size_t place, request *batch, size_t room, size_t *got, cd_error *err)
+{
+    part *p = t->playing[place];
+    const bool alone = t->playing_count == 1 && (!t->summary.merged || t->started == t->count);
+    const size_t waiting = p->ahead_len - p->ahead_used;
+    *got = !alone ? 1 : waiting < room ? waiting : room;
+    memcpy(batch, p->ahead + p->ahead_used, *got * sizeof *batch);
+    p->ahead_used += *got;
+    if (p->ahead_used < p->ahead_len)
+        return true;
+
+    size_t more = 0;
+    if ((alone && !source_read(p->source, batch + *got, room - *got, &more, err)) ||
+        !read_ahead(p, err))
+        return false;
+    *got += more;
+    if (p->ahead_len == 0) {
+        finish_part(t, p);
+        memmove(&t->playing[place], &t->playing[place + 1],
+                (--t->playing_count - place) * sizeof(part *));
+    }
+    return true;
+}
+
+/* Turns the files' times into the trace's. */
+static void set_clock(trace *t, request *batch, size_t count)
+{
+    trace_summary *summary = &t->summary;
+    const double rate = t->settings->rate;
+    uint64_t now_ms = summary->duration_ms;
+    for (size_t i = 0; i < count; i++) {
+        if (rate > 0) {
+            now_ms = (uint64_t)(1000 * (double)(int64_t)(summary->requests + i) / rate);
+        } else if (summary->has_clock) {
+            const uint64_t gap_ms = batch[i].time_ms - t->origin_ms + t->origin_elapsed_ms - now_ms;
+            if (gap_ms > t->remarks.longest_gap_ms)
+                t->remarks.longest_gap_ms = gap_ms;
+            now_ms += gap_ms;
+        }
+        batch[i].time_ms = now_ms;
+    }
+    summary->duration_ms = now_ms;
+    summary->requests += count;
+}
+
+static void summarise(trace *t)
+{
+    remarks so_far = t->remarks;
+    for (size_t i = 0; i < t->playing_count; i++) {
+        const part *p = t->playing[i];
+        remarks_add(&so_far, lines_name_of(p->path), p->source, p->start_ms);
+    }
+    remarks_summarise(&so_far, &t->summary);
+}
+
+bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *err)
+{
+    for (*got = 0; *got < room && (t->playing_count > 0 || t->started < t->count);) {
+        const size_t place = earliest(t);
+        if (t->playing_count == 0 ||
+            (t->summary.merged && t->started < t->count &&
+             t->parts[t->started].start_ms < next_time_ms(t->playing[place]))) {
+            if (!start_next_part(t, err))
+                return false;
+            continue;
+        }
+        size_t count;
+        if (!play(t, place, batch + *got, room - *got, &count, err))
+            return false;
+        set_clock(t, batch + *got, count);
+        *got += count;
+    }
+    summarise(t);
+    return true;
 }
 
 double trace_progress(const trace *t)
 {
-    return t->file ? lines_progress(t->file) : 1;
+    if (t->unknown_length)
+        return t->count == 1 && t->playing_count == 1 ? source_progress(t->playing[0]->source) : -1;
+    double done = t->weight_done;
+    for (size_t i = 0; i < t->playing_count; i++)
+        done += t->playing[i]->weight * source_progress(t->playing[i]->source);
+    return done < t->weight ? done / t->weight : 1;
+}
+
+const trace_summary *trace_summarise(const trace *t)
+{
+    return &t->summary;
 }

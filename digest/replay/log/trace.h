@@ -3,15 +3,16 @@
 #define REPLAY_TRACE_H
 
 #include "digest/key.h"
-#include "digest/replay/log/format.h"
 #include "digest/util/options.h"
+#include "digest/util/slice.h"
 
 typedef struct request {
     cd_key key;
     uint64_t time_ms;    /* since the first request; it never runs backwards */
     uint64_t size_bytes; /* 0 where the line does not tell the object's size, as in a 304 */
     uint32_t client;     /* a well-spread hash, or 0 where the line names no client */
-    uint32_t file;       /* an index into the paths as they were given */
+    uint16_t file;       /* an index into the paths as they were given */
+    uint16_t url_len;    /* of the URL or key, up to 65,535; 0 for a numbered block */
 } request;
 
 /* Filled in by `trace_options`. All zeros means the defaults too. */
@@ -26,6 +27,9 @@ typedef struct trace_settings {
 
 extern const option trace_options[];
 
+/* Finds bad usage that no option shows alone. trace_new() does so too. */
+bool trace_settings_check(const trace_settings *settings, cd_error *err);
+
 typedef enum skip_reason {
     SKIP_MALFORMED,
     SKIP_OTHER_RECORD,
@@ -33,6 +37,7 @@ typedef enum skip_reason {
     SKIP_METHOD,
     SKIP_ABORTED,
     SKIP_STATUS,
+    SKIP_WRITE,
     SKIP_REASONS
 } skip_reason;
 
@@ -61,14 +66,8 @@ typedef struct trace_summary {
     uint64_t requests;
     uint64_t duration_ms;
     skipped_lines skips[SKIP_REASONS];
-
-    /* Known at the end. Each is a sentence, which may hold a file's name. */
-    size_t warning_count;
+    size_t warning_count; /* each is a sentence or two, which may hold a file's name */
     char warnings[MAX_TRACE_WARNINGS][TRACE_WARNING_BYTES];
-
-    const format *format; /* these three go with trace_open() */
-    uint64_t skipped[SKIP_REASONS];
-    uint64_t first_skipped_line[SKIP_REASONS];
 } trace_summary;
 
 typedef struct trace trace;
@@ -88,9 +87,5 @@ bool trace_read(trace *t, request *batch, size_t room, size_t *got, cd_error *er
 double trace_progress(const trace *t);
 
 const trace_summary *trace_summarise(const trace *t);
-
-/* Superseded by trace_new() and trace_free(). */
-trace *trace_open(char *const *paths, size_t count, const format *forced, double rate);
-void trace_close(trace *t);
 
 #endif

@@ -1,0 +1,34 @@
+/*
+ * AWS load balancers. An Application one starts with the type, and a Classic one with the time:
+ *
+ *   [type] time name client:port target:port three timers status target-status received sent
+ *   "GET http://host:80/path HTTP/1.1" ...
+ */
+#include "digest/replay/log/fields.h"
+
+enum { NAME, CLIENT, STATUS = 6, SENT = 9, WORDS };
+
+static line_kind parse(parser *p, slice line, record *out)
+{
+    slice time = slice_word(&line);
+    if (time.len > 0 && is_letter(time.at[0]))
+        time = slice_word(&line);
+    if (time.len < 20 || !timestamp_parse(time, &p->dates, &out->time_ms))
+        return LINE_MALFORMED;
+    out->has_time = true;
+
+    slice word[WORDS];
+    for (size_t i = 0; i < WORDS; i++)
+        word[i] = slice_word(&line);
+    const char *port = memrchr(word[CLIENT].at, ':', word[CLIENT].len);
+    line = slice_trim(line);
+    if (!port || !field_status(word[STATUS], out) || !slice_starts(line, "\""))
+        return LINE_MALFORMED;
+    out->client = (slice){word[CLIENT].at, (size_t)(port - word[CLIENT].at)};
+    field_size(word[SENT], out);
+    line = slice_from(line, 1);
+    field_request_line(field_take_quoted(&line), out);
+    return LINE_RECORD;
+}
+
+const format format_elb = {.name = "elb", .is_log = true, .parse = parse};

@@ -1,0 +1,75 @@
+/* One JSON object a line, from nginx, Caddy, Traefik or anything else that names its fields. */
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "digest/replay/log/fields.h"
+#include "digest/replay/log/json_scan.h"
+
+enum { MEMO_SLOTS = 1024, MEMO_PROBES = 4, MAX_PATH_LEN = 256 };
+
+/* Every line has much the same names, so each is looked up once. */
+typedef struct memo {
+    uint64_t hashes[MEMO_SLOTS];
+    meaning meanings[MEMO_SLOTS];
+} memo;
+
+static meaning look_up(parser *p, const json_scan *scan)
+{
+    char path[MAX_PATH_LEN];
+    size_t len = 0;
+    for (size_t i = 0; i <= scan->depth; i++) {
+        if (scan->names[i].len >= sizeof path - len)
+            return (meaning){0};
+        len +=
+            json_unescape(scan->names[i], memcpy(path + len, scan->names[i].at, scan->names[i].len))
+                .len;
+        path[len++] = '.';
+    }
+    return naming_lookup(&p->names, (slice){path, len - 1});
+}
+
+static meaning meaning_of(parser *p, const json_scan *scan)
+{
+    memo *m = p->state;
+    uint64_t hash = 0;
+    for (size_t i = 0; i <= scan->depth; i++)
+        hash = XXH3_64bits_withSeed(scan->names[i].at, scan->names[i].len, hash);
+    size_t slot = hash % MEMO_SLOTS;
+    for (size_t i = 1; i < MEMO_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
+        slot = (slot + 1) % MEMO_SLOTS;
+    if (m->hashes[slot] != hash) {
+        m->hashes[slot] = hash;
+        m->meanings[slot] = look_up(p, scan);
+    }
+    return m->meanings[slot];
+}
+
+/* An array with one element a line is as good. */
+static bool is_array_punctuation(slice text)
+{
+    text = slice_trim(text);
+    return text.len == 0 || slice_is(text, ",") || slice_is(text, "]");
+}
+
+static line_kind parse(parser *p, slice line, record *out)
+{
+    if (slice_is(line, "[") || slice_is(line, "]"))
+        return LINE_HEADER;
+    slice_until(&line, '{'); /* past any prefix */
+    json_scan scan;
+    field_set set = {0};
+    json_scan_start(&scan, line);
+    while (json_scan_next(&scan)) {
+        const meaning m = meaning_of(p, &scan);
+        if (m.role != ROLE_NONE && (scan.value.len > 0 || m.role == ROLE_URL))
+            fields_offer(
+                &set, m,
+                slice_trim(json_unescape(scan.value, p->scratch + (scan.value.at - line.at))));
+    }
+    if (!scan.complete || !is_array_punctuation(scan.rest))
+        return LINE_MALFORMED;
+    return fields_to_record(&set, p, out);
+}
+
+const format format_json = {
+    .name = "json", .is_log = true, .has_names = true, .state_bytes = sizeof(memo), .parse = parse};

@@ -1,0 +1,32 @@
+/*
+ * Walks the members of one line of JSON, in place. Jansson would build a tree for each line, and
+ * refuses what servers really write: bytes that are not UTF-8, and nginx's \xHH.
+ */
+#ifndef REPLAY_JSON_SCAN_H
+#define REPLAY_JSON_SCAN_H
+
+#include "digest/util/slice.h"
+
+enum { JSON_MAX_DEPTH = 16 };
+
+typedef struct json_scan {
+    slice rest;
+    size_t depth; /* the index in `names` of the member last given */
+    slice names[JSON_MAX_DEPTH];
+    slice value;   /* without its quotes, but with its escapes */
+    bool complete; /* the outermost object has closed, and `rest` is what follows it */
+} json_scan;
+
+/* `text` starts just after an object's opening brace. */
+void json_scan_start(json_scan *scan, slice text);
+
+/*
+ * Moves to the next string, number or boolean that is a member of an object. Nulls, arrays and
+ * what lies too deep are passed over. False at the end, or where the text is not JSON.
+ */
+bool json_scan_next(json_scan *scan);
+
+/* Gives `value`, or its text in `to`, which needs no more room than it and may be where it is. */
+slice json_unescape(slice value, char *to);
+
+#endif

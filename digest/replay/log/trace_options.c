@@ -1,0 +1,54 @@
+/* The options that say how to read the files. */
+#include "digest/replay/log/format.h"
+#include "digest/replay/log/pattern.h"
+#include "digest/replay/log/trace.h"
+
+static const char *date_order_name(size_t i)
+{
+    static const char *const names[] = {"dmy", "mdy", NULL};
+    return names[i];
+}
+
+static const char *order_name(size_t i)
+{
+    static const char *const names[] = {"auto", "time", "given", NULL};
+    return names[i];
+}
+
+#define AT(field) offsetof(trace_settings, field)
+
+const option trace_options[] = {
+    {"format", "NAME", &option_choice, AT(format), "auto", "The files' format",
+     .choice = format_choice},
+    {"log-format", "STRING", &option_text, AT(log_format), NULL,
+     "Read lines by this log_format of nginx, or LogFormat of Apache or varnishncsa"},
+    {"field", "ROLE=NAME", &option_texts, AT(fields), NULL,
+     "Name the column or JSON field that has the url, query, host, time, date, method, status, "
+     "size or client. "
+     "May repeat"},
+    {"date-order", "NAME", &option_choice, AT(date_order), NULL,
+     "How to read a date such as 03/04/2025", .choice = date_order_name},
+    {"order", "NAME", &option_choice, AT(order), "auto",
+     "Merge several files by time, as suits logs, or play them as given, as suits traces",
+     .choice = order_name},
+    {"rate", "REQ_PER_S", &option_number, AT(rate), NULL,
+     "Give a clock to a trace that has none, or replace the log's", .min = 1e-3, .max = 1e9},
+    {0},
+};
+
+bool trace_settings_check(const trace_settings *settings, cd_error *err)
+{
+    naming names = {0};
+    pattern compiled = {0};
+    cd_error cause;
+    for (size_t i = 0; i < settings->fields.count; i++)
+        if (!naming_choose(&names, settings->fields.items[i], &cause))
+            return CD_FAIL(err, cause.code, "--field \"%.120s\" %s", settings->fields.items[i],
+                           cause.text);
+    if (!settings->log_format)
+        return true;
+    if (settings->format && format_named(settings->format))
+        return CD_FAIL(err, CD_INVALID, "--format and --log-format both give the format; keep one");
+    return pattern_compile(settings->log_format, &names, &compiled, &cause) ||
+           CD_FAIL(err, cause.code, "--log-format \"%.120s\" %s", settings->log_format, cause.text);
+}
