@@ -1,0 +1,96 @@
+/*
+ * A client of peerd's unix socket, for any proxy. It needs only libc.
+ *
+ * No call waits longer than the timeout that it is given, and none raises a signal. The connection
+ * is made when it is first needed, and again whenever it is lost. One thread may use a client at a
+ * time, and a child process needs one of its own.
+ *
+ * A URL is absolute, has no control characters, and has at most PEERD_MAX_URL_BYTES.
+ */
+#ifndef CABDIGEST_PEERD_CLIENT_H
+#define CABDIGEST_PEERD_CLIENT_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+enum { PEERD_MAX_URL_BYTES = 64 << 10, PEERD_MAX_QUEUE_BYTES = 4 << 20 };
+
+/* Later versions may add failures. */
+typedef enum peerd_result {
+    PEERD_OK = 0,
+    PEERD_INVALID = 1,     /* an argument makes no sense; nothing was sent */
+    PEERD_UNAVAILABLE = 2, /* peerd cannot be reached, hung up, or answered nonsense */
+    PEERD_TIMEOUT = 3,
+    PEERD_REFUSED = 4, /* peerd answered with an error */
+    PEERD_FULL = 5,    /* the queue has no room, or memory ran out; the line is dropped */
+} peerd_result;
+
+typedef struct peerd_client peerd_client;
+
+/*
+ * Does no I/O. A NULL path means peerd's default. Fails with errno ENOMEM, or with ENAMETOOLONG or
+ * EINVAL for a path that no socket can have.
+ */
+peerd_client *peerd_client_new(const char *socket_path);
+/* Drops what is still queued. Takes NULL. */
+void peerd_client_free(peerd_client *client);
+/* A sentence about the last failure. It lasts until the next call on this client. */
+const char *peerd_client_error(const peerd_client *client);
+
+typedef struct peerd_sibling {
+    char name[64];
+    char host[256]; /* of its proxy: a name or an address, without brackets */
+    uint16_t port;
+} peerd_sibling;
+
+/*
+ * Gives up to `capacity` siblings that may have the URL, best first. On failure `*count` is 0, so
+ * a caller may ignore the result. After a timeout, lookups fail at once until peerd has caught up:
+ * a frozen daemon delays one request, not each.
+ */
+peerd_result peerd_lookup(peerd_client *client, const char *url, unsigned timeout_ms,
+                          peerd_sibling *found, size_t capacity, size_t *count);
+
+/* Events are only queued. They leave, in order, with the next flush, sync or lookup. */
+
+typedef enum peerd_served {
+    PEERD_HIT_IF_HELD = 0, /* peerd tells from the events before this one */
+    PEERD_HIT = 1,
+    PEERD_MISS = 2,
+} peerd_served;
+
+/* The proxy served a request. Requests earn the budget that digests are sent on. */
+peerd_result peerd_request(peerd_client *client, const char *url, peerd_served how);
+/* The object is cached, and fresh until this Unix time, or for good if that is 0. */
+peerd_result peerd_add(peerd_client *client, const char *url, uint64_t fresh_until);
+peerd_result peerd_remove(peerd_client *client, const char *url);
+/* The object is gone, and the siblings' copies are not to be fetched in its place. */
+peerd_result peerd_purge(peerd_client *client, const char *url);
+/* The proxy asked this sibling, and did or did not get the object. */
+peerd_result peerd_outcome(peerd_client *client, const char *sibling, bool hit);
+
+/* What is added between these two is all that is cached. */
+peerd_result peerd_resync_begin(peerd_client *client);
+peerd_result peerd_resync_end(peerd_client *client);
+
+/*
+ * Whether peerd may have missed something: true at first, and after a lost connection, a refusal
+ * or a dropped change, until peerd_resync_begin().
+ */
+bool peerd_needs_resync(const peerd_client *client);
+
+/* Sends the queue; with a timeout of 0, as much as goes at once. What is left stays queued. */
+peerd_result peerd_flush(peerd_client *client, unsigned timeout_ms);
+/* Flushes, then waits until peerd has applied the events, or says that it refused some. */
+peerd_result peerd_sync(peerd_client *client, unsigned timeout_ms);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

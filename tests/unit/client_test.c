@@ -1,0 +1,238 @@
+/* The client against a socket that the test itself serves. */
+#include <criterion/criterion.h>
+#include <errno.h>
+#include <limits.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "plugin/client/peerd_client.h"
+
+/* A call that wrongly waits for this long fails by the suite's timeout. */
+#define FOREVER_MS UINT_MAX
+#define URL "http://example.test/a"
+
+static char dir[] = "/tmp/client-test-XXXXXX";
+static struct sockaddr_un address = {.sun_family = AF_UNIX};
+static int listener = -1;
+static FILE *peer;
+static peerd_client *client;
+static peerd_sibling found[2];
+static size_t count;
+
+static void start_server(void)
+{
+    listener = socket(AF_UNIX, SOCK_STREAM, 0);
+    cr_assert(bind(listener, (struct sockaddr *)&address, sizeof address) == 0);
+    cr_assert(listen(listener, 8) == 0);
+}
+
+static void stop_server(void)
+{
+    if (peer)
+        fclose(peer);
+    peer = NULL;
+    close(listener);
+    listener = -1;
+    unlink(address.sun_path);
+}
+
+static void set_up(void)
+{
+    cr_assert(mkdtemp(dir));
+    snprintf(address.sun_path, sizeof address.sun_path, "%s/sock", dir);
+    start_server();
+    client = peerd_client_new(address.sun_path);
+}
+
+static void tear_down(void)
+{
+    peerd_client_free(client);
+    stop_server();
+    rmdir(dir);
+}
+
+TestSuite(client, .init = set_up, .fini = tear_down, .timeout = 120);
+
+static const char *next_line(void)
+{
+    static char line[256];
+    if (!peer)
+        peer = fdopen(accept(listener, NULL, NULL), "r");
+    return fgets(line, sizeof line, peer) ? line : "";
+}
+
+static void say(const char *text)
+{
+    send(fileno(peer), text, strlen(text), MSG_NOSIGNAL);
+}
+
+static void *answer_one_question(void *reply)
+{
+    const char *line;
+    while (*(line = next_line()) && strcmp(line, "sync\n") != 0 && strncmp(line, "locate ", 7) != 0)
+        continue;
+    say(reply);
+    return NULL;
+}
+
+static peerd_result lookup(unsigned timeout_ms)
+{
+    return peerd_lookup(client, URL, timeout_ms, found, 2, &count);
+}
+
+static peerd_result sync_events(unsigned timeout_ms)
+{
+    return peerd_sync(client, timeout_ms);
+}
+
+static peerd_result answered(peerd_result (*ask)(unsigned), char *reply)
+{
+    pthread_t server;
+    pthread_create(&server, NULL, answer_one_question, reply);
+    const peerd_result result = ask(FOREVER_MS);
+    pthread_join(server, NULL);
+    return result;
+}
+
+Test(client, writes_each_event_as_the_protocol_has_it)
+{
+    peerd_resync_begin(client);
+    peerd_add(client, URL, 0);
+    peerd_add(client, URL, 1700000000);
+    peerd_add(client, URL, UINT64_MAX);
+    peerd_resync_end(client);
+    peerd_request(client, URL, PEERD_HIT_IF_HELD);
+    peerd_request(client, URL, PEERD_HIT);
+    peerd_request(client, URL, PEERD_MISS);
+    peerd_remove(client, URL);
+    peerd_purge(client, URL);
+    peerd_outcome(client, "west-1", false);
+    cr_assert_eq(peerd_flush(client, 0), PEERD_OK);
+    const char *expected[] = {
+        "resync-begin\n",  "add " URL "\n",        "add-until 1700000000 " URL "\n",
+        "add " URL "\n",   "resync-end\n",         "get " URL "\n",
+        "hit " URL "\n",   "miss " URL "\n",       "del " URL "\n",
+        "purge " URL "\n", "outcome west-1 miss\n"};
+    for (size_t i = 0; i < sizeof expected / sizeof *expected; i++) {
+        const char *line = next_line();
+        cr_expect_str_eq(line, expected[i]);
+    }
+    cr_expect_not(peerd_needs_resync(client));
+}
+
+Test(client, reads_the_siblings_that_fit)
+{
+    cr_assert_eq(answered(lookup, "ok a=cache.test:80,b=[2001:db8::1]:65535,c=h:1\n"), PEERD_OK);
+    cr_assert_eq(count, 2);
+    cr_expect_str_eq(found[0].name, "a");
+    cr_expect_str_eq(found[0].host, "cache.test");
+    cr_expect_eq(found[0].port, 80);
+    cr_expect_str_eq(found[1].host, "2001:db8::1");
+    cr_expect_eq(found[1].port, 65535);
+    cr_expect_eq(answered(lookup, "ok -\n"), PEERD_OK);
+    cr_expect_eq(count, 0);
+}
+
+Test(client, names_nobody_after_a_reply_that_makes_no_sense)
+{
+    static char endless[200000];
+    memset(endless, 'x', sizeof endless - 1);
+    char *replies[] = {"ok a\n",    "ok a=h:1,b=h:65536\n",  "ok =h:1\n",
+                       "ok a=:1\n", "HTTP/1.1 400 What\r\n", "ok a=h:1\nok a=h:1\n",
+                       endless};
+    for (size_t i = 0; i < sizeof replies / sizeof *replies; i++) {
+        cr_expect_eq(answered(lookup, replies[i]), PEERD_UNAVAILABLE, "%.40s", replies[i]);
+        cr_expect_eq(count, 0);
+        peerd_client_free(client);
+        client = peerd_client_new(address.sun_path);
+        stop_server();
+        start_server();
+    }
+}
+
+Test(client, waits_once_for_a_frozen_daemon_and_drops_its_late_reply)
+{
+    cr_assert_eq(lookup(5), PEERD_TIMEOUT);
+    cr_assert_eq(lookup(FOREVER_MS), PEERD_TIMEOUT);
+    answer_one_question("ok late=h");
+    cr_assert_eq(lookup(FOREVER_MS), PEERD_TIMEOUT);
+    say(":1\n");
+    cr_assert_eq(answered(lookup, "ok timely=h:1\n"), PEERD_OK);
+    cr_expect_str_eq(found[0].name, "timely");
+}
+
+Test(client, follows_a_restart_and_asks_for_a_resync)
+{
+    cr_expect(peerd_needs_resync(client));
+    peerd_resync_begin(client);
+    cr_assert_eq(answered(sync_events, "ok\n"), PEERD_OK);
+    cr_expect_not(peerd_needs_resync(client));
+
+    stop_server();
+    start_server();
+    cr_expect_eq(answered(lookup, "ok a=h:1\n"), PEERD_OK); /* after a write that could SIGPIPE */
+    cr_expect(peerd_needs_resync(client));
+
+    peerd_resync_begin(client);
+    cr_assert_eq(answered(sync_events, "ok\n"), PEERD_OK);
+    stop_server();
+    cr_expect_eq(peerd_flush(client, FOREVER_MS), PEERD_UNAVAILABLE);
+    cr_expect(peerd_needs_resync(client));
+    cr_expect(strstr(peerd_client_error(client), address.sun_path));
+
+    peerd_purge(client, URL);
+    cr_expect_eq(lookup(FOREVER_MS), PEERD_UNAVAILABLE);
+    start_server();
+    cr_assert_eq(peerd_flush(client, 0), PEERD_OK);
+    const char *line = next_line();
+    cr_expect_str_eq(line, "purge " URL "\n");
+}
+
+Test(client, bounds_its_queue_and_never_resends_half_a_line)
+{
+    peerd_resync_begin(client);
+    size_t lines = 0;
+    while (peerd_request(client, URL, PEERD_HIT) == PEERD_OK)
+        lines++;
+    cr_expect_eq(lines,
+                 (PEERD_MAX_QUEUE_BYTES - strlen("resync-begin\n")) / strlen("hit " URL "\n"));
+    cr_expect_not(peerd_needs_resync(client));
+    cr_expect_eq(peerd_remove(client, URL), PEERD_FULL);
+    cr_expect(peerd_needs_resync(client));
+
+    cr_assert_eq(lookup(5), PEERD_TIMEOUT);
+    cr_assert_eq(lookup(FOREVER_MS), PEERD_TIMEOUT);
+    cr_expect_eq(peerd_remove(client, URL), PEERD_OK);
+    stop_server();
+    start_server();
+    cr_assert_eq(peerd_flush(client, 0), PEERD_TIMEOUT);
+    const char *line = next_line();
+    cr_expect_str_eq(line, "hit " URL "\n");
+}
+
+Test(client, passes_on_a_refusal)
+{
+    peerd_resync_begin(client);
+    cr_expect_eq(answered(sync_events, "error refused 1 event\n"), PEERD_REFUSED);
+    cr_expect_str_eq(peerd_client_error(client), "peerd says: refused 1 event");
+    cr_expect(peerd_needs_resync(client));
+}
+
+Test(client, refuses_arguments_that_would_not_stay_one_line)
+{
+    static char long_text[PEERD_MAX_URL_BYTES + 2];
+    memset(long_text, 'x', sizeof long_text - 1);
+    const char *texts[] = {NULL, "", " ", URL "\npurge " URL, URL "\r", long_text};
+    for (size_t i = 0; i < sizeof texts / sizeof *texts; i++) {
+        cr_expect_eq(peerd_add(client, texts[i], 0), PEERD_INVALID);
+        cr_expect_eq(peerd_request(client, texts[i], PEERD_HIT), PEERD_INVALID);
+        cr_expect_eq(peerd_outcome(client, texts[i], true), PEERD_INVALID);
+        cr_expect_eq(peerd_lookup(client, texts[i], FOREVER_MS, found, 2, &count), PEERD_INVALID);
+    }
+    cr_expect_eq(peerd_add(client, long_text + 1, 0), PEERD_OK);
+    cr_expect(!peerd_client_new(long_text) && errno == ENAMETOOLONG);
+    cr_expect(!peerd_client_new("") && errno == EINVAL);
+}
