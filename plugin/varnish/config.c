@@ -1,0 +1,183 @@
+/* The VCL. doc/varnish.md says how it meets the site's own. */
+#include <arpa/inet.h>
+
+#include "plugin/varnish/varnish.h"
+
+static const char serving[] =
+    "\n"
+    "# Siblings get what is cached and fresh, and 504 for the rest.\n"
+    "sub vcl_recv {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        if (remote.ip !~ peerd_siblings || req.method !~ \"^(GET|HEAD)$\") {\n"
+    "            return (synth(403));\n"
+    "        }\n"
+    "        if (peerd.wants_copy()) {\n"
+    "            # Another Varnish has put this request through its vcl_recv.\n"
+    "            return (hash);\n"
+    "        }\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_hash {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        # Grace would start a fetch, and two nodes could wait on each other's.\n"
+    "        set req.grace = 0s;\n"
+    "        set req.hash_ignore_busy = true;\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_hit {\n"
+    "    if (!peerd.from_sibling()) {\n"
+    "        peerd.note_request();\n"
+    "    } else if (!peerd.may_share()) {\n"
+    "        return (synth(504));\n"
+    "    } else if (peerd.wants_copy()) {\n"
+    "        return (deliver);\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_miss {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        return (synth(504));\n"
+    "    }\n"
+    "    peerd.note_request();\n"
+    "    if (req.hash_always_miss || req.ttl > 0s) {\n"
+    "        # The site wants something newer than a cache may have.\n"
+    "        peerd.note_purge();\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_pass {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        return (synth(504));\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_pipe {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        return (synth(504));\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_purge {\n"
+    "    peerd.note_purge();\n"
+    "}\n"
+    "\n"
+    "sub vcl_deliver {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        if (!peerd.share()) {\n"
+    "            return (synth(504));\n"
+    "        }\n"
+    "        if (peerd.wants_copy()) {\n"
+    "            return (deliver);\n"
+    "        }\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_synth {\n"
+    "    if (peerd.from_sibling()) {\n"
+    "        if (remote.ip ~ peerd_siblings) {\n"
+    "            set resp.status = 504;\n"
+    "        }\n"
+    "        return (deliver);\n"
+    "    }\n"
+    "}\n";
+
+static const char fetching[] =
+    "\n"
+    "# A miss tries the siblings that peerd names. If none has the object, the site's own\n"
+    "# fetch follows as if they had not been asked.\n"
+    "sub vcl_backend_fetch {\n"
+    "    if (peerd.ask_sibling()) {\n"
+    "        return (fetch);\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_backend_response {\n"
+    "    if (peerd.asking_sibling()) {\n"
+    "        if (!peerd.accept_response()) {\n"
+    "            return (retry);\n"
+    "        }\n"
+    "        if (peerd.got_copy()) {\n"
+    "            # Another Varnish has put this object through its vcl_backend_response.\n"
+    "            return (deliver);\n"
+    "        }\n"
+    "    }\n"
+    "}\n"
+    "\n"
+    "sub vcl_backend_error {\n"
+    "    if (peerd.asking_sibling()) {\n"
+    "        return (retry);\n"
+    "    }\n"
+    "}\n";
+
+/* VCL's strings have no escapes. */
+static bool check_quotable(const char *text, cd_error *err)
+{
+    for (const char *c = text; *c; c++)
+        if (*c == '"' || (unsigned char)*c < ' ')
+            return CD_FAIL(err, CD_INVALID,
+                           "VCL cannot hold \"%s\"; choose a name without quotes or control "
+                           "characters",
+                           text);
+    return true;
+}
+
+static bool is_loopback(const char *host)
+{
+    struct in_addr address;
+    return inet_pton(AF_INET, host, &address) == 1 && ntohl(address.s_addr) >> 24 == IN_LOOPBACKNET;
+}
+
+/* In parentheses, a name that does not resolve is left out, and the VCL still loads. */
+static void write_acl(const site *where, const varnish_settings *settings, cd_buf *out)
+{
+    bool any_loopback = false;
+    cd_buf_puts(out, "\nacl peerd_siblings -pedantic {\n");
+    for (size_t i = 0; i < where->sibling_count; i++) {
+        cd_buf_printf(out, "    (\"%s\");\n", where->siblings[i].proxy.host);
+        any_loopback |= is_loopback(where->siblings[i].proxy.host);
+    }
+    if (any_loopback)
+        cd_buf_puts(out, "    \"127.0.0.1\"; # where connections within this host come from\n");
+    for (size_t i = 0; i < settings->allowed.count; i++) {
+        const char *network = settings->allowed.items[i];
+        const size_t len = strcspn(network, "/");
+        cd_buf_printf(out, "    \"%.*s\"%s;\n", (int)len, network, network + len);
+    }
+    cd_buf_puts(out, "}\n");
+}
+
+static void write_init(const site *where, const varnish_settings *settings, cd_buf *out)
+{
+    cd_buf_printf(out,
+                  "\nsub vcl_init {\n"
+                  "    peerd.configure(\"%s\", listener = \"%s\", lookup_timeout = %.0fms);\n",
+                  where->socket_path, settings->listener, 1000 * settings->lookup_timeout_s);
+    for (size_t i = 0; i < where->sibling_count; i++) {
+        const sibling_spec *s = &where->siblings[i];
+        cd_buf_printf(out, "    peerd.add_sibling(\"%s\", \"%s\", %u, timeout = %.0fms);\n",
+                      s->name, s->proxy.host, s->proxy.port, 1000 * settings->sibling_timeout_s);
+    }
+    cd_buf_puts(out, "}\n");
+}
+
+bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd_error *err)
+{
+    const varnish_settings *settings = opaque;
+    const vmod_path vmod = varnish_vmod_path(settings);
+    if (!check_quotable(vmod.text, err) || !check_quotable(where->socket_path, err) ||
+        !check_quotable(settings->listener, err))
+        return false;
+    cd_buf_printf(out,
+                  "# Peering for %s, from `digestctl config varnish`.\n"
+                  "# Include this before the site's own subroutines, and give varnishd a listener\n"
+                  "# for the siblings: -a %s=:PORT\n"
+                  "\nimport peerd from \"%s\";\n",
+                  where->name, settings->listener, vmod.text);
+    write_acl(where, settings, out);
+    write_init(where, settings, out);
+    cd_buf_puts(out, serving);
+    cd_buf_puts(out, fetching);
+    return true;
+}

@@ -1,0 +1,86 @@
+/* What the daemon can tell of a Varnish: whether its worker can load the VMOD, and feed us. */
+#include <errno.h>
+#include <grp.h>
+#include <pwd.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "plugin/varnish/varnish.h"
+
+enum { MAX_GROUPS = 64 };
+
+typedef struct account {
+    const char *name;
+    uid_t uid;
+    gid_t gid;
+    gid_t groups[MAX_GROUPS];
+    int group_count;
+} account;
+
+/* `mode` has the bits for others, such as S_IROTH. */
+static bool is_granted(const account *user, const struct stat *file, mode_t mode)
+{
+    bool in_group = false;
+    for (int i = 0; i < user->group_count; i++)
+        in_group |= user->groups[i] == file->st_gid;
+    const int shift = file->st_uid == user->uid ? 6 : in_group ? 3 : 0;
+    return user->uid == 0 || (file->st_mode >> shift & mode) == mode;
+}
+
+/* Checks the file, and each directory on the way to it. */
+static void check_access(const account *user, const char *path, mode_t mode, const char *check,
+                         const char *cure, json_t *findings)
+{
+    for (size_t len = 1; len <= strlen(path); len++) {
+        if (path[len] && path[len] != '/')
+            continue;
+        char part[PATH_MAX];
+        snprintf(part, sizeof part, "%.*s", (int)len, path);
+        struct stat file;
+        if (stat(part, &file) != 0) {
+            plugin_finding(findings, check, cure, "%s: %s", part, strerror(errno));
+            return;
+        }
+        if (!is_granted(user, &file, path[len] ? S_IXOTH : mode)) {
+            plugin_finding(findings, check, cure, "%s is closed to %s", part, user->name);
+            return;
+        }
+    }
+    plugin_finding(findings, check, NULL, "%s can open %s", user->name, path);
+}
+
+static void check_trust(const account *user, const char *socket_path, json_t *findings)
+{
+    struct stat file = {.st_uid = geteuid(), .st_gid = getegid()};
+    stat(socket_path, &file);
+    const bool trusted = user->uid == 0 || user->uid == geteuid() || user->gid == getegid() ||
+                         user->uid == file.st_uid || user->gid == file.st_gid;
+    const struct group *group = getgrgid(user->gid);
+    char cure[256];
+    snprintf(cure, sizeof cure, "set socket-owner to %s:%s", user->name,
+             group ? group->gr_name : "GROUP");
+    plugin_finding(findings, "Varnish may send events", trusted ? NULL : cure,
+                   "peerd %s events from %s", trusted ? "takes" : "refuses", user->name);
+}
+
+void varnish_diagnose(const site *where, const varnish_settings *settings, json_t *findings)
+{
+    const struct passwd *entry = getpwnam(settings->user);
+    if (!entry) {
+        plugin_finding(findings, "Varnish's user exists",
+                       "set varnish-user to the user of varnishd's child process",
+                       "there is no user %s", settings->user);
+        return;
+    }
+    account user = {settings->user, entry->pw_uid, entry->pw_gid, .group_count = MAX_GROUPS};
+    if (getgrouplist(user.name, user.gid, user.groups, &user.group_count) < 0)
+        user.group_count = MAX_GROUPS;
+    const vmod_path vmod = varnish_vmod_path(settings);
+    check_access(&user, vmod.text, S_IROTH, "Varnish can load the VMOD",
+                 "build with Varnish's headers (Debian: libvarnishapi-dev) and run make install, "
+                 "or set varnish-vmod",
+                 findings);
+    check_access(&user, where->socket_path, S_IWOTH, "Varnish can reach the socket",
+                 "set socket-owner or socket-mode, or move the socket", findings);
+    check_trust(&user, where->socket_path, findings);
+}

@@ -1,0 +1,118 @@
+#include "plugin/varnish/varnish.h"
+
+#include <arpa/inet.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "plugin/varnish/vmod_dir.h"
+
+#define VMOD_FILE "libvmod_peerd.so"
+
+static bool parse_network(const option *opt, const char *text, void *field, cd_error *err)
+{
+    slice bits_text = slice_of(text);
+    const slice host = slice_until(&bits_text, '/');
+    char address[2 * INET6_ADDRSTRLEN];
+    snprintf(address, sizeof address, "%.*s", SLICE_ARG(host));
+    const bool is_ipv6 = strchr(address, ':') != NULL;
+    struct in6_addr parsed;
+    uint64_t bits = 0;
+    if (inet_pton(is_ipv6 ? AF_INET6 : AF_INET, address, &parsed) != 1 ||
+        (text[host.len] && !slice_to_uint(bits_text, 10, &bits)) || bits > (is_ipv6 ? 128U : 32U))
+        return CD_FAIL(err, CD_INVALID, "is not an address or a network; write 192.0.2.0/24");
+    return option_texts.parse(opt, text, field, err);
+}
+
+static void release_networks(void *field)
+{
+    option_texts.release(field);
+}
+
+static const option_type networks_type = {parse_network, release_networks};
+
+#define AT(field) offsetof(varnish_settings, field)
+
+static const option options[] = {
+    {"varnish-user", "USER", &option_text, AT(user),
+     .help = "The user of Varnish's worker (vcache on Debian), for the checks of digestctl doctor"},
+    {"varnish-listener", "NAME", &option_text, AT(listener), "peerd",
+     "The name of the listener for siblings, as in varnishd -a peerd=:6083"},
+    {"varnish-allow", "ADDR[/BITS]", &networks_type, AT(allowed),
+     .help = "Where siblings connect from, besides their proxies' addresses; repeat it"},
+    {"varnish-lookup-timeout", "SECONDS", &option_number, AT(lookup_timeout_s), "0.05",
+     "How long a miss waits for peerd", .min = 0.001, .max = 60},
+    {"varnish-sibling-timeout", "SECONDS", &option_number, AT(sibling_timeout_s), "1",
+     "How long a miss waits for a silent sibling", .min = 0.001, .max = 600},
+    {"varnish-vmod", "FILE", &option_text, AT(vmod),
+     .help = "Where Varnish finds " VMOD_FILE " (default where it was installed)"},
+    {0},
+};
+
+/* For a peerd that is run where it was built. */
+static bool find_in_build_tree(vmod_path *out)
+{
+    char own[PATH_MAX];
+    size_t len = sizeof own;
+    const char *slash = uv_exepath(own, &len) == 0 ? strrchr(own, '/') : NULL;
+    if (!slash)
+        return false;
+    vmod_path built;
+    snprintf(built.text, sizeof built.text, "%.*s/../.libs/" VMOD_FILE, (int)(slash - own), own);
+    return realpath(built.text, out->text) != NULL;
+}
+
+vmod_path varnish_vmod_path(const varnish_settings *settings)
+{
+    vmod_path path;
+    char cwd[PATH_MAX];
+    if (settings->vmod && settings->vmod[0] != '/' && getcwd(cwd, sizeof cwd))
+        snprintf(path.text, sizeof path.text, "%s/%s", cwd, settings->vmod);
+    else if (settings->vmod)
+        snprintf(path.text, sizeof path.text, "%s", settings->vmod);
+    else if (!find_in_build_tree(&path))
+        snprintf(path.text, sizeof path.text, "%s", VMOD_DIR "/" VMOD_FILE);
+    return path;
+}
+
+/* The VMOD does the feeding, so there is a state only for the sake of the checks. */
+typedef struct checker {
+    const plugin_host *host;
+    const varnish_settings *settings;
+} checker;
+
+static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
+{
+    const varnish_settings *settings = opaque;
+    if (!settings->user)
+        return true;
+    checker *c = malloc(sizeof *c);
+    if (!c)
+        return CD_FAIL_MEMORY(err);
+    *c = (checker){host, settings};
+    *state = c;
+    return true;
+}
+
+static json_t *status(const void *state)
+{
+    (void)state;
+    return json_object();
+}
+
+static void diagnose(const void *state, json_t *findings)
+{
+    const checker *c = state;
+    varnish_diagnose(c->host->site, c->settings, findings);
+}
+
+const plugin varnish_plugin = {
+    .name = "varnish",
+    .title = "Varnish",
+    .options = options,
+    .settings_bytes = sizeof(varnish_settings),
+    .start = start,
+    .stop = free,
+    .status = status,
+    .write_config = varnish_write_config,
+    .diagnose = diagnose,
+};

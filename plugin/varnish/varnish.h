@@ -1,0 +1,30 @@
+/* Varnish, unpatched. The VMOD in vmod/ feeds the socket and asks it; this is the daemon's side. */
+#ifndef PLUGIN_VARNISH_H
+#define PLUGIN_VARNISH_H
+
+#include <limits.h>
+
+#include "plugin/plugin.h"
+
+typedef struct varnish_settings {
+    char *user;
+    char *vmod;
+    char *listener;
+    text_list allowed; /* each an address, perhaps with "/BITS" */
+    double lookup_timeout_s;
+    double sibling_timeout_s;
+} varnish_settings;
+
+extern const plugin varnish_plugin;
+
+typedef struct vmod_path {
+    char text[2 * PATH_MAX];
+} vmod_path;
+
+/* Absolute. The file need not exist. */
+vmod_path varnish_vmod_path(const varnish_settings *settings);
+
+bool varnish_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
+void varnish_diagnose(const site *where, const varnish_settings *settings, json_t *findings);
+
+#endif

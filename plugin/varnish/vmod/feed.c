@@ -1,0 +1,161 @@
+#include "plugin/varnish/vmod/feed.h"
+
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "plugin/varnish/vmod/inventory.h"
+
+enum { NOTES_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
+
+static const vtim_dur round_s = 0.02;
+static const vtim_dur retry_s = 0.25;
+
+/* Each note is its kind in a byte, then a string. */
+typedef struct notes {
+    size_t len;
+    char bytes[NOTES_BYTES];
+} notes;
+
+/* Workers fill one buffer while the thread empties the other. */
+static notes buffers[2];
+static notes *filling = &buffers[0];
+static pthread_mutex_t notes_lock = PTHREAD_MUTEX_INITIALIZER;
+
+typedef struct feed {
+    pthread_t thread;
+    atomic_bool stopping;
+    char *socket_path;
+    peerd_client *client;
+    bool attached;
+    bool resyncing;
+    bool complained;
+} feed;
+
+static feed *running;
+/* Held by the thread at work, so that its successor can be started before it is stopped. */
+static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+
+void feed_note(note_kind kind, const char *text)
+{
+    const size_t size = strlen(text) + 1;
+    pthread_mutex_lock(&notes_lock);
+    if (filling->len + 1 + size <= NOTES_BYTES) {
+        filling->bytes[filling->len] = (char)kind;
+        memcpy(filling->bytes + filling->len + 1, text, size);
+        filling->len += 1 + size;
+    }
+    pthread_mutex_unlock(&notes_lock);
+}
+
+static void send_notes(peerd_client *client)
+{
+    pthread_mutex_lock(&notes_lock);
+    notes *taken = filling;
+    filling = &buffers[taken == &buffers[0]];
+    pthread_mutex_unlock(&notes_lock);
+
+    for (size_t at = 0; at < taken->len;) {
+        const note_kind kind = (note_kind)taken->bytes[at];
+        const char *text = taken->bytes + at + 1;
+        /* A hit on something stale or private is none that a sibling could have had. */
+        if (kind == NOTE_HIT || kind == NOTE_MISS)
+            peerd_request(client, text, kind == NOTE_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
+        else
+            peerd_outcome(client, text, kind == NOTE_SIBLING_HIT);
+        at += 1 + strlen(text) + 1;
+    }
+    taken->len = 0;
+}
+
+/* varnishd's manager passes standard error on to syslog. */
+static void say(const char *what, const char *detail)
+{
+    VSL(SLT_Error, 0, "vmod peerd: %s%s", what, detail);
+    fprintf(stderr, "vmod peerd: %s%s\n", what, detail);
+}
+
+/* False if peerd may have missed something. */
+static bool confirm(feed *f)
+{
+    if (peerd_sync(f->client, SYNC_TIMEOUT_MS) == PEERD_OK)
+        return !f->attached || !peerd_needs_resync(f->client);
+    if (!f->complained)
+        say("siblings are not told what is cached: ", peerd_client_error(f->client));
+    f->complained = true;
+    return false;
+}
+
+/* Returns the time to rest. */
+static vtim_dur run_round(feed *f)
+{
+    if (!f->attached) {
+        if (!confirm(f))
+            return retry_s;
+        peerd_resync_begin(f->client);
+        inventory_attach();
+        f->attached = f->resyncing = true;
+    }
+    const bool more = inventory_send(f->client);
+    if (f->resyncing && !more) {
+        peerd_resync_end(f->client);
+        f->resyncing = false;
+    }
+    send_notes(f->client);
+    if (!confirm(f)) {
+        inventory_detach();
+        f->attached = false;
+        return retry_s;
+    }
+    inventory_confirm();
+    if (f->complained)
+        say("the feed is back, to ", f->socket_path);
+    f->complained = false;
+    return more ? 0 : round_s;
+}
+
+static void *run(void *self)
+{
+    feed *f = self;
+    pthread_setname_np(pthread_self(), "peerd-feed");
+    pthread_mutex_lock(&turn);
+    while (!f->stopping)
+        VTIM_sleep(run_round(f));
+    inventory_detach();
+    pthread_mutex_unlock(&turn);
+    return NULL;
+}
+
+static void free_feed(feed *f)
+{
+    peerd_client_free(f->client);
+    free(f->socket_path);
+    free(f);
+}
+
+bool feed_start(const char *socket_path)
+{
+    if (running && strcmp(running->socket_path, socket_path) == 0)
+        return true;
+    feed *f = calloc(1, sizeof *f);
+    if (!f)
+        return false;
+    if (!(f->socket_path = strdup(socket_path)) || !(f->client = peerd_client_new(socket_path)) ||
+        pthread_create(&f->thread, NULL, run, f) != 0) {
+        free_feed(f);
+        return false;
+    }
+    feed_stop();
+    running = f;
+    return true;
+}
+
+void feed_stop(void)
+{
+    if (!running)
+        return;
+    running->stopping = true;
+    pthread_join(running->thread, NULL);
+    free_feed(running);
+    running = NULL;
+}

@@ -1,0 +1,43 @@
+/* What the VMOD reads from HTTP messages, and edits in them. */
+#ifndef VMOD_MESSAGE_H
+#define VMOD_MESSAGE_H
+
+#include "plugin/varnish/vmod/module.h"
+
+/*
+ * A Varnish asks another for a copy of the stored object with this header, whose value is its own
+ * hash of the request. The copy comes with "AGE TTL GRACE KEEP", in milliseconds. Either counts
+ * only if Connection names it. No proxy passes that on, so no client or origin can pose as a
+ * sibling.
+ */
+#define COPY_TOKEN "Peerd-Copy"
+#define H_COPY "\013" COPY_TOKEN ":"
+
+/* How long the response stays fresh, to and from other proxies. */
+#define H_SECONDS_LEFT "\020X-Accel-Expires:"
+#define H_X_VARNISH "\012X-Varnish:"
+
+/* The copy header's value, or NULL. */
+const char *copy_header(const struct http *message);
+void set_copy_header(struct http *message, const char *value);
+
+typedef struct hash_text {
+    char text[2 * DIGEST_LEN + 1];
+} hash_text;
+
+hash_text hash_to_text(const uint8_t digest[DIGEST_LEN]);
+
+typedef struct absolute_url {
+    char text[8192];
+} absolute_url;
+
+/* The URL that the mesh knows the request by. False if it has none, or a longer one. */
+bool url_of(const struct http *request, absolute_url *url);
+
+/* Whether anyone may have this response, whatever the site's VCL chose to cache. */
+bool is_public(const struct http *response);
+
+/* Removes the last header of this name, which the latest hop added. Gives its value, or NULL. */
+const char *take_last_header(struct http *message, hdr_t name);
+
+#endif
