@@ -15,6 +15,7 @@ pkgconfig_DATA =
 dist_doc_DATA = README
 BUILT_SOURCES =
 CLEANFILES =
+LINT_CPPFLAGS =
 EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
 
 include digest/build.am

@@ -137,6 +137,7 @@ const option_type option_count = {parse_count, NULL};
 typedef struct bound {
     const option *opt;
     void *field;
+    text_list *transcript;
 } bound;
 
 static size_t bind_all(const option_group *groups, bound all[MAX_OPTIONS])
@@ -144,16 +145,26 @@ static size_t bind_all(const option_group *groups, bound all[MAX_OPTIONS])
     size_t count = 0;
     for (; groups->table; groups++)
         for (const option *opt = groups->table; opt->name && count < MAX_OPTIONS; opt++)
-            all[count++] = (bound){opt, (char *)groups->settings + opt->offset};
+            all[count++] = (bound){opt, (char *)groups->settings + opt->offset, groups->transcript};
     return count;
+}
+
+static bool transcribe(const bound *b, const char *text)
+{
+    cd_buf line = {0};
+    cd_buf_printf(&line, "%s=%s", b->opt->name, text);
+    const bool ok = !line.failed && text_list_add(b->transcript, (const char *)line.data, line.len);
+    cd_buf_free(&line);
+    return ok;
 }
 
 static bool set(const bound *b, const char *dashes, const char *text, cd_error *err)
 {
     cd_error cause;
-    if (b->opt->type->parse(b->opt, text, b->field, &cause))
-        return true;
-    return CD_FAIL(err, cause.code, "%s%s \"%.120s\" %s", dashes, b->opt->name, text, cause.text);
+    if (!b->opt->type->parse(b->opt, text, b->field, &cause))
+        return CD_FAIL(err, cause.code, "%s%s \"%.120s\" %s", dashes, b->opt->name, text,
+                       cause.text);
+    return !b->transcript || transcribe(b, text) || CD_FAIL_MEMORY(err);
 }
 
 bool options_preset(const option_group *groups, cd_error *err)

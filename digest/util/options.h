@@ -52,7 +52,8 @@ extern const option_type option_count;  /* uint64_t; takes k and M for thousands
 typedef struct option_group {
     const char *title;
     const option *table;
-    void *settings; /* zeroed at first */
+    void *settings;        /* zeroed at first */
+    text_list *transcript; /* optional; gets "name=text" for each value set */
 } option_group;
 
 bool options_preset(const option_group *groups, cd_error *err);
