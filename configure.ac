@@ -24,7 +24,7 @@ CD_LIBRARY([JSON], [jansson >= 2.13], [libjansson-dev])
 CD_LIBRARY([XXHASH], [libxxhash >= 0.8], [libxxhash-dev])
 CD_LIBRARY([UV], [libuv >= 1.40], [libuv1-dev])
 CD_LIBRARY([CURL], [libcurl >= 7.85], [libcurl4-openssl-dev])
-CD_LIBRARY([MHD], [libmicrohttpd >= 0.9.75], [libmicrohttpd-dev])
+CD_LIBRARY([MHD], [libmicrohttpd >= 0.9.75 gnutls], [libmicrohttpd-dev libgnutls28-dev])
 CD_LIBRARY([INIH], [inih], [libinih-dev])
 CD_REPORT_MISSING
 CD_VARNISH

@@ -1,20 +1,17 @@
 #include "peerd/commands.h"
 
 #include <inttypes.h>
-#include <stdlib.h>
 
-#include "digest/util/json.h"
 #include "digest/util/splitter.h"
-#include "peerd/mesh.h"
-#include "peerd/status.h"
-
-/* A question appends what follows "ok" in its reply. An event appends nothing. */
-typedef bool command_handler(session *s, slice argument, cd_error *err);
+#include "peerd/admin.h"
+#include "peerd/events.h"
 
 static bool take_key(const session *s, slice url, cd_key *key, cd_error *err)
 {
     if (url.len == 0)
         return CD_FAIL(err, CD_INVALID, "the URL is missing");
+    if (slice_starts(url, "key:") && cd_key_from_hex(url.at + 4, url.len - 4, key))
+        return true;
     *key = cd_key_of_url(s->node->hasher, url.at, url.len);
     return true;
 }
@@ -50,13 +47,62 @@ static bool do_del(session *s, slice url, cd_error *err)
     return true;
 }
 
-static bool do_get(session *s, slice url, cd_error *err)
+static bool do_purge(session *s, slice url, cd_error *err)
 {
     cd_key key;
     if (!take_key(s, url, &key, err))
         return false;
-    node_request(s->node, &key, CD_HIT_IF_HELD);
+    node_purge(s->node, &key);
     return true;
+}
+
+static bool request(session *s, slice url, cd_outcome outcome, cd_error *err)
+{
+    cd_key key;
+    if (!take_key(s, url, &key, err))
+        return false;
+    node_request(s->node, &key, outcome);
+    return true;
+}
+
+static bool do_get(session *s, slice url, cd_error *err)
+{
+    return request(s, url, CD_HIT_IF_HELD, err);
+}
+
+static bool do_hit(session *s, slice url, cd_error *err)
+{
+    return request(s, url, CD_HIT, err);
+}
+
+static bool do_miss(session *s, slice url, cd_error *err)
+{
+    return request(s, url, CD_MISS, err);
+}
+
+static bool do_resync_begin(session *s, slice ignored, cd_error *err)
+{
+    (void)ignored, (void)err;
+    node_begin_resync(s->node);
+    s->node->resync.client = s;
+    return true;
+}
+
+static bool do_resync_end(session *s, slice ignored, cd_error *err)
+{
+    (void)ignored;
+    if (s->node->resync.client != s)
+        return CD_FAIL(err, CD_INVALID,
+                       "resync-end needs a resync-begin that no other has followed");
+    s->node->resync.client = NULL;
+    node_end_resync(s->node);
+    return true;
+}
+
+void commands_end(session *s)
+{
+    if (s->node->resync.client == s)
+        node_abandon_resync(s->node);
 }
 
 static bool do_outcome(session *s, slice rest, cd_error *err)
@@ -65,11 +111,11 @@ static bool do_outcome(session *s, slice rest, cd_error *err)
     const slice result = slice_trim(rest);
     if (!slice_is(result, "hit") && !slice_is(result, "miss"))
         return CD_FAIL(err, CD_INVALID, "outcome takes a sibling's name, then hit or miss");
-    mesh_note_outcome(s->node->mesh, name, slice_is(result, "hit"));
+    node_outcome(s->node, name, slice_is(result, "hit"));
     return true;
 }
 
-static bool do_lookup(session *s, slice url, cd_error *err)
+static bool lookup(session *s, slice url, bool with_addresses, cd_error *err)
 {
     cd_key key;
     if (!take_key(s, url, &key, err))
@@ -79,10 +125,22 @@ static bool do_lookup(session *s, slice url, cd_error *err)
     for (size_t i = 0; i < count; i++) {
         cd_buf_puts(&s->replies, i == 0 ? " " : ",");
         cd_buf_puts(&s->replies, found[i]->name);
+        if (with_addresses)
+            cd_buf_printf(&s->replies, "=%s", endpoint_text(&found[i]->proxy).text);
     }
     if (count == 0)
         cd_buf_puts(&s->replies, " -");
     return true;
+}
+
+static bool do_lookup(session *s, slice url, cd_error *err)
+{
+    return lookup(s, url, false, err);
+}
+
+static bool do_locate(session *s, slice url, cd_error *err)
+{
+    return lookup(s, url, true, err);
 }
 
 static bool do_sync(session *s, slice ignored, cd_error *err)
@@ -95,45 +153,10 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
                                    refused, refused == 1 ? "" : "s", s->first_refusal.text);
 }
 
-/* Takes the value. */
-static bool reply_json(session *s, json_t *value, cd_error *err)
-{
-    char *text = json_dumps(value, JSON_COMPACT | JSON_ENCODE_ANY | JSON_REAL_PRECISION(12));
-    json_decref(value);
-    if (!text)
-        return CD_FAIL_MEMORY(err);
-    cd_buf_printf(&s->replies, " %s", text);
-    free(text);
-    return true;
-}
-
-static bool do_status(session *s, slice ignored, cd_error *err)
-{
-    (void)ignored;
-    return reply_json(s, status_json(s->node), err);
-}
-
-static bool do_config(session *s, slice proxy, cd_error *err)
-{
-    size_t i = 0;
-    while (plugin_at(i) && !slice_is(proxy, plugin_at(i)->name))
-        i++;
-    if (!plugin_at(i))
-        return CD_FAIL(err, CD_INVALID, "there is no set-up for a proxy called \"%.*s\"",
-                       SLICE_ARG(proxy));
-    cd_buf text = {0};
-    const node *n = s->node;
-    const bool ok =
-        plugin_at(i)->write_config(&n->site, n->config.plugin_settings[i], &text, err) &&
-        (!text.failed || CD_FAIL_MEMORY(err)) &&
-        reply_json(s, json_text((slice){(const char *)text.data, text.len}), err);
-    cd_buf_free(&text);
-    return ok;
-}
-
 typedef enum command_type {
-    EVENT,    /* trusted clients only, and no reply */
-    QUESTION, /* anyone */
+    QUESTION, /* from anyone */
+    ORDER,    /* from trusted clients only */
+    EVENT,    /* likewise, and it gets no reply */
 } command_type;
 
 typedef struct command {
@@ -142,16 +165,28 @@ typedef struct command {
     command_handler *run;
 } command;
 
+/* The frequent ones come first. */
 static const command commands[] = {
     {"lookup", QUESTION, do_lookup},
     {"get", EVENT, do_get},
     {"add", EVENT, do_add},
     {"del", EVENT, do_del},
+    {"hit", EVENT, do_hit},
+    {"miss", EVENT, do_miss},
     {"add-until", EVENT, do_add_until},
+    {"locate", QUESTION, do_locate},
     {"outcome", EVENT, do_outcome},
+    {"purge", EVENT, do_purge},
+    {"resync-begin", EVENT, do_resync_begin},
+    {"resync-end", EVENT, do_resync_end},
     {"sync", QUESTION, do_sync},
-    {"status", QUESTION, do_status},
-    {"config", QUESTION, do_config},
+    {"status", QUESTION, admin_status},
+    {"config", QUESTION, admin_config},
+    {"diagnose", QUESTION, admin_diagnose},
+    {"reload", ORDER, admin_reload},
+    {"resync", ORDER, admin_resync},
+    {"pause", ORDER, admin_pause},
+    {"resume", ORDER, admin_resume},
 };
 
 static const command *command_named(slice name)
@@ -168,8 +203,8 @@ static bool attempt(session *s, const command *cmd, slice argument, bool whole, 
         return CD_FAIL(err, CD_TOO_LARGE, "the line is longer than the limit of %d KiB",
                        MAX_STREAM_LINE_BYTES >> 10);
     if (cmd->type != QUESTION && !s->trusted)
-        return CD_FAIL(err, CD_INVALID, "only root, and peerd's own user or group, may use %s",
-                       cmd->name);
+        return CD_FAIL(err, CD_INVALID,
+                       "only root, peerd's user or group, and socket-owner may use %s", cmd->name);
     return cmd->run(s, argument, err);
 }
 

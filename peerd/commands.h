@@ -15,7 +15,13 @@ typedef struct session {
     cd_error first_refusal;
 } session;
 
+/* Appends what follows "ok" in the reply, if anything does. */
+typedef bool command_handler(session *s, slice argument, cd_error *err);
+
 /* `line` is only the start of one that passed the limit, unless `whole`. */
 void commands_run(session *s, slice line, bool whole);
+
+/* The client has gone. */
+void commands_end(session *s);
 
 #endif

@@ -11,7 +11,7 @@
 #include "peerd/commands.h"
 #include "plugin/connect.h"
 
-enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16 };
+enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16, MAX_GROUPS = 256 };
 
 /* A client that does not read its replies is not read from, so both buffers stay small. */
 typedef struct client {
@@ -46,6 +46,7 @@ static void on_client_closed(uv_handle_t *handle)
 
 static void drop(client *c)
 {
+    commands_end(&c->session);
     LIST_REMOVE(c, link);
     c->control->client_count--;
     uv_close((uv_handle_t *)&c->poll, on_client_closed);
@@ -100,13 +101,26 @@ static void on_client_ready(uv_poll_t *poll, int status, int events)
         uv_poll_start(poll, c->waiting_for = next, on_client_ready);
 }
 
-/* The proxy runs as a user of its own, so anyone who can reach the socket may ask questions. */
-static bool may_change_things(int fd)
+static bool is_trusted_group(const config *c, gid_t group)
+{
+    return group == getegid() || group == c->socket_owner.group;
+}
+
+/* The proxy runs as a user of its own, so anyone who can open the socket may ask questions. */
+static bool may_change_things(const config *c, int fd)
 {
     struct ucred peer;
     socklen_t len = sizeof peer;
-    return getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &len) == 0 &&
-           (peer.uid == 0 || peer.uid == geteuid() || peer.gid == getegid());
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &len) != 0)
+        return false;
+    bool trusted = peer.uid == 0 || peer.uid == geteuid() || peer.uid == c->socket_owner.user ||
+                   is_trusted_group(c, peer.gid);
+    gid_t groups[MAX_GROUPS];
+    len = sizeof groups;
+    if (!trusted && getsockopt(fd, SOL_SOCKET, SO_PEERGROUPS, groups, &len) == 0)
+        for (size_t i = 0; i < len / sizeof *groups; i++)
+            trusted |= is_trusted_group(c, groups[i]);
+    return trusted;
 }
 
 static void on_connection(uv_poll_t *poll, int status, int events)
@@ -129,7 +143,7 @@ static void on_connection(uv_poll_t *poll, int status, int events)
     c->control = ctl;
     c->fd = fd;
     c->poll.data = c;
-    c->session = (session){.node = ctl->node, .trusted = may_change_things(fd)};
+    c->session = (session){.node = ctl->node, .trusted = may_change_things(&ctl->node->config, fd)};
     LIST_INSERT_HEAD(&ctl->clients, c, link);
     ctl->client_count++;
     uv_poll_start(&c->poll, c->waiting_for = UV_READABLE, on_client_ready);
@@ -153,16 +167,33 @@ static bool clear_path(const char *path, cd_error *err)
     return CD_FAIL(err, CD_IO, "%s is in use; is another peerd running?", path);
 }
 
-static bool listen_on(control *ctl, const char *path, cd_error *err)
+/* Nobody can connect before listen(), so the owner and mode are in place by then. */
+static bool open_to_clients(int fd, const config *c, cd_error *err)
+{
+    const char *path = c->socket_path;
+    if (chown(path, c->socket_owner.user, c->socket_owner.group) != 0)
+        return CD_FAIL(err, CD_IO,
+                       "cannot give %s to socket-owner: %s; without root, name only a group that "
+                       "peerd's user is in, as :GROUP",
+                       path, strerror(errno));
+    return (chmod(path, c->socket_mode) == 0 && listen(fd, SOMAXCONN) == 0) ||
+           CD_FAIL(err, CD_IO, "cannot listen on %s: %s", path, strerror(errno));
+}
+
+static bool listen_on(control *ctl, const config *c, cd_error *err)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
-    snprintf(address.sun_path, sizeof address.sun_path, "%s", path);
+    snprintf(address.sun_path, sizeof address.sun_path, "%s", c->socket_path);
+    if (strcmp(c->socket_path, PEERD_DEFAULT_SOCKET) == 0)
+        mkdir(PEERD_RUN_DIRECTORY, 0755);
     ctl->fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (ctl->fd >= 0 && bind(ctl->fd, (const struct sockaddr *)&address, sizeof address) == 0 &&
-        chmod(path, 0666) == 0 && listen(ctl->fd, SOMAXCONN) == 0)
+    if (ctl->fd < 0 || bind(ctl->fd, (const struct sockaddr *)&address, sizeof address) != 0)
+        cd_error_set(err, CD_IO, "cannot listen on %s: %s%s", c->socket_path, strerror(errno),
+                     errno == ENOENT ? "; create its directory, or set socket" : "");
+    else if (open_to_clients(ctl->fd, c, err))
         return true;
-    cd_error_set(err, CD_IO, "cannot listen on %s: %s%s", path, strerror(errno),
-                 errno == ENOENT ? "; create its directory, or set socket" : "");
+    else
+        unlink(c->socket_path);
     if (ctl->fd >= 0)
         close(ctl->fd);
     return false;
@@ -172,7 +203,7 @@ control *control_start(node *n, cd_error *err)
 {
     const char *path = n->config.socket_path;
     control *ctl = calloc(1, sizeof *ctl);
-    if (!(ctl ? clear_path(path, err) && listen_on(ctl, path, err) : CD_FAIL_MEMORY(err))) {
+    if (!(ctl ? clear_path(path, err) && listen_on(ctl, &n->config, err) : CD_FAIL_MEMORY(err))) {
         free(ctl);
         return NULL;
     }

@@ -2,11 +2,13 @@
 
 #include <limits.h>
 #include <stdlib.h>
-#include <time.h>
 #include <unistd.h>
 
-#include "peerd/mesh.h"
-#include "peerd/server.h"
+#include "peerd/events.h"
+#include "peerd/history.h"
+#include "peerd/http/server.h"
+#include "peerd/mesh/mesh.h"
+#include "peerd/state/state.h"
 
 enum { TICK_MS = 25, JOURNAL_SLACK_BYTES = 4 << 20 };
 
@@ -25,40 +27,9 @@ void node_refresh_if_unread(node *n)
         cd_journal_append(n->journal, &message);
 }
 
-void node_add(node *n, const cd_key *key, uint32_t expires)
-{
-    if (!cd_publisher_add(n->publisher, key, expires))
-        log_limited(&n->memory_log, LOG_LEVEL_ERROR, "out of memory: new objects go unadvertised");
-}
-
-void node_remove(node *n, const cd_key *key, cd_removal why)
-{
-    cd_publisher_remove(n->publisher, key, why);
-}
-
-void node_request(node *n, const cd_key *key, cd_outcome outcome)
-{
-    node_publish(n); /* for the request before this one, whose admission is now in */
-    cd_publisher_request(n->publisher, key, outcome);
-}
-
-size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
-{
-    const size_t count = n->mesh ? mesh_lookup(n->mesh, key, found) : 0;
-    n->counters.lookups++;
-    n->counters.lookups_named += count > 0;
-    return count;
-}
-
 static const cd_keyset *keys_of(const node *n)
 {
     return cd_publisher_keys(n->publisher);
-}
-
-static void note_outcome(node *n, slice name, bool hit)
-{
-    if (n->mesh)
-        mesh_note_outcome(n->mesh, name, hit);
 }
 
 /* One slice of everything that takes long. Lookups are answered between slices. */
@@ -69,6 +40,8 @@ static void on_work(uv_idle_t *work)
     for (size_t i = 0; plugin_at(i); i++)
         if (n->feeds[i] && plugin_at(i)->poll)
             more |= plugin_at(i)->poll(n->feeds[i]);
+    more |= node_sweep(n);
+    more |= n->state && state_work(n->state);
     node_publish(n);
     if (!more)
         uv_idle_stop(work);
@@ -77,17 +50,21 @@ static void on_work(uv_idle_t *work)
 static void on_tick(uv_timer_t *tick)
 {
     node *n = tick->data;
-    cd_publisher_expire(n->publisher, (uint32_t)time(NULL));
+    if (n->counters.events != n->events_seen)
+        n->event_ms = uv_now(&n->loop);
+    n->events_seen = n->counters.events;
+    node_expire(n);
+    mesh_tick(n->mesh);
+    server_tick(n->server);
+    history_tick(n->history, n);
     uv_idle_start(&n->work, on_work);
-    if (n->mesh)
-        mesh_tick(n->mesh);
 }
 
 /* Readers are woken once for each turn of the loop, so that a burst of patches shares a packet. */
 static void on_before_sleep(uv_prepare_t *before_sleep)
 {
     node *n = before_sleep->data;
-    if (n->journal_grew && n->server)
+    if (n->journal_grew)
         server_wake_readers(n->server);
     n->journal_grew = false;
 }
@@ -97,8 +74,8 @@ static bool open_publisher(node *n, cd_error *err)
     cd_publisher_config settings = cd_publisher_defaults();
     settings.strategy = n->config.strategy;
     settings.capacity = (uint32_t)n->config.capacity;
-    settings.budget_bytes = n->config.budget_bytes;
-    settings.idle_bytes_per_s = n->config.idle_bytes_per_s;
+    settings.budget_bytes = n->config.live.budget_bytes;
+    settings.idle_bytes_per_s = n->config.live.idle_bytes_per_s;
     settings.miss_penalty = n->config.miss_penalty;
     settings.segment_ms = (uint64_t)(1000 * n->config.segment_s);
     const int status = uv_random(NULL, NULL, &settings.epoch, sizeof settings.epoch, 0, NULL);
@@ -118,20 +95,22 @@ static bool describe_site(node *n, cd_error *err)
         n->socket_path = NULL;
         return CD_FAIL_MEMORY(err);
     }
-    n->site = (site){c->name, n->socket_path, c->listen, c->siblings.items, c->siblings.count};
+    /* The server and the mesh add the rest. */
+    n->site = (site){.name = c->name, .socket_path = n->socket_path, .listen = c->listen};
     return true;
 }
 
 bool node_open(node *n, cd_error *err)
 {
-    n->started_ms = uv_now(&n->loop);
+    n->started_ms = n->event_ms = uv_now(&n->loop);
     n->tick.data = n->work.data = n->before_sleep.data = n;
     uv_timer_init(&n->loop, &n->tick);
     uv_idle_init(&n->loop, &n->work);
     uv_prepare_init(&n->loop, &n->before_sleep);
     if (!describe_site(n, err) || !(n->hasher = cd_hasher_new(err)) || !open_publisher(n, err))
         return false;
-    if (!(n->journal = cd_journal_new(JOURNAL_SLACK_BYTES)))
+    if (!(n->journal = cd_journal_new(JOURNAL_SLACK_BYTES)) ||
+        !(n->purged = cd_keyset_new(uv_hrtime())) || !(n->history = history_new()))
         return CD_FAIL_MEMORY(err);
     n->host = (plugin_host){.node = n,
                             .loop = &n->loop,
@@ -141,7 +120,10 @@ bool node_open(node *n, cd_error *err)
                             .remove = node_remove,
                             .request = node_request,
                             .keys = keys_of,
-                            .outcome = note_outcome,
+                            .purge = node_purge,
+                            .begin_resync = node_begin_resync,
+                            .end_resync = node_end_resync,
+                            .outcome = node_outcome,
                             .lookup = node_lookup};
     uv_timer_start(&n->tick, on_tick, 0, TICK_MS);
     uv_prepare_start(&n->before_sleep, on_before_sleep);
@@ -153,6 +135,9 @@ void node_close(node *n)
     uv_close((uv_handle_t *)&n->tick, NULL);
     uv_close((uv_handle_t *)&n->work, NULL);
     uv_close((uv_handle_t *)&n->before_sleep, NULL);
+    node_abandon_resync(n);
+    free(n->history);
+    cd_keyset_free(n->purged);
     cd_journal_free(n->journal);
     cd_publisher_free(n->publisher);
     cd_hasher_free(n->hasher);
@@ -166,6 +151,9 @@ bool node_start_feeds(node *n, cd_error *err)
             return false;
 
     /* The first readers get all that the feeds found, in a digest of the right size. */
+    while (node_sweep(n))
+        continue;
+    uv_update_time(&n->loop);
     node_publish(n);
     while (cd_publisher_work(n->publisher))
         continue;

@@ -12,8 +12,13 @@
 typedef struct server server;
 typedef struct mesh mesh;
 typedef struct control control;
+typedef struct state_store state_store;
+typedef struct history history;
 
 typedef struct node_counters {
+    uint64_t events;
+    uint64_t hits_unknown;
+    uint64_t purges;
     uint64_t lookups;
     uint64_t lookups_named;
     uint64_t readers;
@@ -21,9 +26,21 @@ typedef struct node_counters {
     uint64_t joins;
     uint64_t join_bytes;
     uint64_t joins_refused;
+    uint64_t access_refused;
+    uint64_t reloads_refused;
 } node_counters;
 
+/* A feed's listing of all that is cached, and then the sweep of what it left out. */
+typedef struct resync {
+    cd_keyset *listed;  /* NULL while there is none */
+    const void *client; /* the one on the socket that is listing, if it is one */
+    bool sweeping;
+    unsigned shard;
+} resync;
+
 struct node {
+    int argc; /* for a reload */
+    char **argv;
     config config;
     site site;
     char *socket_path; /* absolute */
@@ -37,15 +54,25 @@ struct node {
 
     cd_hasher *hasher;
     cd_publisher *publisher;
+    cd_keyset *purged; /* each expires when its hold ends */
+    unsigned purged_shard;
+    resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */
+
+    /* Each is NULL until it has started. */
+    state_store *state;
     void *feeds[MAX_PLUGINS];
     server *server;
     mesh *mesh;
     control *control;
+    history *history;
 
     node_counters counters;
+    uint64_t events_seen; /* as of `event_ms` */
+    uint64_t event_ms;
     log_limit memory_log;
+    log_limit purge_log;
 };
 
 /* Sets up the publisher from `config`. Call node_close() whether or not it succeeds. */
@@ -55,17 +82,13 @@ void node_close(node *n);
 bool node_start_feeds(node *n, cd_error *err);
 void node_stop_feeds(node *n);
 
-/* The proxy's events. */
-void node_add(node *n, const cd_key *key, uint32_t expires);
-void node_remove(node *n, const cd_key *key, cd_removal why);
-void node_request(node *n, const cd_key *key, cd_outcome outcome);
+/* Reads the settings again. If they are bad, nothing changes. */
+bool node_reload(node *n, cd_error *err);
 
 /* Moves the messages that are due into the journal. */
 void node_publish(node *n);
 
 /* With no reader on a stream there is no link to charge, so what is pending is published free. */
 void node_refresh_if_unread(node *n);
-
-size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 
 #endif

@@ -3,7 +3,8 @@
 #include <math.h>
 
 #include "digest/util/json.h"
-#include "peerd/mesh.h"
+#include "peerd/mesh/mesh.h"
+#include "peerd/state/state.h"
 
 typedef struct figure {
     const char *name;
@@ -30,10 +31,14 @@ typedef struct sibling_values {
     double of[COUNT_OF(sibling_figures)];
 } sibling_values;
 
-static double age_seconds(const sibling *s)
+static double seconds_since(const node *n, uint64_t then_ms)
 {
-    return (double)(uv_now(&s->node->loop) - (s->heard_ms ? s->heard_ms : s->node->started_ms)) /
-           1000;
+    return (double)(uv_now(&n->loop) - then_ms) / 1000;
+}
+
+static double per_request(const cd_tally *tally, double amount)
+{
+    return tally->requests > 0 ? amount / (double)tally->requests : 0;
 }
 
 #define COUNTER(name, value, help) (double)+(value),
@@ -49,7 +54,7 @@ static node_values read_node(const node *n)
 
 static sibling_values read_sibling(const sibling *s)
 {
-    const cd_replica_status r = cd_replica_describe(s->replica);
+    const cd_replica_status r = s->follower->describe(s);
     return (sibling_values){{
 #include "peerd/sibling_figures.def"
     }};
@@ -70,7 +75,7 @@ static json_t *sibling_json(const sibling *s)
     json_t *object =
         json_pack("{ss ss ss ss ss? so}", "name", s->spec.name, "url", s->spec.url, "proxy",
                   endpoint_text(&s->spec.proxy).text, "state", sibling_state(s), "strategy",
-                  cd_replica_describe(s->replica).strategy, "error",
+                  s->follower->describe(s).strategy, "error",
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
     set_figures(object, sibling_figures, read_sibling(s).of, COUNT_OF(sibling_figures));
     return object;
@@ -81,6 +86,7 @@ json_t *status_json(const node *n)
     json_t *object =
         json_pack("{ss ss ss ss}", "name", n->site.name, "version", PACKAGE_VERSION, "listen",
                   endpoint_text(&n->site.listen).text, "strategy", n->config.strategy);
+    json_object_set_new(object, "state_error", json_pack("s?", state_error(n->state)));
     set_figures(object, node_figures, read_node(n).of, COUNT_OF(node_figures));
 
     json_t *siblings = json_array();

@@ -19,6 +19,7 @@ enum { DEFAULT_PROXY_PORT = 3128, DEFAULT_ICP_PORT = 3130 };
 typedef struct sibling_spec {
     char name[MAX_NAME_LEN + 1];
     char url[MAX_URL_LEN + 1]; /* of its peerd, without a last slash */
+    bool discovered;           /* from DNS: `proxy` has the one address of that URL to connect to */
     endpoint proxy;
     uint16_t icp_port;
     double cost; /* of asking it, where the origin costs the miss penalty */
@@ -68,7 +69,10 @@ typedef struct plugin_host {
     size_t (*lookup)(node *self, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 } plugin_host;
 
-/* A GET or HEAD for a plugin's route. Both functions give NULL for what is absent. */
+/*
+ * A GET or HEAD for a plugin's route. Both functions give NULL for what is absent. The values of a
+ * repeated header are joined by commas.
+ */
 typedef struct route_request {
     const char *(*header)(const struct route_request *self, const char *name);
     const char *(*argument)(const struct route_request *self, const char *name); /* decoded */

@@ -1,6 +1,6 @@
 /* What the handlers of routes share. */
-#ifndef PEERD_HTTP_H
-#define PEERD_HTTP_H
+#ifndef PEERD_HTTP_HTTP_H
+#define PEERD_HTTP_HTTP_H
 
 #include <microhttpd.h>
 
@@ -12,6 +12,8 @@ typedef struct http_request {
     node *node;
     readers *readers;
     struct MHD_Connection *connection;
+    const char *auth_header; /* if set, the response gets it */
+    char auth_value[128];
 } http_request;
 
 typedef enum MHD_Result http_handler(const http_request *request);

@@ -1,4 +1,4 @@
-#include "peerd/http.h"
+#include "peerd/http/http.h"
 
 #include <stdarg.h>
 
@@ -19,7 +19,10 @@ enum MHD_Result http_send(const http_request *request, unsigned status, const ch
         return MHD_NO;
     if (type)
         MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, type);
-    MHD_add_response_header(response, MHD_HTTP_HEADER_CACHE_CONTROL, "no-store");
+    if (!MHD_get_response_header(response, MHD_HTTP_HEADER_CACHE_CONTROL))
+        MHD_add_response_header(response, MHD_HTTP_HEADER_CACHE_CONTROL, "no-store");
+    if (request->auth_header)
+        MHD_add_response_header(response, request->auth_header, request->auth_value);
     if (status == MHD_HTTP_METHOD_NOT_ALLOWED)
         MHD_add_response_header(response, MHD_HTTP_HEADER_ALLOW, "GET, HEAD");
     const enum MHD_Result result = MHD_queue_response(request->connection, status, response);

@@ -1,4 +1,4 @@
-#include "peerd/fetcher.h"
+#include "peerd/mesh/fetcher.h"
 
 #include <stdlib.h>
 

@@ -1,4 +1,4 @@
-#include "peerd/readers.h"
+#include "peerd/http/readers.h"
 
 #include <math.h>
 #include <stdlib.h>
@@ -15,7 +15,8 @@ typedef struct reader {
     readers *all;
     struct MHD_Connection *connection;
     cd_cursor cursor;
-    uint64_t len;   /* of the response, or MHD_SIZE_UNKNOWN for a stream */
+    uint64_t len; /* of the response, or MHD_SIZE_UNKNOWN for a stream */
+    uint64_t generation;
     cd_buf opening; /* sent before the journal */
     LIST_ENTRY(reader) link;
     bool asleep;
@@ -24,7 +25,8 @@ typedef struct reader {
 struct readers {
     node *node;
     LIST_HEAD(, reader) asleep;
-    double joins_used; /* a leaky bucket, against full-digests */
+    uint64_t generation; /* responses of an earlier one are ended */
+    double joins_used;   /* a leaky bucket, against full-digests */
     uint64_t joins_counted_ms;
     log_limit refusal_log;
     log_limit lost_log;
@@ -54,10 +56,17 @@ bool readers_wake(readers *all)
     return any;
 }
 
+void readers_end_all(readers *all)
+{
+    all->generation++;
+}
+
 static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
 {
     reader *r = context;
     node *n = r->all->node;
+    if (r->generation != r->all->generation)
+        return MHD_CONTENT_READER_END_WITH_ERROR;
     if (room > r->len - position)
         room = (size_t)(r->len - position);
     if (r->opening.len > 0) {
@@ -97,7 +106,7 @@ static struct MHD_Response *respond_from(const http_request *request, cd_cursor 
     reader *r = calloc(1, sizeof *r);
     if (!r)
         return NULL;
-    *r = (reader){request->readers, request->connection, cursor, len};
+    *r = (reader){request->readers, request->connection, cursor, len, request->readers->generation};
     request->node->counters.readers += len == MHD_SIZE_UNKNOWN;
     if (open_with_heartbeat)
         cd_publisher_heartbeat(request->node->publisher, &r->opening);
@@ -124,7 +133,7 @@ static enum MHD_Result send_tagged(const http_request *request, unsigned status,
 static bool may_join(readers *all)
 {
     node *n = all->node;
-    const double limit = (double)n->config.full_digests_per_minute;
+    const double limit = (double)n->config.live.full_digests_per_minute;
     const double elapsed_ms = (double)(uv_now(&n->loop) - all->joins_counted_ms);
     all->joins_used = fmax(all->joins_used - limit * elapsed_ms / MINUTE_MS, 0);
     all->joins_counted_ms = uv_now(&n->loop);
@@ -165,7 +174,7 @@ static enum MHD_Result send_full(const http_request *request, bool then_stream)
                     "refused a full digest: readers ask for more than full-digests allows");
         return http_send_text(request, MHD_HTTP_TOO_MANY_REQUESTS,
                               "past the limit of %u full digests a minute; try again shortly",
-                              (unsigned)n->config.full_digests_per_minute);
+                              (unsigned)n->config.live.full_digests_per_minute);
     }
     cd_cursor cursor;
     size_t len;

@@ -1,6 +1,6 @@
 /* The HTTP server: libmicrohttpd, nested in our loop, and its table of routes. */
-#ifndef PEERD_SERVER_H
-#define PEERD_SERVER_H
+#ifndef PEERD_HTTP_SERVER_H
+#define PEERD_HTTP_SERVER_H
 
 #include "peerd/node.h"
 
@@ -8,7 +8,12 @@ server *server_start(node *n, cd_error *err);
 /* Accepts NULL. */
 void server_stop(server *s);
 
+void server_tick(server *s);
 /* Lets the streams send what the journal has gained. */
 void server_wake_readers(server *s);
+void server_end_streams(server *s);
+
+/* What `listen` was resolved to. */
+ip_address server_address(const server *s);
 
 #endif

@@ -1,6 +1,6 @@
 /* libcurl's multi interface, driven by our loop. */
-#ifndef PEERD_FETCHER_H
-#define PEERD_FETCHER_H
+#ifndef PEERD_MESH_FETCHER_H
+#define PEERD_MESH_FETCHER_H
 
 #include <curl/curl.h>
 #include <uv.h>

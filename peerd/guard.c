@@ -1,0 +1,24 @@
+#include "peerd/guard.h"
+
+static bool check_listener(const endpoint *where, const live_config *live, cd_error *err)
+{
+    socket_address address;
+    if (where->port == 0 || live->secrets.count > 0 || live->allow.count > 0 || live->insecure)
+        return true;
+    if (!endpoint_resolve(where, &address, err))
+        return false;
+    const ip_address ip = ip_of(&address.any);
+    return ip_is_loopback(&ip) ||
+           CD_FAIL(err, CD_INVALID,
+                   "refusing to listen on %s, beyond loopback, since a digest reveals what users "
+                   "have browsed; set secret-file or allow, or else insecure",
+                   endpoint_text(where).text);
+}
+
+bool guard_prepare(const config *c, live_config *live, cd_error *err)
+{
+    if (!c->tls_cert != !c->tls_key)
+        return CD_FAIL(err, CD_INVALID, "tls-cert and tls-key go together; set both");
+    return (!live->secret_file || secrets_load(live->secret_file, &live->secrets, err)) &&
+           check_listener(&c->listen, live, err) && check_listener(&c->plain_listen, live, err);
+}

@@ -1,0 +1,84 @@
+#include "peerd/http/tls.h"
+
+#include <gnutls/gnutls.h>
+
+#include "digest/util/lines.h"
+
+static bool read_pem(const char *key, const char *path, cd_buf *text, cd_error *err)
+{
+    if (!path)
+        return true;
+    lines *file = lines_open(path, err);
+    for (slice line; file && lines_next(file, &line, err);)
+        cd_buf_printf(text, "%.*s\n", (int)line.len, line.at);
+    lines_close(file);
+    if (err->code == CD_OK && (text->failed || text->len == 0))
+        cd_error_set(err, CD_INVALID, "%s is empty", path);
+    if (err->code != CD_OK)
+        cd_error_prefix(err, "%s, which must be PEM", key);
+    return err->code == CD_OK;
+}
+
+static gnutls_datum_t datum_of(const cd_buf *text)
+{
+    return (gnutls_datum_t){text->data, (unsigned)text->len};
+}
+
+/* libmicrohttpd would only say that it failed. */
+static bool check(const config *c, const tls_files *files, gnutls_certificate_credentials_t trial,
+                  cd_error *err)
+{
+    const gnutls_datum_t cert = datum_of(&files->cert);
+    const gnutls_datum_t key = datum_of(&files->key);
+    const gnutls_datum_t ca = datum_of(&files->ca);
+    const int status =
+        c->tls_cert ? gnutls_certificate_set_x509_key_mem(trial, &cert, &key, GNUTLS_X509_FMT_PEM)
+                    : 0;
+    if (status < 0)
+        return CD_FAIL(err, CD_INVALID, "tls-cert %s and tls-key %s cannot be used: %s",
+                       c->tls_cert, c->tls_key, gnutls_strerror(status));
+    if (c->tls_ca && gnutls_certificate_set_x509_trust_mem(trial, &ca, GNUTLS_X509_FMT_PEM) <= 0)
+        return CD_FAIL(err, CD_INVALID, "tls-ca %s holds no certificate in PEM", c->tls_ca);
+    return true;
+}
+
+bool tls_load(const config *c, tls_files *files, cd_error *err)
+{
+    *files = (tls_files){0};
+    if (!read_pem("tls-cert", c->tls_cert, &files->cert, err) ||
+        !read_pem("tls-key", c->tls_key, &files->key, err) ||
+        !read_pem("tls-ca", c->tls_ca, &files->ca, err))
+        return false;
+    gnutls_certificate_credentials_t trial;
+    if (gnutls_certificate_allocate_credentials(&trial) < 0)
+        return CD_FAIL_MEMORY(err);
+    const bool ok = check(c, files, trial, err);
+    gnutls_certificate_free_credentials(trial);
+    return ok;
+}
+
+void tls_free(tls_files *files)
+{
+    cd_buf_free(&files->cert);
+    cd_buf_free(&files->key);
+    cd_buf_free(&files->ca);
+}
+
+static gnutls_session_t session_of(struct MHD_Connection *connection)
+{
+    const union MHD_ConnectionInfo *info =
+        MHD_get_connection_info(connection, MHD_CONNECTION_INFO_GNUTLS_SESSION);
+    return info ? info->tls_session : NULL;
+}
+
+bool tls_is_used(struct MHD_Connection *connection)
+{
+    return session_of(connection) != NULL;
+}
+
+bool tls_client_is_verified(struct MHD_Connection *connection)
+{
+    unsigned faults;
+    return tls_is_used(connection) &&
+           gnutls_certificate_verify_peers2(session_of(connection), &faults) == 0 && faults == 0;
+}

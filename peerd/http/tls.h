@@ -1,0 +1,24 @@
+/* The server's side of TLS, which libmicrohttpd leaves to GnuTLS. libcurl does the reader's. */
+#ifndef PEERD_HTTP_TLS_H
+#define PEERD_HTTP_TLS_H
+
+#include <microhttpd.h>
+
+#include "peerd/config.h"
+
+/* PEM text, each ending in a NUL, or empty if it is not set. */
+typedef struct tls_files {
+    cd_buf cert;
+    cd_buf key;
+    cd_buf ca;
+} tls_files;
+
+/* Reads and checks the files. Call tls_free() whether or not it succeeds. */
+bool tls_load(const config *c, tls_files *files, cd_error *err);
+void tls_free(tls_files *files);
+
+bool tls_is_used(struct MHD_Connection *connection);
+/* Whether the client showed a certificate that the authorities vouch for. */
+bool tls_client_is_verified(struct MHD_Connection *connection);
+
+#endif

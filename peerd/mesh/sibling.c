@@ -1,0 +1,226 @@
+#include "peerd/mesh/sibling.h"
+
+#include <stdlib.h>
+
+#include "digest/mix.h"
+
+enum {
+    MIN_BACKOFF_MS = 100,
+    MAX_BACKOFF_MS = 5000,
+    STABLE_MS = 5000, /* a stream that lasted this long resets the back-off */
+    CONNECT_TIMEOUT_MS = 3000,
+    MISSED_POLLS = 2,
+};
+
+static uint64_t now_ms(const sibling *s)
+{
+    return uv_now(&s->node->loop);
+}
+
+static double seconds_since(const sibling *s, uint64_t then_ms)
+{
+    return (double)(now_ms(s) - then_ms) / 1000;
+}
+
+bool sibling_is_live(const sibling *s)
+{
+    const live_config *live = &s->node->config.live;
+    const double limit_s = live->silence_s + (s->spec.foreign ? MISSED_POLLS * live->poll_s : 0);
+    return s->heard_ms > 0 && !s->paused && !s->is_self &&
+           (double)(now_ms(s) - s->heard_ms) < 1000 * limit_s;
+}
+
+const char *sibling_state(const sibling *s)
+{
+    if (s->paused || s->is_self)
+        return s->paused ? "paused" : "self";
+    if (!sibling_is_live(s))
+        return "down";
+    return s->last_error.code == CD_OK ? "up" : "reconnecting";
+}
+
+sibling *sibling_new(node *n, fetcher *f, const sibling_spec *spec)
+{
+    sibling *s = malloc(sizeof *s);
+    if (!s)
+        return NULL;
+    *s = (sibling){.spec = *spec,
+                   .rank.cost = spec->cost,
+                   .added_ms = uv_now(&n->loop),
+                   .node = n,
+                   .follower = spec->foreign ? &foreign_follower : &stream_follower,
+                   .fetcher = f,
+                   .backoff_ms = MIN_BACKOFF_MS,
+                   .jitter = uv_hrtime()};
+    if ((s->copy = s->follower->create(s)))
+        return s;
+    free(s);
+    return NULL;
+}
+
+static void hang_up(sibling *s)
+{
+    if (s->transfer) {
+        fetcher_remove(s->fetcher, s->transfer);
+        curl_easy_cleanup(s->transfer);
+    }
+    curl_slist_free_all(s->connect_to);
+    s->transfer = NULL;
+    s->connect_to = NULL;
+    s->follower->hang_up(s);
+}
+
+void sibling_free(sibling *s)
+{
+    hang_up(s);
+    s->follower->destroy(s);
+    free(s);
+}
+
+void sibling_reconnect(sibling *s)
+{
+    hang_up(s);
+    s->retry_at_ms = 0;
+    s->backoff_ms = MIN_BACKOFF_MS;
+}
+
+void sibling_resync(sibling *s)
+{
+    sibling_reconnect(s);
+    s->follower->want_full(s);
+}
+
+void sibling_pause(sibling *s, bool paused)
+{
+    if (paused != s->paused)
+        sibling_reconnect(s);
+    s->paused = paused;
+}
+
+static void fail(sibling *s)
+{
+    s->last_error = s->fault;
+    s->counters.failures++;
+    hang_up(s);
+    if (s->heard_ms >= s->connected_ms + STABLE_MS) {
+        s->backoff_ms = MIN_BACKOFF_MS;
+        s->complaints = (log_limit){0};
+    }
+    log_limited(&s->complaints, LOG_LEVEL_WARNING, "sibling %s at %s: %s; retrying", s->spec.name,
+                s->spec.url, s->fault.text);
+    s->reported_down |= s->complaints.withheld == 0;
+
+    s->retry_at_ms = now_ms(s) + s->backoff_ms / 2 + cd_random_below(&s->jitter, s->backoff_ms / 2);
+    s->backoff_ms = s->backoff_ms < MAX_BACKOFF_MS / 2 ? 2 * s->backoff_ms : MAX_BACKOFF_MS;
+}
+
+void sibling_heard(sibling *s)
+{
+    if (s->reported_down || s->heard_ms == 0)
+        log_say(LOG_LEVEL_INFO, "sibling %s: following its digest", s->spec.name);
+    s->reported_down = false;
+    s->heard_ms = now_ms(s);
+    s->last_error.code = CD_OK;
+}
+
+/* peerd gives its reason in a line of text. Anyone else's page is not worth quoting. */
+bool sibling_refused(sibling *s, long status, slice body)
+{
+    const char *type = NULL;
+    curl_easy_getinfo(s->transfer, CURLINFO_CONTENT_TYPE, &type);
+    const bool has_reason = body.len > 0 && type && slice_starts(slice_of(type), "text/plain");
+    const slice reason =
+        has_reason ? slice_until(&body, '\n') : slice_of("no digest there; check its URL");
+    return CD_FAIL(&s->fault, CD_IO, "HTTP %ld: %.*s", status, SLICE_ARG(reason));
+}
+
+static long status_of(const sibling *s)
+{
+    long status = 0;
+    curl_easy_getinfo(s->transfer, CURLINFO_RESPONSE_CODE, &status);
+    return status;
+}
+
+static size_t on_data(const char *bytes, size_t size, size_t len, void *context)
+{
+    (void)size; /* always 1 */
+    sibling *s = context;
+    s->active_ms = now_ms(s);
+    s->counters.received_bytes += len;
+    return s->follower->receive(s, status_of(s), (slice){bytes, len}) ? len : 0;
+}
+
+void sibling_transfer_done(void *owner, CURLcode result)
+{
+    sibling *s = owner;
+    uint64_t pause_ms;
+    if (s->fault.code == CD_OK && result != CURLE_OK)
+        cd_error_set(&s->fault, CD_IO, "%s",
+                     *s->transfer_error ? s->transfer_error : curl_easy_strerror(result));
+    if (s->fault.code != CD_OK || !s->follower->finish(s, status_of(s), &pause_ms)) {
+        fail(s);
+        return;
+    }
+    hang_up(s);
+    s->retry_at_ms = now_ms(s) + pause_ms;
+}
+
+static void set_tls(CURL *t, const config *c)
+{
+    if (c->tls_ca) {
+        curl_easy_setopt(t, CURLOPT_CAINFO, c->tls_ca);
+        curl_easy_setopt(t, CURLOPT_CAPATH, NULL);
+    }
+    curl_easy_setopt(t, CURLOPT_SSLCERT, c->tls_cert);
+    curl_easy_setopt(t, CURLOPT_SSLKEY, c->tls_key);
+}
+
+/* The URL keeps its host name, which is what a certificate is checked against. */
+static bool pin_address(sibling *s)
+{
+    endpoint address = s->spec.proxy;
+    address.port = sibling_url_endpoint(&s->spec).port;
+    char rule[sizeof(endpoint_label) + 2];
+    snprintf(rule, sizeof rule, "::%s", endpoint_text(&address).text);
+    s->connect_to = curl_slist_append(NULL, rule);
+    curl_easy_setopt(s->transfer, CURLOPT_CONNECT_TO, s->connect_to);
+    return s->connect_to != NULL;
+}
+
+static bool start_transfer(sibling *s)
+{
+    s->connected_ms = s->active_ms = now_ms(s);
+    s->fault.code = CD_OK;
+    s->transfer_error[0] = '\0';
+
+    CURL *t = s->transfer = curl_easy_init();
+    if (!t)
+        return false;
+    curl_easy_setopt(t, CURLOPT_PROXY, ""); /* http_proxy is often set on a proxy's host */
+    curl_easy_setopt(t, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(t, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(t, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(t, CURLOPT_CONNECTTIMEOUT_MS, (long)CONNECT_TIMEOUT_MS);
+#if CURL_AT_LEAST_VERSION(7, 87, 0)
+    curl_easy_setopt(t, CURLOPT_QUICK_EXIT, 1L); /* or giving up would wait for the resolver */
+#endif
+    curl_easy_setopt(t, CURLOPT_ERRORBUFFER, s->transfer_error);
+    curl_easy_setopt(t, CURLOPT_WRITEFUNCTION, on_data);
+    curl_easy_setopt(t, CURLOPT_WRITEDATA, s);
+    curl_easy_setopt(t, CURLOPT_PRIVATE, s);
+    set_tls(t, &s->node->config);
+    return (!s->spec.discovered || pin_address(s)) && s->follower->prepare(s) &&
+           fetcher_add(s->fetcher, t);
+}
+
+void sibling_tick(sibling *s)
+{
+    const double silence_s = s->node->config.live.silence_s;
+    if (s->transfer && seconds_since(s, s->active_ms) >= silence_s)
+        cd_error_set(&s->fault, CD_IO, "silent for %g s", silence_s);
+    else if (!s->transfer && !s->paused && now_ms(s) >= s->retry_at_ms && !start_transfer(s))
+        cd_error_set(&s->fault, CD_NO_MEMORY, "out of memory");
+    else
+        return;
+    fail(s);
+}
