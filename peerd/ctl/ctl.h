@@ -9,15 +9,23 @@ typedef struct invocation {
     char *socket_path;
     bool json;
     bool test;
+    double interval_s;
+    uint64_t count;
     bool help;
     bool version;
+    const char *command;
     char **operands; /* after the command's name */
     size_t operand_count;
 } invocation;
 
 typedef bool ctl_command(const invocation *call, cd_error *err);
 
-ctl_command ctl_status, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config;
+ctl_command ctl_status, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config, ctl_purge,
+    ctl_order, ctl_watch, ctl_doctor;
+
+/* A member of what peerd said: 0 or "" if it is absent. */
+double number_at(const json_t *object, const char *key);
+const char *text_at(const json_t *object, const char *key);
 
 /*
  * Visits each URL among the operands, where "-" stands for the lines of standard input. `more` is

@@ -16,8 +16,11 @@ static bool is_event(slice verb, slice rest)
         slice_word(&rest);
         return slice_is(rest, " hit") || slice_is(rest, " miss");
     }
-    return (slice_is(verb, "get") || slice_is(verb, "add") || slice_is(verb, "del")) &&
-           rest.len > 0;
+    static const char *const with_url[] = {"get", "add", "del", "hit", "miss", "purge"};
+    for (size_t i = 0; i < COUNT_OF(with_url); i++)
+        if (slice_is(verb, with_url[i]))
+            return rest.len > 0;
+    return slice_is(verb, "resync-begin") || slice_is(verb, "resync-end");
 }
 
 /* A bad line loses nothing else: the rest is applied, and then the first such line is named. */
@@ -41,8 +44,7 @@ static bool send_all(peerd_link *link, lines *input, cd_error *err)
             return false;
     }
     const cd_error read_error = err->code == CD_OK ? (cd_error){CD_OK} : *err;
-    link_queue(link, slice_of("sync"), slice_of(""));
-    if (!link_exchange(link, 1, NULL, NULL, err))
+    if (!link_sync(link, err))
         return false;
     if (read_error.code != CD_OK)
         return CD_FAIL(err, read_error.code, "%s; the lines before were applied", read_error.text);

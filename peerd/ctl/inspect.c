@@ -5,53 +5,103 @@
 #include "digest/util/input.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
+#include "plugin/plugin.h"
 
+enum { PIECE_BYTES = 1 << 16 };
+
+/* A digest of ours, or else of a proxy's own format. */
 typedef struct inspection {
     cd_replica *replica;
+    const foreign_format *format;
+    void *foreign;
+
     cd_hasher *hasher;
     json_t *results; /* with --json */
 } inspection;
 
-static bool load(cd_replica *replica, const char *path, cd_error *err)
+/* Appends to `bytes` until it has `len` of them or the file ends. */
+static bool read_up_to(input *file, cd_buf *bytes, size_t len, cd_error *err)
 {
-    uint8_t bytes[1 << 16];
+    uint8_t piece[PIECE_BYTES];
+    for (size_t got = 1; got > 0 && bytes->len < len && !bytes->failed;) {
+        if (!input_read(file, piece, sizeof piece, &got, err))
+            return false;
+        cd_buf_put(bytes, piece, got);
+    }
+    return !bytes->failed || CD_FAIL_MEMORY(err);
+}
+
+static bool load_foreign(inspection *in, input *file, cd_buf *bytes, cd_error *err)
+{
+    if (!read_up_to(file, bytes, CD_DEFAULT_MAX_DIGEST_BYTES + 1, err))
+        return false;
+    if (bytes->len > CD_DEFAULT_MAX_DIGEST_BYTES)
+        return CD_FAIL(err, CD_TOO_LARGE, "the digest is too large: the limit is %d bytes",
+                       CD_DEFAULT_MAX_DIGEST_BYTES);
+    return (in->foreign = in->format->decode((cd_span){bytes->data, bytes->len}, err)) != NULL;
+}
+
+static bool load_ours(inspection *in, input *file, cd_buf *bytes, cd_error *err)
+{
+    if (!(in->replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES)))
+        return CD_FAIL_MEMORY(err);
+    while (bytes->len > 0) {
+        if (!cd_replica_feed(in->replica, bytes->data, bytes->len, err))
+            return false;
+        cd_buf_clear(bytes);
+        if (!read_up_to(file, bytes, 1, err))
+            return false;
+    }
+    return cd_replica_end_stream(in->replica, err) &&
+           (cd_replica_describe(in->replica).has_copy ||
+            CD_FAIL(err, CD_TRUNCATED, "the file is empty"));
+}
+
+static bool load(inspection *in, const char *path, cd_error *err)
+{
+    cd_buf bytes = {0};
     input *file = input_open(path, err);
-    bool ok = file != NULL;
-    for (size_t got = 1; ok && got > 0;)
-        ok = input_read(file, bytes, sizeof bytes, &got, err) &&
-             cd_replica_feed(replica, bytes, got, err);
+    bool ok = file && read_up_to(file, &bytes, PIECE_BYTES, err);
+    for (size_t i = 0; ok && bytes.len >= 4 && plugin_at(i); i++)
+        if (plugin_at(i)->foreign &&
+            plugin_at(i)->foreign->recognise((cd_span){bytes.data, bytes.len}))
+            in->format = plugin_at(i)->foreign;
+    ok = ok && (in->format ? load_foreign : load_ours)(in, file, &bytes, err);
     input_close(file);
-    ok = ok && cd_replica_end_stream(replica, err) &&
-         (cd_replica_describe(replica).has_copy || CD_FAIL(err, CD_TRUNCATED, "the file is empty"));
+    cd_buf_free(&bytes);
     if (!ok)
         cd_error_prefix(err, "%s", path);
     return ok;
 }
 
-static void describe(const cd_replica *replica, bool as_json)
+static json_t *describe(const inspection *in)
 {
-    const cd_replica_status r = cd_replica_describe(replica);
+    if (in->format) {
+        uint64_t objects;
+        const cd_tuning shape = in->format->shape(in->foreign, &objects);
+        return json_pack("{ss ss sI sI sI}", "format", in->format->name, "structure",
+                         in->format->title, "objects", (json_int_t)objects, "size_bits",
+                         (json_int_t)shape.size_bits, "hashes", (json_int_t)shape.hashes);
+    }
+    const cd_replica_status r = cd_replica_describe(in->replica);
     char epoch[17];
     snprintf(epoch, sizeof epoch, "%016" PRIx64, r.stamp.epoch);
-    if (as_json) {
-        json_t *object =
-            json_pack("{ss ss ss sI sI sI sI sI}", "format", "cabdigest", "strategy", r.strategy,
-                      "epoch", epoch, "digest_version", (json_int_t)r.stamp.version, "objects",
-                      (json_int_t)r.objects, "size_bits", (json_int_t)r.size_bits, "hashes",
-                      (json_int_t)r.hashes, "patches", (json_int_t)r.patches);
-        json_print(object, stdout);
-        json_decref(object);
-        return;
-    }
+    return json_pack("{ss ss ss ss sI sI sI sI sI}", "format", "cabdigest", "structure",
+                     r.structure, "strategy", r.strategy, "epoch", epoch, "digest_version",
+                     (json_int_t)r.stamp.version, "objects", (json_int_t)r.objects, "size_bits",
+                     (json_int_t)r.size_bits, "hashes", (json_int_t)r.hashes, "patches",
+                     (json_int_t)r.patches);
+}
+
+static void print_description(json_t *description)
+{
     text_table table = {.align = "ll"};
-    table_row(&table, "format\tcabdigest, %s (%s)", r.structure, r.strategy);
-    table_row(&table, "version\t%s-%" PRIu64, epoch, r.stamp.version);
-    table_row(&table, "objects\t%s", label_count(r.objects).text);
-    table_row(&table, "size\t%s bits", label_count(r.size_bits).text);
-    if (r.hashes > 0)
-        table_row(&table, "hashes\t%" PRIu32, r.hashes);
-    if (r.patches > 0)
-        table_row(&table, "patches\t%s, applied", label_count(r.patches).text);
+    const char *key;
+    const json_t *value;
+    json_object_foreach (description, key, value)
+        table_row(&table, "%s\t%s", key,
+                  json_is_string(value) ? json_string_value(value)
+                                        : label_count((uint64_t)json_integer_value(value)).text);
     table_print(&table, stdout);
 }
 
@@ -60,7 +110,8 @@ static bool test_url(void *context, slice url, bool more, cd_error *err)
     (void)err;
     const inspection *in = context;
     const cd_key key = cd_key_of_url(in->hasher, url.at, url.len);
-    const bool present = cd_replica_test(in->replica, &key);
+    const bool present =
+        in->format ? in->format->test(in->foreign, &key) : cd_replica_test(in->replica, &key);
     if (in->results)
         json_array_append_new(in->results,
                               json_pack("{so sb}", "url", json_text(url), "present", present));
@@ -71,26 +122,26 @@ static bool test_url(void *context, slice url, bool more, cd_error *err)
     return true;
 }
 
-static bool test_urls(cd_replica *replica, const invocation *call, cd_error *err)
-{
-    inspection in = {replica, cd_hasher_new(err), call->json ? json_array() : NULL};
-    const bool ok =
-        in.hasher && ctl_each_url(call->operands + 1, call->operand_count - 1, test_url, &in, err);
-    if (ok && in.results)
-        json_print(in.results, stdout);
-    json_decref(in.results);
-    cd_hasher_free(in.hasher);
-    return ok;
-}
-
 bool ctl_inspect(const invocation *call, cd_error *err)
 {
-    cd_replica *replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES);
-    bool ok = replica ? load(replica, call->operands[0], err) : CD_FAIL_MEMORY(err);
-    if (ok && call->operand_count > 1)
-        ok = test_urls(replica, call, err);
-    else if (ok)
-        describe(replica, call->json);
-    cd_replica_free(replica);
+    inspection in = {0};
+    bool ok = load(&in, call->operands[0], err);
+    if (ok && call->test) {
+        in.results = call->json ? json_array() : NULL;
+        ok = (in.hasher = cd_hasher_new(err)) &&
+             ctl_each_url(call->operands + 1, call->operand_count - 1, test_url, &in, err);
+    } else if (ok) {
+        in.results = describe(&in);
+    }
+    if (ok && call->json)
+        json_print(in.results, stdout);
+    else if (ok && !call->test)
+        print_description(in.results);
+
+    json_decref(in.results);
+    cd_hasher_free(in.hasher);
+    cd_replica_free(in.replica);
+    if (in.foreign)
+        in.format->destroy(in.foreign);
     return ok;
 }

@@ -99,6 +99,12 @@ bool link_exchange(peerd_link *link, size_t replies, reply_handler *handle, void
     return true;
 }
 
+bool link_sync(peerd_link *link, cd_error *err)
+{
+    link_queue(link, slice_of("sync"), slice_of(""));
+    return link_exchange(link, 1, NULL, NULL, err);
+}
+
 static bool take_json(void *context, slice reply, cd_error *err)
 {
     json_t **value = context;

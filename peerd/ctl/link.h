@@ -22,6 +22,9 @@ size_t link_queue(peerd_link *link, slice command, slice argument);
 bool link_exchange(peerd_link *link, size_t replies, reply_handler *handle, void *context,
                    cd_error *err);
 
+/* Sends the queue, and returns once its events have been applied. */
+bool link_sync(peerd_link *link, cd_error *err);
+
 /* One command on a connection of its own. Its reply is JSON, or empty, which gives JSON's null. */
 json_t *link_ask(const char *socket_path, const char *command, const char *argument, cd_error *err);
 

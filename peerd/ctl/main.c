@@ -15,9 +15,16 @@ typedef struct command {
 
 static const command commands[] = {
     {"status", "", 0, 0, ctl_status, "Show the node, its digest and its siblings"},
+    {"watch", "", 0, 0, ctl_watch, "Print a line of rates every second"},
+    {"doctor", "", 0, 0, ctl_doctor, "Check the live set-up, and give the cure for each fault"},
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
     {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "Name the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
+    {"purge", "URL...|-", 1, SIZE_MAX, ctl_purge, "Stop fetching these objects from siblings"},
+    {"reload", "", 0, 0, ctl_order, "Read the settings again"},
+    {"resync", "NAME", 1, 1, ctl_order, "Fetch a sibling's full digest again"},
+    {"pause", "NAME", 1, 1, ctl_order, "Stop following and naming a sibling"},
+    {"resume", "NAME", 1, 1, ctl_order, "Undo a pause"},
     {"config", "PROXY", 1, 1, ctl_config, "Print the lines for the proxy's configuration"},
     {"inspect", "FILE [--test URL...|-]", 1, SIZE_MAX, ctl_inspect,
      "Describe a saved digest, or test URLs against it"},
@@ -30,6 +37,10 @@ static const option options[] = {
      .letter = 's'},
     {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
     {"test", NULL, &option_switch, AT(test), .help = "With inspect: print 1 or 0 for each URL"},
+    {"interval", "SECONDS", &option_number, AT(interval_s), "1",
+     "With watch: the time between lines", .min = 0.05, .max = 86400},
+    {"count", "N", &option_count, AT(count), .help = "With watch: stop after this many lines",
+     .min = 1, .max = 1e15},
     {"help", NULL, &option_switch, AT(help), .help = "Print this help", .letter = 'h'},
     {"version", NULL, &option_switch, AT(version), .help = "Print the version"},
     {0},
@@ -58,6 +69,7 @@ static const command *choose(invocation *call, char **words, size_t count, cd_er
     for (size_t i = 0; count > 0 && i < COUNT_OF(commands); i++) {
         if (strcmp(words[0], commands[i].name) != 0)
             continue;
+        call->command = commands[i].name;
         call->operands = words + 1;
         call->operand_count = count - 1;
         if (fits(&commands[i], call))

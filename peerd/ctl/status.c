@@ -3,17 +3,17 @@
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
 
-static double number(const json_t *object, const char *key)
+double number_at(const json_t *object, const char *key)
 {
     return json_number_value(json_object_get(object, key));
 }
 
 static label count(const json_t *object, const char *key)
 {
-    return label_count((uint64_t)number(object, key));
+    return label_count((uint64_t)number_at(object, key));
 }
 
-static const char *text(const json_t *object, const char *key)
+const char *text_at(const json_t *object, const char *key)
 {
     const char *value = json_string_value(json_object_get(object, key));
     return value ? value : "";
@@ -21,7 +21,7 @@ static const char *text(const json_t *object, const char *key)
 
 static double per_request(const json_t *status, double amount)
 {
-    return number(status, "requests") > 0 ? amount / number(status, "requests") : 0;
+    return number_at(status, "requests") > 0 ? amount / number_at(status, "requests") : 0;
 }
 
 static void print_siblings(const json_t *siblings)
@@ -31,12 +31,13 @@ static void print_siblings(const json_t *siblings)
     const json_t *s;
     table_row(&table, "sibling\tstate\theard\tdigest\treceived\tnamed\thits\tfalse hits");
     json_array_foreach (siblings, i, s) {
-        const bool heard = number(s, "full_digests") > 0;
-        table_row(&table, "%s\t%s\t%s%s\t%s\t%s\t%s\t%s\t%s\t%s", text(s, "name"), text(s, "state"),
-                  heard ? label_seconds(number(s, "age_seconds")).text : "never",
-                  heard ? " ago" : "", label_bytes(number(s, "size_bits") / 8).text,
-                  label_bytes(number(s, "received_bytes")).text, count(s, "named").text,
-                  count(s, "hits").text, count(s, "false_hits").text, text(s, "error"));
+        const bool heard = number_at(s, "full_digests") > 0;
+        table_row(&table, "%s\t%s\t%s%s\t%s\t%s\t%s\t%s\t%s\t%s", text_at(s, "name"),
+                  text_at(s, "state"),
+                  heard ? label_seconds(number_at(s, "age_seconds")).text : "never",
+                  heard ? " ago" : "", label_bytes(number_at(s, "size_bits") / 8).text,
+                  label_bytes(number_at(s, "received_bytes")).text, count(s, "named").text,
+                  count(s, "hits").text, count(s, "false_hits").text, text_at(s, "error"));
     }
     table_print(&table, stdout);
 }
@@ -50,12 +51,12 @@ static void add_feeds(text_table *table, json_t *feeds)
     const json_t *source;
     json_object_foreach (feeds, proxy, sources) {
         json_object_foreach (sources, name, source) {
-            if (*text(source, "error"))
-                table_row(table, "%s %s\t%s: %s", proxy, name, text(source, "path"),
-                          text(source, "error"));
+            if (*text_at(source, "error"))
+                table_row(table, "%s %s\t%s: %s", proxy, name, text_at(source, "path"),
+                          text_at(source, "error"));
             else if (json_object_get(source, "lines"))
                 table_row(table, "%s %s\t%s: %s lines, %s skipped", proxy, name,
-                          text(source, "path"), count(source, "lines").text,
+                          text_at(source, "path"), count(source, "lines").text,
                           count(source, "bad_lines").text);
         }
     }
@@ -65,27 +66,29 @@ static void print_status(const json_t *s)
 {
     static const char *const modes[] = {"first segment", "mode 1, full digests", "mode 2, patches",
                                         "mode 3, back to full digests"};
-    const size_t mode = (size_t)number(s, "mode");
+    const size_t mode = (size_t)number_at(s, "mode");
     text_table table = {.align = "ll"};
-    table_row(&table, "node\t%s on %s, up %s", text(s, "name"), text(s, "listen"),
-              label_seconds(number(s, "uptime_seconds")).text);
+    table_row(&table, "node\t%s on %s, up %s", text_at(s, "name"), text_at(s, "listen"),
+              label_seconds(number_at(s, "uptime_seconds")).text);
     table_row(&table, "objects\t%s, in a digest sized for %s", count(s, "objects").text,
               count(s, "capacity").text);
     table_row(&table, "requests\t%s: %.1f%% hits, %.2f%% false positives, %.2f%% false negatives",
-              count(s, "requests").text, per_request(s, 100 * number(s, "hits")),
-              per_request(s, 100 * number(s, "false_positives")),
-              per_request(s, 100 * number(s, "false_negatives")));
-    table_row(&table, "digest\t%s (%s): %s bits, updated every %s requests", text(s, "strategy"),
+              count(s, "requests").text, per_request(s, 100 * number_at(s, "hits")),
+              per_request(s, 100 * number_at(s, "false_positives")),
+              per_request(s, 100 * number_at(s, "false_negatives")));
+    table_row(&table, "digest\t%s (%s): %s bits, updated every %s requests", text_at(s, "strategy"),
               modes[mode % COUNT_OF(modes)], count(s, "size_bits").text, count(s, "interval").text);
     table_row(&table, "sent\t%s to each reader: %s full digests, %s patches",
-              label_bytes(number(s, "sent_bytes")).text, count(s, "full_digests").text,
+              label_bytes(number_at(s, "sent_bytes")).text, count(s, "full_digests").text,
               count(s, "patches").text);
     table_row(&table, "budget\t%.2f of %g bytes a request, and %s from the idle rate",
-              per_request(s, number(s, "sent_bytes") - number(s, "idle_bytes")),
-              number(s, "budget"), label_bytes(number(s, "idle_bytes")).text);
+              per_request(s, number_at(s, "sent_bytes") - number_at(s, "idle_bytes")),
+              number_at(s, "budget"), label_bytes(number_at(s, "idle_bytes")).text);
     table_row(&table, "readers\t%s", count(s, "readers").text);
     table_row(&table, "lookups\t%s, of which %s named a sibling", count(s, "lookups").text,
               count(s, "lookups_named").text);
+    if (*text_at(s, "state_error"))
+        table_row(&table, "state\tnot being saved: %s", text_at(s, "state_error"));
     add_feeds(&table, json_object_get(s, "feeds"));
     table_print(&table, stdout);
     if (json_array_size(json_object_get(s, "siblings")) > 0) {

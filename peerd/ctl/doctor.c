@@ -1,0 +1,163 @@
+/* digestctl doctor: the checks that hold for any proxy. Each plugin adds its own. */
+#include <curl/curl.h>
+
+#include "digest/util/table.h"
+#include "peerd/ctl/ctl.h"
+#include "peerd/ctl/link.h"
+#include "plugin/plugin.h"
+
+#define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
+
+enum { QUIET_S = 600, ENOUGH_SAMPLES = 20, PROBE_TIMEOUT_MS = 2000, HTTP_GATEWAY_TIMEOUT = 504 };
+
+static void check_feed(const json_t *s, json_t *findings)
+{
+    const double age_s = number_at(s, "event_age_seconds");
+    if (number_at(s, "events") == 0)
+        plugin_finding(findings, "feed", "give peerd its proxy's options, " APPLY_CONFIG,
+                       "no event has come since peerd started");
+    else
+        plugin_finding(
+            findings, "feed",
+            age_s < QUIET_S ? NULL : "unless the proxy is idle, check that it still logs to peerd",
+            "%.0f objects; the last event came %s ago", number_at(s, "objects"),
+            label_seconds(age_s).text);
+    plugin_finding(findings, "requests", number_at(s, "requests") > 0 ? NULL : APPLY_CONFIG,
+                   "%.0f reported, which is what earns budget", number_at(s, "requests"));
+
+    const double unknown = number_at(s, "hits_unknown");
+    if (unknown >= ENOUGH_SAMPLES && unknown > number_at(s, "hits"))
+        plugin_finding(findings, "keys",
+                       "check that the feed covers the whole store, and that the proxy does not "
+                       "rewrite its cache keys",
+                       "%.0f hits were for keys that the feed never gave", unknown);
+    if (*text_at(s, "state_error"))
+        plugin_finding(findings, "state",
+                       "make room in the state directory, or fix its permissions",
+                       "it is not being saved: %s", text_at(s, "state_error"));
+}
+
+static size_t discard(const char *bytes, size_t size, size_t len, void *context)
+{
+    (void)bytes, (void)size, (void)context;
+    return len;
+}
+
+/* Asks the proxy, as a sibling would, for an object that it cannot have. */
+static CURLcode probe(const char *proxy, long *status)
+{
+    char url[sizeof(endpoint_label) + 64];
+    snprintf(url, sizeof url, "http://%s/", proxy);
+    CURL *curl = curl_easy_init();
+    struct curl_slist *headers = curl_slist_append(NULL, "Cache-Control: only-if-cached");
+    CURLcode result = CURLE_OUT_OF_MEMORY;
+    if (curl && headers && curl_slist_append(headers, "Host: cabdigest-doctor.invalid")) {
+        curl_easy_setopt(curl, CURLOPT_URL, url);
+        curl_easy_setopt(curl, CURLOPT_PROXY, "");
+        curl_easy_setopt(curl, CURLOPT_REQUEST_TARGET, "http://cabdigest-doctor.invalid/");
+        curl_easy_setopt(curl, CURLOPT_HTTPHEADER, headers);
+        curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, (long)PROBE_TIMEOUT_MS);
+        curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, discard);
+        result = curl_easy_perform(curl);
+        curl_easy_getinfo(curl, CURLINFO_RESPONSE_CODE, status);
+    }
+    curl_easy_cleanup(curl);
+    curl_slist_free_all(headers);
+    return result;
+}
+
+static void check_proxy(const char *check, const char *proxy, json_t *findings)
+{
+    long status = 0;
+    const CURLcode result = probe(proxy, &status);
+    if (result != CURLE_OK)
+        plugin_finding(findings, check, "start that proxy, or correct proxy= for this sibling",
+                       "its proxy at %s does not answer: %s", proxy, curl_easy_strerror(result));
+    else if (status != HTTP_GATEWAY_TIMEOUT)
+        plugin_finding(findings, check,
+                       "list this node as a sibling there, and apply its `digestctl config` again",
+                       "its proxy at %s answers only-if-cached with %ld, not 504", proxy, status);
+    else
+        plugin_finding(findings, check, NULL, "its proxy at %s answers", proxy);
+}
+
+static void check_sibling(const json_t *s, json_t *findings)
+{
+    char check[MAX_NAME_LEN + 16];
+    snprintf(check, sizeof check, "sibling %s", text_at(s, "name"));
+    const char *state = text_at(s, "state");
+    if (strcmp(state, "self") == 0)
+        return;
+    if (strcmp(state, "paused") == 0)
+        plugin_finding(findings, check, "run `digestctl resume` for it", "it is paused");
+    else if (strcmp(state, "up") == 0)
+        plugin_finding(findings, check, NULL, "its digest is up to date");
+    else
+        plugin_finding(findings, check, "check that its peerd runs, and listens at that URL",
+                       "no digest from %s: %s", text_at(s, "url"),
+                       *text_at(s, "error") ? text_at(s, "error") : "no answer yet");
+    check_proxy(check, text_at(s, "proxy"), findings);
+
+    const double hits = number_at(s, "hits");
+    const double asked = hits + number_at(s, "false_hits");
+    if (asked >= ENOUGH_SAMPLES)
+        plugin_finding(findings, check,
+                       number_at(s, "worth_asking") > 0
+                           ? NULL
+                           : "check that both proxies see the same URLs and that icp= is right; "
+                             "if so, raise that sibling's budget",
+                       "it had %.0f of the %.0f objects that its digest claimed", hits, asked);
+}
+
+static void check_mesh(const json_t *s, json_t *findings)
+{
+    const json_t *siblings = json_object_get(s, "siblings");
+    if (json_array_size(siblings) == 0) {
+        plugin_finding(findings, "siblings", "set sibling or sibling-dns", "there are none");
+        return;
+    }
+    plugin_finding(findings, "lookups", number_at(s, "lookups") > 0 ? NULL : APPLY_CONFIG,
+                   "%.0f have come", number_at(s, "lookups"));
+    size_t i;
+    const json_t *sibling;
+    json_array_foreach (siblings, i, sibling)
+        check_sibling(sibling, findings);
+}
+
+/* Returns the number of faults. */
+static size_t report(const json_t *findings, bool as_json)
+{
+    text_table table = {.align = "lll"};
+    size_t faults = 0;
+    size_t i;
+    const json_t *f;
+    json_array_foreach (findings, i, f) {
+        const bool ok = json_is_true(json_object_get(f, "ok"));
+        faults += !ok;
+        if (!as_json)
+            table_row(&table, "%s\t%s\t%s", ok ? "ok" : "FAULT", text_at(f, "check"),
+                      text_at(f, "detail"));
+        if (!as_json && !ok)
+            table_row(&table, "\t\tcure: %s", text_at(f, "cure"));
+    }
+    table_print(&table, stdout);
+    if (as_json)
+        json_print(findings, stdout);
+    return faults;
+}
+
+bool ctl_doctor(const invocation *call, cd_error *err)
+{
+    json_t *status = link_ask(call->socket_path, "status", "", err);
+    json_t *findings = status ? link_ask(call->socket_path, "diagnose", "", err) : NULL;
+    bool ok = findings != NULL;
+    if (ok) {
+        check_feed(status, findings);
+        check_mesh(status, findings);
+        const size_t faults = report(findings, call->json);
+        ok = faults == 0 || CD_FAIL(err, CD_INVALID, "%zu fault%s", faults, faults == 1 ? "" : "s");
+    }
+    json_decref(findings);
+    json_decref(status);
+    return ok;
+}
