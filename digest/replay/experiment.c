@@ -1,165 +1,202 @@
 #include "digest/replay/experiment.h"
 
-#include <inttypes.h>
 #include <stdlib.h>
 
-enum { BATCH = 4096, SAMPLE = 1000000, MIN_CHOSEN_CAPACITY = 100 };
+#include "digest/replay/grid.h"
+#include "digest/replay/plan.h"
+#include "digest/replay/run.h"
+
+/* Caches of one shape, shared by all the results that need them. */
+typedef struct site {
+    mesh *caches;
+    size_t stage;
+    const mesh_shape *shape; /* in a scene, which outlives the mesh */
+    grid staleness;
+} site;
+
+/* How one result is found: by a run, or by a grid. */
+typedef struct job {
+    run *run;
+    grid grid;
+} job;
 
 typedef struct experiment {
-    replay_settings settings; /* with the defaults filled in */
     findings *found;
-    trace *trace;
-    request *requests;
-    cache_event events[BATCH];
-    void *caches[MAX_VALUES]; /* one for each capacity */
-    void **states;            /* one for each result */
+    intake intake;
+    pipeline pipeline;
+    site *sites;
+    size_t site_count;
+    job *jobs; /* one for each result */
 } experiment;
 
-/* A tenth of the sample's objects, to two significant digits. */
-static bool choose_capacity(experiment *e, size_t sampled, cd_error *err)
+static bool same_shape(const mesh_shape *a, const mesh_shape *b)
 {
-    cd_keyset *seen = cd_keyset_new(0);
-    bool ok = seen != NULL;
-    for (size_t i = 0; ok && i < sampled; i++)
-        ok = cd_keyset_put(seen, &e->requests[i].key, CD_NEVER, &(bool){false}) != NULL;
-    e->found->sampled_objects = ok ? cd_keyset_count(seen) : 0;
-    cd_keyset_free(seen);
-
-    uint64_t capacity = e->found->sampled_objects / 10;
-    uint64_t unit = 1;
-    while (capacity / unit >= 100)
-        unit *= 10;
-    capacity -= capacity % unit;
-    e->settings.capacities.values[0].count =
-        capacity > MIN_CHOSEN_CAPACITY ? capacity : MIN_CHOSEN_CAPACITY;
-    e->settings.capacities.count = 1;
-    return ok || CD_FAIL_MEMORY(err);
+    return a->policy == b->policy && a->capacity.amount == b->capacity.amount &&
+           a->capacity.in_bytes == b->capacity.in_bytes && a->nodes == b->nodes &&
+           a->spread == b->spread && a->hashed == b->hashed;
 }
 
-static bool choose_strategies(experiment *e, cd_error *err)
+static site *find_site(const experiment *e, const mesh_shape *shape)
 {
-    value_list *list = &e->settings.strategies;
-    const bool has_clock = trace_summarise(e->trace)->has_clock;
-    for (size_t i = 0; i < list->count; i++)
-        if (!has_clock && strategy_named(list->values[i].name)->needs_clock)
-            return CD_FAIL(err, CD_INVALID, "%s has no times, which %s needs; give it a --rate",
-                           e->settings.paths[0], list->values[i].name);
-    const bool given = list->count > 0;
-    for (size_t i = 0; !given && strategy_name(i); i++)
-        if (has_clock || !strategy_named(strategy_name(i))->needs_clock)
-            list->values[list->count++].name = strategy_name(i);
+    for (size_t i = 0; i < e->site_count; i++)
+        if (same_shape(&e->sites[i].caches->shape, shape))
+            return &e->sites[i];
+    return NULL;
+}
+
+/* NULL when out of memory. */
+static site *site_for(experiment *e, const scene *sc, bool hashed)
+{
+    mesh_shape shape = sc->caches;
+    shape.hashed = hashed;
+    site *s = find_site(e, &shape);
+    if (s)
+        return s;
+    mesh *caches = mesh_new(&shape, &e->intake);
+    if (!caches)
+        return NULL;
+    s = &e->sites[e->site_count++];
+    *s = (site){caches, pipeline_add(&e->pipeline, PIPELINE_ROOT, mesh_step, caches), &sc->caches};
+    return s;
+}
+
+static bool add_grid(experiment *e, const site *s, const grid *g, bool planned, cd_error *err)
+{
+    if (!planned)
+        return CD_FAIL(err, CD_NO_MEMORY,
+                       "out of memory for a grid of filters; lower --capacity or raise --budget");
+    for (size_t i = 0; i < g->count; i++)
+        pipeline_add(&e->pipeline, s->stage, lanes_step, g->parts[i]);
     return true;
 }
 
-static bool start_runs(experiment *e, cd_error *err)
+static bool start_scene(experiment *e, const scene *sc, cd_error *err)
 {
-    const replay_settings *s = &e->settings;
-    const size_t per_cache = s->budgets.count * s->strategies.count;
-    const size_t count = s->capacities.count * per_cache;
-    e->found->results = calloc(count + 1, sizeof *e->found->results);
-    e->states = calloc(count + 1, sizeof *e->states);
-    if (!e->found->results || !e->states)
+    const replay_settings *settings = e->found->settings;
+    site *s = site_for(e, sc, false);
+    if (!s)
         return CD_FAIL_MEMORY(err);
-    for (size_t i = 0; i < s->capacities.count; i++)
-        if (!(e->caches[i] = policy_lru.create((uint32_t)s->capacities.values[i].count)))
-            return CD_FAIL_MEMORY(err);
-    for (size_t i = 0; i < count; i++) {
-        result *r = &e->found->results[e->found->result_count++];
-        r->params = (strategy_params){
-            .name = s->strategies.values[i % s->strategies.count].name,
-            .capacity = (uint32_t)s->capacities.values[i / per_cache].count,
-            .budget_bytes = s->budgets.values[i % per_cache / s->strategies.count].number,
-            .idle_bytes_per_s = s->idle_rate,
-            .miss_penalty = s->miss_penalty,
-            .accounting = strcmp(s->accounting, "model") == 0 ? CD_ACCOUNT_MODEL : CD_ACCOUNT_WIRE,
-        };
-        r->strategy = strategy_named(r->params.name);
-        if (r->strategy->create && !(e->states[i] = r->strategy->create(&r->params, err)))
+    if (!settings->staleness || !sc->asked || s->staleness.count > 0)
+        return true;
+    const bool on_wire = !settings_use_model(settings);
+    return add_grid(e, s, &s->staleness, grid_plan_staleness(&s->staleness, s->caches, on_wire),
+                    err);
+}
+
+static bool start_job(experiment *e, job *j, result *r, cd_error *err)
+{
+    const replay_settings *settings = e->found->settings;
+    const site *s = site_for(e, r->scene, r->strategy->method == BY_HASHING);
+    if (!s)
+        return CD_FAIL_MEMORY(err);
+    if (r->strategy->method == BY_GRID) {
+        const bool on_wire = !settings_use_model(settings);
+        return add_grid(e, s, &j->grid,
+                        grid_plan_best_static(&j->grid, s->caches, r->budget_bytes, on_wire), err);
+    }
+    if (!(j->run = run_new(settings, r, s->caches, err)))
+        return false;
+    pipeline_add(&e->pipeline, s->stage, run_step, j->run);
+    return true;
+}
+
+static bool start(experiment *e, cd_error *err)
+{
+    findings *found = e->found;
+    e->sites = calloc(2 * found->scene_count, sizeof *e->sites);
+    e->jobs = calloc(found->result_count, sizeof *e->jobs);
+    if (!e->sites || !e->jobs)
+        return CD_FAIL_MEMORY(err);
+    pipeline_add(&e->pipeline, PIPELINE_ROOT, intake_step, &e->intake);
+    for (size_t i = 0; i < found->scene_count; i++)
+        if (!start_scene(e, &found->scenes[i], err))
             return false;
-    }
+    for (size_t i = 0; i < found->result_count; i++)
+        if (!start_job(e, &e->jobs[i], &found->results[i], err))
+            return false;
     return true;
 }
 
-static bool play_batch(experiment *e, const request *batch, size_t count, cd_error *err)
+static bool conclude_job(const job *j, result *r, const trace_summary *log, cd_error *err)
 {
-    const size_t per_cache = e->settings.budgets.count * e->settings.strategies.count;
-    for (size_t run = 0, caches_played = 0; run < e->found->result_count; run++) {
-        const bool next_cache = run == caches_played * per_cache;
-        for (size_t i = 0; next_cache && i < count; i++)
-            if (!policy_lru.access(e->caches[caches_played], &batch[i].key, &e->events[i]))
-                return CD_FAIL_MEMORY(err);
-        caches_played += next_cache;
-        result *r = &e->found->results[run];
-        for (size_t i = 0; i < count; i++) {
-            const bool hit = e->events[i].hit;
-            bool said_yes;
-            if (!r->strategy->step(e->states[run], &batch[i], &e->events[i], &said_yes, err))
-                return false;
-            r->hits += hit;
-            r->false_positives += said_yes & !hit;
-            r->false_negatives += hit & !said_yes;
-        }
-    }
-    return true;
-}
-
-static void conclude(result *r, const void *state, uint64_t requests)
-{
-    const uint64_t served = r->hits - r->false_negatives;
-    const double asked = (double)(served + r->false_positives);
-    r->cost = (asked + r->params.miss_penalty * (double)(requests - served)) / (double)requests;
-    if (r->strategy->report)
-        r->sent = r->strategy->report(state);
-    r->bytes_per_request = r->sent.bytes / (double)requests;
+    if (j->run)
+        run_finish(j->run);
+    else if (!grid_choose_best(&j->grid, log->requests, r))
+        return CD_FAIL(err, CD_INVALID,
+                       "no static configuration keeps to %g bytes a request; raise --budget",
+                       r->budget_bytes);
+    const outcomes *c = &r->counts;
+    const double requests = (double)log->requests;
+    const double penalty = r->scene->miss_penalty;
+    const unsigned nodes = r->scene->caches.nodes;
+    r->cost = ((double)c->asks + penalty * (double)c->origin_fetches) / requests;
+    r->excess = excess_of(r->scene, c->false_positives, c->false_negatives) / requests;
+    r->bytes_per_request = r->sent.bytes / requests;
+    r->peering_bytes = r->sent.bytes * (nodes > 1 ? nodes - 1 : 1);
     if (r->sent.worst_segment_bytes_per_request <= 0)
         r->sent.worst_segment_bytes_per_request = r->bytes_per_request;
+    return !r->timeline.failed || CD_FAIL_MEMORY(err);
 }
 
-static bool play(experiment *e, cd_error *err)
+static bool conclude(experiment *e, cd_error *err)
 {
-    const bool sampling = e->settings.capacities.count == 0;
-    size_t count = sampling ? SAMPLE : BATCH;
-    e->requests = calloc(count, sizeof *e->requests);
-    if (!e->trace || !e->requests)
-        return CD_FAIL_MEMORY(err);
-    if (!trace_read(e->trace, e->requests, count, &count, err))
-        return false;
-    if ((sampling && !choose_capacity(e, count, err)) || !choose_strategies(e, err) ||
-        !start_runs(e, err))
-        return false;
-    while (count > 0) {
-        for (size_t done = 0; done < count; done += BATCH)
-            if (!play_batch(e, e->requests + done, count - done < BATCH ? count - done : BATCH,
-                            err))
-                return false;
-        if (!trace_read(e->trace, e->requests, BATCH, &count, err))
-            return false;
+    findings *found = e->found;
+    found->trace = *intake_summary(&e->intake);
+    found->file_requests = e->intake.file_requests;
+    e->intake.file_requests = NULL;
+    if (found->trace.requests == 0)
+        return CD_FAIL(err, CD_INVALID, "there is no usable request");
+    for (scene *sc = found->scenes; sc < found->scenes + found->scene_count; sc++) {
+        const mesh *caches = find_site(e, &sc->caches)->caches;
+        sc->filled = caches->evictions > 0;
+        sc->busiest_share = mesh_busiest_share(caches);
     }
-    e->found->trace = *trace_summarise(e->trace);
-    for (size_t i = 0; i < e->found->result_count; i++)
-        conclude(&e->found->results[i], e->states[i], e->found->trace.requests);
+    for (size_t i = 0; i < found->result_count; i++)
+        if (!conclude_job(&e->jobs[i], &found->results[i], &found->trace, err))
+            return false;
+    if (!(found->staleness = calloc(e->site_count + 1, sizeof *found->staleness)))
+        return CD_FAIL_MEMORY(err);
+    for (const site *s = e->sites; s < e->sites + e->site_count; s++)
+        if (s->staleness.count > 0)
+            found->staleness[found->staleness_count++] =
+                grid_staleness(&s->staleness, s->shape, found->trace.requests);
     return true;
+}
+
+static void stop(experiment *e)
+{
+    for (size_t i = 0; e->jobs && i < e->found->result_count; i++) {
+        run_free(e->jobs[i].run);
+        grid_free(&e->jobs[i].grid);
+    }
+    for (size_t i = 0; i < e->site_count; i++) {
+        grid_free(&e->sites[i].staleness);
+        mesh_free(e->sites[i].caches);
+    }
+    free(e->jobs);
+    free(e->sites);
+    pipeline_free(&e->pipeline);
+    intake_close(&e->intake);
 }
 
 bool experiment_run(const replay_settings *settings, findings *found, cd_error *err)
 {
-    *found = (findings){0};
-    experiment *e = calloc(1, sizeof *e);
-    if (!e)
-        return CD_FAIL_MEMORY(err);
-    e->settings = *settings;
-    e->found = found;
-    e->trace = trace_new(&settings->trace, settings->paths, settings->path_count, err);
-    const bool ok = e->trace && play(e, err);
-
-    for (size_t i = 0; i < found->result_count; i++)
-        if (e->states[i])
-            found->results[i].strategy->destroy(e->states[i]);
-    for (size_t i = 0; i < MAX_VALUES && e->caches[i]; i++)
-        policy_lru.destroy(e->caches[i]);
-    trace_free(e->trace);
-    free(e->states);
-    free(e->requests);
-    free(e);
+    *found = (findings){.settings = settings};
+    experiment e = {.found = found};
+    const bool ok = intake_open(&e.intake, settings, err) && plan_make(found, &e.intake, err) &&
+                    start(&e, err) &&
+                    pipeline_run(&e.pipeline, &e.intake.exhausted, settings->threads, err) &&
+                    conclude(&e, err);
+    stop(&e);
     return ok;
+}
+
+void findings_free(findings *found)
+{
+    for (size_t i = 0; i < found->result_count; i++)
+        cd_buf_free(&found->results[i].timeline);
+    free(found->results);
+    free(found->scenes);
+    free(found->staleness);
+    free(found->file_requests);
 }

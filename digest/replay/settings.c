@@ -1,6 +1,48 @@
 #include "digest/replay/settings.h"
 
+#include <math.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <strings.h>
+
 #include "digest/replay/strategy.h"
+#include "digest/util/slice.h"
+
+/* Types of value. */
+
+/* How many bytes a unit such as "GB", "GiB" or "G" is; 0 if it is none. "M" counts objects. */
+static double unit_bytes(const char *unit)
+{
+    static const char prefixes[] = "kmgtp";
+    if (strcasecmp(unit, "B") == 0)
+        return 1;
+    const char *prefix = *unit ? strchr(prefixes, *unit | 0x20) : NULL;
+    if (!prefix)
+        return 0;
+    const double power = (double)(prefix - prefixes + 1);
+    if (strcasecmp(unit + 1, "iB") == 0)
+        return pow(1024, power);
+    return strcasecmp(unit + 1, "B") == 0 || (!unit[1] && power > 2) ? pow(1000, power) : 0;
+}
+
+static bool parse_size(const option *opt, const char *text, void *field, cd_error *err)
+{
+    cache_size *size = field;
+    char *end;
+    const double number = strtod(text, &end);
+    const double unit = end == text ? 0 : unit_bytes(end + (*end == ' '));
+    size->in_bytes = unit > 0;
+    if (!size->in_bytes)
+        return option_count.parse(opt, text, &size->amount, NULL) ||
+               CD_FAIL(err, CD_INVALID,
+                       "is no capacity; give 1 to %d objects, as in 16000 or 16k, or bytes, as in "
+                       "20GB",
+                       CD_MAX_CAPACITY);
+    if (!(number * unit >= 1 && number * unit <= 1e17))
+        return CD_FAIL(err, CD_INVALID, "is out of range; give 1B to 100PB");
+    size->amount = (uint64_t)round(number * unit);
+    return true;
+}
 
 static bool parse_list(const option_type *type, const option *opt, const char *text,
                        value_list *list, cd_error *err)
@@ -8,7 +50,7 @@ static bool parse_list(const option_type *type, const option *opt, const char *t
     slice rest = slice_of(text);
     list->count = 0;
     do {
-        char value[64];
+        char value[128];
         const slice item = slice_trim(slice_until(&rest, ','));
         snprintf(value, sizeof value, "%.*s", SLICE_ARG(item));
         if (list->count == MAX_VALUES)
@@ -19,9 +61,9 @@ static bool parse_list(const option_type *type, const option *opt, const char *t
     return true;
 }
 
-static bool parse_counts(const option *opt, const char *text, void *field, cd_error *err)
+static bool parse_sizes(const option *opt, const char *text, void *field, cd_error *err)
 {
-    return parse_list(&option_count, opt, text, field, err);
+    return parse_list(&(option_type){parse_size, NULL}, opt, text, field, err);
 }
 
 static bool parse_numbers(const option *opt, const char *text, void *field, cd_error *err)
@@ -34,13 +76,21 @@ static bool parse_choices(const option *opt, const char *text, void *field, cd_e
     return parse_list(&option_choice, opt, text, field, err);
 }
 
-static const option_type counts = {parse_counts, NULL};
-static const option_type numbers = {parse_numbers, NULL};
-static const option_type choices = {parse_choices, NULL};
-
-static const char *policy_name(size_t i)
+const char *spread_name(size_t i)
 {
-    return i == 0 ? policy_lru.name : NULL;
+    static const char *const names[] = {"round-robin", "client", "file", NULL};
+    return names[i];
+}
+
+static bool parse_spread(const option *opt, const char *text, void *field, cd_error *err)
+{
+    const char *name;
+    if (!option_choice.parse(opt, text, &name, err))
+        return false;
+    for (size_t i = 0; spread_name(i); i++)
+        if (spread_name(i) == name)
+            *(spread *)field = (spread)i;
+    return true;
 }
 
 static const char *accounting_name(size_t i)
@@ -49,50 +99,198 @@ static const char *accounting_name(size_t i)
     return names[i];
 }
 
+static const option_type sizes = {parse_sizes, NULL};
+static const option_type numbers = {parse_numbers, NULL};
+static const option_type choices = {parse_choices, NULL};
+static const option_type spread_type = {parse_spread, NULL};
+
+/* The options. */
+
 #define AT(field) offsetof(replay_settings, field)
 
-static const option table[] = {
-    {"capacity", "N,...", &counts, AT(capacities), NULL,
-     "Cache sizes in objects (default a tenth of the objects in the log's first million requests)",
+static const option cache_options[] = {
+    {"capacity", "N,...", &sizes, AT(capacities), NULL,
+     "Each cache's size, in objects or as in 20GB (default a tenth of the objects in the first "
+     "million requests)",
      .min = 1, .max = CD_MAX_CAPACITY},
-    {"budget", "BYTES,...", &numbers, AT(budgets), "2.5", "Budgets in bytes a request",
-     .min = 0.001, .max = 1e9},
-    {"strategy", "NAME,...", &choices, AT(strategies), NULL, "What to compare (default all)",
-     .choice = strategy_name},
-    {"policy", "NAME", &option_choice, AT(policy), "lru", "The cache's policy",
+    {"policy", "NAME,...", &choices, AT(policies), "lru", "What a cache evicts",
      .choice = policy_name},
-    {"miss-penalty", "M", &option_number, AT(miss_penalty), "3",
-     "The cost of going to the origin, where asking the cache costs 1", .min = 1, .max = 1e6},
+    {"nodes", "N", &option_count, AT(nodes), NULL,
+     "Spread the requests over a mesh of N caches (default one cache, asked by a client with none)",
+     .min = 1, .max = MAX_NODES},
+    {"spread", "HOW", &spread_type, AT(spread), "round-robin", "Which node a request comes to",
+     .choice = spread_name},
+    {0},
+};
+
+static const option strategy_options[] = {
+    {"strategy", "NAME,...", &choices, AT(strategies), NULL,
+     "What to compare (default those that suit the log, but not best-static)",
+     .choice = strategy_name},
+    {"budget", "BYTES,...", &numbers, AT(budgets), NULL,
+     "Bytes a request on each link (default 2.5)", .min = 0.001, .max = 1e9},
+    {"miss-penalty", "M,...", &numbers, AT(miss_penalties), "3",
+     "The cost of going to the origin, where asking a cache costs 1", .min = 1, .max = 1e6},
     {"accounting", "NAME", &option_choice, AT(accounting), "wire",
      "Charge the bytes that peerd would send, or as the paper does", .choice = accounting_name},
-    {"idle-rate", "BYTES", &option_number, AT(idle_rate), "0",
+    {"idle-rate", "BYTES", &option_number, AT(idle_bytes_per_s), "0",
      "Bytes a second on top of the budget, for heartbeats and a quiet node's changes", .max = 1e12},
+    {"hourly-period", "SECONDS", &option_number, AT(hourly_period_s), "3600",
+     "How often hourly sends its digest", .min = 0.001, .max = 1e9},
+    {"hourly-bits", "BITS", &option_number, AT(hourly_bits), "5", "hourly's bits for each object",
+     .min = 1, .max = 64},
+    {"static-size", "BITS", &option_count, AT(static_size_bits), NULL, "static's filter size",
+     .min = 1, .max = UINT32_MAX},
+    {"static-interval", "REQUESTS", &option_count, AT(static_interval), NULL,
+     "static's update interval", .min = 1, .max = 1e15},
+    {0},
+};
+
+static const option workload_options[] = {
+    {"generate", "REQUESTS", &option_count, AT(workload.requests), NULL,
+     "Play a made-up workload of this many requests, as in 1M", .min = 1, .max = 1e12},
+    {"objects", "N", &option_count, AT(workload.objects), "200k", "The size of its catalogue",
+     .min = 1, .max = 1e12},
+    {"skew", "S", &option_number, AT(workload.skew), "0.9", "Zipf's exponent over the catalogue",
+     .max = 4},
+    {"seed", "N", &option_count, AT(workload.seed), "1", "Another seed gives other requests",
+     .max = 1e15},
+    {0},
+};
+
+static const option report_options[] = {
     {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
+    {"csv", NULL, &option_switch, AT(csv),
+     .help = "Print CSV: the results, or else the timeline or the staleness table if asked for"},
+    {"html", "FILE", &option_text, AT(html_path), .help = "Also write one page with charts"},
+    {"timeline", NULL, &option_switch, AT(timeline),
+     .help = "Add what each controller chose and spent in each segment"},
+    {"staleness", NULL, &option_switch, AT(staleness),
+     .help = "Add false positives and negatives against the update interval"},
+    {"threads", "N", &option_count, AT(threads), NULL,
+     "Use this many threads (default one for each core); the output is the same", .min = 1,
+     .max = 1024},
     {"help", NULL, &option_switch, AT(help), .help = "Print this help", .letter = 'h'},
     {"version", NULL, &option_switch, AT(version), .help = "Print the version"},
     {0},
 };
 
+typedef struct all_options {
+    option_group groups[6];
+} all_options;
+
+static all_options options_of(replay_settings *settings)
+{
+    return (all_options){{{"Caches", cache_options, settings},
+                          {"Strategies", strategy_options, settings},
+                          {"Logs", trace_options, &settings->trace},
+                          {"Without a log", workload_options, settings},
+                          {"Reports", report_options, settings}}};
+}
+
+/* Options that do not go together. */
+
+static bool check_input(replay_settings *s, cd_error *err)
+{
+    if (s->path_count == 0 && s->workload.requests == 0)
+        return CD_FAIL(err, CD_INVALID,
+                       "name a log, or - for standard input; with no log, try --generate 1M");
+    if (s->path_count > 0 && s->workload.requests > 0)
+        return CD_FAIL(err, CD_INVALID, "--generate takes the place of a log; give only one");
+    if (s->spread == SPREAD_CLIENT && s->nodes < 2)
+        return CD_FAIL(err, CD_INVALID, "--spread client needs --nodes, 2 or more");
+    if (s->spread != SPREAD_FILE)
+        return true;
+    if (s->nodes == 0)
+        s->nodes = s->path_count;
+    if (s->nodes != s->path_count || s->nodes < 2 || s->nodes > MAX_NODES)
+        return CD_FAIL(err, CD_INVALID,
+                       "--spread file needs one log for each of 2 to %d nodes, and has %zu",
+                       MAX_NODES, s->path_count);
+    if (strcmp(s->trace.order, "given") == 0)
+        return CD_FAIL(err, CD_INVALID, "--spread file plays the logs side by side; drop --order");
+    s->trace.order = "time";
+    return true;
+}
+
+static bool check_objects(const replay_settings *s, const char *what, cd_error *err)
+{
+    for (size_t i = 0; i < s->capacities.count; i++)
+        if (s->capacities.values[i].size.in_bytes)
+            return CD_FAIL(err, CD_INVALID, "%s needs a --capacity in objects, not bytes", what);
+    return true;
+}
+
+static bool check_alone(const replay_settings *s, const char *what, cd_error *err)
+{
+    if (s->nodes > 1)
+        return CD_FAIL(err, CD_INVALID, "%s is for a single cache; leave out --nodes", what);
+    return check_objects(s, what, err);
+}
+
+static bool check_strategy(const replay_settings *s, const char *name, cd_error *err)
+{
+    const strategy *chosen = strategy_named(name);
+    if (chosen->needs_mesh && s->nodes < 2)
+        return CD_FAIL(err, CD_INVALID, "%s needs a mesh; give --nodes, 2 or more", name);
+    if (chosen->is_static && s->static_size_bits == 0)
+        return CD_FAIL(err, CD_INVALID, "%s needs --static-size and --static-interval", name);
+    return chosen->method != BY_GRID || check_alone(s, name, err);
+}
+
+static bool check(replay_settings *s, cd_error *err)
+{
+    if (!trace_settings_check(&s->trace, err) || !check_input(s, err))
+        return false;
+    if ((s->static_size_bits == 0) != (s->static_interval == 0))
+        return CD_FAIL(err, CD_INVALID, "--static-size and --static-interval go together");
+    if (s->json + s->csv + (s->html_path && strcmp(s->html_path, "-") == 0) > 1)
+        return CD_FAIL(err, CD_INVALID, "give only one of --json, --csv and --html -");
+    if (s->csv && s->timeline && s->staleness)
+        return CD_FAIL(err, CD_INVALID, "CSV holds one table; give --timeline or --staleness");
+    for (size_t i = 0; i < s->strategies.count; i++)
+        if (!check_strategy(s, s->strategies.values[i].name, err))
+            return false;
+    return (s->static_size_bits == 0 || check_objects(s, "static", err)) &&
+           (!s->staleness || check_alone(s, "--staleness", err));
+}
+
+static uint64_t usable_cores(void)
+{
+    cpu_set_t cores;
+    return sched_getaffinity(0, sizeof cores, &cores) == 0 ? (uint64_t)CPU_COUNT(&cores) : 1;
+}
+
 bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *err)
 {
-    const option_group groups[] = {
-        {"Options", table, settings}, {"Logs", trace_options, &settings->trace}, {0}};
+    const all_options all = options_of(settings);
     int first;
-    *settings = (replay_settings){0};
-    if (!options_preset(groups, err) || !options_parse(groups, argc, argv, &first, err))
+    *settings = (replay_settings){.threads = usable_cores()};
+    if (!options_preset(all.groups, err) || !options_parse(all.groups, argc, argv, &first, err))
         return false;
     settings->paths = argv + first;
     settings->path_count = (size_t)(argc - first);
-    if (first == argc && !settings->help && !settings->version)
-        return CD_FAIL(err, CD_INVALID, "name a log, or - for standard input");
-    return true;
+    return settings->help || settings->version || check(settings, err);
+}
+
+void settings_release(replay_settings *settings)
+{
+    const all_options all = options_of(settings);
+    options_release(all.groups);
 }
 
 void settings_print_help(FILE *out)
 {
     fputs("Usage: digest-replay [OPTION]... FILE...|-\n"
-          "Replay HTTP logs or traces through a cache, and compare ways of advertising it.\n",
+          "   or: digest-replay [OPTION]... --generate REQUESTS\n"
+          "Replay HTTP logs or traces through caches, and say what peering would gain.\n"
+          "Every combination of the values in lists is run.\n",
           out);
-    options_print_help(
-        (const option_group[]){{"Options", table, NULL}, {"Logs", trace_options, NULL}, {0}}, out);
+    const all_options all = options_of(&(replay_settings){0});
+    options_print_help(all.groups, out);
+}
+
+bool settings_use_model(const replay_settings *settings)
+{
+    return strcmp(settings->accounting, "model") == 0;
 }

@@ -1,14 +1,29 @@
 #include "digest/replay/strategy.h"
 
-#include "digest/util/options.h"
+static const strategy library = {NULL,
+                                 "peerd's digest, which tunes itself to the budget",
+                                 BY_DIGEST,
+                                 &engine_digest,
+                                 .has_budget = true,
+                                 .usual_alone = true,
+                                 .usual_in_mesh = true};
 
-static const struct {
-    const char *name;
-    const strategy *strategy;
-} baselines[] = {
-    {"hourly", &strategy_hourly},
-    {"cache-first", &strategy_cache_first},
-    {"perfect", &strategy_perfect},
+static const strategy baselines[] = {
+    {"static", "a Bloom filter of a given size, sent at a given interval", BY_DIGEST,
+     &engine_digest, .has_budget = true, .is_static = true, .usual_alone = true,
+     .usual_in_mesh = true},
+    {"best-static", "the best size and interval within the budget, chosen in hindsight", BY_GRID,
+     .has_budget = true},
+    {"hourly", "stock Squid's digest, sent whole at a fixed period under no budget", BY_DIGEST,
+     &hourly_digest, .needs_clock = true, .usual_alone = true, .usual_in_mesh = true},
+    {"cache-first", "always ask, with no digest", BY_ASKING_ONE, .usual_alone = true},
+    {"icp", "ask every sibling on each miss", BY_ASKING_ALL, .needs_mesh = true,
+     .usual_in_mesh = true},
+    {"consistent-hash", "each URL has one owner, to which the other nodes forward", BY_HASHING,
+     .needs_mesh = true, .usual_in_mesh = true},
+    {"none", "no peering: never ask", BY_NOT_ASKING, .usual_in_mesh = true},
+    {"perfect", "know what is cached, for free: the limit for any digest", BY_KNOWING,
+     .usual_alone = true, .usual_in_mesh = true},
 };
 
 const char *strategy_name(size_t i)
@@ -25,6 +40,6 @@ const strategy *strategy_named(const char *name)
 {
     for (size_t i = 0; i < COUNT_OF(baselines); i++)
         if (strcmp(name, baselines[i].name) == 0)
-            return baselines[i].strategy;
-    return &strategy_engine;
+            return &baselines[i];
+    return &library;
 }

@@ -1,44 +1,81 @@
-/* Ways to tell a client what a cache holds. Each is a file behind this interface. */
+/* Ways to decide which cache, if any, to ask for an object. */
 #ifndef REPLAY_STRATEGY_H
 #define REPLAY_STRATEGY_H
 
 #include "digest/publisher.h"
-#include "digest/replay/log/trace.h"
-#include "digest/replay/policy.h"
+#include "digest/replay/mesh.h"
 
-typedef struct strategy_params {
-    const char *name;
-    uint32_t capacity;
+/* One segment of a controller's life. */
+typedef struct segment_record {
+    uint64_t end;  /* the number of its last request, among those of all nodes */
+    uint32_t file; /* of that request */
+    bool complete; /* the input did not end first */
+    cd_tally tally;
+    cd_tuning tuning;
+} segment_record;
+
+typedef struct digest_terms {
+    const replay_settings *settings;
+    const char *strategy;
+    cache_size capacity;
     double budget_bytes;
-    double idle_bytes_per_s;
     double miss_penalty;
-    cd_accounting accounting;
-} strategy_params;
+    cd_buf *timeline; /* gets a segment_record for each segment, unless it is NULL */
+} digest_terms;
 
-/* What a strategy sent. */
+/* What a node sent on one link. */
 typedef struct traffic {
     double bytes;
     double worst_segment_bytes_per_request; /* over whole segments; 0 if there was none */
     cd_tuning tuning;                       /* at the end */
 } traffic;
 
-typedef struct strategy {
-    bool needs_clock;
-    bool has_budget;
-    void *(*create)(const strategy_params *params, cd_error *err);
+/* One node's digest, and the copy that its siblings hold. Each is a file behind this interface. */
+typedef struct digest_ops {
+    void *(*create)(const digest_terms *terms, cd_error *err);
     void (*destroy)(void *self);
-    /* Says what the client was told just before `req`, then takes in what `req` did. */
-    bool (*step)(void *self, const request *req, const cache_event *event, bool *said_yes,
-                 cd_error *err);
-    traffic (*report)(const void *self);
+    /* Time passes, up to just before a request at any node. */
+    bool (*wait_until)(void *self, uint64_t time_ms, cd_error *err);
+    bool (*test)(const void *self, const cd_key *key);
+    /* The node has served a request. */
+    bool (*observe)(void *self, const moment *m, cd_error *err);
+    traffic (*finish)(void *self);
+} digest_ops;
+
+extern const digest_ops engine_digest, hourly_digest;
+
+typedef enum method {
+    BY_DIGEST,     /* ask the first cache whose digest says yes */
+    BY_GRID,       /* the same, under every static configuration at once */
+    BY_NOT_ASKING, /* go to the origin */
+    BY_ASKING_ONE, /* always ask the next cache */
+    BY_ASKING_ALL, /* always ask them all at once, and fetch from one that says yes */
+    BY_HASHING,    /* ask the key's owner, which fetches on a miss */
+    BY_KNOWING,    /* ask exactly when a cache has it */
+} method;
+
+typedef struct strategy {
+    const char *name; /* NULL for the library's, which share an entry */
+    const char *summary;
+    method method;
+    const digest_ops *digest;
+    bool has_budget;
+    bool is_static;
+    bool needs_clock;
+    bool needs_mesh;
+    bool usual_alone; /* run by default on one cache */
+    bool usual_in_mesh;
 } strategy;
 
-/* `strategy_engine` runs each of the library's strategies. */
-extern const strategy strategy_engine, strategy_hourly, strategy_cache_first, strategy_perfect;
-
-/* NULL past the last. */
+/* NULL past the last. The library's come first. */
 const char *strategy_name(size_t i);
 /* The name must be one of those. */
 const strategy *strategy_named(const char *name);
+
+/* Whether peerd can run it. */
+static inline bool strategy_is_peerds(const strategy *s)
+{
+    return !s->name;
+}
 
 #endif

@@ -12,15 +12,25 @@ typedef struct engine {
     cd_replica *replica;
     bool has_timer;
     uint64_t now_ms;
+    uint64_t last_request; /* its number */
+    uint32_t last_file;
     double worst_segment_bits;
+    cd_buf *timeline;
 } engine;
+
+static void note_segment(engine *e, const cd_tally *segment, const cd_tuning *used, bool complete)
+{
+    const segment_record r = {e->last_request, e->last_file, complete, *segment, *used};
+    if (e->timeline && segment->requests > 0)
+        cd_buf_put(e->timeline, &r, sizeof r);
+}
 
 static void on_segment(void *context, const cd_tally *segment, const cd_tuning *used)
 {
-    (void)used;
     engine *e = context;
     e->worst_segment_bits = fmax(e->worst_segment_bits, (segment->sent_bits - segment->idle_bits) /
                                                             (double)segment->requests);
+    note_segment(e, segment, used, true);
 }
 
 static void destroy(void *self)
@@ -33,22 +43,38 @@ static void destroy(void *self)
     free(e);
 }
 
-static bool start(engine *e, const strategy_params *params, cd_error *err)
+static cd_publisher_config config_for(const digest_terms *terms)
 {
+    const replay_settings *settings = terms->settings;
     cd_publisher_config config = cd_publisher_defaults();
-    config.strategy = params->name;
-    config.capacity = params->capacity;
-    config.budget_bytes = params->budget_bytes;
-    config.idle_bytes_per_s = params->idle_bytes_per_s;
-    config.miss_penalty = params->miss_penalty;
-    config.accounting = params->accounting;
+    if (strategy_named(terms->strategy)->is_static) {
+        config.strategy = "cab";
+        config.static_size_bits = (uint32_t)settings->static_size_bits;
+        config.static_interval = settings->static_interval;
+    } else {
+        config.strategy = terms->strategy;
+    }
+    config.capacity =
+        terms->capacity.in_bytes ? CD_CAPACITY_AUTO : (uint32_t)terms->capacity.amount;
+    config.budget_bytes = terms->budget_bytes;
+    config.idle_bytes_per_s = settings->idle_bytes_per_s;
+    config.miss_penalty = terms->miss_penalty;
+    if (settings->idle_bytes_per_s <= 0)
+        config.heartbeat_ms = 0;
+    if (settings_use_model(settings)) {
+        config.accounting = CD_ACCOUNT_MODEL;
+        config.segment_ms = 0;
+    }
+    return config;
+}
+
+static bool start(engine *e, const digest_terms *terms, cd_error *err)
+{
+    cd_publisher_config config = config_for(terms);
     config.on_segment = on_segment;
     config.context = e;
-    e->has_timer = params->idle_bytes_per_s > 0;
-    if (!e->has_timer)
-        config.heartbeat_ms = 0;
-    if (params->accounting == CD_ACCOUNT_MODEL)
-        config.segment_ms = 0;
+    e->has_timer = config.idle_bytes_per_s > 0;
+    e->timeline = terms->timeline;
     if (!(e->publisher = cd_publisher_new(&config, err)))
         return false;
 
@@ -61,10 +87,10 @@ static bool start(engine *e, const strategy_params *params, cd_error *err)
     return joined;
 }
 
-static void *create(const strategy_params *params, cd_error *err)
+static void *create(const digest_terms *terms, cd_error *err)
 {
     engine *e = calloc(1, sizeof *e);
-    if (e ? start(e, params, err) : CD_FAIL_MEMORY(err))
+    if (e ? start(e, terms, err) : CD_FAIL_MEMORY(err))
         return e;
     destroy(e);
     return NULL;
@@ -81,28 +107,39 @@ static bool deliver(engine *e, uint64_t now_ms, cd_error *err)
     return true;
 }
 
-static bool step(void *self, const request *req, const cache_event *event, bool *said_yes,
-                 cd_error *err)
+static bool wait_until(void *self, uint64_t time_ms, cd_error *err)
 {
     engine *e = self;
-    while (e->has_timer && e->now_ms + TICK_MS < req->time_ms)
+    while (e->has_timer && e->now_ms + TICK_MS < time_ms)
         if (!deliver(e, e->now_ms + TICK_MS, err))
             return false;
-    *said_yes = cd_replica_test(e->replica, &req->key);
-    cd_publisher_request(e->publisher, &req->key, CD_HIT_IF_HELD);
-    if (event->evicted)
-        cd_publisher_remove(e->publisher, &event->victim, CD_EVICTED);
-    if (!event->hit && !cd_publisher_add(e->publisher, &req->key, CD_NEVER))
-        return CD_FAIL_MEMORY(err);
-    return deliver(e, req->time_ms, err);
+    return true;
 }
 
-static traffic report(const void *self)
+static bool test(const void *self, const cd_key *key)
 {
-    const engine *e = self;
+    return cd_replica_test(((const engine *)self)->replica, key);
+}
+
+static bool observe(void *self, const moment *m, cd_error *err)
+{
+    engine *e = self;
+    e->last_request = m->number;
+    e->last_file = m->request->file;
+    cd_publisher_request(e->publisher, &m->request->key, CD_HIT_IF_HELD);
+    for (uint32_t i = 0; i < m->event->evictions; i++)
+        cd_publisher_remove(e->publisher, &m->victims[i], CD_EVICTED);
+    if (m->event->admitted && !cd_publisher_add(e->publisher, &m->request->key, CD_NEVER))
+        return CD_FAIL_MEMORY(err);
+    return deliver(e, m->request->time_ms, err);
+}
+
+static traffic finish(void *self)
+{
+    engine *e = self;
     const cd_publisher_status status = cd_publisher_describe(e->publisher);
+    note_segment(e, &status.segment, &status.tuning, false);
     return (traffic){status.total.sent_bits / 8, e->worst_segment_bits / 8, status.tuning};
 }
 
-const strategy strategy_engine = {
-    .has_budget = true, .create = create, .destroy = destroy, .step = step, .report = report};
+const digest_ops engine_digest = {create, destroy, wait_until, test, observe, finish};

@@ -1,4 +1,4 @@
-/* Stock Squid's digest: 5 bits an object and 4 hashes, sent whole every hour, under no budget. */
+/* Stock Squid's digest: 4 hashes, rebuilt and sent whole at a fixed period, under no budget. */
 #include <math.h>
 #include <stdlib.h>
 
@@ -6,71 +6,125 @@
 #include "digest/counting.h"
 #include "digest/replay/strategy.h"
 
-enum { BITS_PER_OBJECT = 5, HASHES = 4, PERIOD_MS = 3600000, HEADER_BYTES = 128 };
+enum { HASHES = 4, HEADER_BYTES = 128 };
 
 typedef struct hourly {
+    digest_terms terms;
     cd_counting *filter; /* committing it is as good as rebuilding a plain one */
+    uint32_t objects;    /* what it is sized for */
+    cd_keyset *keys;     /* where the capacity is in bytes, and the size follows their number */
+    uint64_t period_ms;
     uint64_t period;
-    double digest_bytes;
     traffic sent;
-    uint64_t segment_requests; /* CAB's T, to compare like with like */
-    uint64_t requests;
+
+    /* Segments are as long as CAB's, to compare like with like. */
+    uint64_t segment_requests;
+    uint64_t requests_in_segment;
     double bytes_before_segment;
 } hourly;
 
-static void *create(const strategy_params *params, cd_error *err)
+static void add_to_filter(void *filter, const cd_entry *entry)
 {
-    const uint32_t size_bits = BITS_PER_OBJECT * params->capacity;
-    hourly *h = calloc(1, sizeof *h);
-    if (!h || !(h->filter = cd_counting_new(size_bits, HASHES))) {
-        free(h);
-        cd_error_set(err, CD_NO_MEMORY, "out of memory");
-        return NULL;
-    }
-    h->digest_bytes = size_bits / 8.0;
-    if (params->accounting == CD_ACCOUNT_WIRE)
-        h->digest_bytes = ceil(h->digest_bytes) + HEADER_BYTES;
-    h->segment_requests = cd_cab_segment_requests(params->capacity, 8 * params->budget_bytes);
-    h->sent.tuning = (cd_tuning){.size_bits = size_bits, .hashes = HASHES};
-    return h;
+    cd_counting_add(filter, &entry->key);
+}
+
+static bool size_for(hourly *h, uint32_t objects)
+{
+    const double size_bits = fmin(ceil(h->terms.settings->hourly_bits * objects), UINT32_MAX);
+    cd_counting_free(h->filter);
+    if (!(h->filter = cd_counting_new((uint32_t)size_bits, HASHES)))
+        return false;
+    for (unsigned shard = 0; h->keys && shard < CD_SHARDS; shard++)
+        cd_keyset_visit(h->keys, shard, add_to_filter, h->filter);
+    h->objects = objects;
+    h->segment_requests = cd_cab_segment_requests(objects, 8 * h->terms.budget_bytes);
+    h->sent.tuning = (cd_tuning){.size_bits = (uint64_t)size_bits, .hashes = HASHES};
+    return true;
 }
 
 static void destroy(void *self)
 {
-    cd_counting_free(((hourly *)self)->filter);
-    free(self);
+    hourly *h = self;
+    if (!h)
+        return;
+    cd_counting_free(h->filter);
+    cd_keyset_free(h->keys);
+    free(h);
 }
 
-static bool step(void *self, const request *req, const cache_event *event, bool *said_yes,
-                 cd_error *err)
+static void *create(const digest_terms *terms, cd_error *err)
 {
-    (void)err;
-    hourly *h = self;
-    const uint64_t period = req->time_ms / PERIOD_MS;
-    if (period > h->period) {
-        cd_counting_commit(h->filter);
-        h->sent.bytes += (double)(period - h->period) * h->digest_bytes;
-        h->period = period;
+    hourly *h = calloc(1, sizeof *h);
+    if (h) {
+        h->terms = *terms;
+        h->period_ms = (uint64_t)round(1000 * terms->settings->hourly_period_s);
+        if (terms->capacity.in_bytes ? (h->keys = cd_keyset_new(0)) && size_for(h, 1)
+                                     : size_for(h, (uint32_t)terms->capacity.amount))
+            return h;
     }
-    *said_yes = cd_bloom_test(&h->filter->published, &req->key);
-    if (event->evicted)
-        cd_counting_remove(h->filter, &event->victim);
-    if (!event->hit)
-        cd_counting_add(h->filter, &req->key);
+    destroy(h);
+    cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    return NULL;
+}
 
-    if (++h->requests % h->segment_requests == 0) {
-        const double rate = (h->sent.bytes - h->bytes_before_segment) / (double)h->segment_requests;
-        h->sent.worst_segment_bytes_per_request =
-            fmax(h->sent.worst_segment_bytes_per_request, rate);
-        h->bytes_before_segment = h->sent.bytes;
-    }
+/* Like Squid, it resizes only for a change of a tenth or more. */
+static bool follow_count(hourly *h)
+{
+    const double count = fmin(fmax((double)cd_keyset_count(h->keys), 1), CD_MAX_CAPACITY);
+    return fabs(count - h->objects) < h->objects / 10.0 || size_for(h, (uint32_t)count);
+}
+
+static bool wait_until(void *self, uint64_t time_ms, cd_error *err)
+{
+    hourly *h = self;
+    const uint64_t period = time_ms / h->period_ms;
+    if (period == h->period)
+        return true;
+    if (h->keys && !follow_count(h))
+        return CD_FAIL_MEMORY(err);
+    cd_counting_commit(h->filter);
+    double digest_bytes = (double)h->sent.tuning.size_bits / 8;
+    if (!settings_use_model(h->terms.settings))
+        digest_bytes = ceil(digest_bytes) + HEADER_BYTES;
+    h->sent.bytes += (double)(period - h->period) * digest_bytes;
+    h->period = period;
     return true;
 }
 
-static traffic report(const void *self)
+static bool test(const void *self, const cd_key *key)
+{
+    return cd_bloom_test(&((const hourly *)self)->filter->published, key);
+}
+
+static void end_segment(hourly *h)
+{
+    const double rate = (h->sent.bytes - h->bytes_before_segment) / (double)h->requests_in_segment;
+    h->sent.worst_segment_bytes_per_request = fmax(h->sent.worst_segment_bytes_per_request, rate);
+    h->bytes_before_segment = h->sent.bytes;
+    h->requests_in_segment = 0;
+}
+
+static bool observe(void *self, const moment *m, cd_error *err)
+{
+    hourly *h = self;
+    for (uint32_t i = 0; i < m->event->evictions; i++) {
+        cd_counting_remove(h->filter, &m->victims[i]);
+        if (h->keys)
+            cd_keyset_remove(h->keys, &m->victims[i], NULL);
+    }
+    if (m->event->admitted) {
+        cd_counting_add(h->filter, &m->request->key);
+        if (h->keys && !cd_keyset_put(h->keys, &m->request->key, CD_NEVER, &(bool){false}))
+            return CD_FAIL_MEMORY(err);
+    }
+    if (++h->requests_in_segment >= h->segment_requests)
+        end_segment(h);
+    return true;
+}
+
+static traffic finish(void *self)
 {
     return ((const hourly *)self)->sent;
 }
 
-const strategy strategy_hourly = {
-    .needs_clock = true, .create = create, .destroy = destroy, .step = step, .report = report};
+const digest_ops hourly_digest = {create, destroy, wait_until, test, observe, finish};

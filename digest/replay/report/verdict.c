@@ -1,0 +1,199 @@
+#include "digest/replay/report/verdict.h"
+
+#include "digest/replay/report/words.h"
+
+enum { MIN_REQUESTS = 1000 };
+
+#define MIN_GAIN 0.03    /* of the cost without peering: less is not worth a daemon */
+#define GOOD_ENOUGH 0.95 /* of the best gain: a budget that gets this much is not raised */
+#define MIN_LEAD 0.01    /* a baseline wins only by this much */
+
+/* The judged scene's results, and its bounds. */
+typedef struct hearing {
+    const findings *found;
+    const scene *scene;
+    const result *first;
+    const result *end;
+    double requests;
+    double fetches_alone; /* from the origin, without peering */
+    double fetches_perfect;
+    const result *best; /* of peerd's strategies; NULL if none was run */
+} hearing;
+
+const char *answer_name(answer a)
+{
+    static const char *const names[] = {"unknown", "peer", "do-not-peer"};
+    return names[a];
+}
+
+static double cost_alone(const hearing *h)
+{
+    return h->scene->miss_penalty * h->fetches_alone / h->requests;
+}
+
+static double gain(const hearing *h, const result *r)
+{
+    return 1 - r->cost / cost_alone(h);
+}
+
+/* In percent. */
+static double fetches_saved(const hearing *h, double fetches)
+{
+    return 100 * (1 - fetches / h->fetches_alone);
+}
+
+static double perfect_gain(const hearing *h)
+{
+    return fetches_saved(h, h->fetches_perfect) / 100 * (1 - 1 / h->scene->miss_penalty);
+}
+
+static hearing open_hearing(const findings *found)
+{
+    hearing h = {found, found->judged, found->results, .requests = (double)found->trace.requests};
+    while (h.first->scene != h.scene)
+        h.first++;
+    const result *const end = found->results + found->result_count;
+    for (h.end = h.first; h.end < end && h.end->scene == h.scene; h.end++) {
+        const outcomes *c = &h.end->counts;
+        if (h.end->strategy->method == BY_HASHING)
+            continue;
+        h.fetches_alone = (double)(c->origin_fetches + c->sibling_hits);
+        h.fetches_perfect = (double)(c->origin_fetches - c->false_negatives);
+        if (strategy_is_peerds(h.end->strategy) && (!h.best || h.end->cost < h.best->cost))
+            h.best = h.end;
+    }
+    return h;
+}
+
+/* The smallest budget that is good enough, and at that budget the cheapest strategy. */
+static const result *thriftiest(const hearing *h)
+{
+    const result *choice = h->best;
+    for (const result *r = h->first; r < h->end; r++)
+        if (strategy_is_peerds(r->strategy) && gain(h, r) >= GOOD_ENOUGH * gain(h, h->best) &&
+            (r->budget_bytes < choice->budget_bytes ||
+             (r->budget_bytes == choice->budget_bytes && r->cost < choice->cost)))
+            choice = r;
+    return choice;
+}
+
+static const result *baseline(const hearing *h, const char *name)
+{
+    for (const result *r = h->first; r < h->end; r++)
+        if (strcmp(r->name, name) == 0)
+            return r;
+    return NULL;
+}
+
+static void recommend(const hearing *h, verdict *v)
+{
+    const result *r = v->choice = thriftiest(h);
+    v->answer = ANSWER_PEER;
+    v->headline = h->scene->caches.nodes > 1 ? "Peering pays." : "A digest pays.";
+    say(&v->reasons,
+        "With %s, %s at %g bytes a request cuts origin fetches by %.1f%% and the cost by %.1f%%, "
+        "for %s of digests. Perfect knowledge would cut fetches by %.1f%%.",
+        caches_phrase(&h->scene->caches).text, r->name, r->budget_bytes,
+        fetches_saved(h, (double)r->counts.origin_fetches), 100 * gain(h, r),
+        label_bytes(r->peering_bytes).text, fetches_saved(h, h->fetches_perfect));
+    snprintf(v->peerd_flags, sizeof v->peerd_flags, "--strategy %s --budget %g --miss-penalty %g",
+             r->name, r->budget_bytes, h->scene->miss_penalty);
+}
+
+static void decide(const hearing *h, verdict *v)
+{
+    const phrase caches = caches_phrase(&h->scene->caches);
+    if (h->requests < MIN_REQUESTS) {
+        v->headline = "Too few requests to tell.";
+        say(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
+            label_count(MIN_REQUESTS).text);
+    } else if (h->fetches_alone > 0 && perfect_gain(h) < MIN_GAIN) {
+        v->answer = ANSWER_DO_NOT_PEER;
+        v->headline = "Do not peer.";
+        say(&v->reasons,
+            "With %s, even perfect knowledge would cut origin fetches by only %.1f%% and the cost "
+            "by %.1f%%.",
+            caches.text, fetches_saved(h, h->fetches_perfect), 100 * perfect_gain(h));
+    } else if (!h->best) {
+        v->headline = "None of peerd's strategies was run.";
+        say(&v->reasons, "Leave out --strategy for a verdict.");
+    } else if (gain(h, h->best) < MIN_GAIN) {
+        v->answer = ANSWER_DO_NOT_PEER;
+        v->headline = "Do not peer on this budget.";
+        say(&v->reasons,
+            "With %s, the best digest tried, %s at %g bytes a request, costs %.4f against %.4f "
+            "with none. Perfect knowledge would cut the cost by %.1f%%, so try a larger --budget.",
+            caches.text, h->best->name, h->best->budget_bytes, h->best->cost, cost_alone(h),
+            100 * perfect_gain(h));
+    } else {
+        recommend(h, v);
+    }
+}
+
+static void weigh_hashing(const hearing *h, const result *rival, verdict *v)
+{
+    const result *r = baseline(h, "consistent-hash");
+    const double fetches = rival ? (double)rival->counts.origin_fetches : h->fetches_alone;
+    const double cost = rival ? rival->cost : cost_alone(h);
+    v->hashing_wins = r && (double)r->counts.origin_fetches < (1 - MIN_LEAD) * fetches;
+    if (!v->hashing_wins)
+        return;
+    say(&v->reasons,
+        "Consistent hashing wins%s: it caches nothing twice, so it fetches %.1f%% less than %s. "
+        "With the hop to each URL's owner it costs %.4f against %.4f. %s",
+        r->cost < cost ? "" : " on origin fetches",
+        100 * (1 - (double)r->counts.origin_fetches / fetches),
+        rival ? rival->name : "caches that do not peer", r->cost, cost,
+        r->cost < cost ? "Prefer it if you can route by URL."
+                       : "Prefer it if a load balancer can route by URL, which saves the hop.");
+}
+
+static void weigh_baseline(const hearing *h, const char *name, const result *rival, verdict *v)
+{
+    const result *r = baseline(h, name);
+    if (r && rival && r->cost < (1 - MIN_LEAD) * rival->cost && gain(h, r) >= MIN_GAIN)
+        say(&v->reasons,
+            "%s costs less than %s here, %.4f against %.4f, on %.2f bytes a request "
+            "against %.2f.",
+            name, rival->name, r->cost, rival->cost, r->bytes_per_request,
+            rival->bytes_per_request);
+}
+
+static void add_caveats(const hearing *h, verdict *v)
+{
+    const scene *sc = h->scene;
+    const unsigned nodes = sc->caches.nodes;
+    if (!sc->asked)
+        say(&v->reasons,
+            "This supposes that the requests were dealt in turn to %u caches. --nodes "
+            "and --spread describe your own mesh.",
+            nodes);
+    else if (nodes == 1)
+        say(&v->reasons, "This is for a client with no cache of its own. Siblings gain less; "
+                         "--nodes shows how much.");
+    if (!sc->filled)
+        say(&v->reasons, "No cache filled up, so a longer log may tell another story.");
+    if (nodes > 1 && sc->busiest_share > 1.8 / nodes)
+        say(&v->reasons, "The spread is uneven: one node took %.0f%% of the requests.",
+            100 * sc->busiest_share);
+}
+
+verdict verdict_reach(const findings *found)
+{
+    const hearing h = open_hearing(found);
+    verdict v = {0};
+    decide(&h, &v);
+    if (v.answer == ANSWER_UNKNOWN && (h.requests < MIN_REQUESTS || h.fetches_alone <= 0))
+        return v;
+    weigh_hashing(&h, v.choice, &v);
+    weigh_baseline(&h, "hourly", v.choice ? v.choice : h.best, &v);
+    weigh_baseline(&h, "icp", v.choice ? v.choice : h.best, &v);
+    if (v.answer != ANSWER_UNKNOWN)
+        add_caveats(&h, &v);
+    return v;
+}
+
+void verdict_free(verdict *v)
+{
+    text_list_free(&v->reasons);
+}

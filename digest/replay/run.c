@@ -1,0 +1,154 @@
+#include "digest/replay/run.h"
+
+#include <math.h>
+#include <stdlib.h>
+
+/* RFC 2186: two headers, the requester's address, and in each direction the URL and a NUL. */
+enum { ICP_FRAMING_BYTES = 20 + 20 + 4 + 2 };
+
+struct run {
+    result *result;
+    const mesh *caches;
+    method method;
+    const digest_ops *ops;
+    unsigned nodes;
+    uint64_t now_ms;
+    outcomes counts;
+    uint64_t query_bytes; /* to one sibling and back */
+    void *digests[MAX_NODES];
+};
+
+run *run_new(const replay_settings *settings, result *r, const mesh *caches, cd_error *err)
+{
+    run *made = calloc(1, sizeof *made);
+    if (!made) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        return NULL;
+    }
+    *made = (run){r, caches, r->strategy->method, r->strategy->digest, caches->shape.nodes};
+    digest_terms terms = {settings, r->name, caches->shape.capacity, r->budget_bytes,
+                          r->scene->miss_penalty};
+    for (unsigned node = 0; made->ops && node < made->nodes; node++) {
+        const bool wanted = node == 0 && r->asked && (settings->timeline || settings->html_path);
+        terms.timeline = wanted ? &r->timeline : NULL;
+        if (!(made->digests[node] = made->ops->create(&terms, err))) {
+            run_free(made);
+            return NULL;
+        }
+    }
+    return made;
+}
+
+void run_free(run *r)
+{
+    for (unsigned node = 0; r && node < r->nodes && r->digests[node]; node++)
+        r->ops->destroy(r->digests[node]);
+    free(r);
+}
+
+static unsigned next_node(const run *r, unsigned node)
+{
+    return node + 1 < r->nodes ? node + 1 : 0;
+}
+
+/* As peerd's proxies do, a node asks one sibling, and after a false hit goes to the origin. */
+static uint64_t first_to_say_yes(const run *r, const moment *m)
+{
+    unsigned node = next_node(r, m->event->node);
+    do {
+        if (r->ops->test(r->digests[node], &m->request->key))
+            return UINT64_C(1) << node;
+        node = next_node(r, node);
+    } while (node != m->event->node);
+    return 0;
+}
+
+/* A bit for each cache. */
+static uint64_t whom_to_ask(const run *r, const moment *m)
+{
+    switch (r->method) {
+    case BY_DIGEST:
+        return first_to_say_yes(r, m);
+    case BY_ASKING_ONE:
+        return UINT64_C(1) << next_node(r, m->event->node);
+    case BY_ASKING_ALL:
+        return UINT64_MAX;
+    case BY_KNOWING:
+        return m->event->holders;
+    default:
+        return 0;
+    }
+}
+
+static void count_lookup(run *r, const moment *m, double size_bytes)
+{
+    outcomes *c = &r->counts;
+    c->hits += m->event->hit;
+    if (m->event->hit && r->nodes > 1)
+        return;
+    const uint64_t asked = whom_to_ask(r, m);
+    const bool served = (asked & m->event->holders) != 0;
+    c->asks += asked != 0;
+    c->sibling_hits += served;
+    c->false_positives += (asked != 0) & !served & (r->method != BY_ASKING_ALL);
+    c->false_negatives += (m->event->holders != 0) & !served;
+    c->origin_fetches += !served;
+    c->sibling_bytes += served * size_bytes;
+    c->origin_bytes += !served * size_bytes;
+    if (r->method == BY_ASKING_ALL) /* a numbered block has no URL, and goes by its key */
+        r->query_bytes +=
+            ICP_FRAMING_BYTES + 2U * (m->request->url_len ? m->request->url_len : CD_KEY_BYTES);
+}
+
+/* A forwarded object passes between two nodes, whether or not its owner had it. */
+static void count_forwarding(outcomes *c, const cache_event *event, double size_bytes)
+{
+    c->hits += event->hit & !event->forwarded;
+    c->asks += event->forwarded;
+    c->sibling_hits += event->hit & event->forwarded;
+    c->origin_fetches += !event->hit;
+    c->sibling_bytes += event->forwarded * size_bytes;
+    c->origin_bytes += !event->hit * size_bytes;
+}
+
+static bool pass_time(run *r, uint64_t time_ms, cd_error *err)
+{
+    r->now_ms = time_ms;
+    for (unsigned node = 0; node < r->nodes; node++)
+        if (!r->ops->wait_until(r->digests[node], time_ms, err))
+            return false;
+    return true;
+}
+
+bool run_step(void *self, unsigned slot, cd_error *err)
+{
+    run *r = self;
+    const event_batch *events = &r->caches->slots[slot];
+    for (moment m = moment_first(events); moment_within(&m, events); moment_advance(&m)) {
+        const double size_bytes = (double)batch_size_bytes(events->batch, m.request);
+        if (r->ops && m.request->time_ms > r->now_ms && !pass_time(r, m.request->time_ms, err))
+            return false;
+        if (r->method == BY_HASHING)
+            count_forwarding(&r->counts, m.event, size_bytes);
+        else
+            count_lookup(r, &m, size_bytes);
+        if (r->ops && !r->ops->observe(r->digests[m.event->node], &m, err))
+            return false;
+    }
+    return true;
+}
+
+void run_finish(run *r)
+{
+    traffic *sent = &r->result->sent;
+    r->result->counts = r->counts;
+    sent->bytes = (double)r->query_bytes;
+    for (unsigned node = 0; r->ops && node < r->nodes; node++) {
+        const traffic own = r->ops->finish(r->digests[node]);
+        sent->bytes += own.bytes;
+        sent->worst_segment_bytes_per_request =
+            fmax(sent->worst_segment_bytes_per_request, own.worst_segment_bytes_per_request);
+        if (node == 0)
+            sent->tuning = own.tuning;
+    }
+}
