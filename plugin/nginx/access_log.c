@@ -1,0 +1,28 @@
+#include "plugin/nginx/access_log.h"
+
+/* nginx writes quotes, backslashes and all that is not printable ASCII as \xHH. */
+static bool unescape(slice text, nginx_text *out)
+{
+    nginx_text_clear(out);
+    for (const char *escape; (escape = memchr(text.at, '\\', text.len));) {
+        nginx_text_put(out, (slice){text.at, (size_t)(escape - text.at)});
+        text = slice_from(text, (size_t)(escape - text.at));
+        uint64_t code;
+        if (text.len < 4 || escape[1] != 'x' || !slice_to_uint((slice){escape + 2, 2}, 16, &code))
+            return false;
+        nginx_text_put(out, (slice){&(char){(char)code}, 1});
+        text = slice_from(text, 4);
+    }
+    nginx_text_put(out, text);
+    return true;
+}
+
+bool nginx_request_parse(slice line, nginx_request *request)
+{
+    request->method = slice_word(&line);
+    const slice status = slice_word(&line);
+    request->cache_status = slice_word(&line);
+    line = slice_trim(line);
+    return status.len == 3 && slice_to_uint(status, 10, &request->status) && line.len > 0 &&
+           unescape(line, &request->key);
+}

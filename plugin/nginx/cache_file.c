@@ -1,0 +1,96 @@
+#include "plugin/nginx/cache_file.h"
+
+#include <inttypes.h>
+#include <time.h>
+
+enum { FORMAT_VERSION = 5, MAX_FIELD_LEN = 128 };
+
+#define KEY_LABEL "\nKEY: "
+
+/* nginx writes a C structure as it lies in memory, so this has the same types in the same order. */
+typedef struct file_header {
+    uintptr_t version;
+    time_t valid_until;
+    time_t stale_while_revalidate_s;
+    time_t stale_if_error_s;
+    time_t last_modified;
+    time_t stored;
+    uint32_t key_crc;
+    uint16_t valid_ms;
+    uint16_t response_offset;
+    uint16_t body_offset;
+    uint8_t etag_len;
+    char etag[MAX_FIELD_LEN];
+    uint8_t vary_len;
+    char vary[MAX_FIELD_LEN];
+    cd_key variant;
+} file_header;
+
+static uint32_t clamp_time(int64_t time)
+{
+    return time < 0 ? 0 : time < UINT32_MAX ? (uint32_t)time : UINT32_MAX;
+}
+
+/* The response's head is as the upstream sent it. One without a status line gets status 0. */
+static void parse_response(slice text, nginx_file *file)
+{
+    slice status_line = slice_until(&text, '\n');
+    if (!slice_starts(slice_word(&status_line), "HTTP/") ||
+        !slice_to_uint(slice_word(&status_line), 10, &file->status))
+        file->status = 0;
+    file->terms = nginx_terms_none();
+    while (text.len > 0) {
+        slice value = slice_until(&text, '\n');
+        const slice name = slice_until(&value, ':');
+        nginx_terms_note(&file->terms, name, value);
+    }
+}
+
+bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
+{
+    const char *bytes = (const char *)head.data;
+    const size_t key_offset = sizeof(file_header) + strlen(KEY_LABEL);
+    file_header h;
+    if (head.len < key_offset)
+        return CD_FAIL(err, CD_TRUNCATED, "it is too short for a cache file");
+    memcpy(&h, bytes, sizeof h);
+    if (h.version != FORMAT_VERSION)
+        return CD_FAIL(err, CD_UNSUPPORTED, "its format has version %" PRIuPTR ", not %d",
+                       h.version, FORMAT_VERSION);
+    if (memcmp(bytes + sizeof h, KEY_LABEL, strlen(KEY_LABEL)) != 0 ||
+        h.response_offset <= key_offset || h.body_offset < h.response_offset ||
+        h.vary_len > MAX_FIELD_LEN)
+        return CD_FAIL(err, CD_CORRUPT, "its header is damaged");
+    if (head.len < h.body_offset)
+        return CD_FAIL(err, CD_TRUNCATED, "it ends inside the response's headers");
+
+    *file = (nginx_file){.key = {bytes + key_offset, h.response_offset - key_offset - 1},
+                         .vary = {bytes + offsetof(file_header, vary), h.vary_len},
+                         .variant = h.variant,
+                         .stored = clamp_time(h.stored),
+                         .valid_until = clamp_time(h.valid_until)};
+    parse_response((slice){bytes + h.response_offset, (size_t)(h.body_offset - h.response_offset)},
+                   file);
+    return true;
+}
+
+uint32_t nginx_file_shared_until(const nginx_file *file)
+{
+    const nginx_terms *terms = &file->terms;
+    if (file->status != 200 || terms->is_private)
+        return 0;
+    /* nginx takes no notice of Age, and may have been told to take none of X-Accel-Expires. */
+    const bool came_aged = terms->age_s > 0 && nginx_terms_max_age_s(terms) != NGINX_UNSTATED;
+    if (!came_aged && terms->left_s == NGINX_UNSTATED)
+        return file->valid_until;
+    const uint32_t stated = clamp_time(file->stored + nginx_terms_left_s(terms));
+    return stated < file->valid_until ? stated : file->valid_until;
+}
+
+int64_t nginx_file_age_s(const nginx_file *file, uint32_t now)
+{
+    const int64_t held_s = now > file->stored ? now - file->stored : 0;
+    const int64_t left_s = (int64_t)nginx_file_shared_until(file) - now;
+    const int64_t used_up_s = nginx_terms_max_age_s(&file->terms) - left_s;
+    return used_up_s > held_s ? used_up_s : held_s;
+}

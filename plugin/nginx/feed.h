@@ -1,0 +1,35 @@
+/* The plugin's state, which its routes and its checks share. */
+#ifndef PLUGIN_NGINX_FEED_H
+#define PLUGIN_NGINX_FEED_H
+
+#include "plugin/nginx/addresses.h"
+#include "plugin/nginx/watcher.h"
+#include "plugin/tail.h"
+
+#define NGINX_ROUTES "/v1/nginx"
+
+typedef struct nginx_traffic {
+    uint64_t logged_hits;
+    uint64_t logged_hits_unknown; /* on a key that has no file */
+    uint64_t logged_misses;
+    uint64_t asked;   /* misses that nginx brought to us */
+    uint64_t served;  /* requests of siblings for which we had the object */
+    uint64_t refused; /* requests to the siblings' port from elsewhere */
+    char last_refused[INET6_ADDRSTRLEN];
+} nginx_traffic;
+
+typedef struct nginx_feed {
+    const plugin_host *host;
+    const nginx_settings *settings;
+    nginx_store *store;
+    nginx_watcher *watcher;
+    nginx_addresses *addresses;
+    tail *access_log;
+    nginx_traffic traffic;
+} nginx_feed;
+
+extern const plugin_route nginx_routes[];
+
+void nginx_diagnose(const void *state, json_t *findings);
+
+#endif

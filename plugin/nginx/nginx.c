@@ -1,0 +1,182 @@
+#include <stdlib.h>
+
+#include "digest/util/json.h"
+#include "plugin/nginx/access_log.h"
+#include "plugin/nginx/feed.h"
+
+static bool parse_zone(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    return nginx_zone_parse(slice_of(text), field, err);
+}
+
+static bool parse_key_form(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    return nginx_key_form_parse(slice_of(text), field, err);
+}
+
+static bool parse_base(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    return nginx_base_parse(slice_of(text), field, err);
+}
+
+static const option_type option_zone = {parse_zone};
+static const option_type option_key_form = {parse_key_form};
+static const option_type option_base = {parse_base};
+
+#define AT(field) offsetof(nginx_settings, field)
+
+static const option options[] = {
+    {"nginx-cache-path", "TEXT", &option_zone, AT(zone),
+     .help = "The site's proxy_cache_path: the directory and all that follows it"},
+    {"nginx-cache-key", "TEXT", &option_key_form, AT(keys.form),
+     .help = "The site's proxy_cache_key"},
+    {"nginx-site", "URL", &option_base, AT(keys.base),
+     .help = "The scheme and host of the site's URLs, for a key that lacks them"},
+    {"nginx-access-log", "FILE", &option_text, AT(access_log),
+     .help = "An access log for peerd, for requests"},
+    {"nginx-sibling-listen", "ADDR:PORT", &option_endpoint, AT(sibling_listen),
+     .help = "Where nginx serves the siblings (default port 3128 of peerd's address)"},
+    {"nginx-router", "ADDR:PORT", &option_endpoint, AT(router), "127.0.0.1:3131",
+     .help = "Where nginx routes its own misses; it takes the next port too"},
+    {"nginx-spool", "DIR", &option_text, AT(spool),
+     .help = "Where nginx holds a sibling's response until it is whole (default the cache's "
+             "directory with -spool appended)"},
+    {"nginx-deadline", "SECONDS", &option_number, AT(deadline_s), "0.1",
+     .help = "How long nginx waits for peerd; it gives a sibling a second more", .min = 0.001,
+     .max = 60},
+    {0},
+};
+
+endpoint nginx_sibling_listen(const site *where, const nginx_settings *settings)
+{
+    endpoint beside_peerd = where->listen;
+    beside_peerd.port = DEFAULT_PROXY_PORT;
+    return settings->sibling_listen.port ? settings->sibling_listen : beside_peerd;
+}
+
+static void take_get(nginx_feed *f, const nginx_request *request, const cd_key *url)
+{
+    const plugin_host *host = f->host;
+    const slice key = nginx_text_slice(&request->key);
+    const bool hit = slice_is(request->cache_status, "HIT");
+    if (slice_is(request->cache_status, "BYPASS")) {
+        nginx_store_bypassed(f->store, key);
+    } else if (hit) {
+        f->traffic.logged_hits++;
+        f->traffic.logged_hits_unknown += !nginx_store_used(f->store, key);
+    } else {
+        f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
+        nginx_store_used(f->store, key);
+    }
+    /* A hit on what siblings may not have is no hit that the digest could have told them of. */
+    const bool shared = hit && cd_keyset_find(host->keys(host->node), url);
+    host->request(host->node, url, shared ? CD_HIT : CD_MISS);
+}
+
+static bool on_access_line(void *context, slice line)
+{
+    nginx_feed *f = context;
+    nginx_request request;
+    nginx_text url;
+    if (!nginx_request_parse(line, &request))
+        return false;
+    const slice key = nginx_text_slice(&request.key);
+    if (request.key.overflowed || !nginx_key_to_url(&f->settings->keys, key, &url))
+        return true;
+    const cd_key url_key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    if (slice_is(request.method, "PURGE") && request.status / 100 == 2)
+        nginx_store_purged(f->store, key, &url_key);
+    else if (!slice_is(request.cache_status, "-"))
+        take_get(f, &request, &url_key);
+    return true;
+}
+
+static void stop(void *state)
+{
+    nginx_feed *f = state;
+    tail_free(f->access_log);
+    nginx_addresses_free(f->addresses);
+    nginx_watcher_free(f->watcher);
+    nginx_store_free(f->store);
+    free(f);
+}
+
+static bool open_sources(nginx_feed *f, cd_error *err)
+{
+    const nginx_settings *settings = f->settings;
+    if (!(f->store = nginx_store_new(f->host, settings)) ||
+        !(f->addresses = nginx_addresses_new(f->host)) ||
+        (settings->access_log &&
+         !(f->access_log = tail_new(settings->access_log, true, on_access_line, f))))
+        return CD_FAIL_MEMORY(err);
+    return (f->watcher = nginx_watcher_new(settings->zone.dir, f->store, err)) != NULL;
+}
+
+static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
+{
+    const nginx_settings *settings = opaque;
+    if (!*settings->zone.dir)
+        return (!settings->access_log && settings->keys.form.part_count == 0) ||
+               CD_FAIL(err, CD_INVALID,
+                       "nginx-cache-path is missing; set it to the site's proxy_cache_path");
+    if (!nginx_keys_check(&settings->keys, err))
+        return false;
+    nginx_feed *f = calloc(1, sizeof *f);
+    if (!f)
+        return CD_FAIL_MEMORY(err);
+    f->host = host;
+    f->settings = settings;
+    if (!open_sources(f, err)) {
+        stop(f);
+        return false;
+    }
+    while (nginx_watcher_describe(f->watcher)->scans == 0)
+        nginx_watcher_poll(f->watcher);
+    *state = f;
+    return true;
+}
+
+/* Files first: nginx logs a request after it has stored the response. */
+static bool poll_sources(void *state)
+{
+    nginx_feed *f = state;
+    nginx_addresses_poll(f->addresses);
+    const bool more_files = nginx_watcher_poll(f->watcher);
+    return tail_poll(f->access_log) || more_files;
+}
+
+static json_t *status(const void *state)
+{
+    const nginx_feed *f = state;
+    const nginx_watcher_figures *watcher = nginx_watcher_describe(f->watcher);
+    const nginx_store_figures *store = nginx_store_describe(f->store);
+    uint64_t unusable = 0;
+    for (size_t fault = NGINX_NO_FAULT + 1; fault < NGINX_FAULT_KINDS; fault++)
+        unusable += store->files[fault];
+    return json_pack("{s{so ss? sI sI sI sI sI} so s{sI sI sI}}", "cache", "path",
+                     json_text(slice_of(f->settings->zone.dir)), "error",
+                     watcher->read_error ? strerror(watcher->read_error) : NULL, "files",
+                     (json_int_t)store->files[NGINX_NO_FAULT], "unusable_files",
+                     (json_int_t)unusable, "purges", (json_int_t)store->purges, "scans",
+                     (json_int_t)watcher->scans, "overflows", (json_int_t)watcher->overflows,
+                     "access_log", tail_status(f->access_log), "routes", "asked",
+                     (json_int_t)f->traffic.asked, "served", (json_int_t)f->traffic.served,
+                     "refused", (json_int_t)f->traffic.refused);
+}
+
+const plugin nginx_plugin = {
+    .name = "nginx",
+    .title = "nginx",
+    .options = options,
+    .settings_bytes = sizeof(nginx_settings),
+    .start = start,
+    .poll = poll_sources,
+    .stop = stop,
+    .status = status,
+    .write_config = nginx_write_config,
+    .diagnose = nginx_diagnose,
+    .routes = nginx_routes,
+};

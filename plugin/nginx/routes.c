@@ -1,0 +1,178 @@
+/*
+ * What nginx asks peerd. config.c has the other side, which sets every Peerd- header that is read
+ * here, and so drops any that a client sent.
+ */
+#include <inttypes.h>
+#include <time.h>
+
+#include "plugin/nginx/feed.h"
+
+enum { NO_CONTENT = 204, NOT_CACHED = 401, FORBIDDEN = 403 };
+
+static slice header(const route_request *request, const char *name)
+{
+    const char *value = request->header(request, name);
+    return slice_of(value ? value : "");
+}
+
+static void put_header(route_reply *reply, const char *name, slice value)
+{
+    cd_buf_printf(&reply->headers, "%s: %.*s\n", name, (int)value.len, value.at);
+}
+
+static void put_number(route_reply *reply, const char *name, int64_t value)
+{
+    cd_buf_printf(&reply->headers, "%s: %" PRId64 "\n", name, value);
+}
+
+/* Names the router's location that is to go on with the request. */
+static void continue_at(route_reply *reply, const char *location)
+{
+    reply->status = NO_CONTENT; /* with no body to read, nginx keeps the connection */
+    put_header(reply, "X-Accel-Redirect", slice_of(location));
+}
+
+static bool name_sibling(const nginx_feed *f, const cd_key *key, route_reply *reply)
+{
+    const sibling_spec *found[MAX_SIBLINGS];
+    const size_t count = f->host->lookup(f->host->node, key, found);
+    const endpoint own = nginx_sibling_listen(f->host->site, f->settings);
+    for (size_t i = 0; i < count; i++) {
+        endpoint proxy;
+        if (!nginx_addresses_find(f->addresses, &found[i]->proxy, own.host, &proxy))
+            continue;
+        put_header(reply, "Peerd-Sibling", slice_of(found[i]->name));
+        put_header(reply, "Peerd-Address", slice_of(endpoint_text(&proxy).text));
+        if (nginx_address_reaches(own.host, proxy.host))
+            put_header(reply, "Peerd-Source", slice_of(own.host)); /* siblings know us by it */
+        return true;
+    }
+    return false;
+}
+
+static bool pick_sibling(nginx_feed *f, const route_request *request, route_reply *reply)
+{
+    const slice cache_status = header(request, "Peerd-Cache-Status");
+    const slice cache_key = header(request, "Peerd-Key");
+    nginx_text url;
+    nginx_url parts;
+    /* What the site keeps out of its own cache (BYPASS) is kept out of the siblings' too. */
+    if (!(slice_is(cache_status, "MISS") || slice_is(cache_status, "EXPIRED")) ||
+        !nginx_key_to_url(&f->settings->keys, cache_key, &url) ||
+        !nginx_url_split(nginx_text_slice(&url), &parts))
+        return false;
+    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    nginx_watcher_catch_up(f->watcher); /* a purge may be why it missed */
+    nginx_store_missed(f->store, cache_key, &key);
+    if (!name_sibling(f, &key, reply))
+        return false;
+    put_header(reply, "Peerd-Scheme", parts.scheme);
+    put_header(reply, "Peerd-Host", parts.host);
+    put_header(reply, "Peerd-Target", parts.target);
+    put_number(reply, "Peerd-Asked", time(NULL));
+    return true;
+}
+
+/* nginx has missed. Whom should it ask? */
+static void serve_pick(void *state, const route_request *request, route_reply *reply)
+{
+    nginx_feed *f = state;
+    f->traffic.asked++;
+    continue_at(reply, pick_sibling(f, request, reply) ? "@fetch" : "@nobody");
+}
+
+static nginx_terms relayed_terms(const route_request *request)
+{
+    static const char *const names[] = {
+        "Peerd-Cache-Control", "Peerd-Set-Cookie", "Peerd-X-Accel-Expires",
+        "Peerd-Age",           "Peerd-Date",       "Peerd-Expires"};
+    nginx_terms terms = nginx_terms_none();
+    for (size_t i = 0; i < COUNT_OF(names); i++) {
+        const slice value = header(request, names[i]);
+        if (value.len > 0)
+            nginx_terms_note(&terms, slice_of(names[i] + strlen("Peerd-")), value);
+    }
+    return terms;
+}
+
+/* How long nginx may keep the sibling's response. Negative if it may not even pass it on. */
+static int64_t keep_for_s(const route_request *request)
+{
+    const nginx_terms terms = relayed_terms(request);
+    uint64_t asked;
+    if (!slice_is(header(request, "Peerd-Status"), "200") || terms.is_private ||
+        !slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
+        return -1;
+    /* The time that the fetch took is spent, and so is the second that may begin on the way. */
+    const int64_t spent_s = time(NULL) - (int64_t)asked;
+    const int64_t keep_s = nginx_terms_left_s(&terms) - (spent_s > 0 ? spent_s : 0) - 1;
+
+    /* For a copy that it is revalidating, nginx would take 0 to mean the whole lifetime anew. */
+    return keep_s == 0 && slice_is(header(request, "Peerd-Cache-Status"), "EXPIRED") ? -1 : keep_s;
+}
+
+/* The sibling has answered, or failed to. May nginx use that? */
+static void serve_judge(void *state, const route_request *request, route_reply *reply)
+{
+    const nginx_feed *f = state;
+    const int64_t keep_s = keep_for_s(request);
+    f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), keep_s >= 0);
+    if (keep_s >= 0)
+        put_number(reply, "Peerd-Keep", keep_s);
+    continue_at(reply, keep_s >= 0 ? "@deliver" : "@nobody");
+}
+
+/* A sibling asks for the whole URL, as Squid does, or for a path. Says which. */
+static bool requested_url(const route_request *request, nginx_text *url)
+{
+    slice line = header(request, "Peerd-Request");
+    slice_word(&line);
+    const slice target = slice_word(&line);
+    const bool absolute = !slice_starts(target, "/");
+    nginx_text_clear(url);
+    if (!absolute) {
+        const bool https = slice_is(header(request, "X-Forwarded-Proto"), "https");
+        nginx_text_put(url, slice_of(https ? "https://" : "http://"));
+        nginx_text_put(url, header(request, "Host"));
+    }
+    nginx_text_put(url, target);
+    return absolute;
+}
+
+/* Someone asks the siblings' port for an object. May they have it, and under which key is it? */
+static void serve_vouch(void *state, const route_request *request, route_reply *reply)
+{
+    nginx_feed *f = state;
+    const slice client = header(request, "Peerd-Client");
+    if (!slice_is(client, nginx_sibling_listen(f->host->site, f->settings).host) &&
+        !nginx_addresses_admit(f->addresses, client.at)) {
+        f->traffic.refused++;
+        snprintf(f->traffic.last_refused, sizeof f->traffic.last_refused, "%s", client.at);
+        reply->status = FORBIDDEN;
+        return;
+    }
+    nginx_text url;
+    nginx_text key;
+    nginx_file file;
+    const bool absolute = requested_url(request, &url);
+    const uint32_t now = (uint32_t)time(NULL);
+    reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
+    if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key) ||
+        !nginx_store_select(f->store, nginx_text_slice(&key), request, &file) ||
+        nginx_file_shared_until(&file) <= now)
+        return;
+    f->traffic.served++;
+    nginx_store_used(f->store, nginx_text_slice(&key));
+    reply->status = NO_CONTENT;
+    put_header(reply, "Peerd-Key", nginx_text_slice(&key));
+    put_number(reply, "Peerd-Age", nginx_file_age_s(&file, now));
+    if (!absolute) /* Squid would pass it on to its clients */
+        put_number(reply, "Peerd-Keep", nginx_file_shared_until(&file) - now);
+}
+
+const plugin_route nginx_routes[] = {
+    {NGINX_ROUTES "/pick", FOR_OWN_PROXY, serve_pick},
+    {NGINX_ROUTES "/judge", FOR_OWN_PROXY, serve_judge},
+    {NGINX_ROUTES "/vouch", FOR_OWN_PROXY, serve_vouch},
+    {0},
+};
