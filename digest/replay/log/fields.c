@@ -14,12 +14,17 @@ static bool is_absent(slice text)
 bool field_status(slice text, record *out)
 {
     uint64_t status = 0;
-    if (text.len > 3 && (text.at[3] == ' ' || text.at[3] == '.' || text.at[3] == ','))
-        text.len = 3; /* "200 OK", IIS's "404.2", or a spreadsheet's "200.0" */
-    out->has_status = (text.len == 3 && slice_to_uint(text, 10, &status)) || slice_is(text, "-") ||
-                      slice_is(text, "0") || slice_is(text, "-1");
-    out->status = (uint16_t)status;
-    return out->has_status;
+    double real;
+    if (text.len > 3 && text.at[3] == ' ')
+        text.len = 3; /* "200 OK" */
+    if (text.len == 3 && slice_to_uint(text, 10, &status))
+        out->status = (uint16_t)status;
+    else if (slice_to_double(text, &real) && real >= 100 && real < 1000)
+        out->status = (uint16_t)real; /* IIS's "404.2", or a spreadsheet's "200.0" */
+    else if (!slice_is(text, "-") && !slice_is(text, "0") && !slice_is(text, "-1"))
+        return false;
+    out->has_status = true;
+    return true;
 }
 
 /* 1,234,567 in any country's way. Sizes are whole, so 1.234 is not a fraction. */
@@ -123,12 +128,13 @@ slice field_client_address(slice text)
     return is_absent(text) ? (slice){text.at, 0} : text;
 }
 
-static bool starts_with_method(slice text)
+/* A URL with a space in it has a slash before that, and a key goes on with none. */
+static bool is_request_line(slice text)
 {
     size_t len = 0;
-    while (len < text.len && len < MAX_METHOD_LEN && text.at[len] >= 'A' && text.at[len] <= 'Z')
+    while (len < text.len && len < MAX_METHOD_LEN && text.at[len] != ' ' && text.at[len] != '/')
         len++;
-    if (len < 3 || len + 1 >= text.len || text.at[len] != ' ')
+    if (len + 1 >= text.len || text.at[len] != ' ')
         return false;
     const slice target = slice_from(text, len + 1);
     return target.at[0] == '/' || slice_starts(target, "http") || slice_has(target, " HTTP/");
@@ -159,7 +165,7 @@ line_kind fields_to_record(const field_set *set, parser *p, record *out)
     if (slice_starts(value[ROLE_LOGGER], "http.") &&
         !slice_starts(value[ROLE_LOGGER], "http.log.access"))
         return LINE_OTHER; /* it repeats a request that the access log has too */
-    if (starts_with_method(value[ROLE_URL])) {
+    if (is_request_line(value[ROLE_URL])) {
         field_request_line(value[ROLE_URL], out);
     } else {
         out->object = value[ROLE_URL];

@@ -7,6 +7,7 @@ typedef struct table {
     char separator; /* NUL until the header */
     meaning columns[MAX_COLUMNS];
     size_t count;
+    size_t roles;  /* columns that have one */
     size_t needed; /* up to the last column that has a role */
 
     /* The lines so far of a row that has a line break inside quotes. */
@@ -21,6 +22,7 @@ typedef struct row {
     char *scratch;
     bool ended;
     bool in_quotes; /* the text ended there */
+    bool ragged;    /* something followed a closing quote, as in JSON */
 } row;
 
 static slice take_quoted(row *r)
@@ -63,11 +65,12 @@ static slice take_cell(row *r)
     r->rest = slice_from(r->rest, quoted);
     const slice inside = quoted ? take_quoted(r) : (slice){0};
     const slice plain = slice_until(&r->rest, r->separator);
+    r->ragged |= quoted && slice_trim(plain).len > 0;
     r->ended = plain.at + plain.len == r->rest.at;
     return trim_cell(quoted ? inside : plain);
 }
 
-/* Changes nothing unless the line is a header with this separator. */
+/* Changes nothing unless the line is a header with this separator, and as good as the last. */
 static bool read_header(parser *p, slice line, char separator)
 {
     table *t = p->state;
@@ -75,6 +78,7 @@ static bool read_header(parser *p, slice line, char separator)
     meaning columns[MAX_COLUMNS];
     size_t count = 0;
     size_t needed = 0;
+    size_t roles = 0;
     bool has_url = false;
     for (; !r.ended && count < MAX_COLUMNS; count++) {
         const slice name = take_cell(&r);
@@ -82,15 +86,17 @@ static bool read_header(parser *p, slice line, char separator)
         columns[count] = memchr(name.at, '/', name.len) && !p->names.chosen[ROLE_URL].len
                              ? (meaning){0}
                              : naming_lookup(&p->names, name);
+        roles += columns[count].role != ROLE_NONE;
         has_url |= columns[count].role == ROLE_URL;
         if (columns[count].role != ROLE_NONE)
             needed = count + 1;
     }
-    if (!has_url || count < 2)
+    if (!has_url || count < 2 || r.ragged || roles < t->roles)
         return false;
     memcpy(t->columns, columns, count * sizeof *columns);
     t->separator = separator;
     t->count = count;
+    t->roles = roles;
     t->needed = needed;
     return true;
 }
@@ -144,13 +150,21 @@ static bool hold(table *t, slice line)
     return true;
 }
 
+static bool has_odd_quotes(slice line)
+{
+    bool odd = false;
+    for (size_t i = 0; i < line.len; i++)
+        odd ^= line.at[i] == '"';
+    return odd;
+}
+
 /* A line that is a row by itself is one, so that a stray quote costs no more than its own line. */
 static line_kind parse(parser *p, slice line, record *out)
 {
     table *t = p->state;
     bool in_quotes = false;
     line_kind kind = t->separator ? read_row(p, line, out, &in_quotes) : LINE_MALFORMED;
-    if (kind == LINE_MALFORMED && t->held_lines > 0 && hold(t, line)) {
+    if (t->held_lines > 0 && (kind != LINE_RECORD || has_odd_quotes(line)) && hold(t, line)) {
         *out = (record){0};
         kind = read_row(p, (slice){t->held, t->held_len}, out, &in_quotes);
         if (in_quotes)

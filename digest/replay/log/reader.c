@@ -15,7 +15,7 @@ typedef struct trial {
     size_t records; /* with the writes */
     size_t headers;
     size_t others;
-    size_t times, sizes, clients, statuses, urls, address_hosts; /* among the records */
+    size_t times, sizes, clients, methods, statuses, urls, address_hosts; /* among the records */
 } trial;
 
 static bool read_sample(reader *r, cd_error *err)
@@ -71,6 +71,7 @@ static bool run_trial(reader *r, trial *t, cd_error *err)
         t->times += rec.has_time;
         t->sizes += rec.has_size;
         t->clients += field_client_address(rec.client.len ? rec.client : slice_of("")).len > 0;
+        t->methods += rec.method.len > 0;
         t->statuses += rec.has_status;
         t->urls += rec.object.len > 0 && slice_has(rec.object, "/");
         t->address_hosts += rec.host_may_be_client && field_is_address(rec.host);
@@ -89,7 +90,8 @@ static size_t count_lines(const sample *s, bool (*test)(slice line))
 static bool looks_like_json(slice line)
 {
     line = slice_trim(line);
-    return slice_starts(line, "{") || slice_starts(line, "[{") || slice_has(line, "\": ");
+    return slice_starts(line, "{") || slice_starts(line, "[{") || slice_starts(line, "}") ||
+           slice_has(line, "\": ");
 }
 
 static bool looks_like_cells(slice line)
@@ -168,10 +170,10 @@ static bool refuse_unknown(const reader *r, cd_error *err)
             "status; "
             "name the fields with --field url=NAME, or put an array on lines with jq -c '.[]'");
     if (2 * count_lines(s, looks_like_cells) > s->count)
-        return CD_FAIL(
-            err, CD_UNSUPPORTED,
-            "not a log or trace of a known format; if it is a table, name its column of URLs with "
-            "--field url=NAME, or else describe its lines with --log-format");
+        return CD_FAIL(err, CD_UNSUPPORTED,
+                       "not a log or trace of a known format; name a table's column of URLs with "
+                       "--field url=NAME, describe the lines with --log-format, or take each as a "
+                       "key with --format keys");
     return CD_FAIL(err, CD_UNSUPPORTED,
                    "not a log or trace of a known format; describe its lines with --log-format");
 }
@@ -207,6 +209,7 @@ static bool adopt(reader *r, trial *t, cd_error *err)
         .has_times = 2 * t->times > t->records,
         .has_sizes = 2 * t->sizes > t->records,
         .has_clients = 2 * t->clients > t->records || host_is_client,
+        .has_methods = 2 * t->methods > t->records,
         .has_statuses = 2 * t->statuses > t->records,
         .has_urls = 2 * t->urls > t->records,
         .host_is_client = host_is_client,

@@ -12,6 +12,7 @@ typedef struct file_traits {
     bool has_times;
     bool has_sizes;
     bool has_clients;
+    bool has_methods;
     bool has_statuses;
     bool has_urls; /* and not mere keys */
     bool host_is_client;

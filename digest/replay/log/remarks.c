@@ -53,6 +53,7 @@ void remarks_add(remarks *r, const char *file, const source *s, uint64_t start_m
     if (!traits->format || !traits->format->is_log)
         return;
     note(&r->stripped_queries, file, tally->has_queries ? 0 : tally->bare_queries);
+    note(&r->no_methods, file, traits->has_urls && !traits->has_methods);
     note(&r->no_statuses, file, traits->has_urls && !traits->has_statuses);
     note(&r->host_is_client, file, traits->host_is_client);
     note(&r->serial_dates, file,
@@ -93,6 +94,11 @@ void remarks_summarise(const remarks *r, trace_summary *summary)
              "played late. "
              "Sort the log, or give its parts as separate files.",
              label_count(r->late.count).text, where(r->late), label_count(WINDOW_REQUESTS).text);
+    if (r->no_methods.count)
+        warn(summary,
+             "%s has no method field, so every line counts as a GET. If it has one, name it with "
+             "--field method=NAME.",
+             where(r->no_methods));
     if (r->no_statuses.count)
         warn(summary,
              "%s has no status field, so errors count as requests. If it has one, name it with "

@@ -16,6 +16,7 @@ typedef struct remarks {
     skipped_lines skips[SKIP_REASONS];
     finding stripped_queries;
     finding late;
+    finding no_methods;
     finding no_statuses;
     finding host_is_client;
     finding serial_dates;

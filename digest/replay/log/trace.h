@@ -51,7 +51,7 @@ typedef struct skipped_lines {
     uint64_t first_line;
 } skipped_lines;
 
-enum { MAX_TRACE_WARNINGS = 6, TRACE_WARNING_BYTES = 400 };
+enum { MAX_TRACE_WARNINGS = 8, TRACE_WARNING_BYTES = 400 };
 
 /* It may be copied, and holds for as long as the paths do. */
 typedef struct trace_summary {

@@ -14,7 +14,8 @@ static bool is_iso_time(slice word)
 
 static bool ends_tag(slice word)
 {
-    return word.len > 1 && word.at[word.len - 1] == ':' && word.at[word.len - 2] != ':';
+    return word.len > 1 && word.at[word.len - 1] == ':' && word.at[word.len - 2] != ':' &&
+           word.at[0] != '#' && !slice_has(word, "\"");
 }
 
 /* "host program[7]:", where the host may be missing, or followed by BusyBox's "daemon.info". */

@@ -1,0 +1,143 @@
+"""Whatever its format, and however it was saved, a log gives the same result."""
+import bz2
+import gzip
+import io
+import itertools
+import lzma
+import random
+import struct
+import tarfile
+
+from lab import logs
+from lab.core import LabTest, run, shared
+from lab.traces import lru_events, replay
+
+ENTRIES = logs.entries(1200)
+URLS = [logs.url(e) for e in ENTRIES if e.method == "GET" and e.status == 200]
+FLAGS = ["--capacity", 100, "--strategy", "cab,hourly"]
+
+
+def zstd(data):
+    """One frame of stored blocks, since Python has no zstd."""
+    blocks = [data[i:i + 65536] for i in range(0, len(data), 65536)]
+    return b"\x28\xb5\x2f\xfd\x00\x38" + b"".join(
+        struct.pack("<I", len(block) << 3 | (i == len(blocks) - 1))[:3] + block
+        for i, block in enumerate(blocks))
+
+
+def figures(report):
+    names = "hits", "cost", "false_positives", "false_negatives", "bytes_per_request"
+    return report["requests"], report["skipped"], [[r[n] for n in names] for r in report["results"]]
+
+
+class Logs(LabTest):
+    @classmethod
+    def setUpClass(cls):
+        cls.clean = figures(replay("-", *FLAGS, stdin=logs.write("squid", ENTRIES)))
+
+    def save(self, name, data):
+        (self.lab.dir / name).write_bytes(data.encode() if isinstance(data, str) else data)
+        return self.lab.dir / name
+
+    def check(self, what, data, *flags, more_skipped=0):
+        requests, skipped, results = self.clean
+        self.assertEqual(figures(replay(self.save("log", data), *FLAGS, *flags)),
+                         (requests, skipped + more_skipped, results), what)
+
+    def test_the_clean_log_gives_the_right_counts(self):
+        misses = sum(event.startswith("add") for event in lru_events(URLS, 100)[0])
+        self.assertEqual(self.clean[:2], (1080, 120))
+        self.assertEqual(self.clean[2][0][0], len(URLS) - misses)
+
+    def test_every_format(self):
+        for name in logs.FORMATS:
+            self.check(name, logs.write(name, ENTRIES), *logs.flags(name))
+
+    def test_every_format_with_a_title_and_stray_bytes(self):
+        for name in logs.FORMATS:
+            text = "Requests, week 11\n\n" + logs.write(name, ENTRIES).replace("\n", " \r\n\r\n")
+            data = text.strip().encode("utf-8-sig").replace(b"POST", b"P\xd6ST")
+            self.check(name, data, *logs.flags(name), more_skipped=1)
+
+    def test_prefixes_and_envelopes(self):
+        names = "squid", "vhost", "classic elb", "haproxy", "caddy", "iis", "csv", "apache string"
+        for i, (name, wrapping) in enumerate(itertools.product(names, logs.WRAPPINGS)):
+            if i % 3 == 0 or name == "vhost":
+                lines = map(logs.WRAPPINGS[wrapping], logs.write(name, ENTRIES).splitlines())
+                self.check((name, wrapping), "\n".join(lines), *logs.flags(name))
+
+    def test_compressions_and_encodings(self):
+        text = logs.write("csv", ENTRIES)
+        for compress in gzip.compress, lzma.compress, bz2.compress, zstd:
+            self.check(compress, compress(text[:999].encode()) + compress(text[999:].encode()))
+        for encoding in "utf-16", "utf-16-le", "utf-16-be":
+            self.check(encoding, gzip.compress(text.encode(encoding)))
+        self.check("CR", text.replace("\n", "\r"))
+        self.check("copytruncate", "\0" * 100000 + text)
+
+    def test_disordered_times(self):
+        rng = random.Random(1)
+        shuffled = sorted(ENTRIES, key=lambda e: e.time.timestamp() + rng.uniform(0, 300))
+        self.assertNotEqual(shuffled, ENTRIES)
+        self.check("late lines", logs.write("vhost", shuffled))
+        self.check("newest first", logs.write("csv", ENTRIES[::-1]))
+
+    def test_rotated_files_in_any_order(self):
+        paths = [self.save("log.2.gz", gzip.compress(logs.write("squid", ENTRIES[:400]).encode())),
+                 self.save("log.1", logs.write("caddy", ENTRIES[400:])), self.save("log", "")]
+        for order in itertools.permutations(paths):
+            self.assertEqual(figures(replay(*order, *FLAGS)), self.clean)
+        self.assertNotEqual(figures(replay(*paths[::-1], *FLAGS, "--order", "given")), self.clean)
+
+    def test_logs_of_several_nodes_are_interleaved(self):
+        paths = [self.save(f"{i}", logs.write("iis", ENTRIES[i::3])) for i in (2, 1)]
+        self.assertEqual(figures(replay(*paths, "-", *FLAGS, stdin=logs.write("alb", ENTRIES[::3]))),
+                         self.clean)
+
+    def test_tables_as_spreadsheets_save_them(self):
+        header, *rows = logs.write("tsv", ENTRIES).splitlines()
+        self.check("an index with no name", "\n".join(
+            ["\t" + header] + [f"{i}\t{row}" for i, row in enumerate(rows)]))
+        self.check("joined with cat", "\n".join([header, *rows[:50], header, *rows[50:]]))
+        header, *rows = logs.write("csv", ENTRIES).splitlines()
+        self.check("line breaks in cells", "\n".join(
+            ["sep=,", "Note," + header, ",,,"] + ['"a,\n""b""\nc",' + row for row in rows]))
+        self.check("a stray quote", "\n".join([header, '"oops', *rows]), more_skipped=1)
+
+    def test_a_date_that_could_go_either_way_is_not_guessed(self):
+        text = logs.write("csv", ENTRIES)
+        self.check("day first", text.replace("2025-03-14", "14/03/2025")
+                   .replace("2025-03-15", "15/03/2025"))
+        text = text.replace("2025-03-14", "3/4/2025").replace("2025-03-15", "3/5/2025")
+        self.assertIn("standard input:2: the date 3/4/2025",
+                      run("digest-replay", "-", stdin=text, expect=1).stderr)
+        self.check("month first", text, "--date-order", "mdy")
+
+    def test_what_cannot_be_read_names_its_cause(self):
+        text = logs.write("squid", ENTRIES).encode()
+        archive = io.BytesIO()
+        with tarfile.open(fileobj=archive, mode="w:gz") as tar:
+            tar.add(self.save("log", text))
+        truncated = [(compress(text)[:-9], "truncated")
+                     for compress in (gzip.compress, lzma.compress, bz2.compress, zstd)]
+        for data, cause, *flags in truncated + [
+                (archive.getvalue(), "tar archive"), (b"\n\n", "empty"),
+                (text + b"x" * 300000, "input:1201: the line is longer than the limit of 256 KiB"),
+                (b"Dear reader,\nthis is prose.\n", "--log-format"),
+                (b"a,b\n1,2\n3,4\n", "--field url=NAME"), (b'{"a":1}\n' * 3, "--field url=NAME"),
+                (b'[{"url":"/a"},{"url":"/b"}]', "jq"),
+                (b'[\n' + b'{\n"url": "/a",\n"status": 200\n},\n' * 3 + b']', "jq"),
+                (b"url,b\n/a,2\n", 'no field "when"', "--field", "time=when"),
+                (text, "1,200 not in the format (first at line 1)", "--format", "elb")]:
+            self.assertIn(cause, run("digest-replay", "-", *flags, stdin=data, expect=1).stderr)
+
+    def test_real_logs_give_their_counts(self):
+        for name, count in {"apache-combined.log.xz": 9946, "apache-beats.log": 4,
+                            "nginx-beats.log": 6, "combined-shop.log": 956, "iis-big.log": 210,
+                            "combined-bad-line.log": 3, "caddy-compose.log": 4, "haproxy.log": 10,
+                            "varnishncsa.log": 1}.items():
+            self.assertEqual(replay(shared("logs/" + name), *FLAGS)["requests"], count, name)
+        self.assertRegex(run("digest-replay", shared("logs/squid-logstash.log"), expect=1).stderr,
+                         "no usable request.*1 a tunnel.*1 aborted.*1 a status")
+        self.assertIn("binary",
+                      run("digest-replay", shared("logs/ats-squid-binary.blog"), expect=1).stderr)
