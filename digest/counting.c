@@ -6,7 +6,12 @@
 #include "digest/bits.h"
 #include "digest/pages.h"
 
-enum { SATURATED = 15, COUNTERS_PER_WORD = 8, WORDS_PER_WARMING = 1 << 17 };
+enum {
+    SATURATED = 15,
+    COUNTERS_PER_WORD = 8,
+    WORDS_PER_WARMING = 1 << 17,
+    CACHED_BITS = 1 << 19, /* a smaller filter stays in the processor's cache */
+};
 
 static size_t group_count(uint32_t size_bits)
 {
@@ -93,6 +98,58 @@ void cd_counting_add(cd_counting *filter, const cd_key *key)
 void cd_counting_remove(cd_counting *filter, const cd_key *key)
 {
     count(filter, key, false);
+}
+
+void cd_counting_prefetch(const cd_counting *filter, const cd_key *keys, size_t key_count)
+{
+    const cd_bloom *published = &filter->published;
+    for (size_t k = 0; published->size_bits >= CACHED_BITS && k < key_count; k++) {
+        for (uint32_t i = 0; i < published->hashes; i++) {
+            const uint32_t bit = cd_bloom_position(&keys[k], i, published->size_bits);
+            __builtin_prefetch(&filter->counters[bit / COUNTERS_PER_WORD]);
+            __builtin_prefetch(&filter->flipped[bit / 32]);
+            __builtin_prefetch(&published->words[bit / 32]);
+        }
+    }
+}
+
+void cd_counting_load(cd_counting *filter, const cd_key *keys, size_t key_count)
+{
+    const cd_bloom shape = filter->published;
+    uint32_t *const counters = filter->counters;
+    for (uint32_t i = 0; i < shape.hashes; i++) {
+        for (size_t k = 0; shape.size_bits >= CACHED_BITS && k < key_count; k++)
+            __builtin_prefetch(
+                &counters[cd_bloom_position(&keys[k], i, shape.size_bits) / COUNTERS_PER_WORD]);
+        for (size_t k = 0; k < key_count; k++) {
+            const uint32_t bit = cd_bloom_position(&keys[k], i, shape.size_bits);
+            uint32_t *word = &counters[bit / COUNTERS_PER_WORD];
+            const unsigned shift = bit % COUNTERS_PER_WORD * 4;
+            *word += (uint32_t)((*word >> shift & 15) != SATURATED) << shift;
+        }
+    }
+}
+
+/* A bit for each of the 16 counters in two words, which is set unless that counter is 0. */
+static uint32_t nonzero_counters(const uint32_t *words)
+{
+    uint64_t x = words[0] | (uint64_t)words[1] << 32;
+    x |= x >> 2;
+    x = (x | x >> 1) & UINT64_C(0x1111111111111111);
+    x = (x | x >> 3) & UINT64_C(0x0303030303030303);
+    x = (x | x >> 6) & UINT64_C(0x000f000f000f000f);
+    return (uint32_t)(x * UINT64_C(0x0001001001001000) >> 48);
+}
+
+void cd_counting_finish_load(cd_counting *filter)
+{
+    cd_counting_commit(filter); /* only to forget the flips */
+    const size_t words = cd_bloom_word_count(filter->published.size_bits);
+    for (size_t i = 0; i < words; i++) {
+        const uint32_t *counters = &filter->counters[4 * i];
+        cd_bloom_put_word(&filter->published, i,
+                          nonzero_counters(counters) | nonzero_counters(counters + 2) << 16);
+    }
 }
 
 /* The Rice parameter that suits gaps of the mean length. */

@@ -37,6 +37,16 @@ bool cd_counting_warm(cd_counting *filter);
 void cd_counting_add(cd_counting *filter, const cd_key *key);
 void cd_counting_remove(cd_counting *filter, const cd_key *key);
 
+/* A hint that these keys are about to be tested, added or removed. */
+void cd_counting_prefetch(const cd_counting *filter, const cd_key *keys, size_t key_count);
+
+/*
+ * Fills a filter that no reader has yet, faster than adding would. Other keys may be added and
+ * removed meanwhile. Nothing else is valid until the load is finished, which commits it.
+ */
+void cd_counting_load(cd_counting *filter, const cd_key *keys, size_t key_count);
+void cd_counting_finish_load(cd_counting *filter);
+
 /* About how long the body of a patch with this many flips is. */
 double cd_counting_patch_bits(const cd_counting *filter, uint32_t flips);
 

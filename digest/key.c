@@ -5,9 +5,16 @@
 #include <stdlib.h>
 #include <strings.h>
 
+enum { METHOD_GET = 1, MAX_PLAIN_URL_BYTES = 1023 };
+
 struct cd_hasher {
     EVP_MD *md5; /* fetched once: an implicit fetch costs more than the hash */
     EVP_MD_CTX *context;
+
+    /* The last plain URL, after the method's byte. An admission often follows its request. */
+    size_t url_len;
+    cd_key key;
+    uint8_t text[1 + MAX_PLAIN_URL_BYTES];
 };
 
 cd_hasher *cd_hasher_new(cd_error *err)
@@ -71,68 +78,64 @@ static size_t default_port_len(const char *url, const url_parts *parts)
     return 0;
 }
 
-/* Gathers the pieces of a key's text, since a call into OpenSSL costs as much as hashing one. */
-typedef struct gatherer {
-    EVP_MD_CTX *context;
-    size_t len;
-    uint8_t bytes[256];
-} gatherer;
-
-static void flush(gatherer *g)
+static void hash_lower(EVP_MD_CTX *context, const char *text, size_t len)
 {
-    EVP_DigestUpdate(g->context, g->bytes, g->len);
-    g->len = 0;
-}
-
-static void gather_lower(gatherer *g, const char *text, size_t len)
-{
+    uint8_t chunk[64];
     while (len > 0) {
-        if (g->len == sizeof g->bytes)
-            flush(g);
-        const size_t room = sizeof g->bytes - g->len;
-        const size_t count = len < room ? len : room;
-        uint8_t *to = g->bytes + g->len;
+        const size_t count = len < sizeof chunk ? len : sizeof chunk;
         for (size_t i = 0; i < count; i++)
-            to[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
-        g->len += count;
+            chunk[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
+        EVP_DigestUpdate(context, chunk, count);
         text += count;
         len -= count;
     }
 }
 
-static void gather_last(gatherer *g, const char *text, size_t len)
+static cd_key hash_in_pieces(cd_hasher *hasher, const char *url, size_t len)
 {
-    const bool fits = len <= sizeof g->bytes - g->len;
-    if (fits && len > 0) {
-        memcpy(g->bytes + g->len, text, len);
-        g->len += len;
+    static const uint8_t method_get = METHOD_GET;
+    EVP_MD_CTX *context = hasher->context;
+    cd_key key = {{0}};
+    if (!EVP_DigestInit_ex2(context, hasher->md5, NULL))
+        return key; /* out of memory: a wrong key costs one wrong hint */
+    EVP_DigestUpdate(context, &method_get, 1);
+
+    url_parts parts = {0};
+    if (split_url(url, len, &parts)) {
+        hash_lower(context, url, parts.authority); /* Squid leaves user names out, and so do we */
+        hash_lower(context, url + parts.host,
+                   parts.path - parts.host - default_port_len(url, &parts));
+        if (parts.path == len || url[parts.path] != '/')
+            EVP_DigestUpdate(context, "/", 1);
     }
-    flush(g);
-    if (!fits)
-        EVP_DigestUpdate(g->context, text, len);
+    EVP_DigestUpdate(context, url + parts.path, len - parts.path);
+    EVP_DigestFinal_ex(context, key.bytes, NULL);
+    return key;
+}
+
+/* Whether this is one of the usual URLs, which hash_in_pieces() would take as they stand. */
+static bool is_plain(const char *url, size_t len)
+{
+    if (len <= 8 || len > MAX_PLAIN_URL_BYTES)
+        return false;
+    size_t i = memcmp(url, "http://", 7) == 0 ? 7 : memcmp(url, "https://", 8) == 0 ? 8 : len;
+    while (i < len && (url[i] > 'Z' || (url[i] >= '-' && url[i] <= '9' && url[i] != '/')))
+        i++;
+    return i < len && url[i] == '/';
 }
 
 cd_key cd_key_of_url(cd_hasher *hasher, const char *url, size_t len)
 {
-    enum { METHOD_GET = 1 };
-    cd_key key = {{0}};
-    if (!EVP_DigestInit_ex2(hasher->context, hasher->md5, NULL))
-        return key; /* out of memory: a wrong key costs one wrong hint */
-    gatherer g;
-    g.context = hasher->context;
-    g.bytes[0] = METHOD_GET;
-    g.len = 1;
-
-    url_parts parts = {0};
-    if (split_url(url, len, &parts)) {
-        gather_lower(&g, url, parts.authority); /* Squid leaves user names out, and so do we */
-        gather_lower(&g, url + parts.host, parts.path - parts.host - default_port_len(url, &parts));
-        if (parts.path == len || url[parts.path] != '/')
-            gather_lower(&g, "/", 1);
-    }
-    gather_last(&g, url + parts.path, len - parts.path);
-    EVP_DigestFinal_ex(hasher->context, key.bytes, NULL);
-    return key;
+    if (len > 0 && len == hasher->url_len && memcmp(hasher->text + 1, url, len) == 0)
+        return hasher->key;
+    if (!is_plain(url, len) || !EVP_DigestInit_ex2(hasher->context, hasher->md5, NULL))
+        return hash_in_pieces(hasher, url, len);
+    hasher->text[0] = METHOD_GET;
+    memcpy(hasher->text + 1, url, len);
+    hasher->url_len = len;
+    EVP_DigestUpdate(hasher->context, hasher->text, 1 + len);
+    EVP_DigestFinal_ex(hasher->context, hasher->key.bytes, NULL);
+    return hasher->key;
 }
 
 bool cd_key_from_hex(const char *hex, size_t len, cd_key *key)

@@ -16,6 +16,8 @@
 enum {
     SLOTS = 15,          /* in a bucket */
     MAX_MEAN_COUNT = 13, /* of a bucket, before the table grows */
+    REACH = 128, /* from a key's first bucket to its second: most are on one page of memory */
+    PREFETCHED_KEYS = 64,
     MIN_BUCKETS = 2,
     DENSE_BUCKETS = 64, /* a smaller table doubles; a larger one grows by a fifth, for memory */
 };
@@ -65,11 +67,22 @@ size_t cd_keyset_count(const cd_keyset *set)
     return set->count;
 }
 
+static inline uint64_t hash_of(const cd_keyset *set, const cd_key *key)
+{
+    return cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
+}
+
+static inline address address_in(const table *t, uint64_t hash)
+{
+    const uint8_t mark = (uint8_t)hash;
+    const uint32_t first = cd_scale(hash, t->size);
+    const uint32_t second = first + cd_scale(hash << 32, t->size < REACH ? t->size : REACH);
+    return (address){{first, second < t->size ? second : second - t->size}, mark ? mark : 1};
+}
+
 static inline address address_of(const cd_keyset *set, const table *t, const cd_key *key)
 {
-    const uint64_t hash = cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
-    const uint8_t mark = (uint8_t)hash;
-    return (address){{cd_scale(hash, t->size), cd_scale(hash << 32, t->size)}, mark ? mark : 1};
+    return address_in(t, hash_of(set, key));
 }
 
 /* A bit for each slot that has this mark. */
@@ -102,29 +115,47 @@ static inline cd_entry *entry_at(const table *t, uint32_t index, unsigned slot)
     return &t->entries[(size_t)index * SLOTS + slot];
 }
 
+/* The slots that may hold the key: the first bucket's in the low 16 bits, then the second's. */
+static inline unsigned candidates_at(const table *t, address at)
+{
+    return slots_marked(&t->buckets[at.buckets[0]], at.mark) |
+           slots_marked(&t->buckets[at.buckets[1]], at.mark) << 16;
+}
+
+static inline cd_entry *first_of(const table *t, address at, unsigned candidates)
+{
+    const unsigned n = lowest(candidates);
+    return entry_at(t, n < 16 ? at.buckets[0] : at.buckets[1], n % 16);
+}
+
+static inline bool second_is_emptier(const table *t, address at)
+{
+    return t->buckets[at.buckets[1]].count < t->buckets[at.buckets[0]].count;
+}
+
 static inline cd_entry *search(const table *t, address at, const cd_key *key)
 {
     if (t->count == 0)
         return NULL;
-    unsigned candidates = slots_marked(&t->buckets[at.buckets[0]], at.mark) |
-                          slots_marked(&t->buckets[at.buckets[1]], at.mark) << 16;
-    for (; candidates; candidates &= candidates - 1) {
-        const unsigned n = lowest(candidates);
-        cd_entry *entry = entry_at(t, at.buckets[n / 16], n % 16);
+    for (unsigned candidates = candidates_at(t, at); candidates; candidates &= candidates - 1) {
+        cd_entry *entry = first_of(t, at, candidates);
         if (cd_key_equal(&entry->key, key))
             return entry;
     }
     return NULL;
 }
 
+static inline cd_entry *occupy_slot(const table *t, uint32_t index, unsigned slot, uint8_t mark)
+{
+    t->buckets[index].marks[slot] = mark;
+    t->buckets[index].count++;
+    return entry_at(t, index, slot);
+}
+
 /* Takes a slot in a bucket that is not full. */
 static inline cd_entry *occupy(const table *t, uint32_t index, uint8_t mark)
 {
-    bucket *b = &t->buckets[index];
-    const unsigned slot = lowest(slots_marked(b, 0));
-    b->marks[slot] = mark;
-    b->count++;
-    return entry_at(t, index, slot);
+    return occupy_slot(t, index, lowest(slots_marked(&t->buckets[index], 0)), mark);
 }
 
 static inline void vacate(const table *t, const cd_entry *entry)
@@ -154,7 +185,7 @@ static bool make_room(const cd_keyset *set, const table *t, uint32_t index)
 /* A slot for a new key, or NULL if the table must grow first. */
 static inline cd_entry *claim(const cd_keyset *set, const table *t, address at)
 {
-    const bool second = t->buckets[at.buckets[1]].count < t->buckets[at.buckets[0]].count;
+    const bool second = second_is_emptier(t, at);
     const uint32_t index = at.buckets[second];
     if (t->buckets[index].count < SLOTS || make_room(set, t, index))
         return occupy(t, index, at.mark);
@@ -166,7 +197,14 @@ static bool copy_entries(const cd_keyset *set, const table *from, const table *t
     for (uint32_t i = 0; i < from->size; i++) {
         for (unsigned slots = slots_used(&from->buckets[i]); slots; slots &= slots - 1) {
             const cd_entry *entry = entry_at(from, i, lowest(slots));
-            cd_entry *copy = claim(set, to, address_of(set, to, &entry->key));
+            const uint64_t hash = hash_of(set, &entry->key);
+            const address at = address_in(to, hash);
+            /* Keeping its choice keeps the buckets even. The first free slot is usually last. */
+            const uint32_t index = at.buckets[address_in(from, hash).buckets[0] != i];
+            const uint8_t count = to->buckets[index].count;
+            cd_entry *copy = count < SLOTS - 1 && to->buckets[index].marks[count] == 0
+                                 ? occupy_slot(to, index, count, at.mark)
+                                 : claim(set, to, at);
             if (!copy)
                 return false;
             *copy = *entry;
@@ -243,6 +281,40 @@ bool cd_keyset_remove(cd_keyset *set, const cd_key *key, cd_entry *removed)
         *removed = *entry;
     drop(set, t, entry);
     return true;
+}
+
+/* The entry that a search would read first, or else the one that the key would get. */
+static inline const cd_entry *likely_entry(const table *t, address at)
+{
+    const bool second = second_is_emptier(t, at);
+    const unsigned free_slots = slots_marked(&t->buckets[at.buckets[second]], 0);
+    const unsigned vacancies = (free_slots | 1U << (SLOTS - 1)) << 16 * second;
+    const unsigned candidates = candidates_at(t, at);
+    return first_of(t, at, candidates ? candidates : vacancies);
+}
+
+/* Each loop that touches memory is short, so that the processor has many misses under way. */
+void cd_keyset_prefetch(const cd_keyset *set, const cd_key *keys, size_t count)
+{
+    const table *tables[PREFETCHED_KEYS];
+    address addresses[PREFETCHED_KEYS];
+    const cd_entry *entries[PREFETCHED_KEYS];
+    size_t n = 0;
+    for (size_t i = 0; i < count && i < PREFETCHED_KEYS; i++) {
+        tables[n] = &set->shards[cd_key_shard(&keys[i])];
+        addresses[n] = address_of(set, tables[n], &keys[i]);
+        n += tables[n]->size > 0;
+    }
+    for (size_t i = 0; i < n; i++) {
+        __builtin_prefetch(&tables[i]->buckets[addresses[i].buckets[0]]);
+        __builtin_prefetch(&tables[i]->buckets[addresses[i].buckets[1]]);
+    }
+    for (size_t i = 0; i < n; i++)
+        entries[i] = likely_entry(tables[i], addresses[i]);
+    for (size_t i = 0; i < n; i++) {
+        __builtin_prefetch(&entries[i]->key);
+        __builtin_prefetch(&entries[i]->tag); /* it may be on the next line */
+    }
 }
 
 size_t cd_keyset_visit(const cd_keyset *set, unsigned shard, cd_entry_visitor *visit, void *context)

@@ -37,6 +37,12 @@ cd_entry *cd_keyset_put(cd_keyset *set, const cd_key *key, uint32_t expires, boo
 /* Says whether the key was there, and copies its entry to `removed` unless that is NULL. */
 bool cd_keyset_remove(cd_keyset *set, const cd_key *key, cd_entry *removed);
 
+/*
+ * A hint that these keys are about to be found, put or removed. Their cache misses then overlap,
+ * where otherwise each would wait for its own. Give a few dozen; it takes up to 64.
+ */
+void cd_keyset_prefetch(const cd_keyset *set, const cd_key *keys, size_t count);
+
 static inline unsigned cd_key_shard(const cd_key *key)
 {
     return key->bytes[0];

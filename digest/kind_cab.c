@@ -7,7 +7,7 @@
 #include "digest/kind.h"
 #include "digest/wire.h"
 
-enum { KEYS_PER_SLICE = 16384, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
+enum { KEYS_PER_SLICE = 16384, KEYS_PER_LOAD = 256, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
 
 typedef struct source {
     const cd_setting *setting;
@@ -79,21 +79,44 @@ static bool next_is_built(const source *s)
     return s->next && s->next_shards == CD_SHARDS;
 }
 
-static void add_to_filter(void *filter, const cd_entry *entry)
+/* Keys on their way into a filter. */
+typedef struct load {
+    cd_counting *filter;
+    size_t count;
+    cd_key keys[KEYS_PER_LOAD];
+} load;
+
+static void unload(load *l)
 {
-    cd_counting_add(filter, &entry->key);
+    cd_counting_load(l->filter, l->keys, l->count);
+    l->count = 0;
+}
+
+static void add_to_load(void *context, const cd_entry *entry)
+{
+    load *l = context;
+    l->keys[l->count++] = entry->key;
+    if (l->count == KEYS_PER_LOAD)
+        unload(l);
+}
+
+static bool build_slice(source *s)
+{
+    if (s->next_shards == 0 && cd_counting_warm(s->next))
+        return true;
+    load l = {.filter = s->next};
+    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
+        keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_load, &l);
+    unload(&l);
+    if (next_is_built(s))
+        cd_counting_finish_load(s->next);
+    return s->next_shards < CD_SHARDS;
 }
 
 static bool work(void *self)
 {
     source *s = self;
-    if (!s->next)
-        return false;
-    if (s->next_shards == 0 && cd_counting_warm(s->next))
-        return true;
-    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
-        keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_filter, s->next);
-    return s->next_shards < CD_SHARDS;
+    return s->next && !next_is_built(s) && build_slice(s);
 }
 
 static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t hashes)
