@@ -17,13 +17,18 @@ typedef struct account {
     int group_count;
 } account;
 
+static bool is_member(const account *user, gid_t group)
+{
+    bool found = false;
+    for (int i = 0; i < user->group_count; i++)
+        found |= user->groups[i] == group;
+    return found;
+}
+
 /* `mode` has the bits for others, such as S_IROTH. */
 static bool is_granted(const account *user, const struct stat *file, mode_t mode)
 {
-    bool in_group = false;
-    for (int i = 0; i < user->group_count; i++)
-        in_group |= user->groups[i] == file->st_gid;
-    const int shift = file->st_uid == user->uid ? 6 : in_group ? 3 : 0;
+    const int shift = file->st_uid == user->uid ? 6 : is_member(user, file->st_gid) ? 3 : 0;
     return user->uid == 0 || (file->st_mode >> shift & mode) == mode;
 }
 
@@ -53,8 +58,8 @@ static void check_trust(const account *user, const char *socket_path, json_t *fi
 {
     struct stat file = {.st_uid = geteuid(), .st_gid = getegid()};
     stat(socket_path, &file);
-    const bool trusted = user->uid == 0 || user->uid == geteuid() || user->gid == getegid() ||
-                         user->uid == file.st_uid || user->gid == file.st_gid;
+    const bool trusted = user->uid == 0 || user->uid == geteuid() || is_member(user, getegid()) ||
+                         user->uid == file.st_uid || is_member(user, file.st_gid);
     const struct group *group = getgrgid(user->gid);
     char cure[256];
     snprintf(cure, sizeof cure, "set socket-owner to %s:%s", user->name,

@@ -68,12 +68,21 @@ static void undo_attempt(struct busyobj *bo)
     bo->fetch_objcore->flags &= (uint8_t) ~(OC_F_HFM | OC_F_HFP);
 }
 
+/* The object-to-be is all that vcl_miss and the fetch share, and its TTL is not yet in use. */
+static const float ttl_of_skipped = -1;
+
+VCL_VOID vmod_skip_siblings(VRT_CTX)
+{
+    if (called_from(ctx, VCL_MET_MISS, "skip_siblings"))
+        ctx->req->objcore->ttl = ttl_of_skipped;
+}
+
 /* Only a plain cache miss, and only if a failure can be retried at the origin. */
 static bool may_detour(const struct busyobj *bo)
 {
     return bo->retries == 0 && cache_param->max_retries > 0 && !bo->uncacheable &&
-           !bo->is_hitmiss && !bo->req && !bo->bereq_body &&
-           !http_GetHdr(bo->bereq, H_Authorization, NULL) &&
+           bo->fetch_objcore->ttl != ttl_of_skipped && !bo->is_hitmiss && !bo->req &&
+           !bo->bereq_body && !http_GetHdr(bo->bereq, H_Authorization, NULL) &&
            bo->bereq->nhd + ADDED_HEADERS < bo->bereq->shd;
 }
 

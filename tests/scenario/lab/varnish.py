@@ -26,6 +26,7 @@ sub vcl_recv {{
 
 # Small and quick to start. The compiler does not need the sanitizers' runtime.
 PARAMETERS = ["thread_pools=1", "thread_pool_min=20", "vsl_space=1M", "auto_restart=off",
+              "timeout_idle=600",
               "cc_command=exec env -u LD_PRELOAD cc -pthread -fpic -shared -o %o %s"]
 
 
@@ -156,11 +157,8 @@ class Varnish:
 
     def get(self, url, headers=None, method="GET", timeout=30):
         """Returns the status and the body, and leaves the rest in `headers`."""
-        if self.connection:
-            with contextlib.suppress(ConnectionError):  # Varnish closes one that is idle for 5 s
-                return self._request(self.connection, url, headers, method)
-        self.hang_up()
-        self.connection = http.client.HTTPConnection(self.host, self.port, timeout=timeout)
+        if not self.connection:
+            self.connection = http.client.HTTPConnection(self.host, self.port, timeout=timeout)
         return self._request(self.connection, url, headers, method)
 
     def get_apart(self, url, headers=None, method="GET", port=None, source="127.0.0.1"):
