@@ -4,7 +4,8 @@
 #include <unistd.h>
 
 #include "plugin/squid/access_log.h"
-#include "plugin/squid/squid.h"
+#include "plugin/squid/addresses.h"
+#include "plugin/squid/site_conf.h"
 
 typedef struct path {
     char text[2 * PATH_MAX];
@@ -40,24 +41,53 @@ static bool helper_path(const squid_settings *settings, path *out, cd_error *err
     return config_path(beside.text, out, err);
 }
 
+/* Squid writes its default access log only while squid.conf has no access_log line at all. */
+static bool keep_default_log(const squid_settings *settings, const path *ours, cd_buf *out,
+                             cd_error *err)
+{
+    site_conf conf;
+    const bool known = site_conf_read(settings, &conf);
+    const char *name = strrchr(ours->text, '/') + 1;
+    if (known && (conf.has_access_log ? conf.uses_our_log : strcmp(name, "access.log") == 0))
+        return CD_FAIL(err, CD_INVALID,
+                       "%s is Squid's own access log; give squid-access-log a file of its own, "
+                       "such as peerd-access.log",
+                       ours->text);
+    if (!known)
+        cd_buf_puts(out, "# That line ends Squid's default access log. If squid.conf has no\n"
+                         "# access_log of its own, add one, or give peerd squid-conf.\n");
+    else if (!conf.has_access_log)
+        cd_buf_printf(out,
+                      "# Squid's default, which that line would otherwise end.\n"
+                      "access_log daemon:%.*saccess.log squid\n",
+                      (int)(name - ours->text), ours->text);
+    return true;
+}
+
 static bool write_logs(const squid_settings *settings, cd_buf *out, cd_error *err)
 {
     path file;
     cd_buf_puts(out, "\n# What is cached, and what is asked for.\n");
     if (!settings->store_log)
-        cd_buf_puts(out, "# peerd has no squid-store-log, so it advertises nothing new.\n");
+        cd_buf_puts(out, "# peerd has no squid-store-log, so it cannot see a cache_dir.\n");
     else if (config_path(settings->store_log, &file, err))
         cd_buf_printf(out, "cache_store_log stdio:%s\n", file.text);
     else
         return false;
-    if (!settings->access_log)
-        cd_buf_puts(out, "# peerd has no squid-access-log, so it earns only its idle rate.\n");
-    else if (config_path(settings->access_log, &file, err))
-        cd_buf_printf(out, "logformat peerd %s\naccess_log stdio:%s logformat=peerd\n",
-                      SQUID_LOG_FORMAT, file.text);
-    else
+    if (!settings->access_log) {
+        cd_buf_puts(out, "# peerd has no squid-access-log, so it cannot see the memory cache, and\n"
+                         "# earns only its idle rate.\n");
+        return true;
+    }
+    if (!config_path(settings->access_log, &file, err))
         return false;
-    return true;
+    cd_buf_printf(out,
+                  "acl peerd_agent browser ^" SQUID_USER_AGENT "$\n"
+                  "access_log none localhost peerd_agent manager\n"
+                  "logformat peerd %s\n"
+                  "access_log stdio:%s logformat=peerd\n",
+                  SQUID_LOG_FORMAT, file.text);
+    return keep_default_log(settings, &file, out, err);
 }
 
 /* Where the siblings use ports of their own, there is no telling which one they expect of us. */
@@ -66,48 +96,93 @@ static void write_icp_port(const site *where, const squid_settings *settings, cd
     bool standard = true;
     for (size_t i = 0; i < where->sibling_count; i++)
         standard &= where->siblings[i].icp_port == DEFAULT_ICP_PORT;
-    if (settings->icp_port || standard)
-        cd_buf_printf(out, "icp_port %u\n",
-                      settings->icp_port ? (unsigned)settings->icp_port : DEFAULT_ICP_PORT);
-    else
+    if (!settings->icp_port && !standard) {
         cd_buf_puts(out, "# Set icp_port to the port that the siblings have for this Squid, or\n"
                          "# give peerd squid-icp-port.\n");
+        return;
+    }
+    const unsigned port = settings->icp_port ? (unsigned)settings->icp_port : DEFAULT_ICP_PORT;
+    cd_buf_printf(
+        out,
+        "# Each worker needs its own port to get its own replies. Siblings ask the first.\n"
+        "icp_port %u${process_number}\n",
+        port / 10 == 314 ? 315U : 314U);
+    for (unsigned process = 0; process <= 1;
+         process++) /* Squid's `if` has no "or", and nests badly */
+        cd_buf_printf(out, "if ${process_number} = %u\nicp_port %u\nendif\n", process, port);
+}
+
+/* A name that does not resolve when Squid starts would stop it, so Squid is given addresses. */
+static void write_sibling_addresses(const site *where, cd_buf *out)
+{
+    address_set addresses = {0};
+    for (size_t i = 0; i < where->sibling_count; i++) {
+        const char *host = where->siblings[i].proxy.host;
+        if (!address_set_resolve(&addresses, host))
+            cd_buf_printf(out, "# %s has no address now, so it may not ask. Write this again.\n",
+                          host);
+    }
+    char text[INET6_ADDRSTRLEN];
+    for (size_t i = 0; address_set_text(&addresses, i, text); i++)
+        cd_buf_printf(out, "acl peerd_siblings src %s\n", text);
+    if (addresses.len == 0)
+        cd_buf_puts(out, "acl peerd_siblings all-of !all\n");
+    out->failed |= addresses.failed;
+    cd_buf_free(&addresses);
+}
+
+/* A request in origin form is taken for http, so one that says it is for https finds nothing. */
+static void write_sibling_port(const site *where, uint16_t number, cd_buf *out)
+{
+    endpoint port = where->listen;
+    port.port = number;
+    cd_buf_printf(out,
+                  "http_port %s accel vhost name=peerd_siblings\n"
+                  "acl peerd_port myportname peerd_siblings\n"
+                  "acl peerd_http proto HTTP\n"
+                  "acl peerd_for_https req_header X-Forwarded-Proto -i ^https\n"
+                  "deny_info 504:ERR_ONLY_IF_CACHED_MISS peerd_for_https\n"
+                  "http_access deny peerd_port peerd_http peerd_for_https\n",
+                  endpoint_text(&port).text);
 }
 
 static void write_serving(const site *where, const squid_settings *settings, cd_buf *out)
 {
     cd_buf_puts(out, "\n# Siblings may ask for what is cached, and for nothing else.\n");
+    write_sibling_addresses(where, out);
+    if (settings->sibling_port)
+        write_sibling_port(where, (uint16_t)settings->sibling_port, out);
+    cd_buf_puts(out, "acl peerd_read method GET HEAD\n"
+                     "acl peerd_if_cached req_header Cache-Control"
+                     " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n"
+                     "http_access allow peerd_siblings peerd_read peerd_if_cached !manager\n");
+    if (settings->sibling_port)
+        cd_buf_puts(out, "http_access deny peerd_port\n");
+    cd_buf_puts(out, "icp_access allow peerd_siblings\nicp_hit_stale on\n");
     write_icp_port(where, settings, out);
-    for (size_t i = 0; i < where->sibling_count; i++) {
-        const char *host = where->siblings[i].proxy.host;
-        size_t first = 0;
-        while (strcmp(where->siblings[first].proxy.host, host) != 0)
-            first++;
-        if (first == i)
-            cd_buf_printf(out, "acl peerd_siblings src %s\n", host);
-    }
-    cd_buf_puts(out, "acl peerd_get method GET\n"
-                     "acl peerd_if_cached req_header Cache-Control only-if-cached\n"
-                     "icp_access allow peerd_siblings\n"
-                     "http_access allow peerd_siblings peerd_get peerd_if_cached\n");
 }
 
-static void write_routing(const site *where, const path *helper, const path *socket, cd_buf *out)
+static void write_routing(const site *where, const squid_settings *settings, const path *helper,
+                          const path *socket, cd_buf *out)
 {
     cd_buf_printf(out,
-                  "\n# On a miss, the helper names the siblings that may have the object.\n"
+                  "\n# On a miss, the helper names the siblings that may have the object. The\n"
+                  "# always_direct line only calls it: it never matches.\n"
                   "external_acl_type peerd ttl=0 negative_ttl=0 cache=0 concurrency=1000"
                   " children-max=1 children-startup=1 ipv4 %%#>ru %s %s\n"
                   "acl peerd external peerd\n"
+                  "acl peerd_get method GET\n"
+                  "acl peerd_reload req_header Cache-Control -i no-cache|max-age=0\n"
                   "acl peerd_mark annotate_transaction peerd_asked_=1\n"
                   "acl peerd_asked note peerd_asked_\n"
-                  "always_direct allow peerd_asked\n"
-                  "always_direct deny peerd_get peerd_mark peerd\n"
-                  "always_direct allow all\n"
+                  "always_direct allow peerd_get !peerd_reload !peerd_asked peerd_mark peerd !all\n"
                   "minimum_direct_rtt 0\n"
                   "minimum_direct_hops 0\n"
-                  "icp_query_timeout 50\n",
-                  helper->text, socket->text);
+                  "icp_query_timeout %u\n"
+                  "retry_on_error on\n"
+                  "acl peerd_from_sibling hier_code SIBLING_HIT\n"
+                  "reply_header_access X-Accel-Expires deny peerd_from_sibling\n",
+                  helper->text, socket->text, (unsigned)settings->icp_timeout_ms);
     for (size_t i = 0; i < where->sibling_count; i++) {
         const sibling_spec *s = &where->siblings[i];
         cd_buf_printf(out,
@@ -123,8 +198,8 @@ static void write_routing(const site *where, const path *helper, const path *soc
 bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err)
 {
     cd_buf_printf(out,
-                  "# Peering for %s, from `digestctl config squid`.\n"
-                  "# Include this before squid.conf's http_access rules.\n",
+                  SQUID_CONFIG_MARK "%s, from `digestctl config squid`.\n"
+                                    "# Include this before squid.conf's http_access rules.\n",
                   where->name);
     if (!write_logs(settings, out, err))
         return false;
@@ -137,6 +212,6 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
     if (!helper_path(settings, &helper, err) || !config_path(where->socket_path, &socket, err))
         return false;
     write_serving(where, settings, out);
-    write_routing(where, &helper, &socket, out);
+    write_routing(where, settings, &helper, &socket, out);
     return true;
 }

@@ -4,6 +4,7 @@
 
 #include "digest/util/log.h"
 #include "plugin/squid/access_log.h"
+#include "plugin/squid/icp.h"
 #include "plugin/squid/store.h"
 #include "plugin/tail.h"
 
@@ -19,6 +20,18 @@ static const option options[] = {
              "the cache_dir lines"},
     {"squid-icp-port", "PORT", &option_count, AT(icp_port),
      .help = "The port where this Squid answers its siblings' ICP", .min = 1, .max = UINT16_MAX},
+    {"squid-sibling-port", "PORT", &option_count, AT(sibling_port),
+     .help = "A cache-only port for Squid to open, which nginx and Varnish siblings need", .min = 1,
+     .max = UINT16_MAX},
+    {"squid-icp-timeout", "MS", &option_count, AT(icp_timeout_ms), "50",
+     .help = "How long Squid waits for a named sibling's ICP reply", .min = 1, .max = 60000},
+    {"squid-conf", "FILE", &option_text, AT(conf),
+     .help =
+         "The site's squid.conf (default /etc/squid/squid.conf if the logs are in /var/log/squid)"},
+    {"icp-listen", "ADDR:PORT", &option_endpoint, AT(icp_listen),
+     .help = "Answer Squid siblings' ICP here, for a proxy that has none"},
+    {"icp-proxy", "ADDR:PORT", &option_endpoint, AT(icp_proxy),
+     .help = "That proxy's port for siblings, which must answer before ICP says HIT"},
     {"squid-helper", "FILE", &option_text, AT(helper),
      .help = "Where Squid finds peerd-squid-helper (default beside peerd)"},
     {0},
@@ -29,6 +42,7 @@ typedef struct feed {
     squid_store *store;
     tail *store_log;
     tail *access_log;
+    icp_responder *icp;
 } feed;
 
 static bool on_store_line(void *context, slice line)
@@ -44,6 +58,8 @@ static bool on_access_line(void *context, slice line)
 static void stop(void *state)
 {
     feed *f = state;
+    if (f->icp)
+        icp_stop(f->icp);
     tail_free(f->store_log);
     tail_free(f->access_log);
     squid_store_free(f->store);
@@ -66,7 +82,8 @@ static void load_store(feed *f, const squid_settings *settings)
 static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
 {
     const squid_settings *settings = opaque;
-    if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0)
+    if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0 &&
+        !settings->icp_listen.port)
         return true;
     feed *f = calloc(1, sizeof *f);
     if (!f)
@@ -84,6 +101,11 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
         stop(f);
         return CD_FAIL_MEMORY(err);
     }
+    if (settings->icp_listen.port &&
+        !(f->icp = icp_start(host, &settings->icp_listen, &settings->icp_proxy, err))) {
+        stop(f);
+        return false;
+    }
     load_store(f, settings);
     *state = f;
     return true;
@@ -93,6 +115,8 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
 static bool poll_logs(void *state)
 {
     feed *f = state;
+    if (f->icp)
+        icp_poll(f->icp);
     const bool more_requests = tail_poll(f->access_log);
     return tail_poll(f->store_log) || more_requests;
 }
@@ -100,8 +124,8 @@ static bool poll_logs(void *state)
 static json_t *status(const void *state)
 {
     const feed *f = state;
-    return json_pack("{so so}", "store_log", tail_status(f->store_log), "access_log",
-                     tail_status(f->access_log));
+    return json_pack("{so* so so}", "icp", f->icp ? icp_status(f->icp) : NULL, "store_log",
+                     tail_status(f->store_log), "access_log", tail_status(f->access_log));
 }
 
 const plugin squid_plugin = {

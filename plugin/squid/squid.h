@@ -4,12 +4,19 @@
 
 #include "plugin/plugin.h"
 
+#define SQUID_USER_AGENT "peerd"
+
 typedef struct squid_settings {
     char *store_log;
     char *access_log;
     text_list swap_states; /* in the order of the cache_dir lines */
     char *helper;
-    uint64_t icp_port; /* 0 if not given */
+    char *conf;
+    uint64_t icp_port; /* each port is 0 if not given */
+    uint64_t sibling_port;
+    uint64_t icp_timeout_ms;
+    endpoint icp_listen;
+    endpoint icp_proxy;
 } squid_settings;
 
 extern const plugin squid_plugin;

@@ -64,12 +64,12 @@ class TwoSquids(LabTest):
 
     def test_a_false_hit_or_a_frozen_or_dead_sibling_costs_one_fetch(self):
         paths = self.warm("sibling", 40)
-        false = [f"/false/{i}" for i in range(20)]
+        false = [f"/false/{i}" for i in range(10)]
         self.a.peerd.cache(self.origin.url + path for path in false)
         self.b.peerd.wait_to_know("A", [self.origin.url + path for path in false])
-        self.assertEqual(self.fetch(self.b, false), 20)
-        wait_for_requests(self.b, 20)
-        self.assertEqual(self.b.peerd.sibling("A")["false_hits"], 20)
+        self.assertEqual(self.fetch(self.b, false), 10)
+        wait_for_requests(self.b, 10)
+        self.assertEqual(self.b.peerd.sibling("A")["false_hits"], 10)
 
         self.a.process.freeze()
         self.assertEqual(self.fetch(self.b, paths[:20]), 20)

@@ -4,43 +4,65 @@ import glob
 import http.client
 import os
 import shutil
+import signal
+import unittest
 
 from lab.core import accepts, free_port, program, system_program, wait_until
 from lab.peerd import Peerd
 
-# What keeps a Squid on loopback and inside its directory, around the include that a site would add.
-CONFIG = """\
-http_port {host}:{port}
+# What keeps a Squid on loopback and inside its directory.
+CONFINEMENT = """\
 udp_incoming_address {host}
 tcp_outgoing_address {host}
 visible_hostname {name}.test
 pid_filename {dir}/squid.pid
 cache_log {dir}/cache.log
-access_log stdio:{dir}/access.log
 coredump_dir {dir}
 pinger_enable off
 netdb_filename none
 dns_nameservers 127.0.0.1
-digest_generation off
 shutdown_lifetime 0 seconds
 max_filedescriptors 1024
+"""
+
+# A site's own lines, around the include that it would add.
+SITE = """\
+http_port {host}:{port}
+access_log stdio:{dir}/access.log
+digest_generation off
 logfile_rotate 2
 strip_query_terms off
-cache_mem 8 MB
-cache_dir ufs {dir}/cache {cache_mb} 4 16
 include {dir}/peerd.conf
+{extra}
 acl PURGE method PURGE
 http_access allow localhost
 http_access deny all
 """
 
+STORES = {
+    "ufs": "cache_mem 8 MB\ncache_dir ufs {dir}/cache {cache_mb} 4 16\n",
+    "aufs": "cache_mem 8 MB\ncache_dir aufs {dir}/cache {cache_mb} 4 16\n",
+    "rock": "cache_mem 1 MB\ncache_dir rock {dir}/cache {cache_mb}\n",
+    "memory": "cache_mem {cache_mb} MB\n",
+}
+
+IPC_DIR = "/var/run/squid"  # where a Squid's processes meet; it is fixed when Squid is built
+
 
 class Squid:
-    def __init__(self, lab, name, *peerd_flags, cache_mb=64):
+    """`workers` is 0 for a single process, as `squid -N` gives. `extra` is more of squid.conf."""
+
+    def __init__(self, lab, name, *peerd_flags, cache_mb=64, store="ufs", workers=0, extra=""):
         self.lab, self.name, self.binary = lab, name, system_program("squid")
+        self.store, self.workers = store, workers
+        if workers and not os.access(IPC_DIR, os.W_OK):
+            raise unittest.SkipTest(f"Squid's workers need to write in {IPC_DIR}")
         self.peerd = Peerd(lab, name, *peerd_flags)
         self.dir, self.host = self.peerd.dir, self.peerd.host
-        self.port, self.icp_port = free_port(self.host), free_port(self.host)
+        ports = set()
+        while len(ports - {self.peerd.port}) < 3:
+            ports.add(free_port(self.host))
+        self.port, self.icp_port, self.sibling_port = ports - {self.peerd.port}
         self.service = f"cabdigest{os.getpid()}x{self.port}"
         self.process = self.connection = None
 
@@ -48,68 +70,99 @@ class Squid:
         helper = shutil.copy(program("peerd-squid-helper"), self.dir)
         self.peerd.flags += [
             "--squid-store-log", self.dir / "store.log", "--squid-access-log",
-            self.dir / "requests.log", "--squid-swap-state", self.dir / "cache/swap.state",
-            "--squid-icp-port", self.icp_port, "--squid-helper", helper]
-        self.config = CONFIG.format(cache_mb=cache_mb, **vars(self))
-        lab.callback(self._remove_shared_memory)
+            self.dir / "requests.log", "--squid-icp-port", self.icp_port, "--squid-sibling-port",
+            self.sibling_port, "--squid-helper", helper, "--squid-swap-state", self.dir / "cache/swap.state"]
+        self.config = (CONFINEMENT + STORES[store] + f"workers {workers or 1}\n" + SITE).format(
+            cache_mb=cache_mb, extra=extra, **vars(self))
+        lab.callback(self._remove_leftovers)
+
+    def sibling_spec(self):
+        return (f"{self.name}={self.peerd.url},proxy={self.host}:{self.sibling_port},"
+                f"icp={self.icp_port}")
 
     def follow(self, other):
-        self.peerd.flags += ["--sibling", f"{other.name}={other.peerd.url},"
-                             f"proxy={other.host}:{other.port},icp={other.icp_port}"]
+        self.peerd.flags += ["--sibling", other.sibling_spec()]
 
     def _spawn(self, *flags):
-        return self.lab.spawn([self.binary, "-N", "-n", self.service, "-f", self.dir / "squid.conf",
-                               *flags], self.dir / "squid.out", user="proxy")
+        process = self.lab.spawn(
+            [self.binary, "-n", self.service, "-f", self.dir / "squid.conf", *flags],
+            self.dir / "squid.out", user="proxy")
+        self.lab.callback(self._end, process)
+        return process
+
+    def _end(self, process):
+        """An orderly end takes Squid seconds. Its workers and helpers are in its group."""
+        self._hang_up()
+        if process.child.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.child.wait()
+
+    def configure(self):
+        """Writes squid.conf, with peerd's lines if that is running."""
+        ours = self.peerd.ctl("config", "squid").stdout if self.peerd.process else ""
+        for name, text in (("peerd.conf", ours), ("squid.conf", self.config)):
+            (self.dir / name).write_text(text)
+            (self.dir / name).chmod(0o644)
 
     def start(self):
-        """Starts Squid. Its peerd must be running."""
-        (self.dir / "peerd.conf").write_text(self.peerd.ctl("config", "squid").stdout)
-        (self.dir / "squid.conf").write_text(self.config)
-        for name in ("peerd.conf", "squid.conf"):
-            (self.dir / name).chmod(0o644)
-        if not (self.dir / "cache").exists():
-            self._spawn("-z").child.wait(60)
-        self.process = self._spawn("-F")
-        self.process.wait_for(lambda: accepts((self.host, self.port)), "Squid's port")
-        self.process.wait_for(lambda: "Completed Validation" in self.read("cache.log"), "the store")
-        self.lab.callback(self._hang_up)
+        """Starts Squid, or starts it again. Start its peerd first, unless it is to have none."""
+        self._hang_up()
+        self.configure()
+        if self.store != "memory" and not (self.dir / "cache").exists():
+            self._spawn("-N", "-z").child.wait(60)
+        for name in ("cache.log", "squid.pid"):
+            (self.dir / name).unlink(missing_ok=True)
+        self.process = self._spawn("--foreground" if self.workers else "-N", "-F")
+        self.process.wait_for(self._is_ready, "Squid")
         return self
+
+    def _is_ready(self):
+        log = self.read("cache.log")
+        return (log.count("HTTP Socket connections at conn") >= max(self.workers, 1)
+                and (self.store == "memory" or "Completed Validation" in log)
+                and accepts((self.host, self.port)))
 
     def _hang_up(self):
         if self.connection:
             self.connection.close()
         self.connection = None
 
-    def _remove_shared_memory(self):
-        """A Squid that was killed leaves it behind."""
-        for path in glob.glob(f"/dev/shm/{self.service}-*"):
-            with contextlib.suppress(OSError):
-                os.unlink(path)
+    def _remove_leftovers(self):
+        """A Squid that was killed leaves its shared memory and its sockets behind."""
+        for folder in ("/dev/shm", IPC_DIR):
+            for path in glob.glob(f"{folder}/{self.service}-*"):
+                with contextlib.suppress(OSError):
+                    os.unlink(path)
 
     def read(self, name):
         path = self.dir / name
         return path.read_text(errors="replace") if path.exists() else ""
 
     def get(self, url, headers=None, method="GET", timeout=10):
-        """Returns the status and the body."""
+        """Returns the status and the body. The whole response stays in `self.response`."""
         if not self.connection:
             self.connection = http.client.HTTPConnection(self.host, self.port, timeout=timeout,
                                                          source_address=("127.0.0.1", 0))
         self.connection.request(method, url, headers=headers or {})
-        response = self.connection.getresponse()
-        return response.status, response.read()
+        self.response = self.connection.getresponse()
+        return self.response.status, self.response.read()
+
+    def has(self, url):
+        """Whether Squid would give the object to a sibling."""
+        return self.get(url, {"Cache-Control": "only-if-cached"})[0] == 200
 
 
-def start_mesh(squids):
-    for squid in squids:
-        for other in squids:
-            if other is not squid:
-                squid.follow(other)
-        squid.peerd.start()
-    for squid in squids:
-        squid.start()
-    for squid in squids:
-        squid.peerd.wait_for_siblings()
+def start_mesh(nodes):
+    """Takes the lab's nodes of any proxy, in any mix."""
+    for node in nodes:
+        for other in nodes:
+            if other is not node:
+                node.follow(other)
+        node.peerd.start()
+    for node in nodes:
+        node.start()
+    for node in nodes:
+        node.peerd.wait_for_siblings()
 
 
 def wait_for_requests(squid, count):
