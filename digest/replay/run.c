@@ -3,6 +3,8 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "digest/ranking.h"
+
 /* RFC 2186: two headers, the requester's address, and in each direction the URL and a NUL. */
 enum { ICP_FRAMING_BYTES = 20 + 20 + 4 + 2 };
 
@@ -16,16 +18,22 @@ struct run {
     outcomes counts;
     uint64_t query_bytes; /* to one sibling and back */
     void *digests[MAX_NODES];
+    bool ranked;
+    cd_rank ranks[]; /* what each node has seen of each other one */
 };
 
 run *run_new(const replay_settings *settings, result *r, const mesh *caches, cd_error *err)
 {
-    run *made = calloc(1, sizeof *made);
+    const unsigned nodes = caches->shape.nodes;
+    run *made = calloc(1, sizeof *made + (size_t)nodes * nodes * sizeof(cd_rank));
     if (!made) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
         return NULL;
     }
-    *made = (run){r, caches, r->strategy->method, r->strategy->digest, caches->shape.nodes};
+    *made = (run){r, caches, r->strategy->method, r->strategy->digest, nodes};
+    made->ranked = nodes > 1 && made->ops == &engine_digest;
+    for (unsigned i = 0; i < nodes * nodes; i++)
+        made->ranks[i].cost = 1;
     digest_terms terms = {settings, r->name, caches->shape.capacity, r->budget_bytes,
                           r->scene->miss_penalty};
     for (unsigned node = 0; made->ops && node < made->nodes; node++) {
@@ -51,7 +59,7 @@ static unsigned next_node(const run *r, unsigned node)
     return node + 1 < r->nodes ? node + 1 : 0;
 }
 
-/* As peerd's proxies do, a node asks one sibling, and after a false hit goes to the origin. */
+/* Siblings come in ring order. With one cache, that is itself. */
 static uint64_t first_to_say_yes(const run *r, const moment *m)
 {
     unsigned node = next_node(r, m->event->node);
@@ -63,12 +71,33 @@ static uint64_t first_to_say_yes(const run *r, const moment *m)
     return 0;
 }
 
-/* A bit for each cache. */
-static uint64_t whom_to_ask(const run *r, const moment *m)
+/* The sibling that peerd would name first. It then learns whether that one had the object. */
+static uint64_t likeliest_to_say_yes(run *r, const moment *m)
+{
+    const unsigned own = m->event->node;
+    unsigned nodes[MAX_NODES];
+    cd_rank *ranks[MAX_NODES];
+    size_t order[MAX_NODES];
+    size_t count = 0;
+    for (unsigned node = next_node(r, own); node != own; node = next_node(r, node)) {
+        if (r->ops->test(r->digests[node], &m->request->key)) {
+            nodes[count] = node;
+            ranks[count++] = &r->ranks[own * r->nodes + node];
+        }
+    }
+    if (count == 0 || cd_rank_order(ranks, count, r->result->scene->miss_penalty, order) == 0)
+        return 0;
+    const uint64_t chosen = UINT64_C(1) << nodes[order[0]];
+    cd_rank_observe(ranks[order[0]], (m->event->holders & chosen) != 0);
+    return chosen;
+}
+
+/* A bit for each cache. They are asked at once: after a false hit comes the origin. */
+static uint64_t whom_to_ask(run *r, const moment *m)
 {
     switch (r->method) {
     case BY_DIGEST:
-        return first_to_say_yes(r, m);
+        return r->ranked ? likeliest_to_say_yes(r, m) : first_to_say_yes(r, m);
     case BY_ASKING_ONE:
         return UINT64_C(1) << next_node(r, m->event->node);
     case BY_ASKING_ALL:

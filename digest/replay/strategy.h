@@ -45,7 +45,7 @@ typedef struct digest_ops {
 extern const digest_ops engine_digest, hourly_digest;
 
 typedef enum method {
-    BY_DIGEST,     /* ask the first cache whose digest says yes */
+    BY_DIGEST,     /* ask a cache whose digest says yes */
     BY_GRID,       /* the same, under every static configuration at once */
     BY_NOT_ASKING, /* go to the origin */
     BY_ASKING_ONE, /* always ask the next cache */

@@ -6,7 +6,7 @@
 
 /* In the picture's own units, which the page scales. */
 enum { WIDTH = 480, HEIGHT = 250, LEFT = 52, RIGHT = 16, TOP = 18, BOTTOM = 40 };
-enum { BAR_PITCH = 26, BAR_HEIGHT = 16, BAR_NAME_WIDTH = 116, BAR_NOTE_WIDTH = 132 };
+enum { BAR_PITCH = 26, BAR_HEIGHT = 16, BAR_NAME_WIDTH = 116, BAR_NOTE_WIDTH = 156 };
 enum { TICKS = 5, CHARACTER_WIDTH = 6 };
 
 void html_text(const char *text, FILE *out)
@@ -210,11 +210,12 @@ static void put_marks(const line_chart *chart, const scale *x, FILE *out)
         const double at = place(x, chart->marks[i].x);
         const double next = i + 1 < chart->mark_count ? place(x, chart->marks[i + 1].x) : WIDTH;
         const char *name = chart->marks[i].name;
-        int len = (int)fmin((double)strlen(name), (next - at) / CHARACTER_WIDTH);
+        int len = (int)fmin((double)strlen(name), fmax((next - at) / CHARACTER_WIDTH - 2, 0));
         while (len > 0 && (name[len] & 0xc0) == 0x80)
             len--;
         put_line((point){at, TOP - 12}, (point){at, HEIGHT - BOTTOM}, "axis", out);
-        put_label(at + 3, TOP - 5, "start small", phrase_of("%.*s", len, name).text, out);
+        put_label(at + 3, TOP - 5, "start small",
+                  phrase_of("%.*s%s", len, name, name[len] ? "…" : "").text, out);
     }
 }
 

@@ -19,6 +19,13 @@ static unsigned colour_of(const result *r)
     return i % COLOURS;
 }
 
+static phrase cost_note(const result *r)
+{
+    if (r->bytes_per_request <= 0)
+        return phrase_of("%.3f", r->cost);
+    return phrase_of("%.3f, on %.2f B/request", r->cost, r->bytes_per_request);
+}
+
 static void bars_of(const findings *found, const scene *sc, bool fetches, FILE *out)
 {
     bar *bars = calloc(found->result_count, sizeof *bars);
@@ -27,11 +34,9 @@ static void bars_of(const findings *found, const scene *sc, bool fetches, FILE *
         if (r->scene != sc || !is_tabulated(found, r))
             continue;
         const uint64_t fetched = r->counts.origin_fetches;
-        bars[count++] =
-            (bar){result_phrase(found, r), fetches ? (double)fetched : r->cost,
-                  fetches ? phrase_of("%s", label_count(fetched).text)
-                          : phrase_of("%.3f on %.1f B/request", r->cost, r->bytes_per_request),
-                  colour_of(r)};
+        bars[count++] = (bar){result_phrase(found, r), fetches ? (double)fetched : r->cost,
+                              fetches ? phrase_of("%s", label_count(fetched).text) : cost_note(r),
+                              colour_of(r)};
     }
     chart_bars(fetches ? "Origin fetches by strategy" : "Cost by strategy", bars, count, out);
     free(bars);

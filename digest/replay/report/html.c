@@ -109,8 +109,6 @@ static void put_scene(const findings *found, const scene *sc, FILE *out)
     fputs("<section class=\"scene\">\n", out);
     put_element("h2", scene_phrase(found, sc).text, out);
     text_list details = {0};
-    if (!sc->asked)
-        fputs("<p class=\"soft\">The mesh that the verdict supposes.</p>\n", out);
     put_table(results_table(found, sc), out);
     say_details(found, sc, &details);
     put_sentences("class=\"soft\"", &details, out);
@@ -162,8 +160,10 @@ void report_html(const findings *found, const verdict *v, FILE *out)
     text_list terms = {0};
     say_terms(found, &terms);
     put_sentences("class=\"soft\"", &terms, out);
-    for (size_t i = 0; i < found->scene_count; i++)
-        put_scene(found, &found->scenes[i], out);
+    put_scene(found, found->judged, out);
+    for (const scene *sc = found->scenes; sc < found->scenes + found->scene_count; sc++)
+        if (sc != found->judged)
+            put_scene(found, sc, out);
     for (size_t i = 0; i < found->staleness_count; i++)
         put_staleness(found, &found->staleness[i], out);
     put_glossary(found, out);

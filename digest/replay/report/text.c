@@ -62,8 +62,7 @@ void report_text(const findings *found, const verdict *v, FILE *out)
     say_terms(found, &preamble);
     print_sentences(&preamble, out);
     for (size_t i = 0; i < found->scene_count; i++)
-        if (found->scenes[i].asked)
-            print_scene(found, &found->scenes[i], out);
+        print_scene(found, &found->scenes[i], out);
     for (size_t i = 0; i < found->staleness_count; i++) {
         const staleness_table *t = &found->staleness[i];
         fprintf(out, "\nFalse positives and negatives by bits an object, for %s:\n",

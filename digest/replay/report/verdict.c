@@ -85,6 +85,18 @@ static const result *baseline(const hearing *h, const char *name)
     return NULL;
 }
 
+static void compare_budgets(const hearing *h, const result *choice, verdict *v)
+{
+    cd_buf others = {0};
+    for (const result *r = h->first; r < h->end; r++)
+        if (r != choice && strcmp(r->name, choice->name) == 0)
+            cd_buf_printf(&others, "%s%.1f%% at %g", others.len ? ", " : "", 100 * gain(h, r),
+                          r->budget_bytes);
+    if (others.len > 0 && !others.failed)
+        say(&v->reasons, "On other budgets it cuts the cost by %s.", (const char *)others.data);
+    cd_buf_free(&others);
+}
+
 static void recommend(const hearing *h, verdict *v)
 {
     const result *r = v->choice = thriftiest(h);
@@ -96,6 +108,7 @@ static void recommend(const hearing *h, verdict *v)
         caches_phrase(&h->scene->caches).text, r->name, r->budget_bytes,
         fetches_saved(h, (double)r->counts.origin_fetches), 100 * gain(h, r),
         label_bytes(r->peering_bytes).text, fetches_saved(h, h->fetches_perfect));
+    compare_budgets(h, r, v);
     snprintf(v->peerd_flags, sizeof v->peerd_flags, "--strategy %s --budget %g --miss-penalty %g",
              r->name, r->budget_bytes, h->scene->miss_penalty);
 }
@@ -103,13 +116,14 @@ static void recommend(const hearing *h, verdict *v)
 static void decide(const hearing *h, verdict *v)
 {
     const phrase caches = caches_phrase(&h->scene->caches);
+    const bool is_mesh = h->scene->caches.nodes > 1;
     if (h->requests < MIN_REQUESTS) {
         v->headline = "Too few requests to tell.";
         say(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
             label_count(MIN_REQUESTS).text);
     } else if (h->fetches_alone > 0 && perfect_gain(h) < MIN_GAIN) {
         v->answer = ANSWER_DO_NOT_PEER;
-        v->headline = "Do not peer.";
+        v->headline = is_mesh ? "Do not peer." : "A digest does not pay.";
         say(&v->reasons,
             "With %s, even perfect knowledge would cut origin fetches by only %.1f%% and the cost "
             "by %.1f%%.",
@@ -119,7 +133,8 @@ static void decide(const hearing *h, verdict *v)
         say(&v->reasons, "Leave out --strategy for a verdict.");
     } else if (gain(h, h->best) < MIN_GAIN) {
         v->answer = ANSWER_DO_NOT_PEER;
-        v->headline = "Do not peer on this budget.";
+        v->headline =
+            is_mesh ? "Do not peer on this budget." : "A digest does not pay on this budget.";
         say(&v->reasons,
             "With %s, the best digest tried, %s at %g bytes a request, costs %.4f against %.4f "
             "with none. Perfect knowledge would cut the cost by %.1f%%, so try a larger --budget.",
@@ -169,8 +184,8 @@ static void add_caveats(const hearing *h, verdict *v)
             "and --spread describe your own mesh.",
             nodes);
     else if (nodes == 1)
-        say(&v->reasons, "This is for a client with no cache of its own. Siblings gain less; "
-                         "--nodes shows how much.");
+        say(&v->reasons, "This is for a client with no cache of its own. --nodes shows what "
+                         "siblings would gain.");
     if (!sc->filled)
         say(&v->reasons, "No cache filled up, so a longer log may tell another story.");
     if (nodes > 1 && sc->busiest_share > 1.8 / nodes)

@@ -70,8 +70,9 @@ phrase scene_phrase(const findings *found, const scene *sc)
     const phrase hits =
         r ? phrase_of(", %.1f%% %shits", percent(found, r->counts.hits), is_mesh ? "local " : "")
           : (phrase){""};
-    phrase p = phrase_of("%s%s%s, miss penalty %g", caches_phrase(&sc->caches).text,
-                         is_mesh ? spreads[sc->caches.spread] : "", hits.text, sc->miss_penalty);
+    phrase p = phrase_of("%s%s%s%s, miss penalty %g", sc->asked ? "" : "Supposing ",
+                         caches_phrase(&sc->caches).text, is_mesh ? spreads[sc->caches.spread] : "",
+                         hits.text, sc->miss_penalty);
     if (!is_mesh)
         p.text[0] = 'O';
     return p;
