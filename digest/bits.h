@@ -1,8 +1,17 @@
-/* Bit streams, least significant bit first, and Rice codes on top of them. */
+/* Bit streams, least significant bit first, and Rice and gamma codes on top of them. */
 #ifndef CABDIGEST_BITS_H
 #define CABDIGEST_BITS_H
 
+#include <endian.h>
+#include <string.h>
+
 #include "buf.h"
+
+/* How many bits `value` needs: 0 for 0. */
+static inline unsigned cd_bit_length(uint64_t value)
+{
+    return value ? 64 - (unsigned)__builtin_clzll(value) : 0;
+}
 
 typedef struct cd_bit_writer {
     cd_buf *out;
@@ -16,7 +25,14 @@ static inline void cd_bits_put(cd_bit_writer *w, uint32_t value, unsigned count)
     w->held |= (uint64_t)value << w->held_bits;
     w->held_bits += count;
     if (w->held_bits >= 32) {
-        cd_buf_put_uint(w->out, __builtin_bswap32((uint32_t)w->held), 4);
+        cd_buf *out = w->out;
+        const uint32_t word = htole32((uint32_t)w->held);
+        if (!out->failed && out->cap - out->len > sizeof word) { /* spares a call for each word */
+            out->len += sizeof word;
+            memcpy(out->data + out->len - sizeof word, &word, sizeof word);
+        } else {
+            cd_buf_put(out, &(uint32_t){word}, sizeof word);
+        }
         w->held >>= 32;
         w->held_bits -= 32;
     }
@@ -30,6 +46,19 @@ static inline void cd_bits_put_rice(cd_bit_writer *w, uint32_t value, unsigned s
         cd_bits_put(w, 0, 32);
     cd_bits_put(w, UINT32_C(1) << zeros, zeros + 1);
     cd_bits_put(w, value & ((UINT32_C(1) << shift) - 1), shift);
+}
+
+/* For a value of at least 1: a zero for each bit after its first, a one, then those bits. */
+static inline void cd_bits_put_gamma(cd_bit_writer *w, uint32_t value)
+{
+    const unsigned rest = cd_bit_length(value >> 1);
+    cd_bits_put_rice(w, rest, 0);
+    cd_bits_put(w, value ^ UINT32_C(1) << rest, rest);
+}
+
+static inline unsigned cd_gamma_bits(uint32_t value)
+{
+    return 2 * cd_bit_length(value >> 1) + 1;
 }
 
 /* Pads the last byte with zeros. */
@@ -50,6 +79,14 @@ typedef struct cd_bit_reader {
 
 static inline void cd_bits_refill(cd_bit_reader *r)
 {
+    if (r->held_bits <= 32 && r->end - r->next >= 4) {
+        uint32_t word;
+        memcpy(&word, r->next, sizeof word);
+        r->held |= (uint64_t)le32toh(word) << r->held_bits;
+        r->held_bits += 32;
+        r->next += sizeof word;
+        return;
+    }
     for (; r->held_bits < 56 && r->next < r->end; r->held_bits += 8)
         r->held |= (uint64_t)*r->next++ << r->held_bits;
 }
@@ -85,6 +122,20 @@ static inline bool cd_bits_get_rice(cd_bit_reader *r, unsigned shift, uint64_t *
     r->held_bits -= run + 1;
     *value = (zeros + run) << shift | cd_bits_get(r, shift);
     return !r->failed;
+}
+
+/* Gives 0, and sets `failed`, if there is no such code or its value passes 32 bits. */
+static inline uint32_t cd_bits_get_gamma(cd_bit_reader *r)
+{
+    uint64_t rest = 0;
+    r->failed |= !cd_bits_get_rice(r, 0, &rest) || rest > 31;
+    const uint32_t low = r->failed ? 0 : cd_bits_get(r, (unsigned)rest);
+    return r->failed ? 0 : UINT32_C(1) << rest | low;
+}
+
+static inline size_t cd_bits_left(const cd_bit_reader *r)
+{
+    return 8 * (size_t)(r->end - r->next) + r->held_bits;
 }
 
 #endif

@@ -1,6 +1,6 @@
 #include "digest/kind.h"
 
-static const cd_kind *const kinds[] = {&cd_kind_cab};
+static const cd_kind *const kinds[] = {&cd_kind_cab, &cd_kind_fp};
 
 enum { KIND_COUNT = sizeof kinds / sizeof(const cd_kind *) };
 

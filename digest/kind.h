@@ -20,11 +20,12 @@ typedef struct cd_setting {
 typedef enum cd_occasion {
     CD_ON_REQUEST, /* a request has been served: send if the controller says that it is time */
     CD_ON_TIMER,   /* a change has waited long enough: send what is pending, as cheaply as can be */
+    CD_ON_PURGE,   /* an object was purged or has expired; only for a kind that hastens purges */
 } cd_occasion;
 
 /* An update that may or may not be sent. */
 typedef struct cd_draft {
-    double available_bits; /* in: what can be paid, framing included */
+    double available_bits; /* in: what can be paid, framing included; infinite if it is free */
     cd_buf body;           /* out, as is the rest */
     bool full;
     double model_bits; /* its price under CD_ACCOUNT_MODEL */
@@ -68,19 +69,22 @@ typedef struct cd_copy_ops {
     bool (*test)(const void *copy, const cd_key *key);
     uint32_t (*sum)(const void *copy); /* in constant time */
     void (*encode)(const void *copy, cd_buf *body);
-    cd_tuning (*shape)(const void *copy); /* the size, and the hashes if there are any */
+    cd_tuning (*shape)(const void *copy); /* the size, and the hashes or the mean width */
 } cd_copy_ops;
 
 typedef struct cd_kind {
     const char *strategy;
     const char *structure; /* for people */
     uint8_t id;            /* on the wire */
+    bool hastens_purges;
     const cd_source_ops *source;
     const cd_copy_ops *copy;
 } cd_kind;
 
 extern const cd_copy_ops cd_bloom_copy_ops;
+extern const cd_copy_ops cd_fp_copy_ops;
 extern const cd_kind cd_kind_cab;
+extern const cd_kind cd_kind_fp;
 
 /* NULL if there is none. */
 const cd_kind *cd_kind_named(const char *strategy);

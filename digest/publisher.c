@@ -30,6 +30,7 @@ struct cd_publisher {
     cd_tally past; /* all segments before this one */
     uint64_t segments;
     bool requested; /* since the kind last had the chance to send */
+    bool purged;    /* likewise */
     unsigned sweep_shard;
 
     /* Our own clock: the caller's, less any steps back. */
@@ -186,6 +187,7 @@ bool cd_publisher_remove(cd_publisher *pub, const cd_key *key, cd_removal why)
     if (!cd_keyset_remove(pub->setting.keys, key, &entry))
         return false;
     pub->kind->source->remove(pub->source, &entry, why);
+    pub->purged |= why != CD_EVICTED;
     return true;
 }
 
@@ -214,6 +216,7 @@ static void on_expired(void *context, const cd_entry *entry)
 {
     cd_publisher *pub = context;
     pub->kind->source->remove(pub->source, entry, CD_EXPIRED);
+    pub->purged = true;
 }
 
 void cd_publisher_expire(cd_publisher *pub, uint32_t unix_time)
@@ -399,6 +402,11 @@ bool cd_publisher_poll(cd_publisher *pub, uint64_t now_ms, cd_message *message)
     if (pub->requested) {
         pub->requested = false;
         if (send_update(pub, CD_ON_REQUEST, CD_PURSE_REQUESTS, message))
+            return true;
+    }
+    if (pub->purged) {
+        pub->purged = false;
+        if (pub->kind->hastens_purges && send_update(pub, CD_ON_PURGE, CD_PURSE_BOTH, message))
             return true;
     }
     if (segment_is_over(pub))

@@ -34,9 +34,10 @@ typedef enum cd_outcome {
 /* What a controller has chosen. */
 typedef struct cd_tuning {
     uint64_t size_bits;
-    uint32_t hashes;   /* 0 if the kind has none */
-    uint64_t interval; /* requests between updates */
-    unsigned mode;     /* CAB's 1, 2 or 3, or 0 before any */
+    uint32_t hashes;         /* 0 if the kind has none */
+    uint64_t interval;       /* requests between updates */
+    unsigned mode;           /* CAB's 1, 2 or 3, or 0 before any; cab-fp has 2, or 3 when starved */
+    double fingerprint_bits; /* 0 if the kind has none */
 } cd_tuning;
 
 /* Counts over one segment, or over a publisher's life. */
