@@ -42,6 +42,9 @@ typedef struct cd_source_ops {
     /* `held` is the key's entry if the request was a hit on one. */
     void (*request)(void *source, const cd_key *key, cd_entry *held);
 
+    /* Optional: a hint that events for these keys come next. */
+    void (*prefetch)(const void *source, const cd_key *keys, size_t count);
+
     void (*end_segment)(void *source);
     /* The capacity or the budget has changed. */
     void (*retune)(void *source, uint32_t old_capacity);

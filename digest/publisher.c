@@ -212,6 +212,13 @@ void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outco
     pub->requests_in_flush++;
 }
 
+void cd_publisher_prefetch(const cd_publisher *pub, const cd_key *keys, size_t count)
+{
+    cd_keyset_prefetch(pub->setting.keys, keys, count);
+    if (pub->kind->source->prefetch)
+        pub->kind->source->prefetch(pub->source, keys, count);
+}
+
 static void on_expired(void *context, const cd_entry *entry)
 {
     cd_publisher *pub = context;

@@ -105,6 +105,8 @@ bool cd_publisher_add(cd_publisher *pub, const cd_key *key, uint32_t expires);
 bool cd_publisher_remove(cd_publisher *pub, const cd_key *key, cd_removal why);
 /* The proxy served a request. This earns budget and is the controller's evidence. */
 void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outcome);
+/* A hint that events for these few dozen keys come next, so that their cache misses overlap. */
+void cd_publisher_prefetch(const cd_publisher *pub, const cd_key *keys, size_t count);
 /* Removes what has expired by this Unix time. A large set takes several calls. */
 void cd_publisher_expire(cd_publisher *pub, uint32_t unix_time);
 
