@@ -15,6 +15,7 @@ static bool miss(cache *c, const cd_key *key, uint32_t weight, object_id ghost)
     store *s = &c->store;
     while (s->weights[CACHED] + weight > s->capacity)
         store_evict(s, store_oldest(s, CACHED));
+    __builtin_prefetch(store_bucket(s, &s->objects[s->objects[CACHED].newer].key)); /* goes next */
     return store_add(s, key, weight, CACHED) != 0;
 }
 

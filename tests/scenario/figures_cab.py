@@ -1,4 +1,4 @@
-"""cab and the hourly digest against published and independently modelled costs."""
+"""digest-replay against published and independently modelled costs."""
 import unittest
 
 from lab.core import shared
@@ -20,6 +20,26 @@ class Figures(unittest.TestCase):
                 self.assertAlmostEqual(r["cost"] / published[trace, r["capacity"]], 1, delta=0.01)
                 self.assertEqual(r["hits"], hits[name, r["capacity"]])
                 self.assertLessEqual(r["worst_segment_bytes_per_request"], 2.5)
+
+    def check_p3(self, policies, capacities, strategies):
+        published = {(r["policy"], int(r["capacity"])): r
+                     for r in reference("published-costs.tsv") if r["trace"] == "P3"}
+        results = replay(shared("traces/arc-P3.lis.xz"), "--accounting", "model",
+                         "--policy", ",".join(policies), "--capacity", ",".join(capacities),
+                         "--strategy", ",".join(strategies))["results"]
+        self.assertEqual(len(results), len(policies) * len(capacities) * len(strategies))
+        for r in results:
+            theirs = float(published[r["policy"], r["capacity"]][r["strategy"].replace("-", "_")])
+            self.assertAlmostEqual(r["cost"] / theirs, 1, msg=r,
+                                   delta=0.01 if r["policy"] == "lru" else 0.03)
+
+    # A sample of the paper's table. `./bootstrap bench paper` checks all of it.
+
+    def test_the_other_policies_are_within_3_percent_of_the_paper(self):
+        self.check_p3(["w-tinylfu", "frd", "hyperbolic"], ["16k", "64k"], ["cab", "cache-first"])
+
+    def test_best_static_is_within_1_percent_of_the_paper(self):
+        self.check_p3(["lru"], ["4k"], ["best-static", "cache-first"])
 
     def test_lru_hits_on_the_other_traces(self):
         for row in reference("model-costs.tsv"):

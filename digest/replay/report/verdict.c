@@ -4,7 +4,8 @@
 
 enum { MIN_REQUESTS = 1000 };
 
-#define MIN_GAIN 0.03    /* of the cost without peering: less is not worth a daemon */
+#define FEW_MISSES 0.005 /* of the requests: with fewer misses, peering is not worth a daemon */
+#define MIN_GAIN 0.03    /* of the cost without peering: nor is it for a smaller gain */
 #define GOOD_ENOUGH 0.95 /* of the best gain: a budget that gets this much is not raised */
 #define MIN_LEAD 0.01    /* a baseline wins only by this much */
 
@@ -121,6 +122,13 @@ static void decide(const hearing *h, verdict *v)
         v->headline = "Too few requests to tell.";
         say(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
             label_count(MIN_REQUESTS).text);
+    } else if (is_mesh && h->fetches_alone > 0 && h->fetches_alone < FEW_MISSES * h->requests) {
+        v->answer = ANSWER_DO_NOT_PEER;
+        v->headline = "Do not peer.";
+        say(&v->reasons,
+            "With %s, %.1f%% of the requests already hit where they arrive, which leaves little to "
+            "gain.",
+            caches.text, 100 * (1 - h->fetches_alone / h->requests));
     } else if (h->fetches_alone > 0 && perfect_gain(h) < MIN_GAIN) {
         v->answer = ANSWER_DO_NOT_PEER;
         v->headline = is_mesh ? "Do not peer." : "A digest does not pay.";
