@@ -1,5 +1,8 @@
 #include "peerd/guard.h"
 
+#include "digest/util/log.h"
+#include "digest/wire.h"
+
 static bool check_listener(const endpoint *where, const live_config *live, cd_error *err)
 {
     socket_address address;
@@ -19,6 +22,13 @@ bool guard_prepare(const config *c, live_config *live, cd_error *err)
 {
     if (!c->tls_cert != !c->tls_key)
         return CD_FAIL(err, CD_INVALID, "tls-cert and tls-key go together; set both");
+    const double heartbeat_bytes_per_s =
+        1000.0 * CD_WIRE_HEARTBEAT_BYTES / (double)cd_publisher_defaults().heartbeat_ms;
+    if (live->idle_bytes_per_s < heartbeat_bytes_per_s)
+        log_say(LOG_LEVEL_WARNING,
+                "idle-rate is under the %g bytes a second that heartbeats take, so siblings will "
+                "stop naming this node whenever it is quiet",
+                heartbeat_bytes_per_s);
     return (!live->secret_file || secrets_load(live->secret_file, &live->secrets, err)) &&
            check_listener(&c->listen, live, err) && check_listener(&c->plain_listen, live, err);
 }
