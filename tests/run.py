@@ -1,7 +1,7 @@
 """Runs the unit and scenario tests against one or two builds, and counts the results.
 
-Scenario files called test_*.py run against both builds. Those called figures_*.py check figures on
-long traces, and run against the plain build alone.
+Scenario files called test_*.py run against both builds. Those called figures_*.py are slow for
+reasons outside our code, such as long traces or a browser, and run against the plain build alone.
 """
 import argparse
 import collections

@@ -100,14 +100,17 @@ class Relay(Server):
 
 class ScriptedHandler(socketserver.BaseRequestHandler):
     def handle(self):
-        self.server.requests.append(self.request.recv(1 << 16).decode(errors="replace"))
-        self.request.sendall(self.server.response)
+        request = self.request.recv(1 << 16).decode(errors="replace")
+        self.server.requests.append(request)
+        special = [reply for text, reply in self.server.after.items() if text in request]
+        self.request.sendall(special[0] if special else self.server.response)
 
 
 class Scripted(Server):
-    """Answers every request with the bytes of `response`, and closes."""
+    """Answers with the bytes of `response`, or of `after[TEXT]` if TEXT is in the request."""
 
     def __init__(self, lab, response=b""):
         self.response = response
+        self.after = {}
         self.requests = []
         super().__init__(lab, ScriptedHandler)
