@@ -91,8 +91,8 @@ class Logs(LabTest):
 
     def test_logs_of_several_nodes_are_interleaved(self):
         paths = [self.save(f"{i}", logs.write("iis", ENTRIES[i::3])) for i in (2, 1)]
-        self.assertEqual(figures(replay(*paths, "-", *FLAGS, stdin=logs.write("alb", ENTRIES[::3]))),
-                         self.clean)
+        piped = logs.write("alb", ENTRIES[::3])
+        self.assertEqual(figures(replay(*paths, "-", *FLAGS, stdin=piped)), self.clean)
 
     def test_tables_as_spreadsheets_save_them(self):
         header, *rows = logs.write("tsv", ENTRIES).splitlines()
@@ -112,6 +112,12 @@ class Logs(LabTest):
         self.assertIn("standard input:2: the date 3/4/2025",
                       run("digest-replay", "-", stdin=text, expect=1).stderr)
         self.check("month first", text, "--date-order", "mdy")
+
+    def test_stripped_queries_get_a_warning(self):
+        text = logs.write("squid", ENTRIES)
+        for data, warned in (text, False), (text.replace("w=1,2&h=3", ""), True):
+            done = run("digest-replay", "-", *FLAGS, stdin=data)
+            self.assertEqual("strip_query_terms" in done.stdout + done.stderr, warned)
 
     def test_what_cannot_be_read_names_its_cause(self):
         text = logs.write("squid", ENTRIES).encode()

@@ -1,0 +1,227 @@
+/* peerd's parsers: its config, its socket's commands, its state file, and headers. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <unistd.h>
+#include <zlib.h>
+
+#include "digest/util/splitter.h"
+#include "peerd/commands.h"
+#include "peerd/mesh/mesh.h"
+#include "peerd/state/format.h"
+#include "peerd/state/load.h"
+#include "peerd/tag.h"
+#include "tests/fuzz/fuzz.h"
+
+/* Only read, and never acted on: it may name any host or file. */
+static bool run_config(cd_span input)
+{
+    char name[] = "peerd";
+    char flag[] = "-c";
+    char *path = fuzz_file("peerd.conf", input);
+    config c = {0};
+    cd_error err;
+    const bool ok = config_load(&c, 3, (char *[]){name, flag, path, NULL}, &(bool){false}, &err);
+    REQUIRE(ok || strstr(err.text, "peerd.conf"));
+    config_free(&c);
+    free(path);
+    return ok;
+}
+
+static const char *const config_seeds[] = {
+    "# A node\n[node]\nname = edge-1\nlisten = [::1]:3129 ; here\nsocket = '/run/p.sock'\n"
+    "socket-owner = 0:0\nsocket_mode = 0660\nstrategy = cab\ncapacity = 16k\nbudget: 2.5\n",
+    "sibling = b=http://127.0.0.2:3129,proxy=127.0.0.2:3128,icp=3130,cost=1.5\n"
+    "sibling = c=http://[::1]:3128/,digest=squid\nsibling-dns = http://peers.test:3129,proxy=80\n"
+    "allow = 10.0.0.0/8, fd00::/8,127.0.0.1\ninsecure = no\ncapacity = auto\n",
+    "\xef\xbb\xbfsquid-store-log = \"/s/store.log\"\r\nsquid-access-log\xc2\xa0= /s/access.log\r\n",
+    NULL,
+};
+
+const target config_target = {"config", run_config, config_seeds};
+
+/* Its loop never runs while it is open, so it listens nowhere and connects to nothing. */
+static void open_node(node *n)
+{
+    static char arguments[][40] = {"peerd", "--name=a", "--capacity=50",
+                                   "--sibling=b=http://127.0.0.1:9"};
+    char *argv[COUNT_OF(arguments) + 1] = {0};
+    for (size_t i = 0; i < COUNT_OF(arguments); i++)
+        argv[i] = arguments[i];
+    cd_error err;
+    *n = (node){0};
+    REQUIRE(uv_loop_init(&n->loop) == 0 &&
+            config_load(&n->config, COUNT_OF(arguments), argv, &(bool){false}, &err) &&
+            node_open(n, &err));
+}
+
+static void close_node(node *n)
+{
+    mesh_stop(n->mesh);
+    node_close(n);
+    uv_run(&n->loop, UV_RUN_DEFAULT);
+    REQUIRE(uv_loop_close(&n->loop) == 0);
+    config_free(&n->config);
+}
+
+/* A command gets one line in reply, or none. */
+static bool run_command(session *s, slice line)
+{
+    slice rest = line;
+    if (slice_is(slice_word(&rest), "reload")) /* which needs the server too */
+        return true;
+    char *copy = fuzz_exact_copy(line.at, line.len);
+    commands_run(s, (slice){copy, line.len}, true);
+    free(copy);
+    const slice reply = {(const char *)s->replies.data, s->replies.len};
+    s->replies.len = 0;
+    if (reply.len == 0)
+        return true;
+    REQUIRE(memchr(reply.at, '\n', reply.len) == reply.at + reply.len - 1);
+    REQUIRE(slice_starts(reply, "ok") || slice_starts(reply, "error "));
+    return slice_starts(reply, "ok");
+}
+
+static bool run_socket(cd_span input)
+{
+    static node n;
+    cd_error err;
+    open_node(&n);
+    REQUIRE((n.mesh = mesh_start(&n, &err)));
+    session s = {.node = &n, .trusted = true};
+    splitter lines = {0};
+    bool ok = true;
+    for (slice rest = text_of(input); rest.len > 0;) {
+        slice piece = {rest.at, rest.len < 37 ? rest.len : 37};
+        rest = slice_from(rest, piece.len);
+        for (slice line; splitter_next(&lines, &piece, &line) != SPLIT_NEED_MORE;)
+            ok &= run_command(&s, line);
+    }
+    ok &= run_command(&s, slice_of("sync"));
+    commands_end(&s);
+    splitter_free(&lines);
+    cd_buf_free(&s.replies);
+    close_node(&n);
+    return ok;
+}
+
+static const char *const socket_seeds[] = {
+    "get http://h/a\nadd HTTP://u:p@H:80/a\nhit http://h/a\nmiss http://[::1]:80\r\nlookup "
+    "http://h/a\n"
+    "locate key:000102030405060708090a0b0c0d0e0f\nadd-until 4000000000 https://h:443/b\n"
+    "del http://h/a\npurge https://h/b\noutcome b hit\nsync\n",
+    "resync-begin\nadd http://h/c\nresync-end\npause b\nresume b\nresync b\ndiagnose\n",
+    NULL,
+};
+
+const target socket_target = {"socket", run_socket, socket_seeds};
+
+/* The first byte, if it is not 0, says that the parts after it are blocks to be given checksums. */
+static void build_state(cd_span input, cd_buf *file)
+{
+    if (cd_span_uint(&input, 1) == 0) {
+        cd_buf_put(file, input.data, input.len);
+        return;
+    }
+    state_put_header(file, cd_span_uint(&input, 2));
+    while (input.len > 0) {
+        const cd_span block = fuzz_take_part(&input);
+        cd_buf_put_uint(file, block.len, 4);
+        cd_buf_put_uint(file, crc32_z(0, block.data, block.len), 4);
+        cd_buf_put(file, block.data, block.len);
+    }
+}
+
+static bool run_state(cd_span input)
+{
+    static node n;
+    cd_buf file = {0};
+    build_state(input, &file);
+    free(fuzz_file("state", (cd_span){file.data, file.len}));
+    const int folder = open(fuzz_path(""), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    open_node(&n);
+    n.config.state_dir = fuzz_string(slice_of(fuzz_path("")));
+    uint64_t size_bytes;
+    cd_error err;
+    REQUIRE(state_load(&n, folder, &size_bytes, &err) && size_bytes <= file.len);
+    const bool set_aside = unlinkat(folder, "state.damaged.1", 0) == 0;
+    REQUIRE(set_aside == (size_bytes == 0));
+    close_node(&n);
+    close(folder);
+    cd_buf_free(&file);
+    return !set_aside;
+}
+
+static void seed_state(seeds *out)
+{
+    static node n;
+    state_blocks blocks = {0};
+    cd_buf saved = {0};
+    open_node(&n);
+    cd_publisher_save(n.publisher, &saved);
+    close_node(&n);
+    for (state_record_type type = STATE_ADD; type <= STATE_PURGE; type++) {
+        const cd_key key = fuzz_key(type / 2);
+        state_put_key(&blocks, type, &key, CD_NEVER);
+    }
+    state_put_controller(&blocks, &saved);
+    state_close_block(&blocks);
+
+    cd_buf *raw = seeds_add(out);
+    cd_buf_put_uint(raw, 0, 1);
+    state_put_header(raw, STATE_HEADER_BYTES);
+    cd_buf_put(raw, blocks.bytes.data, blocks.bytes.len);
+    cd_buf *unsealed = seeds_add(out);
+    cd_buf_put_uint(unsealed, 1, 1);
+    cd_buf_put_uint(unsealed, STATE_HEADER_BYTES, 2);
+    fuzz_put_part(unsealed, blocks.bytes.data + 8, blocks.bytes.len - 8);
+    cd_buf_free(&blocks.bytes);
+    cd_buf_free(&saved);
+}
+
+const target state_target = {"state", run_state, .make_seeds = seed_state};
+
+/* Short texts from the network or from a file: a URL, a tag, credentials, an address, secrets. */
+static bool run_texts(cd_span input)
+{
+    const slice text = text_of(input);
+    cd_error err;
+    cd_key key = cd_key_of_url(fuzz_hasher(), text.at, text.len);
+    bool ok = cd_key_from_hex(text.at, text.len, &key);
+
+    cd_stamp stamp = {0};
+    cd_stamp again = {0};
+    if (tag_parse(text, &stamp)) {
+        const tag written = tag_of(&stamp);
+        REQUIRE(tag_parse(slice_of(written.text), &again) && again.epoch == stamp.epoch &&
+                again.version == stamp.version);
+        ok = true;
+    }
+    endpoint where;
+    if (endpoint_parse(text, 0, &where, &err)) {
+        REQUIRE(!strpbrk(where.host, " \t\r\n\"';{}$\\#"));
+        ok = true;
+    }
+    char *header = fuzz_string(text);
+    const slice proof = auth_parameter(header, "proof");
+    REQUIRE(proof.len == 0 || (proof.at > header && proof.len <= strlen(proof.at)));
+    ok |= proof.len > 0;
+    free(header);
+
+    secrets loaded;
+    char *path = fuzz_file("secret", input);
+    ok |= secrets_load(path, &loaded, &err);
+    free(path);
+    return ok;
+}
+
+static const char *const text_seeds[] = {
+    "HTTP://user:pw@Example.TEST:80/a?b#c",
+    "000102030405060708090a0b0c0d0e0f",
+    "\"00000000000000ff-12\"",
+    "[::1]:3129",
+    "Cabdigest nonce=00ff, proof=11ee",
+    "# old\n0123456789abcdef0123456789abcdef\n",
+    NULL,
+};
+
+const target texts_target = {"texts", run_texts, text_seeds};
