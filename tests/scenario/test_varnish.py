@@ -5,7 +5,8 @@ import time
 import unittest
 
 from lab.core import Lab, wait_until
-from lab.mesh import PolicyOrigin, start_mesh
+from lab.mesh import PolicyOrigin, claim, learn
+from lab.squid import start_mesh
 from lab.varnish import Varnish
 
 # What real sites do: each line would go wrong if it ran twice, or not at all.
@@ -57,38 +58,32 @@ class Pair(unittest.TestCase):
 
     def warm(self, *paths, headers=None):
         self.assertEqual(self.fetch(self.a, paths, headers), len(paths))
-        self.b.peerd.wait_to_know("A", [self.url(path) for path in paths])
+        learn(self.a, self.b, [self.url(path) for path in paths])
         return paths
 
     def claim(self, node, asker, *paths):
-        """Makes a node advertise what it may not have. Real hits first keep it worth asking."""
-        asker.peerd.connect().sendall(f"outcome {node.name} hit\n".encode() * 100)
-        node.peerd.cache(map(self.url, paths))
-        asker.peerd.wait_to_know(node.name, [self.url(path) for path in paths])
+        claim(node, asker, [self.url(path) for path in paths])
 
     def settle(self, node):
         """Waits until all that the node did so far has reached its peerd."""
-        before = node.peerd.status()["requests"]
-        node.get(self.url(f"/settle/{before}?cc=no-store"))
-        wait_until(lambda: node.peerd.status()["requests"] > before, "the feed")
-
-    def tearDown(self):
-        self.settle(self.b)
-        self.b.peerd.connect().sendall(b"outcome A hit\n" * 100)
+        marker = f"/settle/{self.origin.total()}"
+        self.fetch(node, [marker])
+        learn(node, self.a if node is self.b else self.b, [self.url(marker)])
 
     def test_misses_come_from_the_sibling(self):
         paths = self.warm(*(f"/shared/{i}?q=a%20b%2525&x=[~'|]" for i in range(200)))
+        self.settle(self.b)
         before = self.b.peerd.sibling("A")["hits"]
         self.assertEqual(self.fetch(self.b, paths), 0)
         wait_until(lambda: self.b.peerd.sibling("A")["hits"] >= before + 200, "the outcomes")
-        self.a.peerd.wait_to_know("B", [self.url(path) for path in paths])
+        learn(self.b, self.a, [self.url(path) for path in paths])
 
     def test_a_client_cannot_tell_a_copy_from_the_original(self):
         self.origin.gzip = True
         self.addCleanup(setattr, self.origin, "gzip", False)
         body = self.origin.body("/v2/app/x")
         self.assertEqual(self.a.get(self.url("/app/x")), (200, body))
-        self.b.peerd.wait_to_know("A", [self.url("/v2/app/x")])
+        learn(self.a, self.b, [self.url("/v2/app/x")])
         seen = []
         for node in (self.b, self.a):
             self.assertEqual(node.get(self.url("/app/x")), (200, body))

@@ -4,9 +4,10 @@ import socketserver
 import subprocess
 
 from lab.core import LabTest, run, wait_until
-from lab.mesh import PolicyOrigin, start_mesh
+from lab.mesh import PolicyOrigin, claim, learn
 from lab.peerd import Peerd
 from lab.servers import Server
+from lab.squid import start_mesh
 from lab.varnish import Varnish, environment
 
 GENEROUS = ("--budget", 200, "--idle-rate", 4000)
@@ -56,7 +57,7 @@ class Faults(LabTest):
         start_mesh([a, b])
         paths = [f"/{i}" for i in range(200)]
         self.assertEqual(self.origin.cost(a, paths), 200)
-        b.peerd.wait_to_know("A", self.urls(paths))
+        learn(a, b, self.urls(paths))
 
         b.peerd.process.freeze()
         self.assertEqual(self.origin.cost(b, paths[:40]), 40)
@@ -65,15 +66,16 @@ class Faults(LabTest):
                              [(200, self.origin.body(path)) for path in paths[40:80]])
         b.peerd.process.thaw()
         self.wait_for_objects(b, 80)
-        b.peerd.wait_to_know("A", self.urls(paths))
+        learn(a, b, self.urls(paths))
         self.assertEqual(self.origin.cost(b, paths[80:100]), 0)
 
         b.peerd.kill()
         self.assertEqual(self.origin.cost(b, paths[100:120]), 20)
         for url in self.urls(paths[:5]):
             b.get(url, method="PURGE")
-        self.wait_for_objects(b.peerd.start() and b, 115)
-        b.peerd.wait_to_know("A", self.urls(paths[5:]))
+        b.peerd.start()
+        self.wait_for_objects(b, 115)
+        learn(a, b, self.urls(paths[5:]))
         self.assertEqual(self.origin.cost(b, paths[:5]), 5)
         self.assertEqual(self.origin.cost(b, paths[120:140]), 0)
 
@@ -136,9 +138,7 @@ class Faults(LabTest):
 
         def offer(sibling, path, text, stall=False):
             sibling.responses[path] = text, stall
-            node.peerd.connect().sendall(f"outcome {sibling.name} hit\n".encode() * 20)
-            sibling.peerd.cache(self.urls([path]))
-            node.peerd.wait_to_know(sibling.name, self.urls([path]))
+            claim(sibling, node, self.urls([path]))
 
         for path, headers, most_left in [
                 ("/aged", [day, "Age: 86000"], 400), ("/minute", [day, "Age: 20"], 40),

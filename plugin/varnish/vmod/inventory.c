@@ -222,10 +222,19 @@ void inventory_open(void)
 void inventory_close(void)
 {
     ObjUnsubscribeEvents(&all.subscription);
-    while (!VRBT_EMPTY(&all.copies))
-        free_copy(VRBT_ROOT(&all.copies));
-    while (!VRBT_EMPTY(&all.entries))
-        free_entry(VRBT_ROOT(&all.entries));
+    ring_move_all(&all.changed, &all.settled);
+    ring_move_all(&all.unsent, &all.settled);
+    for (ring *at = all.settled.next; at != &all.settled;) {
+        entry *e = (entry *)at;
+        at = at->next;
+        for (copy *c = VLIST_FIRST(&e->copies), *next; c; c = next) {
+            next = VLIST_NEXT(c, of_entry);
+            free(c);
+        }
+        free(e);
+    }
+    VRBT_INIT(&all.copies);
+    VRBT_INIT(&all.entries);
     all.waiting_purges = 0;
 }
 
@@ -303,7 +312,9 @@ bool inventory_send(peerd_client *client)
 void inventory_confirm(void)
 {
     pthread_mutex_lock(&all.lock);
-    for (entry *e; (e = first_in(&all.unconfirmed));) {
+    for (ring *at = all.unconfirmed.next; at != &all.unconfirmed;) {
+        entry *e = (entry *)at;
+        at = at->next;
         set_purged(e, false);
         if (VLIST_EMPTY(&e->copies))
             free_entry(e);

@@ -1,7 +1,9 @@
 """What the tests of any mix of proxies share."""
 import gzip
+import itertools
 import urllib.parse
 
+from lab.core import wait_until
 from lab.servers import Origin
 
 
@@ -27,7 +29,7 @@ class PolicyOrigin(Origin):
         return status, headers, body
 
     def cost(self, proxy, paths, headers=None):
-        """Checks that the proxy gives each its right 200, and returns the fetches that this took."""
+        """Checks that the proxy gives each its right 200, and returns the fetches it took."""
         before = self.total()
         for path in paths:
             status, body = proxy.get(self.url + path, headers)
@@ -36,13 +38,24 @@ class PolicyOrigin(Origin):
         return self.total() - before
 
 
-def start_mesh(nodes):
-    for node in nodes:
-        for other in nodes:
-            if other is not node:
-                node.follow(other)
-        node.peerd.start()
-    for node in nodes:
-        node.start()
-    for node in nodes:
-        node.peerd.wait_for_siblings()
+def tell(peerd, lines):
+    """Sends lines to the socket, and returns the replies once all have been applied."""
+    with peerd.connect() as link, link.makefile() as replies:
+        link.sendall("".join(line + "\n" for line in [*lines, "sync"]).encode())
+        return list(itertools.takewhile("ok\n".__ne__, replies))
+
+
+def learn(holder, asker, urls):
+    """Waits until the one's peerd is named to the other's, whatever false hits came before."""
+    def named():
+        tell(holder.peerd, [f"get {urls[0]}"] * 50)  # a quiet node publishes only once a second
+        replies = tell(asker.peerd, [f"lookup {url}" for url in urls])
+        return all(holder.name in reply.split()[1].split(",") for reply in replies)
+    tell(asker.peerd, [f"outcome {holder.name} hit"] * 100)
+    wait_until(named, f"{asker.name} to learn what {holder.name} has")
+
+
+def claim(holder, asker, urls):
+    """Makes a node advertise what it may not have."""
+    tell(holder.peerd, [f"add {url}" for url in urls])
+    learn(holder, asker, urls)
