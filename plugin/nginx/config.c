@@ -167,20 +167,22 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
     "        add_header X-Accel-Redirect $peerd_return;\n" \
     "        return 204;\n"
 
+#define FAILURES "301 302 307 308 400 401 403 404 410 414 429 494 500 501 502 503 504"
+
 static void write_pick(cd_buf *out)
 {
-    cd_buf_puts(out, "    error_page 400 401 403 404 405 408 413 414 429 494 = /nobody;\n"
-                     "    error_page 500 501 502 503 504 = /nobody;\n"
+    cd_buf_puts(out, "    error_page 303 " FAILURES " = /nobody;\n"
                      "\n"
                      "    location / {\n"
+                     "        error_page 303 = @fetch;\n"
+                     "        error_page " FAILURES " = /nobody;\n"
                      "        proxy_pass http://$peerd_routes/pick;\n"
                      "        proxy_pass_request_headers off;\n"
                      "        proxy_set_header Connection \"\";\n"
                      "        proxy_set_header Peerd-Key $http_peerd_key;\n"
                      "        proxy_set_header Peerd-Cache-Status $http_peerd_cache_status;\n"
                      "    }\n"
-                     "    location = /nobody {\n" ANSWER_NOBODY "    }\n"
-                     "    location @nobody {\n" ANSWER_NOBODY "    }\n");
+                     "    location = /nobody {\n" ANSWER_NOBODY "    }\n");
 }
 
 static void write_fetch(cd_buf *out)
@@ -204,6 +206,8 @@ static void write_fetch(cd_buf *out)
                 "        auth_request_set $peerd_age $upstream_http_age;\n"
                 "        auth_request_set $peerd_date $upstream_http_date;\n"
                 "        auth_request_set $peerd_expires $upstream_http_expires;\n"
+                "        error_page 303 = @deliver;\n"
+                "        error_page " FAILURES " = /nobody;\n"
                 "        proxy_pass http://$peerd_routes/judge;\n"
                 "        proxy_pass_request_headers off;\n"
                 "        proxy_set_header Connection \"\";\n"
@@ -245,8 +249,7 @@ static void write_spool(unsigned wait_ms, cd_buf *out)
                      "        internal;\n"
                      "        proxy_pass http://$peerd_address$peerd_target;\n"
                      "        proxy_no_cache $peerd_is_large;\n"
-                     "        error_page 301 302 303 307 308 400 401 403 404 410 = @declined;\n"
-                     "        error_page 500 501 502 503 504 = @declined;\n");
+                     "        error_page 303 " FAILURES " = @declined;\n");
     write_sibling_request(wait_ms, out);
     cd_buf_puts(out, "    }\n"
                      "    location @declined {\n"

@@ -7,7 +7,11 @@
 
 #include "plugin/nginx/feed.h"
 
-enum { NO_CONTENT = 204, NOT_CACHED = 401, FORBIDDEN = 403 };
+/*
+ * The status steers nginx, through error_page. X-Accel-Redirect would carry our Cache-Control on
+ * to the client. No reply has a body, which lets nginx keep the connection.
+ */
+enum { VOUCHED = 204, GO_ON = 303, NOT_CACHED = 401, FORBIDDEN = 403, NOBODY = 404 };
 
 static slice header(const route_request *request, const char *name)
 {
@@ -23,13 +27,6 @@ static void put_header(route_reply *reply, const char *name, slice value)
 static void put_number(route_reply *reply, const char *name, int64_t value)
 {
     cd_buf_printf(&reply->headers, "%s: %" PRId64 "\n", name, value);
-}
-
-/* Names the router's location that is to go on with the request. */
-static void continue_at(route_reply *reply, const char *location)
-{
-    reply->status = NO_CONTENT; /* with no body to read, nginx keeps the connection */
-    put_header(reply, "X-Accel-Redirect", slice_of(location));
 }
 
 static bool name_sibling(const nginx_feed *f, const cd_key *key, route_reply *reply)
@@ -78,7 +75,7 @@ static void serve_pick(void *state, const route_request *request, route_reply *r
 {
     nginx_feed *f = state;
     f->traffic.asked++;
-    continue_at(reply, pick_sibling(f, request, reply) ? "@fetch" : "@nobody");
+    reply->status = pick_sibling(f, request, reply) ? GO_ON : NOBODY;
 }
 
 static nginx_terms relayed_terms(const route_request *request)
@@ -119,7 +116,7 @@ static void serve_judge(void *state, const route_request *request, route_reply *
     f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), keep_s >= 0);
     if (keep_s >= 0)
         put_number(reply, "Peerd-Keep", keep_s);
-    continue_at(reply, keep_s >= 0 ? "@deliver" : "@nobody");
+    reply->status = keep_s >= 0 ? GO_ON : NOBODY;
 }
 
 /* A sibling asks for the whole URL, as Squid does, or for a path. Says which. */
@@ -163,7 +160,7 @@ static void serve_vouch(void *state, const route_request *request, route_reply *
         return;
     f->traffic.served++;
     nginx_store_used(f->store, nginx_text_slice(&key));
-    reply->status = NO_CONTENT;
+    reply->status = VOUCHED;
     put_header(reply, "Peerd-Key", nginx_text_slice(&key));
     put_number(reply, "Peerd-Age", nginx_file_age_s(&file, now));
     if (!absolute) /* Squid would pass it on to its clients */
