@@ -153,22 +153,30 @@ static void decide(const hearing *h, verdict *v)
     }
 }
 
+/* Against the digest that is recommended or, with none, against not peering. */
 static void weigh_hashing(const hearing *h, const result *rival, verdict *v)
 {
     const result *r = baseline(h, "consistent-hash");
-    const double fetches = rival ? (double)rival->counts.origin_fetches : h->fetches_alone;
-    const double cost = rival ? rival->cost : cost_alone(h);
-    v->hashing_wins = r && (double)r->counts.origin_fetches < (1 - MIN_LEAD) * fetches;
-    if (!v->hashing_wins)
+    if (!r)
         return;
-    say(&v->reasons,
-        "Consistent hashing wins%s: it caches nothing twice, so it fetches %.1f%% less than %s. "
-        "With the hop to each URL's owner it costs %.4f against %.4f. %s",
-        r->cost < cost ? "" : " on origin fetches",
-        100 * (1 - (double)r->counts.origin_fetches / fetches),
-        rival ? rival->name : "caches that do not peer", r->cost, cost,
-        r->cost < cost ? "Prefer it if you can route by URL."
-                       : "Prefer it if a load balancer can route by URL, which saves the hop.");
+    const char *rival_name = rival ? rival->name : "not peering";
+    const double cost = rival ? rival->cost : cost_alone(h);
+    const double fetches = rival ? (double)rival->counts.origin_fetches : h->fetches_alone;
+    const double saved = 1 - (double)r->counts.origin_fetches / fetches;
+    const bool cheaper = r->cost < (1 - MIN_LEAD) * cost;
+    v->hashing_wins = cheaper || saved > MIN_LEAD;
+    if (cheaper)
+        say(&v->reasons,
+            "Consistent hashing wins: it costs %.4f against %.4f for %s, with %s origin fetches "
+            "against %s. Prefer it if you can route by URL.",
+            r->cost, cost, rival_name, label_count(r->counts.origin_fetches).text,
+            label_count((uint64_t)fetches).text);
+    else if (v->hashing_wins)
+        say(&v->reasons,
+            "Consistent hashing wins on origin fetches, with %.1f%% fewer than %s, since it caches "
+            "nothing twice. But the hop to each URL's owner makes it cost %.4f against %.4f. "
+            "Prefer it if a load balancer can route by URL, which saves that hop.",
+            100 * saved, rival_name, r->cost, cost);
 }
 
 static void weigh_baseline(const hearing *h, const char *name, const result *rival, verdict *v)

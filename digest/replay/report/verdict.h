@@ -14,7 +14,7 @@ typedef struct verdict {
     text_list reasons;
     const result *choice;  /* the digest to run; NULL unless the answer is to peer */
     char peerd_flags[128]; /* which run it */
-    bool hashing_wins;     /* consistent hashing sends fewer requests to the origin */
+    bool hashing_wins;     /* consistent hashing costs less, or fetches less */
 } verdict;
 
 verdict verdict_reach(const findings *found);
