@@ -8,6 +8,7 @@ from rig import Node, Verdicts, scaled, strategies, url_of
 NODES = max(scaled(32), 3)
 OBJECTS = scaled(50_000)  # in each
 REQUESTS_PER_S = 500      # to each; half are misses
+BUDGET = 20               # enough for a steady stream of patches, which costs the most CPU
 TURNS_PER_S = 50
 SECONDS = 4
 
@@ -53,10 +54,10 @@ def converge(nodes):
 
 
 def measure(strategy, count):
-    """A node's share of a core when idle and when busy, its memory, and the bytes on a link."""
+    """A node's share of a core when idle and when busy, its memory, and its updates a second."""
     with Lab() as lab:
-        nodes = [Node(lab, f"n{i}", "--strategy", strategy, "--segment-time", 1, first=i << 26)
-                 for i in range(count)]
+        flags = "--strategy", strategy, "--budget", BUDGET, "--segment-time", 1
+        nodes = [Node(lab, f"n{i}", *flags, first=i << 26) for i in range(count)]
         for node in nodes:
             node.follow(nodes).start().fill(OBJECTS)
         for node in nodes:

@@ -5,6 +5,7 @@ That is the worst case for memory too.
 """
 import contextlib
 import multiprocessing
+import os
 import time
 
 from lab.core import Lab, wait_until
@@ -52,8 +53,8 @@ def watching(verdicts, phase, *nodes):
 
 
 def measure(lab, strategy, verdicts):
-    node = Node(lab, "publisher", "--strategy", strategy, "--budget", 100, "--segment-time", 1)
-    node.start()
+    node = Node(lab, "publisher", "--strategy", strategy, "--budget", 100, "--segment-time", 1,
+                "--state-dir", lab.new_dir("state")).start()
     reader = Node(lab, "reader").follow([node]).start()
     reader.wait_for_siblings()
 
@@ -75,11 +76,19 @@ def measure(lab, strategy, verdicts):
         node.churn(OBJECTS // 10)
         catch_up(reader)
 
-    # The joiner starts while the publisher cannot answer it, so that its probe misses nothing.
-    node.process.freeze()
-    joiner = Node(lab, "joiner").follow([node]).start()
-    node.process.thaw()
+    with watching(verdicts, f"{strategy}, a snapshot of the state", node):
+        files = {entry.inode() for entry in os.scandir(lab.dir / "state")}
+        wait_until(lambda: node.churn(OBJECTS // 50) and
+                   not files & {entry.inode() for entry in os.scandir(lab.dir / "state")},
+                   "a new state file to replace the old", 300)
+
+    settings = lab.dir / "joiner.conf"
+    settings.write_text("")
+    joiner = Node(lab, "joiner", "--config", settings).start()
     with watching(verdicts, f"{strategy}, a join", node, joiner):
+        assert node.http("/v1/digest").status == 200  # which no older digest can stand in for
+        settings.write_text(f"sibling = {node.name}={node.url}\n")
+        joiner.ctl("reload")
         catch_up(joiner)
 
 
