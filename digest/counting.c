@@ -9,7 +9,7 @@
 enum {
     SATURATED = 15,
     COUNTERS_PER_WORD = 8,
-    WORDS_PER_WARMING = 1 << 17,
+    WORDS_PER_SLICE = 1 << 17,
     CACHED_BITS = 1 << 19, /* a smaller filter stays in the processor's cache */
 };
 
@@ -51,16 +51,22 @@ void cd_counting_free(cd_counting *filter)
     free(filter);
 }
 
+/* How many words of the plain filter the slice of long work that starts at this one has. */
+static size_t slice_from(const cd_counting *filter, size_t first)
+{
+    const size_t left = cd_bloom_word_count(filter->published.size_bits) - first;
+    return left < WORDS_PER_SLICE ? left : WORDS_PER_SLICE;
+}
+
 bool cd_counting_warm(cd_counting *filter)
 {
     const size_t first = filter->warm_words;
-    const size_t left = cd_bloom_word_count(filter->published.size_bits) - first;
-    const size_t words = left < WORDS_PER_WARMING ? left : WORDS_PER_WARMING;
+    const size_t words = slice_from(filter, first);
     cd_pages_touch(filter->counters + 4 * first, 4 * words * sizeof(uint32_t));
     cd_pages_touch(filter->flipped + first, words * sizeof(uint32_t));
     cd_pages_touch(filter->published.words + first, words * sizeof(uint32_t));
     filter->warm_words += words;
-    return words < left;
+    return slice_from(filter, filter->warm_words) > 0;
 }
 
 /* Whether a bit flips is a coin toss that no branch predictor wins, so this has no branch on it. */
@@ -141,15 +147,22 @@ static uint32_t nonzero_counters(const uint32_t *words)
     return (uint32_t)(x * UINT64_C(0x0001001001001000) >> 48);
 }
 
-void cd_counting_finish_load(cd_counting *filter)
+/* A word that is done goes on noting its flips, so the filter may change between the slices. */
+bool cd_counting_finish_load(cd_counting *filter)
 {
-    cd_counting_commit(filter); /* only to forget the flips */
-    const size_t words = cd_bloom_word_count(filter->published.size_bits);
-    for (size_t i = 0; i < words; i++) {
+    const size_t first = filter->loaded_words;
+    const size_t words = slice_from(filter, first);
+    cd_bloom published = filter->published;
+    for (size_t i = first; i < first + words; i++) {
         const uint32_t *counters = &filter->counters[4 * i];
-        cd_bloom_put_word(&filter->published, i,
+        cd_bloom_put_word(&published, i,
                           nonzero_counters(counters) | nonzero_counters(counters + 2) << 16);
+        for (; filter->flipped[i]; filter->flipped[i] &= filter->flipped[i] - 1)
+            filter->flips--;
     }
+    filter->published = published;
+    filter->loaded_words += words;
+    return slice_from(filter, filter->loaded_words) > 0;
 }
 
 /* The Rice parameter that suits gaps of the mean length. */

@@ -17,7 +17,8 @@ typedef struct cd_counting {
     uint64_t *touched_words;  /* a bit for each word of `flipped` that may not be zero */
     uint64_t *touched_groups; /* a bit for each word of `touched_words` that is not */
 
-    size_t warm_words; /* how far cd_counting_warm() has come */
+    size_t warm_words;   /* how far cd_counting_warm() has come */
+    size_t loaded_words; /* and cd_counting_finish_load() */
 } cd_counting;
 
 /* NULL when out of memory. */
@@ -42,10 +43,11 @@ void cd_counting_prefetch(const cd_counting *filter, const cd_key *keys, size_t 
 
 /*
  * Fills a filter that no reader has yet, faster than adding would. Other keys may be added and
- * removed meanwhile. Nothing else is valid until the load is finished, which commits it.
+ * removed meanwhile. Nothing else is valid until cd_counting_finish_load(), which does a slice
+ * of its work and says whether more remains, has returned false.
  */
 void cd_counting_load(cd_counting *filter, const cd_key *keys, size_t key_count);
-void cd_counting_finish_load(cd_counting *filter);
+bool cd_counting_finish_load(cd_counting *filter);
 
 /* About how long the body of a patch with this many flips is. */
 double cd_counting_patch_bits(const cd_counting *filter, uint32_t flips);

@@ -4,7 +4,7 @@
 #include <string.h>
 
 /* Catching up is always preferred to a full digest while it takes no more than this. */
-enum { SMALL_BACKLOG_BYTES = 256, FIRST_RING_SIZE = 64 };
+enum { SMALL_BACKLOG_BYTES = 256, FIRST_RING_SIZE = 64, MAX_COPIED_BYTES = 1 << 20 };
 
 typedef struct item {
     uint64_t version;
@@ -12,7 +12,8 @@ typedef struct item {
     size_t len;
     cd_message_type type;
     bool joiners_only;
-    uint8_t bytes[];
+    uint8_t *bytes; /* `copy`, or a buffer that was taken over */
+    uint8_t copy[];
 } item;
 
 struct cd_journal {
@@ -46,6 +47,8 @@ static void drop_first(cd_journal *journal)
 {
     item *oldest = item_at(journal, journal->first++);
     journal->held_bytes -= sizeof *oldest + oldest->len;
+    if (oldest->bytes != oldest->copy)
+        free(oldest->bytes);
     free(oldest);
 }
 
@@ -80,29 +83,42 @@ static bool make_room(cd_journal *journal)
     return true;
 }
 
+static item *item_of(const cd_message *message)
+{
+    const bool take = message->len > MAX_COPIED_BYTES && message->buffer;
+    item *it = malloc(sizeof *it + (take ? 0 : message->len));
+    if (!it)
+        return NULL;
+    *it = (item){.version = message->version, .len = message->len, .type = message->type};
+    it->bytes = take ? message->buffer->data : memcpy(it->copy, message->bytes, message->len);
+    if (take)
+        *message->buffer = (cd_buf){0};
+    return it;
+}
+
 static void append(cd_journal *journal, const cd_message *message, bool joiners_only)
 {
     journal->version = message->version;
-    item *new_item = make_room(journal) ? malloc(sizeof *new_item + message->len) : NULL;
+    if (message->type == CD_MESSAGE_FULL)
+        journal->full_bytes = message->len;
+    const size_t item_bytes = sizeof(item) + message->len;
+    while (journal->first < journal->end &&
+           journal->held_bytes + item_bytes > journal->slack_bytes + 2 * journal->full_bytes)
+        drop_first(journal);
+
+    item *new_item = make_room(journal) ? item_of(message) : NULL;
     if (!new_item) {
         drop_all(journal);
         journal->first = ++journal->end;
         return;
     }
-    *new_item =
-        (item){message->version, journal->stream_bytes, message->len, message->type, joiners_only};
-    memcpy(new_item->bytes, message->bytes, message->len);
-    if (message->type == CD_MESSAGE_FULL) {
+    new_item->stream_offset = journal->stream_bytes;
+    new_item->joiners_only = joiners_only;
+    if (message->type == CD_MESSAGE_FULL)
         journal->full = journal->end;
-        journal->full_bytes = message->len;
-    }
     journal->ring[journal->end++ % journal->ring_size] = new_item;
-    journal->held_bytes += sizeof *new_item + message->len;
+    journal->held_bytes += item_bytes;
     journal->stream_bytes += joiners_only ? 0 : message->len;
-
-    while (journal->held_bytes > journal->slack_bytes + 2 * journal->full_bytes &&
-           journal->end - journal->first > 1)
-        drop_first(journal);
 }
 
 void cd_journal_append(cd_journal *journal, const cd_message *message)

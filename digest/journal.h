@@ -23,9 +23,12 @@ typedef struct cd_cursor {
 cd_journal *cd_journal_new(size_t slack_bytes);
 void cd_journal_free(cd_journal *journal);
 
-/* Copies in a message for all readers. If memory runs out, all are lost, and rejoin. */
+/*
+ * Copies in a message for all readers, or takes the buffer of a large one. If memory runs out, all
+ * readers are lost, and rejoin.
+ */
 void cd_journal_append(cd_journal *journal, const cd_message *message);
-/* Copies in a full digest of the present version, which only joining readers get. */
+/* Likewise for a full digest of the present version, which only joining readers get. */
 void cd_journal_append_snapshot(cd_journal *journal, const cd_message *snapshot);
 
 /*

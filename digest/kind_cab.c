@@ -17,6 +17,7 @@ typedef struct source {
     /* During a resize. Readers keep the old filter until the new one is built and paid for. */
     cd_counting *next;
     unsigned next_shards; /* how many shards of the key set are in it */
+    bool next_built;
     bool next_attempted;
 
     uint64_t waited;          /* requests since an update was last due */
@@ -76,7 +77,7 @@ static bool calls_for_full(const source *s, uint32_t flips)
 
 static bool next_is_built(const source *s)
 {
-    return s->next && s->next_shards == CD_SHARDS;
+    return s->next && s->next_built;
 }
 
 /* Keys on their way into a filter. */
@@ -108,9 +109,8 @@ static bool build_slice(source *s)
     for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
         keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_load, &l);
     unload(&l);
-    if (next_is_built(s))
-        cd_counting_finish_load(s->next);
-    return s->next_shards < CD_SHARDS;
+    s->next_built = s->next_shards == CD_SHARDS && !cd_counting_finish_load(s->next);
+    return !s->next_built;
 }
 
 static bool work(void *self)
@@ -142,7 +142,7 @@ static void adopt(source *s, cd_cab_choice choice)
                   ? NULL
                   : cd_counting_new(choice.size_bits, hashes);
     s->next_shards = 0;
-    s->next_attempted = false;
+    s->next_built = s->next_attempted = false;
     work(s);
 }
 
@@ -307,6 +307,14 @@ static void request(void *self, const cd_key *key, cd_entry *held)
     ((source *)self)->waited++;
 }
 
+static void prefetch(const void *self, const cd_key *keys, size_t count)
+{
+    const source *s = self;
+    cd_counting_prefetch(s->filter, keys, count);
+    if (next_is_built(s))
+        cd_counting_prefetch(s->next, keys, count);
+}
+
 /* Life cycle. */
 
 static void destroy(void *self)
@@ -357,7 +365,7 @@ static void save(const void *self, cd_buf *out)
     cd_buf_put_uint(out, s->setting->capacity, 4);
     cd_buf_put_uint(out, s->choice.size_bits, 4);
     cd_buf_put_uint(out, s->choice.mode, 1);
-    cd_buf_put_uint(out, (uint64_t)s->attempted_bits, 8);
+    cd_buf_put_uint(out, (uint64_t)fmin(s->attempted_bits, 0x1p63), 8);
     cd_buf_put_uint(out, s->full_updates, 8);
 }
 
@@ -387,6 +395,7 @@ static const cd_source_ops source_ops = {
     .add = add,
     .remove = remove_entry,
     .request = request,
+    .prefetch = prefetch,
     .end_segment = end_segment,
     .retune = retune,
     .work = work,

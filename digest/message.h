@@ -2,8 +2,7 @@
 #ifndef CABDIGEST_MESSAGE_H
 #define CABDIGEST_MESSAGE_H
 
-#include <stddef.h>
-#include <stdint.h>
+#include "buf.h"
 
 /* Names one state of one publisher's digest. */
 typedef struct cd_stamp {
@@ -23,6 +22,7 @@ typedef struct cd_message {
     const uint8_t *bytes; /* borrowed from whoever made the message, until the next call to it */
     size_t len;
     uint64_t version; /* what a reader holds after it */
+    cd_buf *buffer; /* optional: it holds just `bytes`, and a receiver may take them and empty it */
 } cd_message;
 
 #endif

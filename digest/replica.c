@@ -41,7 +41,9 @@ static bool check_header(const cd_replica *replica, const cd_frame *frame, cd_er
         return CD_FAIL(err, CD_UNSUPPORTED,
                        "the digest is of kind %u, from a newer release; upgrade this one",
                        frame->kind);
-    return true;
+    /* At once: noise that passes for a header would have us wait for a body that never comes. */
+    return frame->type != CD_MESSAGE_PATCH ||
+           cd_wire_check_version(frame, &replica->status.stamp, err);
 }
 
 static bool apply_full(cd_replica *replica, const cd_frame *frame, cd_span body, cd_error *err)

@@ -16,7 +16,12 @@ enum {
     TAG_SHORT_PATCH = 0x80, /* and above: 1vvlllll */
 };
 
-enum { FLAG_DEFLATED = 1, FULL_HEADER_BYTES = 40, SHORT_VERSION_MASK = 3 };
+enum {
+    FLAG_DEFLATED = 1,
+    FULL_HEADER_BYTES = 40,
+    SHORT_VERSION_MASK = 3,
+    LARGE_BODY_BYTES = 2 << 20,
+};
 
 static const uint8_t magic[] = {'C', 'A', 'B', 'D'};
 
@@ -50,11 +55,26 @@ size_t cd_wire_patch_framing_bytes(size_t body_bytes)
     return framing;
 }
 
+/* Appends a body. A large one gives its memory to the message, which spares a copy as large. */
+static void put_body(cd_buf *out, cd_buf *body)
+{
+    const size_t len = body->len;
+    if (len < LARGE_BODY_BYTES || out->failed || !cd_buf_extend(body, out->len)) {
+        cd_buf_put(out, body->data, len);
+        return;
+    }
+    memmove(body->data + out->len, body->data, len);
+    memcpy(body->data, out->data, out->len);
+    cd_buf_free(out);
+    *out = *body;
+    *body = (cd_buf){0};
+}
+
 void cd_wire_put_full(cd_buf *out, uint8_t kind, const cd_stamp *stamp, uint32_t objects,
-                      const cd_buf *body)
+                      cd_buf *body)
 {
     cd_buf deflated = {0};
-    const cd_buf *sent = cd_deflate(body, &deflated) ? &deflated : body;
+    cd_buf *sent = cd_deflate(body, &deflated) ? &deflated : body;
     const size_t start = out->len;
     cd_buf_put(out, magic, sizeof magic);
     cd_buf_put_uint(out, CD_WIRE_FORMAT, 1);
@@ -66,7 +86,7 @@ void cd_wire_put_full(cd_buf *out, uint8_t kind, const cd_stamp *stamp, uint32_t
     cd_buf_put_uint(out, body->len, 4);
     cd_buf_put_uint(out, sent->len, 4);
     put_check(out, 0, start, 4);
-    cd_buf_put(out, sent->data, sent->len);
+    put_body(out, sent);
     put_check(out, 0, start, 4);
     cd_buf_free(&deflated);
 }
@@ -214,7 +234,7 @@ bool cd_wire_peek(const uint8_t *bytes, size_t len, size_t max_bytes, cd_frame *
     }
 }
 
-static bool check_version(const cd_frame *frame, const cd_stamp *held, cd_error *err)
+bool cd_wire_check_version(const cd_frame *frame, const cd_stamp *held, cd_error *err)
 {
     if (frame->stamp.version == (held->version & frame->version_mask))
         return true;
@@ -226,7 +246,7 @@ static bool check_heartbeat(const cd_frame *frame, const cd_stamp *held, cd_erro
 {
     if (frame->stamp.epoch != (uint32_t)held->epoch)
         return CD_FAIL(err, CD_RESTARTED, "the publisher has restarted");
-    if (!check_version(frame, held, err))
+    if (!cd_wire_check_version(frame, held, err))
         return false;
     if (frame->stamp.sum != held->sum)
         return CD_FAIL(err, CD_DIVERGED, "the copy has diverged from version %" PRIu64,
@@ -238,7 +258,7 @@ bool cd_wire_open(const uint8_t *bytes, const cd_frame *frame, const cd_stamp *h
                   cd_buf *scratch, cd_span *body, cd_error *err)
 {
     const bool is_patch = frame->type == CD_MESSAGE_PATCH;
-    if (is_patch && !check_version(frame, held, err))
+    if (is_patch && !cd_wire_check_version(frame, held, err))
         return false;
 
     const size_t checked_bytes = frame->len - frame->check_bytes;

@@ -17,7 +17,7 @@ size_t cd_wire_patch_framing_bytes(size_t body_bytes);
 
 /* Each appends one message, with its body deflated if that is smaller. */
 void cd_wire_put_full(cd_buf *out, uint8_t kind, const cd_stamp *stamp, uint32_t objects,
-                      const cd_buf *body);
+                      cd_buf *body); /* which it may leave empty */
 /* `base` is the state that the patch applies to. */
 void cd_wire_put_patch(cd_buf *out, const cd_stamp *base, const cd_buf *body);
 void cd_wire_put_heartbeat(cd_buf *out, const cd_stamp *stamp);
@@ -42,6 +42,9 @@ typedef struct cd_frame {
  */
 bool cd_wire_peek(const uint8_t *bytes, size_t len, size_t max_bytes, cd_frame *frame,
                   cd_error *err);
+
+/* From its header alone: whether a patch or a heartbeat is for the version `held`. */
+bool cd_wire_check_version(const cd_frame *frame, const cd_stamp *held, cd_error *err);
 
 /*
  * Checks a whole message, and for a patch or a heartbeat that it belongs with the state `held`.

@@ -70,3 +70,41 @@ Test(bloom, a_patch_that_runs_past_the_end_changes_nothing)
     cd_buf_free(&patch);
     cd_counting_free(larger);
 }
+
+/* The filter is of several slices, and changes at every stage of the load. */
+Test(counting, a_load_ends_as_adding_would)
+{
+    enum { BITS = 10000001, HASHES = 3, KEYS = 20000 };
+    cd_counting *loaded = cd_counting_new(BITS, HASHES);
+    cd_counting *added = cd_counting_new(BITS, HASHES);
+    while (cd_counting_warm(loaded))
+        continue;
+    for (uint64_t n = 0; n < KEYS; n++) {
+        const cd_key key = key_of(n < 20 ? 0 : n); /* the first saturates its counters */
+        cd_counting_load(loaded, &key, 1);
+        cd_counting_add(added, &key);
+    }
+    cd_counting *const filters[] = {loaded, added};
+    uint64_t changes = 0;
+    do {
+        for (const uint64_t end = changes + 1000; changes < end; changes++) {
+            const cd_key keys[] = {key_of(20 + changes), key_of(KEYS + changes)};
+            for (size_t i = 0; i < 2; i++) {
+                cd_counting_remove(filters[i], &keys[0]);
+                cd_counting_add(filters[i], &keys[1]);
+            }
+        }
+    } while (cd_counting_finish_load(loaded));
+    cr_assert_lt(2000, changes);
+
+    uint32_t flips = 0;
+    for (size_t i = 0; i < cd_bloom_word_count(BITS); i++)
+        flips += (uint32_t)__builtin_popcount(loaded->flipped[i]);
+    cr_expect(flips > 0 && loaded->flips == flips);
+    cd_counting_commit(loaded);
+    cd_counting_commit(added);
+    cr_expect_eq(loaded->published.sum, added->published.sum);
+    cr_expect(memcmp(loaded->published.words, added->published.words, cd_bloom_bytes(BITS)) == 0);
+    cd_counting_free(loaded);
+    cd_counting_free(added);
+}

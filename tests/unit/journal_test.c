@@ -56,3 +56,24 @@ Test(journal, a_reader_that_falls_off_the_end_is_lost)
     expect_rest(journal, recent, "patchpatch");
     cd_journal_free(journal);
 }
+
+Test(journal, takes_over_a_large_message_and_copies_a_small_one)
+{
+    static const size_t sizes[] = {100, 3 << 20};
+    for (size_t i = 0; i < 2; i++) {
+        cd_journal *journal = cd_journal_new(0);
+        cd_buf full = {0};
+        memset(cd_buf_extend(&full, sizes[i]), 'x', sizes[i]);
+        cd_journal_append(journal, &(cd_message){CD_MESSAGE_FULL, full.data, full.len, 1, &full});
+        cr_expect_eq(full.data == NULL, i == 1);
+        cd_buf_free(&full);
+
+        cd_cursor cursor;
+        size_t len;
+        cr_assert(cd_journal_join(journal, true, &cursor, &len) && len == sizes[i]);
+        uint8_t *read = cd_buf_extend(&full, len);
+        cr_expect(cd_journal_read(journal, &cursor, read, len) == len && read[len - 1] == 'x');
+        cd_buf_free(&full);
+        cd_journal_free(journal);
+    }
+}

@@ -35,6 +35,38 @@ Test(key, ignores_only_what_squid_ignores)
     cr_expect_not(same_key("Key", "key"));
 }
 
+Test(key, does_not_depend_on_what_was_hashed_before)
+{
+    static const char *const urls[] = {
+        "http://h/a", "http://h/b",      "http://H/a",   "http://h/a/", "",
+        "https://h/", "http://h:80:80/", "http://h:80/", "http://h"};
+    enum { COUNT = sizeof urls / sizeof *urls };
+    cd_hasher *used = cd_hasher_new(NULL);
+    for (size_t i = 0; i < 2 * COUNT * COUNT; i++) { /* every ordered pair */
+        const char *url = urls[i % 2 ? i / 2 % COUNT : i / 2 / COUNT];
+        cd_hasher *fresh = cd_hasher_new(NULL);
+        const cd_key keys[] = {cd_key_of_url(used, url, strlen(url)),
+                               cd_key_of_url(fresh, url, strlen(url))};
+        cr_expect(cd_key_equal(&keys[0], &keys[1]), "%s", url);
+        cd_hasher_free(fresh);
+    }
+    cd_hasher_free(used);
+}
+
+Test(key, is_the_same_for_plain_and_other_urls_of_any_length)
+{
+    char plain[1100] = "http://h/";
+    char other[sizeof plain] = "HTTP://h/";
+    size_t wrong = 0;
+    for (size_t len = strlen(plain); len < sizeof plain - 1; len++) {
+        plain[len] = other[len] = 'X';
+        wrong += !same_key(plain, other);
+    }
+    cr_expect_eq(wrong, 0);
+    cr_expect(same_key("http://a@h/", "http://h/") && same_key("http://h?a/", "http://h/?a/") &&
+              same_key("http://h#a/", "http://h/#a/") && same_key("http://aZ/", "http://az/"));
+}
+
 static void count_entry(void *count, const cd_entry *entry)
 {
     (void)entry;
@@ -53,6 +85,7 @@ Test(keyset, matches_an_array_through_growth_removal_and_expiry)
         cd_key key = key_of(n);
         key.bytes[0] %= 2; /* two shards, so that they get large and dense */
         bool added;
+        cd_keyset_prefetch(set, &key, 1);
         if (cd_random_below(&seed, 3) == 0) {
             wrong += cd_keyset_remove(set, &key, NULL) != (expires[n] != 0);
             expires[n] = 0;

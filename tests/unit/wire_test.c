@@ -148,3 +148,31 @@ Test(wire, framing_stays_within_twelve_bytes)
     cr_expect_eq(cd_wire_patch_framing_bytes(32), 3);
     cr_expect_leq(cd_wire_patch_framing_bytes(UINT32_MAX), 12);
 }
+
+Test(wire, a_patch_for_another_version_is_refused_from_its_header)
+{
+    cd_buf body = {0};
+    memset(cd_buf_extend(&body, 50), 0xff, 50);
+    cd_wire_put_patch(&message, &(cd_stamp){.version = 7}, &body);
+    cr_expect_eq(feed(both.replica, message.data, 4), CD_GAP);
+    cd_buf_free(&body);
+}
+
+Test(wire, a_large_digest_is_framed_in_place_and_not_deflated)
+{
+    enum { BITS = 20000000 };
+    cd_publisher_config config = untimed_config(2000000, 2.5);
+    config.static_size_bits = BITS;
+    config.static_interval = 10;
+    pair large = pair_new(&config);
+    const cd_key key = key_of(1);
+    cd_publisher_add(large.pub, &key, CD_NEVER);
+    cr_assert(cd_publisher_refresh(large.pub, &(cd_message){0}));
+    cr_assert(cd_publisher_heartbeat(large.pub, &message));
+    cr_assert(cd_publisher_snapshot(large.pub, &message));
+    cr_expect_eq(message.len, CD_WIRE_HEARTBEAT_BYTES + CD_WIRE_FULL_FRAMING_BYTES + 5 + BITS / 8);
+    pair_join(&large);
+    cr_expect_eq(feed(large.replica, message.data, message.len), CD_OK);
+    cr_expect(pair_agrees(&large) && cd_replica_test(large.replica, &key));
+    pair_free(&large);
+}
