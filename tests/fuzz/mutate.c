@@ -148,7 +148,7 @@ int main(int argc, char **argv)
         t->make_seeds(&all);
 
     bool ok;
-    if (all.count > 0 && argc == 5 && strcmp(argv[1], "run") == 0) {
+    if (t && all.count > 0 && argc == 5 && strcmp(argv[1], "run") == 0) {
         ok = run(t, &all, strtoul(argv[3], NULL, 10), argv[4]);
     } else if (t && strcmp(argv[1], "replay") == 0) {
         ok = replay(t, argv[3]);

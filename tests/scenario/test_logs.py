@@ -75,6 +75,10 @@ class Logs(LabTest):
         self.check("CR", text.replace("\n", "\r"))
         self.check("copytruncate", "\0" * 100000 + text)
 
+    def test_a_named_format_needs_no_request_in_the_first_lines(self):
+        self.check("chatter", "Proxy web started.\n" * 1500 + logs.write("haproxy", ENTRIES),
+                   "--format", "haproxy", more_skipped=1500)
+
     def test_disordered_times(self):
         rng = random.Random(1)
         shuffled = sorted(ENTRIES, key=lambda e: e.time.timestamp() + rng.uniform(0, 300))
@@ -131,6 +135,7 @@ class Logs(LabTest):
                 (text + b"x" * 300000, "input:1201: the line is longer than the limit of 256 KiB"),
                 (b"Dear reader,\nthis is prose.\n", "--log-format"),
                 (b"a,b\n1,2\n3,4\n", "--field url=NAME"), (b'{"a":1}\n' * 3, "--field url=NAME"),
+                (b'{"message":"served","a":1}\n' * 3, "--field url=NAME"),
                 (b'[{"url":"/a"},{"url":"/b"}]', "jq"),
                 (b'[\n' + b'{\n"url": "/a",\n"status": 200\n},\n' * 3 + b']', "jq"),
                 (b"url,b\n/a,2\n", 'no field "when"', "--field", "time=when"),

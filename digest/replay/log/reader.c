@@ -111,8 +111,9 @@ static bool looks_like_key(slice line)
 static size_t score(const reader *r, const trial *t)
 {
     const sample *s = &r->sample;
-    if (t->format == &format_keys && t->wrappings == 0 &&
-        2 * count_lines(s, looks_like_key) <= s->count)
+    if (t->format == &format_keys &&
+        (2 * count_lines(s, looks_like_json) > s->count ||
+         (t->wrappings == 0 && 2 * count_lines(s, looks_like_key) <= s->count)))
         return 0;
     if (!t->format->is_log && 2 * t->records < s->count - t->others)
         return 0;
@@ -193,10 +194,16 @@ static bool starts_with_title(reader *r)
 {
     const sample *s = &r->sample;
     const slice first = sample_line(s, 0);
-    if (s->count < 3 || !is_letter(first.at[0]) || has_slash(first))
+    if (s->count < 3 || !(is_letter(first.at[0]) || first.at[0] == '"') || has_slash(first))
         return false;
     return naming_lookup(&r->parser.names, first).role == ROLE_URL ||
            count_lines(s, is_number) == s->count - 1 || count_lines(s, has_slash) == s->count - 1;
+}
+
+/* If the requests start after the sample, a log is taken to have all that logs usually do. */
+static bool is_usual(const trial *t, size_t count)
+{
+    return t->records > 0 ? 2 * count > t->records : t->format->is_log;
 }
 
 /* Learns the file's traits and the order of its dates, and makes ready to read from the top. */
@@ -206,12 +213,12 @@ static bool adopt(reader *r, trial *t, cd_error *err)
         return false;
     const bool host_is_client = 5 * t->address_hosts > t->records;
     r->traits = (file_traits){
-        .has_times = 2 * t->times > t->records,
-        .has_sizes = 2 * t->sizes > t->records,
-        .has_clients = 2 * t->clients > t->records || host_is_client,
-        .has_methods = 2 * t->methods > t->records,
-        .has_statuses = 2 * t->statuses > t->records,
-        .has_urls = 2 * t->urls > t->records,
+        .has_times = is_usual(t, t->times),
+        .has_sizes = is_usual(t, t->sizes),
+        .has_clients = is_usual(t, t->clients) || host_is_client,
+        .has_methods = is_usual(t, t->methods),
+        .has_statuses = is_usual(t, t->statuses),
+        .has_urls = is_usual(t, t->urls),
         .host_is_client = host_is_client,
     };
     r->has_title = t->format == &format_keys && t->wrappings == 0 && starts_with_title(r);

@@ -67,7 +67,8 @@ static skip_reason judge(const record *rec, const file_traits *traits)
                        rec->status == CLIENT_CLOSED_AWS
                    ? SKIP_ABORTED
                    : SKIP_STATUS;
-    if (rec->object.len == 0 || slice_is(rec->object, "-") || (traits->has_times && !rec->has_time))
+    if (rec->object.len == 0 || slice_is(rec->object, "-") ||
+        (traits->has_times && !rec->has_time) || (traits->has_methods && rec->method.len == 0))
         return SKIP_MALFORMED;
     return SKIP_REASONS;
 }

@@ -22,7 +22,7 @@ static bool precedes(const straggler *a, const straggler *b)
 
 static bool put_straggler(window *w, const request *r)
 {
-    if (!w->heap && !(w->heap = malloc(WINDOW_REQUESTS * sizeof *w->heap)))
+    if (!w->heap && !(w->heap = calloc(WINDOW_REQUESTS, sizeof *w->heap)))
         return false;
     const straggler added = {*r, w->stragglers++};
     size_t i = w->heap_len++;
