@@ -16,13 +16,18 @@ static bool take_key(const session *s, slice url, cd_key *key, cd_error *err)
     return true;
 }
 
-static bool add_until(session *s, slice url, uint32_t expires, cd_error *err)
+static bool put_event(session *s, slice url, batch_event event, cd_error *err)
 {
     cd_key key;
     if (!take_key(s, url, &key, err))
         return false;
-    node_add(s->node, &key, expires);
+    batch_put(&s->events, s->node, &key, event);
     return true;
+}
+
+static bool add_until(session *s, slice url, uint32_t expires, cd_error *err)
+{
+    return put_event(s, url, (batch_event){BATCH_ADD, .expires = expires}, err);
 }
 
 static bool do_add(session *s, slice url, cd_error *err)
@@ -40,11 +45,7 @@ static bool do_add_until(session *s, slice rest, cd_error *err)
 
 static bool do_del(session *s, slice url, cd_error *err)
 {
-    cd_key key;
-    if (!take_key(s, url, &key, err))
-        return false;
-    node_remove(s->node, &key, CD_EVICTED);
-    return true;
+    return put_event(s, url, (batch_event){BATCH_REMOVE}, err);
 }
 
 static bool do_purge(session *s, slice url, cd_error *err)
@@ -58,11 +59,7 @@ static bool do_purge(session *s, slice url, cd_error *err)
 
 static bool request(session *s, slice url, cd_outcome outcome, cd_error *err)
 {
-    cd_key key;
-    if (!take_key(s, url, &key, err))
-        return false;
-    node_request(s->node, &key, outcome);
-    return true;
+    return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = outcome}, err);
 }
 
 static bool do_get(session *s, slice url, cd_error *err)
@@ -163,17 +160,18 @@ typedef struct command {
     const char *name;
     command_type type;
     command_handler *run;
+    bool batched; /* it does nothing but put_event() */
 } command;
 
 /* The frequent ones come first. */
 static const command commands[] = {
     {"lookup", QUESTION, do_lookup},
-    {"get", EVENT, do_get},
-    {"add", EVENT, do_add},
-    {"del", EVENT, do_del},
-    {"hit", EVENT, do_hit},
-    {"miss", EVENT, do_miss},
-    {"add-until", EVENT, do_add_until},
+    {"get", EVENT, do_get, .batched = true},
+    {"add", EVENT, do_add, .batched = true},
+    {"del", EVENT, do_del, .batched = true},
+    {"hit", EVENT, do_hit, .batched = true},
+    {"miss", EVENT, do_miss, .batched = true},
+    {"add-until", EVENT, do_add_until, .batched = true},
     {"locate", QUESTION, do_locate},
     {"outcome", EVENT, do_outcome},
     {"purge", EVENT, do_purge},
@@ -192,7 +190,7 @@ static const command commands[] = {
 static const command *command_named(slice name)
 {
     for (size_t i = 0; i < COUNT_OF(commands); i++)
-        if (slice_is(name, commands[i].name))
+        if (name.at[0] == commands[i].name[0] && slice_is(name, commands[i].name))
             return &commands[i];
     return NULL;
 }
@@ -205,6 +203,8 @@ static bool attempt(session *s, const command *cmd, slice argument, bool whole, 
     if (cmd->type != QUESTION && !s->trusted)
         return CD_FAIL(err, CD_INVALID,
                        "only root, peerd's user or group, and socket-owner may use %s", cmd->name);
+    if (!cmd->batched)
+        batch_apply(&s->events, s->node);
     return cmd->run(s, argument, err);
 }
 

@@ -63,6 +63,7 @@ static void run_commands(client *c)
     for (split_result result; c->session.replies.len < MAX_UNSENT_BYTES &&
                               (result = splitter_next(&c->lines, &c->unread, &line));)
         commands_run(&c->session, line, result == SPLIT_LINE);
+    batch_apply(&c->session.events, c->session.node);
 }
 
 static bool send_replies(client *c)

@@ -20,7 +20,7 @@ static bool put(cd_keyset *set, const cd_key *key, uint32_t expires)
 void node_add(node *n, const cd_key *key, uint32_t expires)
 {
     n->counters.events++;
-    if (n->resync.listed && !put(n->resync.listed, key, CD_NEVER))
+    if (n->resync.listed && !listing_add(n->resync.listed, key))
         node_abandon_resync(n);
     const cd_entry *held = n->state ? cd_keyset_find(cd_publisher_keys(n->publisher), key) : NULL;
     if (held && held->expires == expires)
@@ -102,7 +102,7 @@ void node_expire(node *n)
 
 void node_abandon_resync(node *n)
 {
-    cd_keyset_free(n->resync.listed);
+    listing_free(n->resync.listed);
     n->resync = (resync){0};
 }
 
@@ -110,7 +110,7 @@ void node_begin_resync(node *n)
 {
     node_abandon_resync(n);
     if (cd_keyset_count(cd_publisher_keys(n->publisher)) > 0) /* or there is nothing to sweep */
-        n->resync.listed = cd_keyset_new(uv_hrtime());
+        n->resync.listed = listing_new();
 }
 
 void node_end_resync(node *n)
@@ -119,16 +119,9 @@ void node_end_resync(node *n)
     node_sweep(n);
 }
 
-typedef struct sweep {
-    const cd_keyset *listed;
-    cd_buf unlisted;
-} sweep;
-
-static void collect_unlisted(void *context, const cd_entry *entry)
+static void collect_key(void *keys, const cd_entry *entry)
 {
-    sweep *s = context;
-    if (!cd_keyset_find(s->listed, &entry->key))
-        cd_buf_put(&s->unlisted, &entry->key, sizeof entry->key);
+    cd_buf_put(keys, &entry->key, sizeof entry->key);
 }
 
 bool node_sweep(node *n)
@@ -136,12 +129,13 @@ bool node_sweep(node *n)
     resync *r = &n->resync;
     if (!r->sweeping)
         return false;
-    sweep s = {r->listed};
+    cd_buf unlisted = {0};
     for (size_t keys = 0; keys < KEYS_PER_SLICE && r->shard < CD_SHARDS; r->shard++)
-        keys += cd_keyset_visit(cd_publisher_keys(n->publisher), r->shard, collect_unlisted, &s);
-    for (size_t offset = 0; offset < s.unlisted.len; offset += sizeof(cd_key))
-        node_remove(n, (const cd_key *)(s.unlisted.data + offset), CD_EVICTED);
-    cd_buf_free(&s.unlisted);
+        keys += listing_visit_unlisted(r->listed, cd_publisher_keys(n->publisher), r->shard,
+                                       collect_key, &unlisted);
+    for (size_t offset = 0; offset < unlisted.len; offset += sizeof(cd_key))
+        node_remove(n, (const cd_key *)(unlisted.data + offset), CD_EVICTED);
+    cd_buf_free(&unlisted);
     if (r->shard == CD_SHARDS)
         node_abandon_resync(n);
     return r->sweeping;

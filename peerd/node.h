@@ -8,6 +8,7 @@
 #include "digest/journal.h"
 #include "digest/util/log.h"
 #include "peerd/config.h"
+#include "peerd/listing.h"
 
 typedef struct server server;
 typedef struct mesh mesh;
@@ -32,7 +33,7 @@ typedef struct node_counters {
 
 /* A feed's listing of all that is cached, and then the sweep of what it left out. */
 typedef struct resync {
-    cd_keyset *listed;  /* NULL while there is none */
+    listing *listed;    /* NULL while there is none */
     const void *client; /* the one on the socket that is listing, if it is one */
     bool sweeping;
     unsigned shard;
