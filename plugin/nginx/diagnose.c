@@ -73,13 +73,14 @@ static void check_log(const nginx_feed *f, json_t *findings)
                        "the log",
                        "cannot read %s: %s", f->settings->access_log, error);
     else
-        plugin_finding(findings, "nginx log",
-                       bad_lines > lines / 2 ? "give peerd a log of its own, in the format peerd"
-                       : lines == 0 && f->traffic.asked > 0
-                           ? "a server or location with its own access_log needs a copy of the "
-                             "generated access_log line"
-                           : NULL,
-                       "%lld lines, %lld of them not understood", lines, bad_lines);
+        plugin_finding(
+            findings, "nginx log",
+            bad_lines > lines / 2 ? "give peerd a log of its own, in the format peerd"
+            : lines == 0 && f->traffic.asked > 0
+                ? "copy the generated access_log line into the server or location; another "
+                  "access_log there, or one that is off, overrides it"
+                : NULL,
+            "%lld lines, %lld of them not understood", lines, bad_lines);
     json_decref(log);
 }
 

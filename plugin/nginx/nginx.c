@@ -87,10 +87,12 @@ static bool on_access_line(void *context, slice line)
     if (request.key.overflowed || !nginx_key_to_url(&f->settings->keys, key, &url))
         return true;
     const cd_key url_key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    if (slice_is(request.method, "PURGE") && request.status / 100 == 2)
-        nginx_store_purged(f->store, key, &url_key);
-    else if (!slice_is(request.cache_status, "-"))
+    /* An origin may say 200 to any method from anyone, so only nginx's own answer counts. */
+    const bool own_answer = slice_is(request.cache_status, "NGINX");
+    if (slice_is(request.method, "GET") && !own_answer)
         take_get(f, &request, &url_key);
+    else if (slice_is(request.method, "PURGE") && request.status / 100 == 2 && own_answer)
+        f->host->purge(f->host->node, &url_key);
     return true;
 }
 

@@ -1,5 +1,5 @@
 /*
- * What nginx asks peerd. config.c has the other side, which sets every Peerd- header that is read
+ * What nginx asks peerd. servers.c has the other side, which sets every Peerd- header that is read
  * here, and so drops any that a client sent.
  */
 #include <inttypes.h>

@@ -9,37 +9,21 @@
 
 #include "digest/util/log.h"
 #include "plugin/nginx/names.h"
+#include "plugin/nginx/table.h"
 
 enum {
     USUAL_HEAD_BYTES = 4096,
     INDEX_BYTES_PER_FILE = 128, /* of nginx's keys_zone */
     LOG_LAG_S = 2,
     MAX_UNREAD = 64,
-    NO_RECORD = 0,
 };
-
-typedef struct record {
-    cd_key url;
-    uint32_t used; /* Unix time, as far as we know */
-    uint32_t size_kib;
-    uint32_t inode; /* its low bits; in a free record, the next free one */
-    uint8_t fault;  /* with one, `url` is unknown */
-    uint8_t scan;   /* the last one that saw it */
-    bool is_main;
-    bool replaced_fresh;
-} record;
 
 struct nginx_store {
     const plugin_host *host;
     const nginx_settings *settings;
     nginx_namer *namer;
 
-    cd_keyset *files; /* by name, each with its record's number as the tag */
-    cd_buf records;
-    uint32_t first_free;
-    uint64_t total_kib;
-    uint64_t total_used; /* for the mean */
-
+    nginx_table files;
     uint8_t scan;
     unsigned swept_shards;
     cd_key unread[MAX_UNREAD]; /* the last files that were deleted before we could read them */
@@ -53,7 +37,7 @@ struct nginx_store {
 nginx_store *nginx_store_new(const plugin_host *host, const nginx_settings *settings)
 {
     nginx_store *store = calloc(1, sizeof *store);
-    if (store && (store->files = cd_keyset_new(uv_hrtime())) &&
+    if (store && nginx_table_init(&store->files, uv_hrtime()) &&
         (store->namer = nginx_namer_new())) {
         store->host = host;
         store->settings = settings;
@@ -68,8 +52,7 @@ void nginx_store_free(nginx_store *store)
     if (!store)
         return;
     nginx_namer_free(store->namer);
-    cd_keyset_free(store->files);
-    cd_buf_free(&store->records);
+    nginx_table_free(&store->files);
     free(store);
 }
 
@@ -78,63 +61,23 @@ const nginx_store_figures *nginx_store_describe(const nginx_store *store)
     return &store->figures;
 }
 
-/* The table. Records are numbered from 1. */
-
-static record *record_at(const nginx_store *store, uint32_t number)
-{
-    return (record *)(void *)store->records.data + (number - 1);
-}
-
-static record *record_named(const nginx_store *store, const cd_key *name)
-{
-    const cd_entry *entry = cd_keyset_find(store->files, name);
-    return entry ? record_at(store, entry->tag) : NULL;
-}
-
-static record *record_of_key(const nginx_store *store, slice key)
+static nginx_record *record_of_key(const nginx_store *store, slice key)
 {
     const cd_key name = nginx_main_name(store->namer, key);
-    return record_named(store, &name);
+    return nginx_table_find(&store->files, &name);
 }
 
-static bool insert(nginx_store *store, const cd_key *name, const record *r, uint32_t expires)
+static bool extract(nginx_store *store, const cd_key *name, nginx_record *r)
 {
-    if (store->first_free == NO_RECORD) {
-        store->records.failed = false; /* there may be memory by now */
-        if (!cd_buf_extend(&store->records, sizeof *r))
-            return false;
-        store->first_free = (uint32_t)(store->records.len / sizeof *r);
-        record_at(store, store->first_free)->inode = NO_RECORD;
-    }
-    cd_entry *entry = cd_keyset_put(store->files, name, expires, &(bool){false});
-    if (!entry)
+    if (!nginx_table_take(&store->files, name, r))
         return false;
-    entry->tag = store->first_free;
-    store->first_free = record_at(store, entry->tag)->inode;
-    *record_at(store, entry->tag) = *r;
-    store->total_kib += r->size_kib;
-    store->total_used += r->used;
-    store->figures.files[r->fault]++;
-    return true;
-}
-
-static bool extract(nginx_store *store, const cd_key *name, record *r, uint32_t *expires)
-{
-    cd_entry entry;
-    if (!cd_keyset_remove(store->files, name, &entry))
-        return false;
-    *r = *record_at(store, entry.tag);
-    *expires = entry.expires;
-    record_at(store, entry.tag)->inode = store->first_free;
-    store->first_free = entry.tag;
-    store->total_kib -= r->size_kib;
-    store->total_used -= r->used;
     store->figures.files[r->fault]--;
     return true;
 }
 
 /* Reading files. */
 
+/* With NGINX_UNREADABLE, errno has the cause. */
 static nginx_fault load(nginx_store *store, const char *path, nginx_file *file, struct stat *info,
                         cd_error *err)
 {
@@ -153,9 +96,10 @@ static nginx_fault load(nginx_store *store, const char *path, nginx_file *file, 
     }
     const int error = errno;
     if (fault == NGINX_UNREADABLE)
-        cd_error_set(err, error == ENOENT ? CD_GAP : CD_IO, "%s", strerror(error));
+        cd_error_set(err, CD_IO, "%s", strerror(error));
     if (fd >= 0)
         close(fd);
+    errno = error;
     return fault;
 }
 
@@ -187,7 +131,7 @@ static void report(nginx_store *store, nginx_fault fault, const char *path, cd_e
 }
 
 /* A URL with variants is advertised for as long as the last of them is fresh. */
-static void advertise(const nginx_store *store, const record *r, const nginx_file *file,
+static void advertise(const nginx_store *store, const nginx_record *r, const nginx_file *file,
                       const cd_key *main_name)
 {
     const plugin_host *host = store->host;
@@ -218,9 +162,9 @@ void nginx_store_read(nginx_store *store, const char *path, const cd_key *name)
     nginx_file file = {0};
     struct stat info = {0};
     cd_error err = {CD_OK};
-    record r = {.scan = store->scan};
+    nginx_record r = {.scan = store->scan};
     nginx_fault fault = load(store, path, &file, &info, &err);
-    if (err.code == CD_GAP)
+    if (fault == NGINX_UNREADABLE && errno == ENOENT)
         return; /* the event of its deletion follows */
     if (!fault)
         fault = identify(store, path, name, &file, &r.url, &err);
@@ -232,18 +176,22 @@ void nginx_store_read(nginx_store *store, const char *path, const cd_key *name)
     r.is_main = cd_key_equal(name, &main_name);
     r.used = (uint32_t)info.st_mtime;
     r.size_kib = (uint32_t)(info.st_blocks / 2);
+    r.valid_until = file.valid_until;
     r.inode = (uint32_t)info.st_ino;
 
-    record old;
-    uint32_t old_expires;
-    const bool known = extract(store, name, &old, &old_expires);
+    nginx_record old;
+    const bool known = extract(store, name, &old);
     if (known) {
         r.used = old.used > r.used ? old.used : r.used;
-        r.replaced_fresh = old.inode == r.inode ? old.replaced_fresh : old_expires > file.stored;
+        r.replaced_fresh =
+            old.inode == r.inode ? old.replaced_fresh : old.valid_until > file.stored;
         if (fault && !old.fault && old.is_main)
             store->host->remove(store->host->node, &old.url, CD_EVICTED);
     }
-    if (!insert(store, name, &r, file.valid_until) || fault)
+    if (!nginx_table_put(&store->files, name, &r))
+        return; /* out of memory: it goes unadvertised */
+    store->figures.files[fault]++;
+    if (fault)
         return;
     store->figures.prolonged += (!known || old.inode != r.inode) && is_prolonged(&file, &info);
     advertise(store, &r, &file, &main_name);
@@ -272,18 +220,18 @@ static bool is_nearly_full(const nginx_store *store)
 {
     const nginx_zone *zone = &store->settings->zone;
     return zone->min_free_bytes > 0 ||
-           (zone->max_bytes > 0 && store->total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
-           cd_keyset_count(store->files) * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
+           (zone->max_bytes > 0 && store->files.total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
+           store->files.count * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
 }
 
 /*
  * Stock nginx is purged with rm, and inotify does not say who deleted a file. But nginx itself
  * deletes only what has been idle for `inactive`, or the least recently used of a full cache.
  */
-static bool could_be_evicted(const nginx_store *store, const record *r)
+static bool could_be_evicted(const nginx_store *store, const nginx_record *r)
 {
     const int64_t idle_s = (int64_t)time(NULL) - r->used;
-    const uint64_t mean_used = store->total_used / cd_keyset_count(store->files);
+    const uint64_t mean_used = store->files.total_used / store->files.count;
     return idle_s + LOG_LAG_S >= (int64_t)(store->settings->zone.inactive_s / 4 * 3) ||
            (is_nearly_full(store) && r->used <= mean_used + LOG_LAG_S);
 }
@@ -296,14 +244,14 @@ static void purge(nginx_store *store, const cd_key *url)
 
 void nginx_store_deleted(nginx_store *store, const cd_key *name)
 {
-    const record *held = record_named(store, name);
+    const nginx_record *held = nginx_table_find(&store->files, name);
     if (!held) {
         store->unread[store->unread_count++ % MAX_UNREAD] = *name;
         return;
     }
     const bool evicted = could_be_evicted(store, held);
-    record r;
-    if (!extract(store, name, &r, &(uint32_t){0}) || r.fault)
+    nginx_record r;
+    if (!extract(store, name, &r) || r.fault)
         return;
     if (!evicted)
         purge(store, &r.url);
@@ -318,25 +266,13 @@ void nginx_store_begin_scan(nginx_store *store)
     store->host->begin_resync(store->host->node);
 }
 
-typedef struct sweep {
-    const nginx_store *store;
-    cd_buf unseen; /* names */
-} sweep;
-
-static void collect_unseen(void *context, const cd_entry *entry)
-{
-    sweep *s = context;
-    if (record_at(s->store, entry->tag)->scan != s->store->scan)
-        cd_buf_put(&s->unseen, &entry->key, sizeof entry->key);
-}
-
 bool nginx_store_end_scan(nginx_store *store)
 {
-    sweep s = {store};
-    cd_keyset_visit(store->files, store->swept_shards, collect_unseen, &s);
-    for (size_t at = 0; at < s.unseen.len; at += sizeof(cd_key))
-        nginx_store_deleted(store, (const cd_key *)(s.unseen.data + at));
-    cd_buf_free(&s.unseen);
+    cd_buf unseen = {0};
+    nginx_table_list_unseen(&store->files, store->swept_shards, store->scan, &unseen);
+    for (size_t at = 0; at < unseen.len; at += sizeof(cd_key))
+        nginx_store_deleted(store, (const cd_key *)(unseen.data + at));
+    cd_buf_free(&unseen);
     if (++store->swept_shards < CD_SHARDS)
         return false;
     store->host->end_resync(store->host->node);
@@ -347,19 +283,16 @@ bool nginx_store_end_scan(nginx_store *store)
 
 bool nginx_store_used(nginx_store *store, slice key)
 {
-    record *r = record_of_key(store, key);
-    const uint32_t now = (uint32_t)time(NULL);
-    if (r && now > r->used) {
-        store->total_used += now - r->used;
-        r->used = now;
-    }
+    nginx_record *r = record_of_key(store, key);
+    if (r)
+        nginx_table_touch(&store->files, r, (uint32_t)time(NULL));
     return r != NULL;
 }
 
 void nginx_store_bypassed(nginx_store *store, slice key)
 {
     const plugin_host *host = store->host;
-    record *r = record_of_key(store, key);
+    nginx_record *r = record_of_key(store, key);
     if (!r || r->fault || !r->replaced_fresh)
         return;
     r->replaced_fresh = false;
@@ -368,13 +301,6 @@ void nginx_store_bypassed(nginx_store *store, slice key)
     purge(store, &r->url);
     if (expires)
         host->add(host->node, &r->url, expires);
-}
-
-void nginx_store_purged(nginx_store *store, slice key, const cd_key *url)
-{
-    const cd_key name = nginx_main_name(store->namer, key);
-    if (access(nginx_zone_path(&store->settings->zone, &name).text, F_OK) != 0)
-        purge(store, url);
 }
 
 void nginx_store_missed(nginx_store *store, slice key, const cd_key *url)

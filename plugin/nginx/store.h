@@ -44,8 +44,6 @@ bool nginx_store_end_scan(nginx_store *store);
 bool nginx_store_used(nginx_store *store, slice key);
 /* nginx fetched this key past its cache. If that replaced a fresh file, it was a purge. */
 void nginx_store_bypassed(nginx_store *store, slice key);
-/* nginx answered a PURGE for this key with success. If the file is gone, so it was. */
-void nginx_store_purged(nginx_store *store, slice key, const cd_key *url);
 /* nginx has missed on this key. Completes a purge that came before we had read the file. */
 void nginx_store_missed(nginx_store *store, slice key, const cd_key *url);
 

@@ -22,7 +22,7 @@ pid {dir}/nginx.pid;
 error_log {dir}/error.log warn;
 events {{ worker_connections 1024; }}
 http {{
-    access_log off;
+    access_log {dir}/access.log;
     client_body_temp_path {dir}/body;
     proxy_temp_path {dir}/proxy;
     fastcgi_temp_path {dir}/fastcgi;
@@ -44,6 +44,7 @@ http {{
         }}
         location @peerd_origin {{
             {location_lines}
+            {origin_lines}
             proxy_pass {upstream};
         }}
     }}
@@ -63,7 +64,7 @@ class Nginx:
 
     def __init__(self, lab, name, *peerd_flags, origin=None, cache_mb=64, peering=True, workers=1,
                  key="$scheme://$http_host$request_uri", cache_options="levels=1:2",
-                 http_lines="", server_lines="", location_lines=""):
+                 http_lines="", server_lines="", location_lines="", origin_lines=""):
         self.lab, self.name, self.binary = lab, name, system_program("nginx")
         self.peerd = Peerd(lab, name)
         self.dir, self.host = self.peerd.dir, self.peerd.host
@@ -86,6 +87,7 @@ class Nginx:
             user="user root;" if os.geteuid() == 0 else "", dir=self.dir, host=self.host,
             port=self.port, workers=workers, cache_path=cache_path, key=key, upstream=upstream,
             http_lines=http_lines, server_lines=server_lines, location_lines=location_lines,
+            origin_lines=origin_lines,
             include=f"include {self.dir}/peerd.conf;" if peering else "",
             ask=f"include {self.dir}/ask.conf;" if peering else f"proxy_pass {upstream};")
 
@@ -195,6 +197,8 @@ class SiteHandler(OriginHandler):
     def do_POST(self):
         self.rfile.read(int(self.headers["Content-Length"]))
         self.do_GET()
+
+    do_PURGE = OriginHandler.do_GET
 
 
 class Site(Origin):

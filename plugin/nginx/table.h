@@ -1,0 +1,45 @@
+/* What is remembered of each cache file, by name: a deletion tells no more than that. */
+#ifndef PLUGIN_NGINX_TABLE_H
+#define PLUGIN_NGINX_TABLE_H
+
+#include "digest/buf.h"
+#include "digest/keyset.h"
+
+typedef struct nginx_record {
+    cd_key url;
+    uint32_t valid_until; /* Unix time, as is the next */
+    uint32_t used;        /* as far as we know; change it through nginx_table_touch() */
+    uint32_t size_kib;
+    uint32_t inode; /* its low bits */
+    uint8_t fault;  /* with one, `url` is unknown */
+    uint8_t scan;   /* the last one that saw it */
+    bool is_main;
+    bool replaced_fresh; /* the file before it had not expired */
+} nginx_record;
+
+typedef struct nginx_table {
+    uint64_t count;
+    uint64_t total_kib;
+    uint64_t total_used; /* for the mean */
+
+    cd_keyset *names; /* each with its slot's number as the tag */
+    cd_buf slots;
+    uint32_t first_free;
+} nginx_table;
+
+/* Call the second whether or not the first succeeds. */
+bool nginx_table_init(nginx_table *table, uint64_t seed);
+void nginx_table_free(nginx_table *table);
+
+/* A record stays where it is only until the next is put. */
+nginx_record *nginx_table_find(const nginx_table *table, const cd_key *name);
+/* The name must be new. False when out of memory. */
+bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record *record);
+/* Says whether the name was there. */
+bool nginx_table_take(nginx_table *table, const cd_key *name, nginx_record *record);
+void nginx_table_touch(nginx_table *table, nginx_record *record, uint32_t now);
+
+/* Appends the names in one shard that this scan has not seen. */
+void nginx_table_list_unseen(const nginx_table *table, unsigned shard, uint8_t scan, cd_buf *names);
+
+#endif
