@@ -228,7 +228,9 @@ static bool draft_patch(source *s, cd_draft *draft)
 static bool draft_on_request(source *s, cd_draft *draft)
 {
     const bool due = s->waited >= s->choice.interval;
-    if (due && next_is_built(s) && !s->next_attempted) {
+    if (next_is_built(s) && !s->next_attempted) {
+        if (!due) /* a resized filter waits its turn, as in the paper, even after a drop */
+            return false;
         s->attempted_bits += full_price(s, s->next); /* charged, but no evidence for mode 1 */
         s->next_attempted = true;
     } else if (due) {
