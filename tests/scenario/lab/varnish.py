@@ -70,7 +70,10 @@ class Varnish:
         self.user = "varnish" if os.geteuid() == 0 else pwd.getpwuid(os.geteuid()).pw_name
         self.peerd = Peerd(lab, name)
         self.dir, self.host = self.peerd.dir, self.peerd.host
-        self.port, self.sibling_port, self.icp_port = (free_port(self.host) for _ in range(3))
+        ports = set()
+        while len(ports) < 3:
+            ports |= {free_port(self.host)} - {self.peerd.port}
+        self.port, self.sibling_port, self.icp_port = ports
         self.process = self.connection = self.headers = None
         self.loads = 0
 
@@ -78,7 +81,9 @@ class Varnish:
         # The timeouts allow for a loaded machine.
         self.peerd.flags += [
             "--varnish-vmod", shutil.copy(VMOD, self.dir), "--varnish-user", self.user,
-            "--varnish-lookup-timeout", 1, "--varnish-sibling-timeout", 2, *peerd_flags]
+            "--varnish-lookup-timeout", 1, "--varnish-sibling-timeout", 2,
+            "--icp-listen", f"{self.host}:{self.icp_port}",
+            "--icp-proxy", f"{self.host}:{self.sibling_port}", *peerd_flags]
         if os.geteuid() == 0:
             self.peerd.flags += ["--socket-owner", "varnish:varnish"]
 
@@ -88,11 +93,6 @@ class Varnish:
 
     def follow(self, other):
         self.peerd.flags += ["--sibling", other.sibling_spec()]
-
-    def answer_icp(self):
-        """For Squid siblings. Call it before peerd starts."""
-        self.peerd.flags += ["--icp-listen", f"{self.host}:{self.icp_port}",
-                             "--icp-proxy", f"{self.host}:{self.sibling_port}"]
 
     def write_vcl(self):
         include = ""
