@@ -4,9 +4,13 @@
 
 enum { MIN_CHOSEN_CAPACITY = 100, SUPPOSED_NODES = 2 };
 
-/* Other budgets to try when the user has given no list. The verdict makes do with the first two. */
-static const double ladder_bytes[] = {0.6, 10, 1.25, 5};
-enum { VERDICT_RUNGS = 2 };
+/* Other budgets to try. A verdict makes do with a few, and with the strategy that most often wins.
+ */
+static const struct {
+    double budget_bytes;
+    bool for_verdict;
+} ladder[] = {{0.6, true}, {1.25, false}, {5, false}, {10, true}};
+static const char favourite[] = "cab-fp";
 
 /* The settings' lists, with the defaults filled in. */
 typedef struct planner {
@@ -72,14 +76,17 @@ static value_list strategies_for(const planner *p, const scene *sc)
     return list;
 }
 
-static size_t rungs_for(const planner *p, const scene *sc)
+static bool needs_rung(const planner *p, const scene *sc, const char *name, size_t rung)
 {
     const findings *found = p->found;
     const replay_settings *s = found->settings;
-    if (s->html_path && s->budgets.count < 2 && (sc == found->judged || sc == found->scenes))
-        return COUNT_OF(ladder_bytes);
-    const bool open_question = s->budgets.count == 0 && s->strategies.count == 0;
-    return open_question && sc == found->judged ? VERDICT_RUNGS : 0;
+    if (!strategy_is_peerds(strategy_named(name)) || s->budgets.count > 1 ||
+        ladder[rung].budget_bytes == p->budgets.values[0].number)
+        return false;
+    if (s->html_path) /* for the chart of cost against budget */
+        return sc == found->judged || sc == found->scenes;
+    return sc == found->judged && s->budgets.count == 0 && s->strategies.count == 0 &&
+           ladder[rung].for_verdict && strcmp(name, favourite) == 0;
 }
 
 static void add_results(planner *p, const scene *sc)
@@ -88,11 +95,10 @@ static void add_results(planner *p, const scene *sc)
     for (size_t b = 0; b < p->budgets.count; b++)
         for (size_t i = 0; i < strategies.count; i++)
             add_result(p, sc, strategies.values[i].name, p->budgets.values[b].number, sc->asked);
-    for (size_t rung = 0; rung < rungs_for(p, sc); rung++)
+    for (size_t rung = 0; rung < COUNT_OF(ladder); rung++)
         for (size_t i = 0; i < strategies.count; i++)
-            if (strategy_is_peerds(strategy_named(strategies.values[i].name)) &&
-                ladder_bytes[rung] != p->budgets.values[0].number)
-                add_result(p, sc, strategies.values[i].name, ladder_bytes[rung], false);
+            if (needs_rung(p, sc, strategies.values[i].name, rung))
+                add_result(p, sc, strategies.values[i].name, ladder[rung].budget_bytes, false);
 }
 
 static bool add_scenes(const planner *p)

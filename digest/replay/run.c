@@ -8,6 +8,8 @@
 /* RFC 2186: two headers, the requester's address, and in each direction the URL and a NUL. */
 enum { ICP_FRAMING_BYTES = 20 + 20 + 4 + 2 };
 
+enum { LOOK_AHEAD = 16 };
+
 struct run {
     result *result;
     const mesh *caches;
@@ -149,12 +151,28 @@ static bool pass_time(run *r, uint64_t time_ms, cd_error *err)
     return true;
 }
 
+/* Tells a lone cache's digest what is coming, so that its cache misses overlap. */
+static void look_ahead(const run *r, moment m, const event_batch *events)
+{
+    cd_key keys[2 * LOOK_AHEAD];
+    size_t count = 0;
+    for (unsigned i = 0; i < LOOK_AHEAD && moment_within(&m, events); i++, moment_advance(&m)) {
+        keys[count++] = m.request->key;
+        if (m.event->evictions > 0)
+            keys[count++] = m.victims[0];
+    }
+    r->ops->expect(r->digests[0], keys, count);
+}
+
 bool run_step(void *self, unsigned slot, cd_error *err)
 {
     run *r = self;
     const event_batch *events = &r->caches->slots[slot];
+    const bool looks_ahead = r->ops && r->ops->expect && r->nodes == 1;
     for (moment m = moment_first(events); moment_within(&m, events); moment_advance(&m)) {
         const double size_bytes = (double)batch_size_bytes(events->batch, m.request);
+        if (looks_ahead && m.number % LOOK_AHEAD == 0)
+            look_ahead(r, m, events);
         if (r->ops && m.request->time_ms > r->now_ms && !pass_time(r, m.request->time_ms, err))
             return false;
         if (r->method == BY_HASHING)

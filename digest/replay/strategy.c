@@ -1,7 +1,7 @@
 #include "digest/replay/strategy.h"
 
 static const strategy library = {NULL,
-                                 "peerd's digest, which tunes itself to the budget",
+                                 "one of peerd's digests, which tunes itself to the budget",
                                  BY_DIGEST,
                                  &engine_digest,
                                  .has_budget = true,

@@ -40,6 +40,8 @@ typedef struct digest_ops {
     /* The node has served a request. */
     bool (*observe)(void *self, const moment *m, cd_error *err);
     traffic (*finish)(void *self);
+    /* Optional: a hint that these keys are about to be observed. */
+    void (*expect)(const void *self, const cd_key *keys, size_t count);
 } digest_ops;
 
 extern const digest_ops engine_digest, hourly_digest;

@@ -142,4 +142,9 @@ static traffic finish(void *self)
     return (traffic){status.total.sent_bits / 8, e->worst_segment_bits / 8, status.tuning};
 }
 
-const digest_ops engine_digest = {create, destroy, wait_until, test, observe, finish};
+static void expect(const void *self, const cd_key *keys, size_t count)
+{
+    cd_publisher_prefetch(((const engine *)self)->publisher, keys, count);
+}
+
+const digest_ops engine_digest = {create, destroy, wait_until, test, observe, finish, expect};
