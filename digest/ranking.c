@@ -13,7 +13,11 @@ static void fade(cd_rank *rank, double kept)
 
 void cd_rank_observe(cd_rank *rank, bool hit)
 {
-    fade(rank, 1 - 1.0 / MEMORY_OUTCOMES);
+    /* A true hit from a sibling that is left out may mean that it has mended: find out quickly. */
+    const bool surprise = hit && rank->left_out;
+    fade(rank, surprise ? 0.5 : 1 - 1.0 / MEMORY_OUTCOMES);
+    if (surprise)
+        rank->passed_over = CD_RANK_PROBE_EVERY;
     rank->outcomes++;
     rank->false_hits += !hit;
 }
@@ -50,7 +54,8 @@ size_t cd_rank_order(cd_rank *const said_yes[], size_t count, double miss_penalt
 {
     size_t named = 0;
     for (size_t i = 0; i < count; i++) {
-        if (!cd_rank_worth_asking(said_yes[i], miss_penalty) && !probe_is_due(said_yes[i]))
+        said_yes[i]->left_out = !cd_rank_worth_asking(said_yes[i], miss_penalty);
+        if (said_yes[i]->left_out && !probe_is_due(said_yes[i]))
             continue;
         const double price = cost_per_hit(said_yes[i]);
         size_t place = named++;

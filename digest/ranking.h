@@ -21,6 +21,7 @@ typedef struct cd_rank {
     double outcomes; /* both fade, so that the last hundred or so count */
     double false_hits;
     uint32_t passed_over; /* since the last probe */
+    bool left_out;        /* at its last yes */
 } cd_rank;
 
 /* The sibling was asked on the strength of its digest, and had the object or not. */

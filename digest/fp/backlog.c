@@ -77,6 +77,13 @@ void cd_backlog_free(cd_backlog *log)
     free(log->ring);
 }
 
+static void make_due(cd_backlog *log)
+{
+    if (!log->due)
+        log->due_since = log->next;
+    log->due = log->waiting > 0;
+}
+
 static void take_turn(cd_backlog *log)
 {
     log->pace = log->ample_turns >= 0.5 ? log->pacing.ample : log->pacing.lean;
@@ -97,19 +104,14 @@ void cd_backlog_set_pacing(cd_backlog *log, const cd_pacing *pacing)
     log->turn = longer > 0 && SHORT_TURN % longer != 0 ? longer : SHORT_TURN;
     log->pacing = *pacing;
     take_turn(log);
+    if (log->waiting >= log->batch_size)
+        make_due(log); /* no further change may come to complete the batch */
 }
 
 /* How many changes have come since a batch of this size was last complete. */
 static uint32_t gathered(const cd_backlog *log, uint32_t size)
 {
     return (uint32_t)(size & (size - 1) ? log->next % size : log->next & (size - 1));
-}
-
-static void make_due(cd_backlog *log)
-{
-    if (!log->due)
-        log->due_since = log->next;
-    log->due = log->waiting > 0;
 }
 
 static uint64_t push(cd_backlog *log, const cd_key *key, cd_change_state state)
@@ -200,7 +202,7 @@ uint64_t cd_backlog_push_needed(cd_backlog *log, const cd_key *key)
 
 bool cd_backlog_find(const cd_backlog *log, const cd_key *key, uint32_t low_bits, uint64_t *number)
 {
-    *number = log->next - 1 - ((log->next - 1 - low_bits) & (2 * CD_MAX_BACKLOG - 1));
+    *number = log->next - 1 - ((log->next - 1 - low_bits) & CD_NUMBER_MASK);
     return is_kept(log, *number) && cd_key_equal(&cd_backlog_at(log, *number)->key, key);
 }
 

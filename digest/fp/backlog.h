@@ -20,6 +20,7 @@ enum {
     CD_REACHES = 5,
     CD_GATHERS = 11, /* the first so many sizes of batch */
     CD_MAX_BACKLOG = 1 << 18,
+    CD_NUMBER_MASK = 2 * CD_MAX_BACKLOG - 1, /* enough of a change's number to find it by */
     CD_MAX_HASTENED = 4096,
 };
 

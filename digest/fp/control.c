@@ -225,8 +225,7 @@ static const option *best_of(const menu *m, double price, double change_cost, do
     return best;
 }
 
-/* Gives the bits that the choice would have spent. */
-static double choose_at(const problem *p, double log_price, cd_fp_choice *choice)
+static cd_fp_choice choose_at(const problem *p, double log_price)
 {
     /* One bit more costs the price, and saves ln 2 of the false positives that remain. */
     const double price = exp2(log_price);
@@ -245,9 +244,14 @@ static double choose_at(const problem *p, double log_price, cd_fp_choice *choice
         life_cost + share * (removing->excess + life_cost * removing->lingering);
     const option *adding = best_of(&p->additions, price, change_excess + price * change_bits, 0);
 
-    *choice =
-        (cd_fp_choice){{adding->pace, adding->pace, 0}, removing->pace, width, price, p->exposure};
-    return adding->bits + adding->changes * change_bits;
+    return (cd_fp_choice){
+        .additions = {adding->pace, adding->pace, 0},
+        .removals = removing->pace,
+        .width = width,
+        .price = price,
+        .bits = (adding->bits + adding->changes * change_bits) / (known->requests + 1),
+        .exposure = p->exposure,
+    };
 }
 
 cd_fp_choice cd_fp_choose(const cd_fp_evidence *known, const cd_fp_terms *terms)
@@ -264,20 +268,19 @@ cd_fp_choice cd_fp_choose(const cd_fp_evidence *known, const cd_fp_terms *terms)
     p.log_objects = log2(terms->objects);
     list_options(&p);
 
-    const double budget = terms->target_bits * known->requests;
-    cd_fp_choice choice;
+    const double target = terms->target_bits;
     double too_low = LOWEST_LOG_PRICE;
     double enough = 0;
     for (int step = 0; step < PRICE_STEPS; step++) {
         const double middle = (too_low + enough) / 2;
-        *(choose_at(&p, middle, &choice) <= budget ? &enough : &too_low) = middle;
+        *(choose_at(&p, middle).bits <= target ? &enough : &too_low) = middle;
     }
-    const double ample_bits = choose_at(&p, too_low, &choice);
-    const cd_pace ample = choice.additions.ample;
-    const double lean_bits = choose_at(&p, enough, &choice);
-    if (lean_bits < budget && budget < ample_bits) {
-        choice.additions.ample = ample;
-        choice.additions.ample_share = (budget - lean_bits) / (ample_bits - lean_bits);
+    const cd_fp_choice ample = choose_at(&p, too_low);
+    cd_fp_choice choice = choose_at(&p, enough);
+    if (choice.bits < target && target < ample.bits) {
+        choice.additions.ample = ample.additions.ample;
+        choice.additions.ample_share = (target - choice.bits) / (ample.bits - choice.bits);
+        choice.bits = target;
     }
     return choice;
 }

@@ -41,6 +41,7 @@ typedef struct cd_fp_choice {
     cd_pace removals;
     double width;    /* of a fingerprint */
     double price;    /* of a bit */
+    double bits;     /* that it should spend on each request */
     double exposure; /* the misses that a fingerprint meets in its life */
 } cd_fp_choice;
 

@@ -55,11 +55,10 @@ static void draft_removal(cd_fp_source *s, const cd_key *key)
 {
     const uint64_t key_bits = cd_key_half(key, 0);
     const uint32_t id = cd_fp_bucket_id(s->set, key_bits);
-    const cd_fp_bucket *bucket = cd_fp_bucket_at(s->set, id);
-    for (uint32_t place = 0; place < bucket->count; place++)
-        if (bucket->slots[place] & CD_FP_RETIRED &&
-            cd_fp_covers(cd_fp_in_slot(id, bucket->slots[place]), key_bits))
-            cd_list_put(&s->patch.removals, cd_fp_removal(id, place));
+    const uint32_t count = cd_fp_bucket_at(s->set, id)->count;
+    for (uint32_t place = 0; (place = cd_fp_set_next_retired(s->set, key_bits, place)) < count;
+         place++)
+        cd_list_put(&s->patch.removals, cd_fp_removal(id, place));
 }
 
 static void clear_draft(cd_fp_source *s)
@@ -224,7 +223,7 @@ static bool draft_on_request(cd_fp_source *s, cd_draft *draft)
         s->dropped = true;
     }
     return ((s->additions.hurry || s->removals.hurry) && draft_hastened(s, draft)) ||
-           (s->sweep_share > 0 && draft_sweep(s, draft));
+           (s->sweep_rate > 0 && draft_sweep(s, draft));
 }
 
 static double free_width(const cd_fp_source *s, unsigned rarity)

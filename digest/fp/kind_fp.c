@@ -6,7 +6,6 @@
 #include "digest/fp/source.h"
 
 enum {
-    NUMBER_MASK = (1 << 24) - 1,
     OUTGROWN_BITS = 5,  /* a fingerprint this much too narrow costs more than sending it again */
     AMPLE_RARITY = 12,  /* but none that is near this is worth the trouble */
     MIN_HORIZON = 2048, /* requests */
@@ -53,9 +52,10 @@ static double sweep_share(const cd_fp_source *s)
 static void decide(cd_fp_source *s)
 {
     const double objects = cd_fp_objects(s);
-    s->sweep_share = sweep_share(s);
+    const double target = target_bits(s);
+    const double for_sweep = sweep_share(s) * s->setting->budget.request_bits;
     const cd_fp_terms terms = {
-        .target_bits = target_bits(s) - s->sweep_share * s->setting->budget.request_bits,
+        .target_bits = target - for_sweep,
         .miss_penalty = s->setting->config.miss_penalty,
         .framed = cd_fp_framed(s),
         .objects = objects,
@@ -67,6 +67,7 @@ static void decide(cd_fp_source *s)
     s->choice = cd_fp_choose(&s->known, &terms);
     if (s->known.requests <= 0)
         s->choice.width = log2(objects) + CD_FP_FREE_RARITY;
+    s->sweep_rate = for_sweep > 0 ? fmax(for_sweep, target - s->choice.bits) : 0;
     cd_backlog_set_pacing(&s->additions, &s->choice.additions);
     cd_backlog_set_pacing(&s->removals, &(cd_pacing){s->choice.removals, s->choice.removals, 0});
     s->narrow_width =
@@ -118,14 +119,32 @@ static void retune(void *source, uint32_t old_capacity)
 
 /* Events. */
 
+/*
+ * Finds a key among the removals. A cell holds the number of the latest that hashed to it, under a
+ * few more bits of the hash, which spare most misses a look at the backlog.
+ */
 static uint32_t *evicted_cell(const cd_fp_source *s, const cd_key *key)
 {
     return &s->evicted[cd_key_half(key, 1) & (s->evicted_room - 1)];
 }
 
+static uint32_t evicted_check(const cd_key *key)
+{
+    return (uint32_t)cd_key_half(key, 1) & ~(uint32_t)CD_NUMBER_MASK;
+}
+
 static bool find_removal(const cd_fp_source *s, const cd_key *key, uint64_t *number)
 {
-    return cd_backlog_find(&s->removals, key, *evicted_cell(s, key), number);
+    const uint32_t low_bits = *evicted_cell(s, key) ^ evicted_check(key);
+    return low_bits <= CD_NUMBER_MASK && cd_backlog_find(&s->removals, key, low_bits, number);
+}
+
+static void prefetch(const void *source, const cd_key *keys, size_t count)
+{
+    const cd_fp_source *s = source;
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(evicted_cell(s, &keys[i]));
+    cd_fp_set_prefetch(s->set, keys, count);
 }
 
 static void add(void *source, cd_entry *entry)
@@ -145,7 +164,7 @@ static void add(void *source, cd_entry *entry)
     if (width > 0)
         cd_backlog_settle(&s->additions, number);
     s->keys_by_width[width]++;
-    cd_fp_set_tag(entry, (cd_fp_tag){number & NUMBER_MASK, width & 63, 0, s->era & 1});
+    cd_fp_set_tag(entry, (cd_fp_tag){number & CD_NUMBER_MASK, width & 63, 0, s->era & 1});
 }
 
 static void remove_entry(void *source, const cd_entry *entry, cd_removal why)
@@ -162,7 +181,7 @@ static void remove_entry(void *source, const cd_entry *entry, cd_removal why)
     if (tag.width == 0 || !cd_fp_set_retire(s->set, cd_fp_of(cd_key_half(key, 0), tag.width)))
         return;
     number = (why == CD_EVICTED ? cd_backlog_push : cd_backlog_push_urgent)(&s->removals, key);
-    *evicted_cell(s, key) = (uint32_t)number;
+    *evicted_cell(s, key) = evicted_check(key) | (number & CD_NUMBER_MASK);
 }
 
 void cd_fp_note_sent(cd_fp_source *s, cd_entry *entry, unsigned width)
@@ -188,7 +207,7 @@ static void note_hit(cd_fp_source *s, cd_entry *entry)
     } else {
         cd_backlog_need_forgotten(&s->additions, !tag.needed);
         if (tag.width == 0)
-            tag.number = cd_backlog_push_needed(&s->additions, &entry->key) & NUMBER_MASK;
+            tag.number = cd_backlog_push_needed(&s->additions, &entry->key) & CD_NUMBER_MASK;
     }
     tag.needed = 1;
     cd_fp_set_tag(entry, tag);
@@ -204,7 +223,7 @@ static void request(void *source, const cd_key *key, cd_entry *held)
         cd_backlog_need(&s->removals, number);
     s->period.misses += !held;
     s->requests_since_update++;
-    s->sweep_bits += s->sweep_share * s->setting->budget.request_bits;
+    s->sweep_bits += s->sweep_rate;
     if (++s->period.requests >= s->period_requests)
         end_period(s);
 }
@@ -311,6 +330,7 @@ static const cd_source_ops source_ops = {
     .add = add,
     .remove = remove_entry,
     .request = request,
+    .prefetch = prefetch,
     .end_segment = end_segment,
     .retune = retune,
     .work = cd_fp_rebuild_work,

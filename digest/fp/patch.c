@@ -113,7 +113,8 @@ static bool get_removals(cd_fp_patch *patch, const cd_fp_set *set, uint32_t coun
         const uint64_t place = from_newest ? held - 1 - passed : passed;
         cd_list_put(&patch->removals, cd_fp_removal((uint32_t)id, (uint32_t)place));
     }
-    cd_list_sort(&patch->removals);
+    if (from_newest)
+        cd_list_sort(&patch->removals);
     return true;
 }
 

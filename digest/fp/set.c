@@ -35,18 +35,48 @@ void cd_fp_set_free(cd_fp_set *set)
     free(set);
 }
 
+static uint32_t tail_of(uint32_t id, uint64_t key_bits)
+{
+    return (uint32_t)(key_bits << cd_fp_depth(id) >> 32) | THIRTIETH_BIT;
+}
+
+/* All ones in each lane whose slot covers the tail. x ^ -x has the bits above x's lowest one. */
+static lanes covering(const uint32_t *at, uint32_t tail)
+{
+    const lanes slots = *(const lanes *)at & ~(uint32_t)CD_FP_RETIRED;
+    return (lanes)(((slots ^ tail) & (slots ^ -slots)) == 0);
+}
+
+static bool any(lanes found)
+{
+    uint64_t halves[2];
+    memcpy(halves, &found, sizeof halves);
+    return (halves[0] | halves[1]) != 0;
+}
+
 /* No branch depends on the slots, so the wait for memory overlaps whatever comes next. */
 bool cd_fp_set_test(const cd_fp_set *set, uint64_t key_bits)
 {
     const uint32_t id = cd_fp_bucket_id(set, key_bits);
     const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    const uint32_t tail = (uint32_t)(key_bits << cd_fp_depth(id) >> 32) | THIRTIETH_BIT;
+    const uint32_t tail = tail_of(id, key_bits);
     lanes found = {0};
-    for (uint32_t i = 0; i < bucket->count; i += LANES) {
-        const lanes slots = *(const lanes *)(bucket->slots + i) & ~(uint32_t)CD_FP_RETIRED;
-        found |= (lanes)(((slots ^ tail) & (slots ^ -slots)) == 0);
+    for (uint32_t i = 0; i < bucket->count; i += LANES)
+        found |= covering(bucket->slots + i, tail);
+    return any(found);
+}
+
+void cd_fp_set_prefetch(const cd_fp_set *set, const cd_key *keys, size_t count)
+{
+    enum { SLOTS_IN_LINE = 16 };
+    for (size_t i = 0; i < count; i++)
+        __builtin_prefetch(cd_fp_bucket_at(set, cd_fp_bucket_id(set, cd_key_half(&keys[i], 0))));
+    for (size_t i = 0; i < count; i++) {
+        const cd_fp_bucket *bucket =
+            cd_fp_bucket_at(set, cd_fp_bucket_id(set, cd_key_half(&keys[i], 0)));
+        for (uint32_t place = 0; place < bucket->room; place += SLOTS_IN_LINE)
+            __builtin_prefetch(bucket->slots + place);
     }
-    return (found[0] | found[1] | found[2] | found[3]) != 0;
 }
 
 /* Slots. */
@@ -261,17 +291,28 @@ bool cd_fp_set_retire(cd_fp_set *set, cd_fp fp)
     return true;
 }
 
+uint32_t cd_fp_set_next_retired(const cd_fp_set *set, uint64_t key_bits, uint32_t place)
+{
+    const uint32_t id = cd_fp_bucket_id(set, key_bits);
+    const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
+    const uint32_t tail = tail_of(id, key_bits);
+    for (uint32_t first = place / LANES * LANES; first < bucket->count; first += LANES) {
+        const lanes found = covering(bucket->slots + first, tail);
+        for (uint32_t i = first < place ? place : first; any(found) && i < first + LANES; i++)
+            if (found[i - first] & bucket->slots[i] & CD_FP_RETIRED)
+                return i;
+    }
+    return bucket->count;
+}
+
 unsigned cd_fp_set_revive(cd_fp_set *set, uint64_t key_bits)
 {
     const uint32_t id = cd_fp_bucket_id(set, key_bits);
     const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    for (uint32_t i = 0; i < bucket->count; i++) {
-        const cd_fp held = cd_fp_in_slot(id, bucket->slots[i]);
-        if (bucket->slots[i] & CD_FP_RETIRED && cd_fp_covers(held, key_bits)) {
-            bucket->slots[i] ^= CD_FP_RETIRED;
-            set->retired--;
-            return cd_fp_width(held);
-        }
-    }
-    return 0;
+    const uint32_t place = cd_fp_set_next_retired(set, key_bits, 0);
+    if (place == bucket->count)
+        return 0;
+    bucket->slots[place] ^= CD_FP_RETIRED;
+    set->retired--;
+    return cd_fp_width(cd_fp_in_slot(id, bucket->slots[place]));
 }

@@ -93,6 +93,7 @@ cd_fp_set *cd_fp_set_new(uint32_t buckets);
 void cd_fp_set_free(cd_fp_set *set);
 
 bool cd_fp_set_test(const cd_fp_set *set, uint64_t key_bits);
+void cd_fp_set_prefetch(const cd_fp_set *set, const cd_key *keys, size_t count);
 
 /* Gives an empty bucket these slots. False when out of memory. */
 bool cd_fp_set_fill(cd_fp_set *set, uint32_t id, const uint32_t *slots, uint32_t count);
@@ -109,6 +110,8 @@ void cd_fp_set_trim(cd_fp_set *set, uint32_t id);
 /* Where a fingerprint that was appended now is, unless it is retired or gone. */
 bool cd_fp_set_find(const cd_fp_set *set, cd_fp fp, uint32_t *id, uint32_t *place);
 bool cd_fp_set_retire(cd_fp_set *set, cd_fp fp);
+/* The first place from `place` on of a retired fingerprint that covers the key, or the count. */
+uint32_t cd_fp_set_next_retired(const cd_fp_set *set, uint64_t key_bits, uint32_t place);
 /* Takes the mark off a retired fingerprint that covers the key. Gives its width, or 0. */
 unsigned cd_fp_set_revive(cd_fp_set *set, uint64_t key_bits);
 

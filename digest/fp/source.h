@@ -29,7 +29,7 @@ typedef struct cd_fp_source {
 
     cd_backlog additions;
     cd_backlog removals;
-    uint32_t *evicted; /* from a key's hash to its number among the removals; the latest wins */
+    uint32_t *evicted; /* see evicted_cell() */
     uint32_t evicted_room;
 
     cd_fp_evidence known;
@@ -43,8 +43,8 @@ typedef struct cd_fp_source {
     unsigned narrow_width;
     unsigned sweep_shard;
     uint32_t sweep_bucket;
-    double sweep_share; /* of the budget */
-    double sweep_bits;  /* saved up for it */
+    double sweep_rate; /* in bits a request */
+    double sweep_bits; /* saved up for it */
 
     /* After a change in bulk: all keys, ready to go out as a full digest. */
     cd_fp_set *next;

@@ -68,7 +68,10 @@ Test(ranking, a_liar_is_only_probed_and_comes_back_once_mended)
     cd_rank rank = with_record(1, 0);
     const int probes = times_named(&rank, 10000, false);
     cr_expect(probes >= 10000 / CD_RANK_PROBE_EVERY && probes < 1000, "%d probes", probes);
-    times_named(&rank, 10 * CD_RANK_PROBE_EVERY, true);
+
+    rank = with_record(1, 0);
+    times_named(&rank, CD_RANK_PROBE_EVERY + 4, true);
+    cr_expect(cd_rank_worth_asking(&rank, PENALTY));
     cr_expect_eq(times_named(&rank, 100, true), 100);
 }
 
