@@ -11,6 +11,7 @@ enum {
     SPREAD_BITS = 3,
     BUCKET_HEADER_BITS = COUNT_BITS + SHORTEST_BITS + SPREAD_BITS,
     MAX_SPREAD = 5,
+    AHEAD = 4, /* buckets, to prefetch */
 };
 
 static unsigned tail_bits(uint32_t slot)
@@ -46,7 +47,6 @@ static size_t least_bytes(uint32_t count)
 
 static void encode(const void *copy, cd_buf *body)
 {
-    enum { AHEAD = 4 };
     const cd_fp_set *set = copy;
     const size_t start = body->len;
     cd_buf_put_uint(body, set->buckets, 4);
@@ -85,6 +85,8 @@ static bool get_buckets(cd_fp_set *set, uint32_t announced, cd_span body, cd_err
     cd_bit_reader r = {.next = body.data, .end = body.data + body.len};
     uint32_t slots[CD_FP_MAX_BUCKET];
     for (uint32_t id = set->buckets, count; id < 2 * set->buckets; id++) {
+        if (id + AHEAD < 2 * set->buckets)
+            __builtin_prefetch(cd_fp_bucket_at(set, id + AHEAD));
         if (!get_bucket(&r, slots, &count) || count > announced - set->count)
             return CD_FAIL(err, CD_CORRUPT,
                            "corrupt digest: bucket %" PRIu32 " is cut short or makes no sense", id);

@@ -55,9 +55,10 @@ static void draft_removal(cd_fp_source *s, const cd_key *key)
 {
     const uint64_t key_bits = cd_key_half(key, 0);
     const uint32_t id = cd_fp_bucket_id(s->set, key_bits);
-    const uint32_t count = cd_fp_bucket_at(s->set, id)->count;
-    for (uint32_t place = 0; (place = cd_fp_set_next_retired(s->set, key_bits, place)) < count;
-         place++)
+    const cd_fp_bucket *bucket = cd_fp_bucket_at(s->set, id);
+    const uint32_t tail = cd_fp_tail(id, key_bits);
+    for (uint32_t place = 0;
+         (place = cd_fp_bucket_next_retired(bucket, tail, place)) < bucket->count; place++)
         cd_list_put(&s->patch.removals, cd_fp_removal(id, place));
 }
 

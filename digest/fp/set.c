@@ -3,25 +3,44 @@
 #include <stdlib.h>
 
 #include "digest/mix.h"
+#include "digest/pages.h"
 
-/*
- * A lookup compares LANES slots at once. A bucket's spare room holds VACANT, a tail of 30 zeros,
- * which no lookup can match since each has its 30th bit set, and no true tail is that long.
- */
-enum { LANES = 4, VACANT = 2, THIRTIETH_BIT = 4, SPARE_SLOTS = 16 };
+enum {
+    SPARE_SLOTS = 2 * CD_FP_LANES,
+    POOLED_BUCKETS = 1 << 16, /* below this, part of a huge page would be much of the set */
+};
 
-typedef uint32_t lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+_Static_assert(CD_FP_LANES % CD_POOL_STEP == 0, "the pool must have each size of bucket");
+
+static size_t cell_bytes(uint32_t room)
+{
+    return ((size_t)room + 1) * sizeof(cd_fp_bucket);
+}
+
+static bool set_cell_room(cd_fp_set *set, uint32_t room)
+{
+    enum { LINE_BYTES = 64 };
+    char *memory = cd_pages_new(cell_bytes(room));
+    if (!memory)
+        return false;
+    void *cells = memory + -(uintptr_t)memory % LINE_BYTES % sizeof *set->cells;
+    if (set->cells)
+        memcpy(cells, set->cells, set->buckets * sizeof *set->cells);
+    cd_pages_free(set->cell_memory, cell_bytes(set->cell_room));
+    set->cells = cells;
+    set->cell_memory = memory;
+    set->cell_room = room;
+    return true;
+}
 
 cd_fp_set *cd_fp_set_new(uint32_t buckets)
 {
-    cd_fp_set *set = malloc(sizeof *set);
-    cd_fp_bucket *cells = calloc(buckets, sizeof *cells);
-    if (!set || !cells) {
+    cd_fp_set *set = calloc(1, sizeof *set);
+    if (!set || !set_cell_room(set, buckets)) {
         free(set);
-        free(cells);
         return NULL;
     }
-    *set = (cd_fp_set){.cells = cells, .cell_room = buckets, .buckets = buckets};
+    set->buckets = buckets;
     return set;
 }
 
@@ -29,41 +48,11 @@ void cd_fp_set_free(cd_fp_set *set)
 {
     if (!set)
         return;
-    for (uint32_t id = set->buckets; id < 2 * set->buckets; id++)
-        free(cd_fp_bucket_at(set, id)->slots);
-    free(set->cells);
+    for (uint32_t i = 0; i < set->buckets; i++)
+        cd_pool_abandon(set->cells[i].slots);
+    cd_pool_free(&set->pool);
+    cd_pages_free(set->cell_memory, cell_bytes(set->cell_room));
     free(set);
-}
-
-static uint32_t tail_of(uint32_t id, uint64_t key_bits)
-{
-    return (uint32_t)(key_bits << cd_fp_depth(id) >> 32) | THIRTIETH_BIT;
-}
-
-/* All ones in each lane whose slot covers the tail. x ^ -x has the bits above x's lowest one. */
-static lanes covering(const uint32_t *at, uint32_t tail)
-{
-    const lanes slots = *(const lanes *)at & ~(uint32_t)CD_FP_RETIRED;
-    return (lanes)(((slots ^ tail) & (slots ^ -slots)) == 0);
-}
-
-static bool any(lanes found)
-{
-    uint64_t halves[2];
-    memcpy(halves, &found, sizeof halves);
-    return (halves[0] | halves[1]) != 0;
-}
-
-/* No branch depends on the slots, so the wait for memory overlaps whatever comes next. */
-bool cd_fp_set_test(const cd_fp_set *set, uint64_t key_bits)
-{
-    const uint32_t id = cd_fp_bucket_id(set, key_bits);
-    const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    const uint32_t tail = tail_of(id, key_bits);
-    lanes found = {0};
-    for (uint32_t i = 0; i < bucket->count; i += LANES)
-        found |= covering(bucket->slots + i, tail);
-    return any(found);
 }
 
 void cd_fp_set_prefetch(const cd_fp_set *set, const cd_key *keys, size_t count)
@@ -86,20 +75,41 @@ static uint32_t slot_of(uint32_t id, cd_fp fp)
     const unsigned depth = cd_fp_depth(id);
     if (cd_fp_width(fp) > depth + CD_FP_MAX_TAIL_BITS)
         fp = cd_fp_of(fp, depth + CD_FP_MAX_TAIL_BITS);
-    return (uint32_t)(fp << depth >> 32);
+    return cd_fp_tail(id, fp);
 }
 
-static bool set_room(cd_fp_bucket *bucket, uint32_t room)
+static void give_back(cd_fp_set *set, uint32_t *slots, uint32_t room)
 {
-    room = room / LANES * LANES + LANES;
-    uint32_t *slots = realloc(bucket->slots, room * sizeof *slots);
+    uint32_t moved;
+    if (cd_pool_give_back(&set->pool, slots, room, &moved))
+        set->cells[moved].slots = slots;
+}
+
+/* Makes room for more than `count`. Any bucket's slots may move. */
+static bool set_room(cd_fp_set *set, cd_fp_bucket *bucket, uint32_t count)
+{
+    const uint32_t room = count / CD_FP_LANES * CD_FP_LANES + CD_FP_LANES;
+    uint32_t *slots = cd_pool_take(&set->pool, room, (uint32_t)(bucket - set->cells),
+                                   set->buckets >= POOLED_BUCKETS);
     if (!slots)
         return false;
-    for (uint32_t i = bucket->room; i < room; i++)
-        slots[i] = VACANT;
+    uint32_t *old_slots = bucket->slots;
+    const uint32_t old_room = bucket->room;
+    if (old_slots)
+        memcpy(slots, old_slots, bucket->count * sizeof *slots);
+    for (uint32_t i = bucket->count; i < room; i++)
+        slots[i] = CD_FP_VACANT;
     bucket->slots = slots;
     bucket->room = room;
+    give_back(set, old_slots, old_room);
     return true;
+}
+
+/* If memory is short, the old room serves. */
+static void shed_room(cd_fp_set *set, cd_fp_bucket *bucket)
+{
+    if (bucket->room > bucket->count + bucket->count / 16 + SPARE_SLOTS)
+        set_room(set, bucket, bucket->count);
 }
 
 static void count_in(cd_fp_set *set, uint32_t id, uint32_t slot)
@@ -122,15 +132,22 @@ static void count_out(cd_fp_set *set, uint32_t id, uint32_t slot)
 
 bool cd_fp_set_fill(cd_fp_set *set, uint32_t id, const uint32_t *slots, uint32_t count)
 {
-    cd_fp_bucket bucket = {.count = count, .room = count};
-    if (!set_room(&bucket, count))
+    cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
+    if (!set_room(set, bucket, count))
         return false;
-    memcpy(bucket.slots, slots, count * sizeof *slots);
-    *cd_fp_bucket_at(set, id) = bucket;
-    cd_fp_set totals = *set; /* a copy stays in registers */
-    for (uint32_t i = 0; i < count; i++)
-        count_in(&totals, id, slots[i]);
-    *set = totals;
+    memcpy(bucket->slots, slots, count * sizeof *slots);
+    bucket->count = count;
+    cd_fp_bucket_renew(bucket);
+    uint64_t total_width = 0;
+    uint64_t sum = 0;
+    for (uint32_t i = 0; i < count; i++) {
+        const cd_fp fp = cd_fp_in_slot(id, slots[i]);
+        total_width += cd_fp_width(fp);
+        sum += cd_mix(fp);
+    }
+    set->count += count;
+    set->total_width += total_width;
+    set->sum += sum;
     return true;
 }
 
@@ -138,10 +155,10 @@ bool cd_fp_set_append(cd_fp_set *set, cd_fp fp)
 {
     const uint32_t id = cd_fp_bucket_id(set, fp);
     cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    if (bucket->count == bucket->room && !set_room(bucket, bucket->room + bucket->room / 8))
+    if (bucket->count == bucket->room && !set_room(set, bucket, bucket->room + bucket->room / 32))
         return false;
     const uint32_t slot = slot_of(id, fp);
-    bucket->slots[bucket->count++] = slot;
+    cd_fp_bucket_append(bucket, slot);
     count_in(set, id, slot);
     return true;
 }
@@ -149,18 +166,20 @@ bool cd_fp_set_append(cd_fp_set *set, cd_fp fp)
 void cd_fp_set_erase(cd_fp_set *set, uint32_t id, uint32_t place)
 {
     cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    uint32_t *slot = &bucket->slots[place];
-    count_out(set, id, *slot);
-    memmove(slot, slot + 1, (--bucket->count - place) * sizeof *slot);
-    bucket->slots[bucket->count] = VACANT;
-    if (bucket->room > bucket->count + bucket->count / 8 + SPARE_SLOTS)
-        set_room(bucket, bucket->count); /* if that fails, the old room serves */
+    count_out(set, id, bucket->slots[place]);
+    cd_fp_bucket_erase(bucket, place);
+    shed_room(set, bucket);
 }
 
 void cd_fp_set_trim(cd_fp_set *set, uint32_t id)
 {
-    for (const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id); bucket->count > CD_FP_MAX_BUCKET;)
-        cd_fp_set_erase(set, id, bucket->count - 1);
+    cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
+    if (bucket->count <= CD_FP_MAX_BUCKET)
+        return;
+    while (bucket->count > CD_FP_MAX_BUCKET)
+        count_out(set, id, bucket->slots[--bucket->count]);
+    cd_fp_bucket_renew(bucket);
+    shed_room(set, bucket);
 }
 
 /*
@@ -168,66 +187,56 @@ void cd_fp_set_trim(cd_fp_set *set, uint32_t id)
  * the sum, which covers the number of buckets, makes the reader ask for a full digest.
  */
 
-static bool make_cell(cd_fp_set *set)
+static bool split(cd_fp_set *set)
 {
-    if (set->buckets < set->cell_room)
-        return true;
-    const uint32_t room = set->cell_room + set->cell_room / 2 + 1;
-    cd_fp_bucket *cells = realloc(set->cells, room * sizeof *cells);
-    if (!cells)
+    if (set->buckets == set->cell_room && !set_cell_room(set, set->buckets + set->buckets / 4 + 1))
         return false;
-    set->cells = cells;
-    set->cell_room = room;
+    cd_fp_bucket *lower = cd_fp_bucket_at(set, set->buckets);
+    cd_fp_bucket *upper = cd_fp_bucket_at(set, 2 * set->buckets + 1);
+    const uint32_t count = lower->count;
+    uint32_t leaving = 0;
+    for (uint32_t i = 0; i < count; i++) {
+        if (lower->slots[i] << 1 >> 2 == 0)
+            return false; /* a fingerprint with no tail belongs to neither half */
+        leaving += lower->slots[i] >> 31;
+    }
+    if (!set_room(set, upper, leaving))
+        return false;
+    lower->count = 0;
+    for (uint32_t i = 0; i < count; i++) {
+        const uint32_t slot = lower->slots[i];
+        cd_fp_bucket *half = slot >> 31 ? upper : lower;
+        half->slots[half->count++] = slot >> 1 << 2 | (slot & CD_FP_RETIRED);
+    }
+    cd_fp_bucket_renew(lower);
+    cd_fp_bucket_renew(upper);
+    shed_room(set, lower);
+    set->buckets++;
     return true;
 }
 
-static bool split(cd_fp_set *set)
+static uint32_t slot_in_parent(cd_fp_set *set, uint32_t id, uint32_t slot)
 {
-    const cd_fp_bucket parent = *cd_fp_bucket_at(set, set->buckets);
-    uint32_t upper = 0;
-    for (uint32_t i = 0; i < parent.count; i++) {
-        if (parent.slots[i] << 1 >> 2 == 0)
-            return false; /* a fingerprint with no tail belongs to neither half */
-        upper += parent.slots[i] >> 31;
-    }
-    cd_fp_bucket halves[2] = {{0}};
-    if (!make_cell(set) || !set_room(&halves[0], parent.count - upper) ||
-        !set_room(&halves[1], upper)) {
-        free(halves[0].slots);
-        return false;
-    }
-    for (uint32_t i = 0; i < parent.count; i++) {
-        const uint32_t slot = parent.slots[i];
-        cd_fp_bucket *half = &halves[slot >> 31];
-        half->slots[half->count++] = slot >> 1 << 2 | (slot & CD_FP_RETIRED);
-    }
-    free(parent.slots);
-    *cd_fp_bucket_at(set, 2 * set->buckets) = halves[0];
-    *cd_fp_bucket_at(set, 2 * set->buckets + 1) = halves[1];
-    set->buckets++;
-    return true;
+    const uint32_t moved = slot_of(id / 2, cd_fp_in_slot(id, slot)) | (slot & CD_FP_RETIRED);
+    count_out(set, id, slot);
+    count_in(set, id / 2, moved);
+    return moved;
 }
 
 static bool merge(cd_fp_set *set)
 {
     const uint32_t id = set->buckets - 1;
-    const cd_fp_bucket halves[] = {*cd_fp_bucket_at(set, 2 * id),
-                                   *cd_fp_bucket_at(set, 2 * id + 1)};
-    cd_fp_bucket parent = {0};
-    if (!set_room(&parent, halves[0].count + halves[1].count))
+    cd_fp_bucket *lower = cd_fp_bucket_at(set, 2 * id);
+    cd_fp_bucket *upper = cd_fp_bucket_at(set, 2 * id + 1);
+    if (!set_room(set, lower, lower->count + upper->count))
         return false;
-    for (uint32_t side = 0; side < 2; side++) {
-        for (uint32_t i = 0; i < halves[side].count; i++) {
-            const uint32_t old = halves[side].slots[i];
-            const uint32_t slot =
-                slot_of(id, cd_fp_in_slot(2 * id + side, old)) | (old & CD_FP_RETIRED);
-            count_out(set, 2 * id + side, old);
-            count_in(set, id, slot);
-            parent.slots[parent.count++] = slot;
-        }
-        free(halves[side].slots);
-    }
-    *cd_fp_bucket_at(set, id) = parent;
+    for (uint32_t i = 0; i < lower->count; i++)
+        lower->slots[i] = slot_in_parent(set, 2 * id, lower->slots[i]);
+    for (uint32_t i = 0; i < upper->count; i++)
+        lower->slots[lower->count++] = slot_in_parent(set, 2 * id + 1, upper->slots[i]);
+    cd_fp_bucket_renew(lower);
+    give_back(set, upper->slots, upper->room);
+    *upper = (cd_fp_bucket){0};
     set->buckets--;
     cd_fp_set_trim(set, id);
     return true;
@@ -243,11 +252,8 @@ void cd_fp_set_merge(cd_fp_set *set)
 {
     while (set->count < CD_FP_MIN_LOAD * (set->buckets - 1) && merge(set))
         continue;
-    if (set->buckets < set->cell_room / 4) {
-        cd_fp_bucket *cells = realloc(set->cells, 2 * sizeof *cells * set->buckets);
-        set->cell_room = cells ? 2 * set->buckets : set->cell_room;
-        set->cells = cells ? cells : set->cells;
-    }
+    if (set->buckets < set->cell_room / 2)
+        set_cell_room(set, set->buckets + set->buckets / 4);
 }
 
 /* Marks. */
@@ -291,25 +297,11 @@ bool cd_fp_set_retire(cd_fp_set *set, cd_fp fp)
     return true;
 }
 
-uint32_t cd_fp_set_next_retired(const cd_fp_set *set, uint64_t key_bits, uint32_t place)
-{
-    const uint32_t id = cd_fp_bucket_id(set, key_bits);
-    const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    const uint32_t tail = tail_of(id, key_bits);
-    for (uint32_t first = place / LANES * LANES; first < bucket->count; first += LANES) {
-        const lanes found = covering(bucket->slots + first, tail);
-        for (uint32_t i = first < place ? place : first; any(found) && i < first + LANES; i++)
-            if (found[i - first] & bucket->slots[i] & CD_FP_RETIRED)
-                return i;
-    }
-    return bucket->count;
-}
-
 unsigned cd_fp_set_revive(cd_fp_set *set, uint64_t key_bits)
 {
     const uint32_t id = cd_fp_bucket_id(set, key_bits);
     const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    const uint32_t place = cd_fp_set_next_retired(set, key_bits, 0);
+    const uint32_t place = cd_fp_bucket_next_retired(bucket, cd_fp_tail(id, key_bits), 0);
     if (place == bucket->count)
         return 0;
     bucket->slots[place] ^= CD_FP_RETIRED;

@@ -10,13 +10,14 @@
 #define CABDIGEST_FP_SET_H
 
 #include "digest/bits.h"
+#include "digest/fp/bucket.h"
+#include "digest/fp/pool.h"
 #include "digest/key.h"
 
 enum {
     CD_FP_MIN_LOAD = 32, /* the mean count of a bucket stays between these */
     CD_FP_MAX_LOAD = 48,
     CD_FP_MAX_BUCKET = 1023, /* which only keys chosen to collide can reach */
-    CD_FP_MAX_TAIL_BITS = 29,
     CD_FP_MAX_WIDTH = 60,
     CD_FP_MAX_COUNT = 1 << 29,
 };
@@ -34,29 +35,18 @@ static inline unsigned cd_fp_width(cd_fp fp)
     return 63 - (unsigned)__builtin_ctzll(fp);
 }
 
-/*
- * A slot is a fingerprint's tail: the top 32 bits of what follows its bucket's prefix. Its lowest
- * bit is the publisher's mark on a fingerprint that is retired: its key is gone, but readers have
- * yet to be told. Marks change no answer, sum or message.
- */
-enum { CD_FP_RETIRED = 1 };
-
-typedef struct cd_fp_bucket {
-    uint32_t *slots; /* oldest first */
-    uint32_t count;
-    uint32_t room;
-} cd_fp_bucket;
-
 /* With n buckets, their ids run from n to 2n - 1. An id is a one followed by the bucket's prefix.
  */
 typedef struct cd_fp_set {
-    cd_fp_bucket *cells;
+    cd_fp_bucket *cells; /* aligned, within `cell_memory` */
+    void *cell_memory;
     uint32_t cell_room;
     uint32_t buckets;
     uint32_t count;
     uint32_t retired;
     uint64_t total_width;
     uint64_t sum;
+    cd_pool pool;
 } cd_fp_set;
 
 /* Of a bucket's prefix. */
@@ -83,6 +73,11 @@ static inline cd_fp cd_fp_in_slot(uint32_t id, uint32_t slot)
     return ((uint64_t)id << 32 | (slot & ~(uint32_t)CD_FP_RETIRED)) << (32 - cd_fp_depth(id));
 }
 
+static inline uint32_t cd_fp_tail(uint32_t id, uint64_t key_bits)
+{
+    return (uint32_t)(key_bits << cd_fp_depth(id) >> 32);
+}
+
 static inline bool cd_fp_covers(cd_fp fp, uint64_t key_bits)
 {
     return ((fp ^ key_bits) & (fp ^ -fp)) == 0;
@@ -92,7 +87,14 @@ static inline bool cd_fp_covers(cd_fp fp, uint64_t key_bits)
 cd_fp_set *cd_fp_set_new(uint32_t buckets);
 void cd_fp_set_free(cd_fp_set *set);
 
-bool cd_fp_set_test(const cd_fp_set *set, uint64_t key_bits);
+static inline bool cd_fp_set_test(const cd_fp_set *set, uint64_t key_bits)
+{
+    const uint32_t id = cd_fp_bucket_id(set, key_bits);
+    const cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
+    const uint32_t tail = cd_fp_tail(id, key_bits);
+    return cd_fp_bucket_may_cover(bucket, tail) && cd_fp_bucket_covers(bucket, tail);
+}
+
 void cd_fp_set_prefetch(const cd_fp_set *set, const cd_key *keys, size_t count);
 
 /* Gives an empty bucket these slots. False when out of memory. */
@@ -110,8 +112,6 @@ void cd_fp_set_trim(cd_fp_set *set, uint32_t id);
 /* Where a fingerprint that was appended now is, unless it is retired or gone. */
 bool cd_fp_set_find(const cd_fp_set *set, cd_fp fp, uint32_t *id, uint32_t *place);
 bool cd_fp_set_retire(cd_fp_set *set, cd_fp fp);
-/* The first place from `place` on of a retired fingerprint that covers the key, or the count. */
-uint32_t cd_fp_set_next_retired(const cd_fp_set *set, uint64_t key_bits, uint32_t place);
 /* Takes the mark off a retired fingerprint that covers the key. Gives its width, or 0. */
 unsigned cd_fp_set_revive(cd_fp_set *set, uint64_t key_bits);
 
