@@ -66,6 +66,11 @@ typedef struct cd_source_ops {
 
 typedef struct cd_copy_ops {
     void *(*decode)(cd_span body, cd_error *err);
+    /*
+     * Optional: the same in steps, as a large body of `whole_bytes` arrives. `*copy` starts as
+     * NULL, and is good only for `destroy` until a call with all of the body has succeeded.
+     */
+    bool (*decode_some)(void **copy, cd_span so_far, size_t whole_bytes, cd_error *err);
     void (*destroy)(void *copy);
     bool (*patch)(void *copy, cd_span body, cd_error *err); /* whole or not at all */
 

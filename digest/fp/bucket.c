@@ -43,7 +43,7 @@ AT_FULL_WIDTH uint32_t cd_fp_bucket_next_retired(const cd_fp_bucket *bucket, uin
     return first;
 }
 
-static void sift(cd_fp_bucket *bucket, uint32_t slot)
+static inline void sift(cd_fp_bucket *bucket, uint32_t slot)
 {
     slot &= ~(uint32_t)CD_FP_RETIRED;
     unsigned bit = cd_fp_sieve_bit(slot & (slot - 1));

@@ -43,6 +43,13 @@ static inline bool cd_fp_bucket_may_cover(const cd_fp_bucket *bucket, uint32_t t
     return bucket->sieve[bit / 8] >> bit % 8 & 1;
 }
 
+static inline void cd_fp_bucket_prefetch(const cd_fp_bucket *bucket)
+{
+    enum { SLOTS_IN_LINE = 16 };
+    for (uint32_t place = 0; place < bucket->room; place += SLOTS_IN_LINE)
+        __builtin_prefetch(bucket->slots + place);
+}
+
 /* `tail` is the 32 bits of a key that follow the bucket's prefix. */
 bool cd_fp_bucket_covers(const cd_fp_bucket *bucket, uint32_t tail);
 /* The first place from `place` on of a retired slot that covers it, or the count. */

@@ -1,4 +1,5 @@
 /* A set of fingerprints as a replica's copy, and the body of its full digest. */
+#include <endian.h>
 #include <inttypes.h>
 
 #include "digest/fp/patch.h"
@@ -11,7 +12,9 @@ enum {
     SPREAD_BITS = 3,
     BUCKET_HEADER_BITS = COUNT_BITS + SHORTEST_BITS + SPREAD_BITS,
     MAX_SPREAD = 5,
-    AHEAD = 4, /* buckets, to prefetch */
+    MAX_BUCKET_BITS = BUCKET_HEADER_BITS + CD_FP_MAX_BUCKET * (MAX_SPREAD + CD_FP_MAX_TAIL_BITS),
+    FIRST_STEP = 16, /* nothing is allocated until one part in so many of the body has come */
+    AHEAD = 4,       /* buckets, to prefetch */
 };
 
 static unsigned tail_bits(uint32_t slot)
@@ -19,24 +22,59 @@ static unsigned tail_bits(uint32_t slot)
     return 31 - (unsigned)__builtin_ctz(slot & ~(uint32_t)CD_FP_RETIRED);
 }
 
-static void put_bucket(const cd_fp_bucket *bucket, cd_bit_writer *w)
+/* The bits of bits.h, but whole words at a time and unchecked: this runs for every object. */
+
+static void store_bits(uint8_t **to, uint64_t *held, unsigned *held_bits)
 {
+    const uint64_t word = htole64(*held);
+    memcpy(*to, &word, sizeof word);
+    *to += *held_bits / 8;
+    *held >>= *held_bits / 8 * 8;
+    *held_bits %= 8;
+}
+
+/* At least 57 bits from bit `at`, with zeros past the end. */
+static uint64_t load_bits(cd_span from, size_t at)
+{
+    uint64_t word = 0;
+    if (at / 8 + sizeof word <= from.len)
+        memcpy(&word, from.data + at / 8, sizeof word);
+    else if (at / 8 < from.len)
+        memcpy(&word, from.data + at / 8, from.len - at / 8);
+    return le64toh(word) >> at % 8;
+}
+
+static uint32_t low_bits(uint64_t value, unsigned count)
+{
+    return (uint32_t)value & ((UINT32_C(1) << count) - 1);
+}
+
+static void put_bucket(cd_fp_bucket bucket, cd_bit_writer *w)
+{
+    if (!cd_buf_reserve(w->out, MAX_BUCKET_BITS / 8 + 2 * sizeof(uint64_t)))
+        return;
     uint32_t ends = 0; /* a bit for each length of tail */
-    for (uint32_t i = 0; i < bucket->count; i++) {
-        const uint32_t slot = bucket->slots[i] & ~(uint32_t)CD_FP_RETIRED;
+    for (uint32_t i = 0; i < bucket.count; i++) {
+        const uint32_t slot = bucket.slots[i] & ~(uint32_t)CD_FP_RETIRED;
         ends |= slot & -slot;
     }
     const unsigned shortest = ends ? (unsigned)__builtin_clz(ends) : 0;
     const unsigned spread = ends ? cd_bit_length(tail_bits(ends) - shortest) : 0;
-    cd_bits_put(w, bucket->count, COUNT_BITS);
-    cd_bits_put(w, shortest, SHORTEST_BITS);
-    cd_bits_put(w, spread, SPREAD_BITS);
-    for (uint32_t i = 0; i < bucket->count; i++) {
-        const unsigned bits = tail_bits(bucket->slots[i]);
-        if (spread > 0)
-            cd_bits_put(w, bits - shortest, spread);
-        cd_bits_put(w, bucket->slots[i] >> 1 >> (31 - bits), bits);
+    const uint64_t header = bucket.count | (shortest | spread << SHORTEST_BITS) << COUNT_BITS;
+
+    uint8_t *to = w->out->data + w->out->len;
+    uint64_t held = w->held | header << w->held_bits;
+    unsigned held_bits = w->held_bits + BUCKET_HEADER_BITS;
+    store_bits(&to, &held, &held_bits);
+    for (uint32_t i = 0; i < bucket.count; i++) {
+        const unsigned bits = tail_bits(bucket.slots[i]);
+        const uint64_t tail = (uint64_t)bucket.slots[i] >> (32 - bits);
+        held |= (tail << spread | (bits - shortest)) << held_bits;
+        held_bits += spread + bits;
+        store_bits(&to, &held, &held_bits);
     }
+    w->out->len = (size_t)(to - w->out->data);
+    *w = (cd_bit_writer){w->out, held, held_bits};
 }
 
 /* At least a byte for each fingerprint, so that a reader's memory follows what it was sent. */
@@ -55,68 +93,86 @@ static void encode(const void *copy, cd_buf *body)
     for (uint32_t id = set->buckets; id < 2 * set->buckets; id++) {
         if (id + 2 * AHEAD < 2 * set->buckets) {
             __builtin_prefetch(cd_fp_bucket_at(set, id + 2 * AHEAD));
-            __builtin_prefetch(cd_fp_bucket_at(set, id + AHEAD)->slots);
+            cd_fp_bucket_prefetch(cd_fp_bucket_at(set, id + AHEAD));
         }
-        put_bucket(cd_fp_bucket_at(set, id), &w);
+        put_bucket(*cd_fp_bucket_at(set, id), &w);
     }
     cd_bits_finish(&w);
     while (!body->failed && body->len - start < least_bytes(set->count))
         cd_buf_put_uint(body, 0, 1);
 }
 
-static bool get_bucket(cd_bit_reader *r, uint32_t slots[CD_FP_MAX_BUCKET], uint32_t *count)
+/* Reads the bucket at bit `*at`, and moves that on. */
+static bool get_bucket(cd_span body, size_t *at, uint32_t slots[CD_FP_MAX_BUCKET], uint32_t *count)
 {
-    const uint32_t held = *count = cd_bits_get(r, COUNT_BITS);
-    const unsigned shortest = cd_bits_get(r, SHORTEST_BITS);
-    const unsigned spread = cd_bits_get(r, SPREAD_BITS);
+    const uint64_t header = load_bits(body, *at);
+    const uint32_t held = low_bits(header, COUNT_BITS);
+    const unsigned shortest = low_bits(header >> COUNT_BITS, SHORTEST_BITS);
+    const unsigned spread = low_bits(header >> COUNT_BITS >> SHORTEST_BITS, SPREAD_BITS);
     if (spread > MAX_SPREAD)
         return false;
+    size_t next = *at + BUCKET_HEADER_BITS;
     for (uint32_t i = 0; i < held; i++) {
-        const unsigned bits = shortest + (spread > 0 ? cd_bits_get(r, spread) : 0);
+        const uint64_t word = load_bits(body, next);
+        const unsigned bits = spread > 0 ? shortest + low_bits(word, spread) : shortest;
         if (bits > CD_FP_MAX_TAIL_BITS)
             return false;
-        slots[i] = (cd_bits_get(r, bits) << 1 | 1) << (31 - bits);
+        slots[i] = ((uint32_t)(word >> spread) << 1 | 1) << (31 - bits);
+        next += spread + bits;
     }
-    return !r->failed;
+    *count = held;
+    *at = next;
+    return next <= 8 * body.len;
 }
 
-static bool get_buckets(cd_fp_set *set, uint32_t announced, cd_span body, cd_error *err)
+/* Unless the body is `whole`, it stops where the next bucket may not have arrived. */
+static bool get_buckets(cd_fp_set *set, uint32_t announced, cd_span body, bool whole, cd_error *err)
 {
-    cd_bit_reader r = {.next = body.data, .end = body.data + body.len};
     uint32_t slots[CD_FP_MAX_BUCKET];
-    for (uint32_t id = set->buckets, count; id < 2 * set->buckets; id++) {
+    for (uint32_t count; set->decoded_buckets < set->buckets; set->decoded_buckets++) {
+        const uint32_t id = set->buckets + set->decoded_buckets;
+        if (!whole && set->decoded_bits + MAX_BUCKET_BITS > 8 * body.len)
+            return true;
         if (id + AHEAD < 2 * set->buckets)
             __builtin_prefetch(cd_fp_bucket_at(set, id + AHEAD));
-        if (!get_bucket(&r, slots, &count) || count > announced - set->count)
+        if (!get_bucket(body, &set->decoded_bits, slots, &count) || count > announced - set->count)
             return CD_FAIL(err, CD_CORRUPT,
                            "corrupt digest: bucket %" PRIu32 " is cut short or makes no sense", id);
         if (!cd_fp_set_fill(set, id, slots, count))
             return CD_FAIL_MEMORY(err);
     }
-    if (set->count < announced || (cd_bits_left(&r) >= 8 && body.len > announced))
+    const bool spare_bytes = body.len > (set->decoded_bits + 7) / 8 && body.len > announced;
+    if (set->count < announced || spare_bytes)
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt digest: it does not end with its %" PRIu32 " fingerprints",
                        announced);
     return true;
 }
 
+static bool decode_some(void **copy, cd_span so_far, size_t whole_bytes, cd_error *err)
+{
+    const bool whole = so_far.len == whole_bytes;
+    if (!whole && so_far.len < HEADER_BYTES + whole_bytes / FIRST_STEP)
+        return true;
+    const uint32_t buckets = (uint32_t)cd_span_uint(&so_far, 4);
+    const uint32_t count = (uint32_t)cd_span_uint(&so_far, 4);
+    if (so_far.failed || count > CD_FP_MAX_COUNT || whole_bytes < least_bytes(count) ||
+        buckets == 0 || buckets - 1 > count / CD_FP_MIN_LOAD)
+        return CD_FAIL(err, CD_CORRUPT,
+                       "corrupt digest: %zu bytes are no set of %" PRIu32
+                       " fingerprints in %" PRIu32 " buckets",
+                       whole_bytes, count, buckets);
+    if (!*copy && !(*copy = cd_fp_set_new(buckets)))
+        return CD_FAIL_MEMORY(err);
+    return get_buckets(*copy, count, so_far, whole, err);
+}
+
 static void *decode(cd_span body, cd_error *err)
 {
-    const size_t len = body.len;
-    const uint32_t buckets = (uint32_t)cd_span_uint(&body, 4);
-    const uint32_t count = (uint32_t)cd_span_uint(&body, 4);
-    if (body.failed || count > CD_FP_MAX_COUNT || len < least_bytes(count) || buckets == 0 ||
-        buckets - 1 > count / CD_FP_MIN_LOAD) {
-        cd_error_set(err, CD_CORRUPT,
-                     "corrupt digest: %zu bytes are no set of %" PRIu32 " fingerprints in %" PRIu32
-                     " buckets",
-                     len, count, buckets);
-        return NULL;
-    }
-    cd_fp_set *set = cd_fp_set_new(buckets);
-    if (set ? get_buckets(set, count, body, err) : CD_FAIL_MEMORY(err))
-        return set;
-    cd_fp_set_free(set);
+    void *copy = NULL;
+    if (decode_some(&copy, body, body.len, err))
+        return copy;
+    cd_fp_set_free(copy);
     return NULL;
 }
 
@@ -157,6 +213,7 @@ static cd_tuning shape(const void *copy)
 
 const cd_copy_ops cd_fp_copy_ops = {
     .decode = decode,
+    .decode_some = decode_some,
     .destroy = destroy,
     .patch = patch,
     .test = test,

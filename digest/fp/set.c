@@ -57,15 +57,10 @@ void cd_fp_set_free(cd_fp_set *set)
 
 void cd_fp_set_prefetch(const cd_fp_set *set, const cd_key *keys, size_t count)
 {
-    enum { SLOTS_IN_LINE = 16 };
     for (size_t i = 0; i < count; i++)
         __builtin_prefetch(cd_fp_bucket_at(set, cd_fp_bucket_id(set, cd_key_half(&keys[i], 0))));
-    for (size_t i = 0; i < count; i++) {
-        const cd_fp_bucket *bucket =
-            cd_fp_bucket_at(set, cd_fp_bucket_id(set, cd_key_half(&keys[i], 0)));
-        for (uint32_t place = 0; place < bucket->room; place += SLOTS_IN_LINE)
-            __builtin_prefetch(bucket->slots + place);
-    }
+    for (size_t i = 0; i < count; i++)
+        cd_fp_bucket_prefetch(cd_fp_bucket_at(set, cd_fp_bucket_id(set, cd_key_half(&keys[i], 0))));
 }
 
 /* Slots. */
