@@ -1,13 +1,14 @@
 /*
  * What a replica costs its reader. Two processes, so that the reader's memory is its own:
  *
- *     replica-cost publish OBJECTS STRATEGY [BLOOM_BITS_PER_OBJECT] > messages
- *     replica-cost follow OBJECTS < messages
+ *     replica-cost publish OBJECTS STRATEGY [BLOOM_BITS_PER_OBJECT] > MESSAGES
+ *     replica-cost follow OBJECTS MESSAGES...
  *
  * The messages are a full digest, small patches, and then enough churn to age the reader's heap.
- * Each side prints its figures as JSON on standard error. Times are of the CPU.
+ * Each side prints lines of JSON on standard error. Times are of the CPU.
  */
 #include <malloc.h>
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
@@ -22,8 +23,10 @@ enum {
     SMALL_PATCH_OBJECTS = 16, /* that it replaces */
     CHURN_PATCHES = 200,
     CHURN_SHARE = 1000, /* each replaces one object in so many */
-    LOOKUPS = 1 << 20,
-    ROUNDS = 5,
+    LOOKUPS = 1 << 19,
+    ROUNDS = 9,
+    READ_BYTES = 1 << 16, /* as from a socket */
+    MAX_READERS = 4,
 };
 
 static void require(bool ok, const char *what)
@@ -109,74 +112,109 @@ static void publish(uint64_t objects, const char *strategy, double bloom_bits)
     cd_publisher_free(pub);
 }
 
+typedef struct reader {
+    cd_replica *replica;
+    double join_ns;
+    double longest_call_ns;
+    double patch_ns;
+    double bytes;
+    double lookup_ns[3]; /* of keys of which none, half and all are cached */
+    uint64_t false_positives;
+} reader;
+
 /* Gives the time that applying them took. */
-static double apply_messages(cd_replica *replica, size_t count)
+static double apply_messages(reader *r, FILE *from, size_t count)
 {
     cd_buf bytes = {0};
     for (size_t len; count > 0; count--)
-        require(fread(&len, sizeof len, 1, stdin) && cd_buf_extend(&bytes, len) &&
-                    fread(bytes.data + bytes.len - len, len, 1, stdin),
+        require(fread(&len, sizeof len, 1, from) && cd_buf_extend(&bytes, len) &&
+                    fread(bytes.data + bytes.len - len, len, 1, from),
                 "the messages end too soon");
-    cd_error err;
-    const double start = cpu_ns();
-    require(cd_replica_feed(replica, bytes.data, bytes.len, &err), err.text);
-    const double took_ns = cpu_ns() - start;
+    double total_ns = 0;
+    for (size_t done = 0; done < bytes.len; done += READ_BYTES) {
+        cd_error err;
+        const size_t len = bytes.len - done < READ_BYTES ? bytes.len - done : READ_BYTES;
+        const double start = cpu_ns();
+        require(cd_replica_feed(r->replica, bytes.data + done, len, &err), err.text);
+        const double took_ns = cpu_ns() - start;
+        total_ns += took_ns;
+        r->longest_call_ns = fmax(r->longest_call_ns, took_ns);
+    }
     cd_buf_free(&bytes);
-    return took_ns;
+    return total_ns;
 }
 
-/* The best of some rounds, each on other keys from the `count` that start at `first`. */
-static double lookup_ns(const cd_replica *replica, uint64_t first, uint64_t count,
-                        double *yes_share)
+static reader follow(const char *path)
+{
+    const double before = resident_bytes();
+    FILE *from = fopen(path, "rb");
+    reader r = {.replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES)};
+    require(from && r.replica, "cannot open the messages");
+    r.join_ns = apply_messages(&r, from, 1);
+    const double longest_call_ns = r.longest_call_ns;
+    r.patch_ns = apply_messages(&r, from, SMALL_PATCHES) / SMALL_PATCHES;
+    apply_messages(&r, from, CHURN_PATCHES);
+    fclose(from);
+    r.longest_call_ns = longest_call_ns;
+    r.bytes = resident_bytes() - before;
+    return r;
+}
+
+/* The readers take turns on the same keys, and each keeps its best round. */
+static void time_lookups(reader *readers, int count, uint64_t objects, unsigned halves_cached)
 {
     cd_key *keys = malloc(LOOKUPS * sizeof *keys);
     require(keys, "out of memory");
-    double best_ns = 0;
-    uint64_t yes = 0;
-    for (uint64_t round = 0, seed = first; round < ROUNDS; round++) {
-        for (size_t i = 0; i < LOOKUPS; i++)
-            keys[i] = key_of(first + cd_random_below(&seed, (uint32_t)count));
-        const double start = cpu_ns();
-        for (size_t i = 0; i < LOOKUPS; i++)
-            yes += cd_replica_test(replica, &keys[i]);
-        const double took_ns = (cpu_ns() - start) / LOOKUPS;
-        best_ns = round == 0 || took_ns < best_ns ? took_ns : best_ns;
+    for (uint64_t round = 0, seed = halves_cached; round < ROUNDS; round++) {
+        uint64_t cached = 0;
+        for (size_t i = 0; i < LOOKUPS; i++) {
+            const bool is_cached = cd_random_below(&seed, 2) < halves_cached;
+            const uint64_t place = cd_random_below(&seed, (uint32_t)objects);
+            keys[i] = key_of(replaced_in_all(objects) + place + (is_cached ? 0 : objects));
+            cached += is_cached;
+        }
+        for (reader *r = readers; r < readers + count; r++) {
+            uint64_t yes = 0;
+            const double start = cpu_ns();
+            for (size_t i = 0; i < LOOKUPS; i++)
+                yes += cd_replica_test(r->replica, &keys[i]);
+            const double took_ns = (cpu_ns() - start) / LOOKUPS;
+            double *best_ns = &r->lookup_ns[halves_cached];
+            *best_ns = round > 0 ? fmin(*best_ns, took_ns) : took_ns;
+            require(yes >= cached, "a cached key is unknown");
+            r->false_positives += cached == 0 ? yes : 0;
+        }
     }
     free(keys);
-    *yes_share = (double)yes / ROUNDS / LOOKUPS;
-    return best_ns;
 }
 
-static void follow(uint64_t objects)
+static void compare(uint64_t objects, char **paths, int count)
 {
-    const double before = resident_bytes();
-    cd_replica *replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES);
-    require(replica, "out of memory");
-    const double join_ns = apply_messages(replica, 1);
-    const double patch_ns = apply_messages(replica, SMALL_PATCHES) / SMALL_PATCHES;
-    apply_messages(replica, CHURN_PATCHES);
-    const double bytes = (resident_bytes() - before) / (double)objects;
-
-    double known;
-    double false_share;
-    const uint64_t oldest = replaced_in_all(objects);
-    const double held_ns = lookup_ns(replica, oldest, objects, &known);
-    const double absent_ns = lookup_ns(replica, oldest + objects, UINT32_MAX, &false_share);
-    require(known >= 1, "a cached key is unknown");
-    fprintf(stderr,
-            "{\"join_ms\": %f, \"patch_us\": %f, \"bytes_per_object\": %f, \"held_ns\": %f, "
-            "\"absent_ns\": %f, \"false_positives\": %f}\n",
-            join_ns / 1e6, patch_ns / 1e3, bytes, held_ns, absent_ns, false_share);
-    cd_replica_free(replica);
+    reader readers[MAX_READERS];
+    require(count <= MAX_READERS, "too many files");
+    for (int i = 0; i < count; i++)
+        readers[i] = follow(paths[i]);
+    for (unsigned halves_cached = 0; halves_cached <= 2; halves_cached++)
+        time_lookups(readers, count, objects, halves_cached);
+    for (const reader *r = readers; r < readers + count; r++) {
+        fprintf(stderr,
+                "{\"join_ms\": %f, \"longest_call_ms\": %f, \"patch_us\": %f, "
+                "\"bytes_per_object\": %f, \"absent_ns\": %f, \"mixed_ns\": %f, "
+                "\"cached_ns\": %f, \"false_percent\": %f}\n",
+                r->join_ns / 1e6, r->longest_call_ns / 1e6, r->patch_ns / 1e3,
+                r->bytes / (double)objects, r->lookup_ns[0], r->lookup_ns[1], r->lookup_ns[2],
+                100.0 * (double)r->false_positives / ROUNDS / LOOKUPS);
+        cd_replica_free(r->replica);
+    }
 }
 
 int main(int argc, char **argv)
 {
-    const uint64_t objects = argc > 2 ? strtoull(argv[2], NULL, 10) : 0;
+    const uint64_t objects = argc > 3 ? strtoull(argv[2], NULL, 10) : 0;
     require(objects >= CHURN_SHARE, "see the top of replica_cost.c for the usage");
-    if (strcmp(argv[1], "publish") == 0 && argc > 3)
+    if (strcmp(argv[1], "publish") == 0)
         publish(objects, argv[3], argc > 4 ? strtod(argv[4], NULL) : 0);
     else
-        follow(objects);
+        compare(objects, argv + 3, argc - 3);
     return 0;
 }
