@@ -1,5 +1,7 @@
 """One Varnish, while things go wrong around it."""
 import concurrent.futures
+import os
+import pwd
 import socketserver
 import subprocess
 
@@ -219,10 +221,11 @@ class SetUp(LabTest):
         self.assertIn("VCL cannot hold", peerd.ctl("config", "varnish", expect=1).stderr)
 
     def test_doctor_gives_cures(self):
-        peerd = Peerd(self.lab, "A", "--varnish-user", "nobody", "--varnish-vmod", "absent.so")
+        stranger = "daemon" if os.geteuid() != pwd.getpwnam("daemon").pw_uid else "nobody"
+        peerd = Peerd(self.lab, "A", "--varnish-user", stranger, "--varnish-vmod", "absent.so")
         report = peerd.start().ctl("doctor", expect=1).stdout
         self.assertIn("libvarnishapi-dev", report)
-        self.assertIn("set socket-owner to nobody:", report)
+        self.assertIn(f"set socket-owner to {stranger}:", report)
 
         node = Varnish(self.lab, "B", PolicyOrigin(self.lab))
         report = node.peerd.start().ctl("doctor", expect=None).stdout

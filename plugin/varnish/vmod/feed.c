@@ -33,8 +33,6 @@ typedef struct feed {
 } feed;
 
 static feed *running;
-/* Held by the thread at work, so that its successor can be started before it is stopped. */
-static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
 
 void feed_note(note_kind kind, const char *text)
 {
@@ -118,11 +116,9 @@ static void *run(void *self)
 {
     feed *f = self;
     pthread_setname_np(pthread_self(), "peerd-feed");
-    pthread_mutex_lock(&turn);
     while (!f->stopping)
         VTIM_sleep(run_round(f));
     inventory_detach();
-    pthread_mutex_unlock(&turn);
     return NULL;
 }
 
@@ -137,6 +133,7 @@ bool feed_start(const char *socket_path)
 {
     if (running && strcmp(running->socket_path, socket_path) == 0)
         return true;
+    feed_stop();
     feed *f = calloc(1, sizeof *f);
     if (!f)
         return false;
@@ -145,7 +142,6 @@ bool feed_start(const char *socket_path)
         free_feed(f);
         return false;
     }
-    feed_stop();
     running = f;
     return true;
 }

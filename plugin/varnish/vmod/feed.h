@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-/* Starts the thread, or moves it to this socket. On failure, what ran before runs on. */
+/* Starts the thread, or moves it to this socket. Only one thread may call these two. */
 bool feed_start(const char *socket_path);
 void feed_stop(void);
 
