@@ -150,8 +150,8 @@ static bool find_full(node *n, bool exact, cd_cursor *cursor, size_t *len)
     cd_buf bytes = {0};
     const uint64_t version = cd_publisher_describe(n->publisher).stamp.version;
     if (cd_publisher_snapshot(n->publisher, &bytes))
-        cd_journal_append_snapshot(n->journal,
-                                   &(cd_message){CD_MESSAGE_FULL, bytes.data, bytes.len, version});
+        cd_journal_append_snapshot(
+            n->journal, &(cd_message){CD_MESSAGE_FULL, bytes.data, bytes.len, version, &bytes});
     cd_buf_free(&bytes);
     return cd_journal_join(n->journal, exact, cursor, len);
 }
