@@ -6,6 +6,12 @@
 
 enum { DEFAULT_INACTIVE_S = 600 };
 
+/* Unlike strchr(), it never finds the NUL. */
+static const char *find_in(const char *letters, int c)
+{
+    return c ? strchr(letters, c) : NULL;
+}
+
 static bool take_number(slice *rest, uint64_t *value)
 {
     size_t len = 0;
@@ -24,7 +30,7 @@ static bool parse_size(slice text, uint64_t *bytes)
         return false;
     if (text.len == 0)
         return true;
-    const char *unit = memchr(units, tolower((unsigned char)text.at[0]), strlen(units));
+    const char *unit = find_in(units, tolower((unsigned char)text.at[0]));
     return unit && !__builtin_mul_overflow(*bytes, 1ULL << 10 * (unit - units + 1), bytes);
 }
 
@@ -38,7 +44,7 @@ static bool parse_time(slice text, uint64_t *seconds)
         uint64_t count;
         if (!take_number(&text, &count) || count > UINT32_MAX)
             return false;
-        const char *unit = text.len > 0 ? memchr(units, text.at[0], strlen(units)) : units;
+        const char *unit = text.len > 0 ? find_in(units, text.at[0]) : units;
         if (!unit)
             return false;
         *seconds += count * unit_s[unit - units];
@@ -62,7 +68,7 @@ static bool parse_keys_zone(slice text, nginx_zone *zone)
 {
     const slice name = slice_until(&text, ':');
     for (size_t i = 0; i < name.len; i++)
-        if (!isalnum((unsigned char)name.at[i]) && !memchr("._-", name.at[i], 3))
+        if (!isalnum((unsigned char)name.at[i]) && !find_in("._-", name.at[i]))
             return false;
     snprintf(zone->name, sizeof zone->name, "%.*s", SLICE_ARG(name));
     return name.len <= NGINX_MAX_ZONE_LEN && parse_size(text, &zone->index_bytes);

@@ -32,7 +32,8 @@ class Sharing(NginxTest):
             self.assertLess(int(response.headers["Age"]), 600)
             self.assertEqual("X-Accel-Expires" in response.headers, not absolute)
             for path in ("/absent", "/.peerd-vouch"):
-                self.assertEqual(self.a.probe(self.origin.url + path, absolute=absolute).status, 504)
+                response = self.a.probe(self.origin.url + path, absolute=absolute)
+                self.assertEqual(response.status, 504)
         self.assertEqual(self.a.probe(url, {"X-Forwarded-Proto": "https"}).status, 504)
         self.assertEqual(self.a.probe(url, method="DELETE").status, 504)
         self.assertEqual(self.a.probe(url, {"Peerd-Client": self.b.host},

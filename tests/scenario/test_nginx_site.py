@@ -62,13 +62,16 @@ class Transparency(NginxTest):
         self.assertEqual(self.fetch(self.b, ["/mine", "/" + 3000 * "y"], forged), 2)
         self.assertEqual(self.fetch(self.b, paths[:1], {**forged, "Cookie": "session=1"}), 1)
         self.assertEqual(self.fetch(self.b, paths[1:2], {"Authorization": "Basic eDp5"}), 1)
-        self.assertEqual(self.fetch(self.b, paths[2:], {**forged, "Via": "1.1 x", "X-Forwarded-Proto":
-                                                        "https", "Cache-Control": "no-cache"}), 0)
+        forged.update({"Via": "1.1 x", "X-Forwarded-Proto": "https", "Cache-Control": "no-cache"})
+        self.assertEqual(self.fetch(self.b, paths[2:], forged), 0)
 
     def test_another_location_returns_to_its_own_origin(self):
         self.start(server_lines="""
             location ~ ^/images/ { set $peerd_origin @images; include ask.conf; }
-            location @images { rewrite ^/images(.*) /img$1 break; proxy_pass http://$http_host; }""")
+            location @images {
+                rewrite ^/images(.*) /img$1 break;
+                proxy_pass http://$http_host;
+            }""")
         url, expected = self.origin.url + "/images/1", (200, self.origin.body("/img/1"))
         self.assertEqual(self.a.get(url), expected)
         self.b.peerd.wait_to_know("A", [url])
@@ -77,7 +80,8 @@ class Transparency(NginxTest):
         self.assertEqual(self.origin.total(), 2)
 
     def test_a_background_update_goes_through_the_router(self):
-        self.start(location_lines="proxy_cache_use_stale updating; proxy_cache_background_update on;")
+        self.start(location_lines="proxy_cache_use_stale updating;"
+                                  "proxy_cache_background_update on;")
         self.origin.headers["/news"] = {"Cache-Control": "max-age=1"}
         self.fetch(self.b, ["/news"])
         self.origin.headers, self.origin.bodies["/news"] = {}, b"new"
@@ -146,7 +150,8 @@ class Doctor(NginxTest):
         self.origin.headers["/aged"] = {"Cache-Control": "max-age=3600", "Age": 3000}
         self.assertEqual(self.fetch(self.b, self.warm_paths(["/aged"])), 0)
         wait_until(lambda: "nginx lifetimes" in self.faults(self.b), "the finding")
-        self.assertLess(int(self.b.probe(self.origin.url + "/aged").headers["X-Accel-Expires"]), 600)
+        left = self.b.probe(self.origin.url + "/aged").headers["X-Accel-Expires"]
+        self.assertLess(int(left), 600)
 
 
 class Settings(LabTest):
