@@ -10,6 +10,7 @@
 #include "peerd/state/format.h"
 #include "peerd/state/load.h"
 #include "peerd/tag.h"
+#include "plugin/squid/escape.h"
 #include "tests/fuzz/fuzz.h"
 
 /* Only read, and never acted on: it may name any host or file. */
@@ -95,6 +96,7 @@ static bool run_socket(cd_span input)
         rest = slice_from(rest, piece.len);
         for (slice line; splitter_next(&lines, &piece, &line) != SPLIT_NEED_MORE;)
             ok &= run_command(&s, line);
+        batch_apply(&s.events, &n);
     }
     ok &= run_command(&s, slice_of("sync"));
     commands_end(&s);
@@ -201,6 +203,12 @@ static bool run_texts(cd_span input)
         REQUIRE(!strpbrk(where.host, " \t\r\n\"';{}$\\#"));
         ok = true;
     }
+    /* Squid's helper puts this into a command, so it must add no line break. */
+    cd_buf url = {0};
+    squid_unescape(text, &url);
+    REQUIRE(url.len == 0 || !memchr(url.data, '\n', url.len) || slice_has(text, "\n"));
+    cd_buf_free(&url);
+
     char *header = fuzz_string(text);
     const slice proof = auth_parameter(header, "proof");
     REQUIRE(proof.len == 0 || (proof.at > header && proof.len <= strlen(proof.at)));
@@ -215,7 +223,7 @@ static bool run_texts(cd_span input)
 }
 
 static const char *const text_seeds[] = {
-    "HTTP://user:pw@Example.TEST:80/a?b#c",
+    "HTTP://user:pw@Example.TEST:80/a%0a%41?b#c",
     "000102030405060708090a0b0c0d0e0f",
     "\"00000000000000ff-12\"",
     "[::1]:3129",

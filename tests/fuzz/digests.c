@@ -140,6 +140,26 @@ static void check_copy(const cd_copy_ops *ops, const void *copy, cd_buf *encoded
     ops->destroy(twin);
 }
 
+/* Decoding a body as it arrives must come to the same as decoding it whole. */
+static void *decode(const cd_copy_ops *ops, cd_span body, cd_error *err)
+{
+    void *copy = ops->decode(body, err);
+    if (!ops->decode_some || body.len == 0)
+        return copy;
+    void *stepped = NULL;
+    bool ok = true;
+    for (size_t len = 0; ok && len < body.len;) {
+        len = body.len - len > 7 + len / 2 ? len + 7 + len / 2 : body.len;
+        uint8_t *so_far = fuzz_exact_copy(body.data, len);
+        ok = ops->decode_some(&stepped, (cd_span){so_far, len}, body.len, err);
+        free(so_far);
+    }
+    REQUIRE(ok == (copy != NULL) && (!ok || ops->sum(stepped) == ops->sum(copy)));
+    if (stepped)
+        ops->destroy(stepped);
+    return copy;
+}
+
 /* A kind's id, then parts: a full digest's body, and those of patches. */
 static bool run_bodies(cd_span input)
 {
@@ -154,7 +174,7 @@ static bool run_bodies(cd_span input)
         uint8_t *bytes = fuzz_exact_copy(body.data, body.len);
         body.data = bytes;
         const bool ok = copy ? kind->copy->patch(copy, body, &err)
-                             : (copy = kind->copy->decode(body, &err)) != NULL;
+                             : (copy = decode(kind->copy, body, &err)) != NULL;
         free(bytes);
         all_ok &= ok;
         if (copy)
