@@ -2,78 +2,109 @@
 
 #include "plugin/squid/escape.h"
 
-typedef struct entry {
-    slice method;
-    slice result;
-    slice hierarchy;
-    slice server;
-    slice named; /* the siblings that we named, joined by commas, or "-" */
-    slice url;
-    uint64_t status;
-    bool url_escaped;
-} entry;
-
-static bool parse(slice line, entry *out)
+uint64_t squid_log_time_ms(slice line)
 {
-    slice field[12];
-    for (size_t i = 0; i < COUNT_OF(field); i++)
-        field[i] = slice_word(&line);
-    slice status = field[3];
-    const slice result = slice_until(&status, '/');
-    if (status.len > 0) {
-        *out = (entry){.method = field[5], .result = result, .named = {"-", 1}, .url = field[6]};
+    slice fraction = slice_word(&line);
+    uint64_t seconds;
+    uint64_t ms;
+    return slice_to_uint(slice_until(&fraction, '.'), 10, &seconds) && seconds < UINT32_MAX &&
+                   fraction.len == 3 && slice_to_uint(fraction, 10, &ms)
+               ? seconds * 1000 + ms
+               : 0;
+}
+
+static slice unless_absent(slice field)
+{
+    return (slice){field.at, slice_is(field, "-") ? 0 : field.len};
+}
+
+static slice take_word(slice *rest)
+{
+    return unless_absent(slice_word(rest));
+}
+
+static uint64_t take_number(slice *rest)
+{
+    uint64_t value;
+    return slice_to_uint(slice_word(rest), 10, &value) && value < INT64_MAX ? value : 0;
+}
+
+/* Backslashes stay as they are. Sets `*ok` to false if there is no such field. */
+static slice take_quoted(slice *rest, bool *ok)
+{
+    size_t end = 2;
+    while (end < rest->len && rest->at[end] != '"')
+        end += rest->at[end] == '\\' ? 2 : 1;
+    if (!slice_starts(*rest, " \"") || end >= rest->len) {
+        *ok = false;
+        return (slice){rest->at, 0};
+    }
+    const slice field = {rest->at + 2, end - 2};
+    *rest = slice_from(*rest, end + 1);
+    return unless_absent(field);
+}
+
+static void parse_details(slice rest, squid_request *r)
+{
+    r->local_host = take_word(&rest);
+    r->local_port = take_number(&rest);
+    r->server_name = take_word(&rest);
+    r->header_bytes = take_number(&rest);
+    r->authorized = take_word(&rest).len > 0;
+    r->pragma = take_word(&rest);
+    r->vary = take_word(&rest);
+    r->age_s = take_number(&rest);
+    r->detailed = true;
+    r->date = take_quoted(&rest, &r->detailed);
+    r->expires = take_quoted(&rest, &r->detailed);
+    r->modified = take_quoted(&rest, &r->detailed);
+    r->reply_control = take_quoted(&rest, &r->detailed);
+}
+
+bool squid_access_log_parse(slice line, squid_request *r)
+{
+    const slice none = {line.at, 0};
+    *r = (squid_request){.time_ms = squid_log_time_ms(slice_word(&line)),
+                         .named = none,
+                         .server = none,
+                         .request_control = none};
+    slice second = slice_word(&line);
+    r->method = slice_word(&line);
+    slice status = slice_word(&line);
+    r->result = slice_until(&status, '/');
+    if (status.len > 0) { /* native: elapsed client result/status bytes method URL user hierarchy */
+        r->elapsed_ms = take_number(&second);
+        r->sent_bytes = take_number(&line);
+        r->method = slice_word(&line);
+        r->url = slice_word(&line);
+        slice_word(&line);
+        r->hierarchy = slice_word(&line);
+        line = none;
     } else {
-        *out = (entry){field[2], result, field[5], field[6], field[7], field[11], 0, true};
-        status = field[4];
+        status = slice_word(&line);
+        r->hierarchy = slice_word(&line);
+        r->server = take_word(&line);
+        r->named = take_word(&line);
+        r->elapsed_ms = take_number(&line);
+        r->sent_bytes = take_number(&line);
+        r->request_control = take_word(&line);
+        r->url = slice_word(&line);
+        r->url_escaped = true;
     }
-    return out->url.len > 0 && slice_to_uint(status, 10, &out->status);
+    parse_details(line, r);
+    return r->url.len > 0 && slice_to_uint(status, 10, &r->status);
 }
 
-/* The log gives the address that served a hit. With one candidate there is no need for it. */
-static bool served_by(const site *where, const entry *e, slice name)
+cd_key squid_request_key(cd_hasher *hasher, const squid_request *r)
 {
-    if (name.len == e->named.len)
-        return true;
-    for (size_t i = 0; i < where->sibling_count; i++)
-        if (slice_is(name, where->siblings[i].name))
-            return slice_is(e->server, where->siblings[i].proxy.host);
-    return false;
-}
-
-static void report_outcome(const plugin_host *host, const entry *e)
-{
-    if (slice_is(e->named, "-"))
-        return;
-    const bool hit = slice_has(e->hierarchy, "SIBLING_HIT");
-    for (slice rest = e->named; rest.len > 0;) {
-        const slice name = slice_until(&rest, ',');
-        if (!hit) {
-            host->outcome(host->node, name, false);
-        } else if (served_by(host->site, e, name) || rest.len == 0) {
-            host->outcome(host->node, name, true); /* of the others, nothing is known */
-            return;
-        }
-    }
-}
-
-bool squid_access_log_line(const plugin_host *host, slice line)
-{
-    entry e;
-    if (!parse(line, &e))
-        return false;
-    if (!slice_is(e.method, "GET") || slice_has(e.result, "DENIED") ||
-        slice_starts(e.result, "NONE"))
-        return true;
-
+    slice url = r->url;
     cd_buf plain = {0};
-    if (e.url_escaped && slice_has(e.url, "%")) {
-        squid_unescape(e.url, &plain);
+    if (r->url_escaped && slice_has(url, "%")) {
+        squid_unescape(url, &plain);
         if (!plain.failed)
-            e.url = (slice){(const char *)plain.data, plain.len};
+            url = (slice){(const char *)plain.data, plain.len};
     }
-    const cd_key key = cd_key_of_url(host->hasher, e.url.at, e.url.len);
+    const cd_key key = cd_key_of_url(hasher, url.at, url.len);
     cd_buf_free(&plain);
-    host->request(host->node, &key, slice_has(e.result, "HIT") ? CD_HIT : CD_MISS);
-    report_outcome(host, &e);
-    return true;
+    return key;
 }

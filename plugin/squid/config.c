@@ -82,8 +82,6 @@ static bool write_logs(const squid_settings *settings, cd_buf *out, cd_error *er
     if (!config_path(settings->access_log, &file, err))
         return false;
     cd_buf_printf(out,
-                  "acl peerd_agent browser ^" SQUID_USER_AGENT "$\n"
-                  "access_log none localhost peerd_agent manager\n"
                   "logformat peerd %s\n"
                   "access_log stdio:%s logformat=peerd\n",
                   SQUID_LOG_FORMAT, file.text);
@@ -173,9 +171,11 @@ static void write_routing(const site *where, const squid_settings *settings, con
                   "acl peerd external peerd\n"
                   "acl peerd_get method GET\n"
                   "acl peerd_reload req_header Cache-Control -i no-cache|max-age=0\n"
+                  "acl peerd_range req_header Range .\n"
                   "acl peerd_mark annotate_transaction peerd_asked_=1\n"
                   "acl peerd_asked note peerd_asked_\n"
-                  "always_direct allow peerd_get !peerd_reload !peerd_asked peerd_mark peerd !all\n"
+                  "always_direct allow peerd_get !peerd_reload !peerd_range"
+                  " !peerd_asked peerd_mark peerd !all\n"
                   "minimum_direct_rtt 0\n"
                   "minimum_direct_hops 0\n"
                   "icp_query_timeout %u\n"

@@ -2,11 +2,10 @@
 
 #include <stdlib.h>
 
-#include "digest/util/log.h"
-#include "plugin/squid/access_log.h"
+#include "plugin/squid/digest5.h"
+#include "plugin/squid/digest5_server.h"
+#include "plugin/squid/feed.h"
 #include "plugin/squid/icp.h"
-#include "plugin/squid/store.h"
-#include "plugin/tail.h"
 
 #define AT(field) offsetof(squid_settings, field)
 
@@ -16,8 +15,10 @@ static const option options[] = {
     {"squid-access-log", "FILE", &option_text, AT(access_log),
      .help = "An access log for peerd, for requests and their outcomes"},
     {"squid-swap-state", "FILE", &option_texts, AT(swap_states),
-     .help = "A cache_dir's swap.state, for what is cached at start; repeat it in the order of "
-             "the cache_dir lines"},
+     .help = "A swap.state that is not in its cache_dir; repeat it in the order of the cache_dir "
+             "lines"},
+    {"squid-manager", "ADDR:PORT", &option_endpoint, AT(manager),
+     .help = "An http_port of Squid's, for its cache manager (default one from the access log)"},
     {"squid-icp-port", "PORT", &option_count, AT(icp_port),
      .help = "The port where this Squid answers its siblings' ICP", .min = 1, .max = UINT16_MAX},
     {"squid-sibling-port", "PORT", &option_count, AT(sibling_port),
@@ -37,96 +38,89 @@ static const option options[] = {
     {0},
 };
 
-typedef struct feed {
-    const plugin_host *host;
-    squid_store *store;
-    tail *store_log;
-    tail *access_log;
-    icp_responder *icp;
-} feed;
-
-static bool on_store_line(void *context, slice line)
-{
-    return squid_store_log_line(((feed *)context)->store, line);
-}
-
-static bool on_access_line(void *context, slice line)
-{
-    return squid_access_log_line(((feed *)context)->host, line);
-}
+/* A node of any proxy has one, since its siblings may be Squids. */
+typedef struct squid_state {
+    squid_feed *feed;   /* NULL unless our own proxy is a Squid */
+    icp_responder *icp; /* NULL without icp-listen */
+    digest5_server digest;
+} squid_state;
 
 static void stop(void *state)
 {
-    feed *f = state;
-    if (f->icp)
-        icp_stop(f->icp);
-    tail_free(f->store_log);
-    tail_free(f->access_log);
-    squid_store_free(f->store);
-    free(f);
+    squid_state *s = state;
+    if (s->feed)
+        squid_feed_stop(s->feed);
+    if (s->icp)
+        icp_stop(s->icp);
+    digest5_server_free(&s->digest);
+    free(s);
 }
 
-/* The log is opened first, so an event during the load is seen twice rather than never. */
-static void load_store(feed *f, const squid_settings *settings)
+static bool start_parts(squid_state *s, const plugin_host *host, const squid_settings *settings,
+                        cd_error *err)
 {
-    for (size_t dir = 0; dir < settings->swap_states.count; dir++) {
-        cd_error err;
-        if (!squid_swap_state_load(f->store, (uint32_t)dir, settings->swap_states.items[dir], &err))
-            log_say(LOG_LEVEL_WARNING, "%s; what Squid cached there earlier is not advertised",
-                    err.text);
-    }
-    while (tail_poll(f->store_log))
-        continue;
-}
-
-static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
-{
-    const squid_settings *settings = opaque;
-    if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0 &&
-        !settings->icp_listen.port)
-        return true;
-    feed *f = calloc(1, sizeof *f);
-    if (!f)
-        return CD_FAIL_MEMORY(err);
-    f->host = host;
-    f->store = squid_store_new(host);
-    /* Without swap.state, the lines that store.log still has are the best record of the past. */
-    if (settings->store_log)
-        f->store_log =
-            tail_new(settings->store_log, settings->swap_states.count > 0, on_store_line, f);
-    if (settings->access_log)
-        f->access_log = tail_new(settings->access_log, true, on_access_line, f);
-    if (!f->store || (settings->store_log && !f->store_log) ||
-        (settings->access_log && !f->access_log)) {
-        stop(f);
-        return CD_FAIL_MEMORY(err);
-    }
+    const endpoint *manager = &settings->manager;
+    if (manager->port &&
+        !squid_address_set(&(squid_address){0}, slice_of(manager->host), manager->port))
+        return CD_FAIL(err, CD_INVALID, "squid-manager takes an address of this host, not a name");
     if (settings->icp_listen.port &&
-        !(f->icp = icp_start(host, &settings->icp_listen, &settings->icp_proxy, err))) {
-        stop(f);
+        !(s->icp = icp_start(host, &settings->icp_listen, &settings->icp_proxy, err)))
+        return false;
+    if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0)
+        return true;
+    return (s->feed = squid_feed_start(host, settings)) || CD_FAIL_MEMORY(err);
+}
+
+static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
+{
+    squid_state *s = calloc(1, sizeof *s);
+    if (!s)
+        return CD_FAIL_MEMORY(err);
+    s->digest.host = host;
+    if (!start_parts(s, host, settings, err)) {
+        stop(s);
         return false;
     }
-    load_store(f, settings);
-    *state = f;
+    *state = s;
     return true;
 }
 
-/* Requests first: each should come before its own admission. */
-static bool poll_logs(void *state)
+static bool poll_parts(void *state)
 {
-    feed *f = state;
-    if (f->icp)
-        icp_poll(f->icp);
-    const bool more_requests = tail_poll(f->access_log);
-    return tail_poll(f->store_log) || more_requests;
+    squid_state *s = state;
+    if (s->icp)
+        icp_poll(s->icp);
+    const bool more = s->feed && squid_feed_poll(s->feed);
+    return digest5_server_poll(&s->digest) || more;
 }
 
 static json_t *status(const void *state)
 {
-    const feed *f = state;
-    return json_pack("{so* so so}", "icp", f->icp ? icp_status(f->icp) : NULL, "store_log",
-                     tail_status(f->store_log), "access_log", tail_status(f->access_log));
+    const squid_state *s = state;
+    json_t *sources = json_object();
+    if (s->feed)
+        squid_feed_status(s->feed, sources);
+    if (s->icp)
+        json_object_set_new(sources, "icp", icp_status(s->icp));
+    return sources;
 }
+
+static void diagnose(const void *state, json_t *findings)
+{
+    const squid_state *s = state;
+    if (s->feed)
+        squid_feed_diagnose(s->feed, findings);
+    if (s->icp)
+        icp_diagnose(s->icp, findings);
+}
+
+static void serve_digest(void *state, const route_request *request, route_reply *reply)
+{
+    (void)request;
+    digest5_serve(&((squid_state *)state)->digest, reply);
+}
+
+static const plugin_route routes[] = {{DIGEST5_PATH, FOR_STOCK_PEERS, serve_digest}, {0}};
 
 const plugin squid_plugin = {
     .name = "squid",
@@ -134,8 +128,11 @@ const plugin squid_plugin = {
     .options = options,
     .settings_bytes = sizeof(squid_settings),
     .start = start,
-    .poll = poll_logs,
+    .poll = poll_parts,
     .stop = stop,
     .status = status,
     .write_config = squid_write_config,
+    .diagnose = diagnose,
+    .routes = routes,
+    .foreign = &digest5_format,
 };

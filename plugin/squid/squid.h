@@ -4,8 +4,6 @@
 
 #include "plugin/plugin.h"
 
-#define SQUID_USER_AGENT "peerd"
-
 typedef struct squid_settings {
     char *store_log;
     char *access_log;
@@ -15,6 +13,7 @@ typedef struct squid_settings {
     uint64_t icp_port; /* each port is 0 if not given */
     uint64_t sibling_port;
     uint64_t icp_timeout_ms;
+    endpoint manager;
     endpoint icp_listen;
     endpoint icp_proxy;
 } squid_settings;

@@ -3,22 +3,64 @@
 #include <stdlib.h>
 #include <time.h>
 
-enum { PAGE_BITS = 14, PAGE_COUNT = SQUID_MAX_DIRS << (SQUID_FILE_BITS - PAGE_BITS) };
+enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
 
-struct squid_store {
-    const plugin_host *host;
-    cd_keyset *current;        /* each key's newest file, as its tag */
-    cd_key *pages[PAGE_COUNT]; /* each file's key */
-};
+bool squid_store_has(const squid_store *store, const cd_key *key)
+{
+    for (uint32_t dir = 0; dir < store->dir_count; dir++)
+        if (squid_slots_has(store->rocks[dir], key))
+            return true;
+    return squid_files_has(store->files, key) || squid_memory_has(store->memory, key) ||
+           squid_slots_has(store->shared_memory, key);
+}
 
-squid_store *squid_store_new(const plugin_host *host)
+static void on_gone(void *context, const cd_key *key)
+{
+    const squid_store *store = context;
+    if (!squid_store_has(store, key))
+        store->host->remove(store->host->node, key, CD_EVICTED);
+}
+
+static void on_back(void *context, const cd_key *key, uint32_t expires)
+{
+    const plugin_host *host = ((squid_store *)context)->host;
+    if (expires > time(NULL))
+        host->add(host->node, key, expires);
+}
+
+static bool is_locked(const void *context, const cd_key *key)
+{
+    return squid_memory_has(((const squid_store *)context)->memory, key);
+}
+
+static bool add_shadows(squid_store *store, const squid_layout *layout)
+{
+    for (; store->dir_count < layout->dir_count; store->dir_count++) {
+        const slots_shape shape = layout->dirs[store->dir_count].rock;
+        if (shape.entries > 0 &&
+            !(store->rocks[store->dir_count] = squid_slots_new(shape, &store->owner)))
+            return false;
+    }
+    if (layout->shared_memory.entries > 0)
+        return (store->shared_memory = squid_slots_new(layout->shared_memory, &store->owner));
+    return (store->memory = squid_memory_new(layout->memory_bytes, uv_hrtime(), &store->owner));
+}
+
+squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout)
 {
     squid_store *store = calloc(1, sizeof *store);
-    if (store && (store->current = cd_keyset_new(uv_hrtime()))) {
-        store->host = host;
+    if (!store)
+        return NULL;
+    store->host = host;
+    store->owner = (shadow_owner){on_gone, on_back, is_locked, store};
+    store->is_assumed = !layout;
+    store->header_bytes = USUAL_HEADER_BYTES;
+    if (!layout)
+        store->memory = squid_memory_new(DEFAULT_CACHE_MEM_BYTES, uv_hrtime(), &store->owner);
+    if ((layout ? add_shadows(store, layout) : store->memory != NULL) &&
+        (store->files = squid_files_new(uv_hrtime())))
         return store;
-    }
-    free(store);
+    squid_store_free(store);
     return NULL;
 }
 
@@ -26,58 +68,103 @@ void squid_store_free(squid_store *store)
 {
     if (!store)
         return;
-    for (size_t i = 0; i < PAGE_COUNT; i++)
-        free(store->pages[i]);
-    cd_keyset_free(store->current);
+    squid_files_free(store->files);
+    for (size_t dir = 0; dir < SQUID_MAX_DIRS; dir++)
+        squid_slots_free(store->rocks[dir]);
+    squid_slots_free(store->shared_memory);
+    squid_memory_free(store->memory);
     free(store);
 }
 
-static bool slot_of(squid_file file, uint32_t *slot)
+void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires)
 {
-    *slot = file.dir << SQUID_FILE_BITS | file.number;
-    return file.dir < SQUID_MAX_DIRS && file.number >> SQUID_FILE_BITS == 0;
-}
-
-static cd_key *key_in(const squid_store *store, uint32_t slot)
-{
-    cd_key *page = store->pages[slot >> PAGE_BITS];
-    return page ? &page[slot % (1U << PAGE_BITS)] : NULL;
-}
-
-bool squid_store_release(squid_store *store, squid_file file)
-{
-    uint32_t slot;
-    if (!slot_of(file, &slot))
-        return false;
-    const cd_key *key = key_in(store, slot);
-    const cd_entry *entry = key ? cd_keyset_find(store->current, key) : NULL;
-    if (entry && entry->tag == slot) {
-        cd_keyset_remove(store->current, key, NULL);
-        store->host->remove(store->host->node, key, CD_EVICTED);
-    }
-    return true;
-}
-
-bool squid_store_put(squid_store *store, squid_file file, const cd_key *key, int64_t expires)
-{
-    uint32_t slot;
-    if (!slot_of(file, &slot))
-        return false;
-    squid_store_release(store, file); /* in case we missed the release of what was there */
-    cd_key **page = &store->pages[slot >> PAGE_BITS];
-    if (!*page)
-        *page = calloc(1U << PAGE_BITS, sizeof **page);
-    cd_entry *entry = *page ? cd_keyset_put(store->current, key, CD_NEVER, &(bool){false}) : NULL;
-    if (!entry)
-        return true; /* out of memory: the object goes unadvertised */
-    entry->tag = slot;
-    (*page)[slot % (1U << PAGE_BITS)] = *key;
-
-    const plugin_host *host = store->host;
-    if (expires >= 0 && expires <= time(NULL))
-        host->remove(host->node, key, CD_EXPIRED);
+    for (uint32_t dir = 0; dir < store->dir_count; dir++)
+        squid_slots_set_expiry(store->rocks[dir], key, expires);
+    squid_slots_set_expiry(store->shared_memory, key, expires);
+    if (expires > time(NULL))
+        store->host->add(store->host->node, key, expires);
     else
-        host->add(host->node, key,
-                  expires < 0 || expires > CD_NEVER ? CD_NEVER : (uint32_t)expires);
+        store->host->remove(store->host->node, key, CD_EXPIRED);
+}
+
+void squid_store_forget(squid_store *store, const cd_key *key)
+{
+    for (uint32_t dir = 0; dir < store->dir_count; dir++)
+        squid_slots_drop(store->rocks[dir], key);
+    squid_slots_drop(store->shared_memory, key);
+    squid_memory_drop(store->memory, key);
+    if (cd_keyset_find(store->host->keys(store->host->node), key))
+        on_gone(store, key); /* no store need know a key from the state directory */
+}
+
+squid_news *squid_store_news(squid_store *store, const cd_key *key)
+{
+    squid_news *news = &store->news[cd_key_half(key, 1) % SQUID_NEWS_COUNT];
+    if (!cd_key_equal(&news->key, key))
+        *news = (squid_news){.key = *key};
+    return news;
+}
+
+static bool always(const void *list, const cd_key *key)
+{
+    (void)list, (void)key;
     return true;
+}
+
+/* There is a cache_dir after all. */
+static void stop_assuming_memory(squid_store *store)
+{
+    squid_memory_begin_audit(store->memory);
+    while (squid_memory_sweep(store->memory, always, NULL))
+        continue;
+    squid_memory_free(store->memory);
+    store->memory = NULL;
+}
+
+void squid_store_release(squid_store *store, squid_file file)
+{
+    cd_key key;
+    if (store->rocks[file.dir])
+        squid_slots_drop_entry(store->rocks[file.dir], file.number);
+    else if (squid_files_release(store->files, file, &key))
+        squid_store_forget(store, &key); /* a release takes the copy in memory too */
+}
+
+void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uint64_t bytes,
+                     uint32_t expires)
+{
+    if (store->is_assumed && store->memory)
+        stop_assuming_memory(store);
+    if (store->rocks[file.dir]) {
+        squid_slots_put(store->rocks[file.dir], key, bytes, expires);
+    } else {
+        squid_store_release(store, file); /* in case we missed the release of what was there */
+        squid_files_put(store->files, file, key);
+    }
+    if (squid_store_has(store, key)) /* or memory ran out, and it goes unadvertised */
+        squid_store_advertise(store, key, expires);
+}
+
+static void collect(void *context, const cd_entry *entry)
+{
+    cd_buf_put(context, entry, sizeof *entry);
+}
+
+void squid_store_adopt(squid_store *store, unsigned shard, bool keep_all)
+{
+    const plugin_host *host = store->host;
+    cd_buf entries = {0};
+    cd_keyset_visit(host->keys(host->node), shard, collect, &entries);
+    for (size_t at = 0; at < entries.len; at += sizeof(cd_entry)) {
+        cd_entry e;
+        memcpy(&e, entries.data + at, sizeof e);
+        if (squid_store_has(store, &e.key))
+            continue;
+        bool adopted = false;
+        for (uint32_t dir = 0; dir < store->dir_count && !adopted; dir++)
+            adopted = store->rocks[dir] && squid_slots_adopt(store->rocks[dir], &e.key, e.expires);
+        if (adopted || keep_all)
+            host->add(host->node, &e.key, e.expires);
+    }
+    cd_buf_free(&entries);
 }

@@ -1,34 +1,69 @@
-/*
- * What Squid has on disk, by cache_dir and file number.
- *
- * Keys alone will not do. When Squid replaces an object it writes the new file first, and then
- * releases the old one under a private key that means nothing to us.
- */
+/* What Squid has, in all of its stores together. A key is advertised while any has it fresh. */
 #ifndef PLUGIN_SQUID_STORE_H
 #define PLUGIN_SQUID_STORE_H
 
-#include "plugin/plugin.h"
+#include "plugin/squid/access_log.h"
+#include "plugin/squid/manager.h"
+#include "plugin/squid/memory.h"
 
-typedef struct squid_store squid_store;
+/* What the two logs last said of a key. Either may be the first to tell of a new object. */
+typedef struct squid_news {
+    cd_key key;
+    uint64_t fetched_ms; /* by the access log, which knows the expiry better */
+    uint64_t written_ms; /* by store.log */
+    uint32_t expires;
+} squid_news;
 
-/* Squid's own limits. */
-enum { SQUID_MAX_DIRS = 64, SQUID_FILE_BITS = 25 };
+enum { SQUID_NEWS_COUNT = 4096 };
 
-typedef struct squid_file {
-    uint32_t dir;
-    uint32_t number;
-} squid_file;
+/* Only store.c and evidence.c change it. */
+typedef struct squid_store {
+    const plugin_host *host;
+    shadow_owner owner;
+    bool is_assumed; /* the manager has not said what there is */
 
-/* NULL when out of memory. */
-squid_store *squid_store_new(const plugin_host *host);
+    /* Each shadow is NULL if Squid has no such store. */
+    squid_files *files;
+    squid_slots *rocks[SQUID_MAX_DIRS];
+    uint32_t dir_count;
+    squid_slots *shared_memory;
+    squid_memory *memory;
+
+    uint64_t header_bytes;       /* of a stored response, on average */
+    uint64_t corrections;        /* requests that proved a shadow wrong */
+    uint64_t fetched;            /* new objects, by the access log */
+    uint64_t written;            /* and by store.log */
+    uint64_t written_as_fetched; /* under the key that we make of the URL */
+    squid_news news[SQUID_NEWS_COUNT];
+} squid_store;
+
+/* Without a layout, it is Squid's default until store.log shows a file. NULL when out of memory. */
+squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout);
 void squid_store_free(squid_store *store);
 
-/* `expires` is as Squid gives it: negative for none. Both fail for a file past Squid's limits. */
-bool squid_store_put(squid_store *store, squid_file file, const cd_key *key, int64_t expires);
-bool squid_store_release(squid_store *store, squid_file file);
+bool squid_store_has(const squid_store *store, const cd_key *key);
+/* Advertises a key until then, or withdraws it if that has passed. */
+void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires);
+/* Takes it out of every shadow. */
+void squid_store_forget(squid_store *store, const cd_key *key);
+/* The key's record, which is blank if another key had its place. */
+squid_news *squid_store_news(squid_store *store, const cd_key *key);
 
-/* The two sources. The first returns false for a line that is not store.log's. */
+/* `file` must be valid. `bytes` counts only in a rock store. */
+void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uint64_t bytes,
+                     uint32_t expires);
+void squid_store_release(squid_store *store, squid_file file);
+
+/*
+ * For one shard's advertised keys that the logs' history did not explain: gives each to a rock
+ * store that can have it, and adds it again. With `keep_all`, adds the others again too.
+ */
+void squid_store_adopt(squid_store *store, unsigned shard, bool keep_all);
+
+/* The sources. This one returns false for a line that is not store.log's. */
 bool squid_store_log_line(squid_store *store, slice line);
-bool squid_swap_state_load(squid_store *store, uint32_t dir, const char *path, cd_error *err);
+/* A GET or an ICP query. `this_run` is false for one that an earlier run of Squid served. */
+void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
+                         bool this_run);
 
 #endif

@@ -1,10 +1,11 @@
-/* swap.state, the index of a ufs, aufs or diskd store: a header, then a journal of fixed records.
- */
+#include "plugin/squid/swap_state.h"
+
 #include <errno.h>
 
-#include "plugin/squid/store.h"
+#include "plugin/squid/freshness.h"
 
 enum { OP_ADD = 1, OP_DELETE = 2, OP_HEADER = 3, FORMAT_VERSION = 2, RECORD_BYTES = 72 };
+enum { FLAG_ALWAYS_REVALIDATE = 1 << 1, SLICE_RECORDS = 4096 };
 
 /* In the byte order and alignment of the host, which is Squid's too. */
 typedef struct swap_record {
@@ -24,7 +25,7 @@ typedef struct swap_record {
 
 _Static_assert(sizeof(swap_record) == RECORD_BYTES, "swap.state's records have 72 bytes");
 
-static bool load(squid_store *store, uint32_t dir, FILE *file, cd_error *err)
+static bool check_header(FILE *file, cd_error *err)
 {
     swap_record record;
     int32_t record_bytes = 0;
@@ -33,27 +34,47 @@ static bool load(squid_store *store, uint32_t dir, FILE *file, cd_error *err)
         return true;
     if (got == sizeof record)
         memcpy(&record_bytes, &record.timestamp, sizeof record_bytes);
-    if (record_bytes != RECORD_BYTES || record.op != OP_HEADER ||
-        record.file_number != FORMAT_VERSION)
-        return CD_FAIL(err, CD_UNSUPPORTED, "not a swap.state of version 2 from a 64-bit Squid");
-
-    /* A last record that is incomplete is being written, and store.log will tell of it. */
-    for (size_t count = 1; fread(&record, sizeof record, 1, file) == 1; count++) {
-        const squid_file where = {dir, (uint32_t)record.file_number};
-        if (!(record.op == OP_ADD && squid_store_put(store, where, &record.key, record.expires)) &&
-            !(record.op == OP_DELETE && squid_store_release(store, where)))
-            return CD_FAIL(err, CD_CORRUPT, "record %zu is damaged", count);
-    }
-    return !ferror(file) || CD_FAIL(err, CD_IO, "%s", strerror(errno));
+    return (record_bytes == RECORD_BYTES && record.op == OP_HEADER &&
+            record.file_number == FORMAT_VERSION) ||
+           CD_FAIL(err, CD_UNSUPPORTED, "not a swap.state of version 2 from a 64-bit Squid");
 }
 
-bool squid_swap_state_load(squid_store *store, uint32_t dir, const char *path, cd_error *err)
+FILE *squid_swap_state_open(const char *path, cd_error *err)
 {
     FILE *file = fopen(path, "rbe");
-    const bool ok = file ? load(store, dir, file, err) : CD_FAIL(err, CD_IO, "%s", strerror(errno));
-    if (file)
+    if (!file) {
+        cd_error_set(err, CD_IO, "%s", strerror(errno));
+    } else if (!check_header(file, err)) {
         fclose(file);
-    if (!ok)
-        cd_error_prefix(err, "%s", path);
-    return ok;
+        file = NULL;
+    }
+    return file;
+}
+
+static uint32_t expiry_of(const swap_record *r)
+{
+    return r->flags & FLAG_ALWAYS_REVALIDATE
+               ? 0
+               : squid_expiry((squid_times){r->timestamp, r->expires, r->last_modified},
+                              slice_of(""));
+}
+
+bool squid_swap_state_load(FILE *file, squid_store *store, uint32_t dir, cd_error *err)
+{
+    err->code = CD_OK;
+    for (size_t count = 0; count < SLICE_RECORDS; count++) {
+        /* A last record that is incomplete is being written, and store.log will tell of it. */
+        swap_record record;
+        if (fread(&record, sizeof record, 1, file) != 1)
+            return ferror(file) && CD_FAIL(err, CD_IO, "%s", strerror(errno));
+        const squid_file where = {dir, (uint32_t)record.file_number};
+        if (!squid_file_is_valid(where) || (record.op != OP_ADD && record.op != OP_DELETE))
+            return CD_FAIL(err, CD_CORRUPT, "record %ld is damaged",
+                           ftell(file) / RECORD_BYTES - 1);
+        if (record.op == OP_ADD)
+            squid_store_put(store, where, &record.key, record.size, expiry_of(&record));
+        else
+            squid_store_release(store, where);
+    }
+    return true;
 }

@@ -12,13 +12,14 @@ def key(url):
     return hashlib.md5(b"\x01" + url.encode()).digest()
 
 
-def store_line(action, number, url, expires=-1, logged_key=None, method="GET"):
+def store_line(action, number, url, expires=4_000_000_000, logged_key=None, method="GET"):
     return (f"1700000000.000 {action} 00 {number:08X} {(logged_key or key(url)).hex().upper()}  200"
             f" 1700000000 -1 {expires} text/html; charset=utf-8 10/10 {method} {url}\n")
 
 
-def swap_record(op, number, url):
-    return struct.pack("=B3xi5qHH16s4x", op, number, 0, 0, -1, 0, 10, 1, 0, key(url))
+def swap_record(op, number, url, flags=0):
+    return struct.pack("=B3xi5qHH16s4x", op, number, 0, 0, 4_000_000_000, 0, 10, 1, flags,
+                       key(url))
 
 
 class Feed(LabTest):
@@ -79,9 +80,10 @@ class Feed(LabTest):
         state = self.lab.dir / "swap.state"
         state.write_bytes(struct.pack("=B3xii60x", 3, 2, 72) + swap_record(1, 0, "http://h/a")
                           + swap_record(1, 1, "http://h/b") + swap_record(1, 2, "http://h/c")
-                          + swap_record(2, 1, "http://h/b") + b"\x01 partial")
+                          + swap_record(2, 1, "http://h/b") + swap_record(1, 3, "http://h/no-cache", 2)
+                          + b"\x01 partial")
         self.peerd.start("--squid-swap-state", state)
-        self.expect(["http://h/a", "http://h/c"], ["http://h/b"])
+        self.expect(["http://h/a", "http://h/c"], ["http://h/b", "http://h/no-cache"])
         self.append(store_line("RELEASE", 0, "?", logged_key=bytes(16)))
         self.expect(["http://h/c"], ["http://h/a"])
 
@@ -97,7 +99,8 @@ class Feed(LabTest):
                          "--sibling", f"B=http://{self.lab.new_host()}:9")
         self.append(lines, self.lab.dir / "access.log")
         wait_until(lambda: self.peerd.status()["requests"] == 8, "every GET, and no ICP query")
-        self.assertEqual([self.peerd.sibling("B")[k] for k in ("hits", "false_hits")], [1, 3])
+        self.assertEqual([self.peerd.sibling("B")[k] for k in ("hits", "false_hits")], [1, 2],
+                         "Squid asks no sibling for the request with no-cache")
 
     def test_a_path_that_squid_conf_cannot_hold_is_refused(self):
         self.peerd.start("--squid-access-log", self.lab.dir / "a\nhttp_access allow all")

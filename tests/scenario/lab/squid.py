@@ -28,11 +28,11 @@ max_filedescriptors 1024
 # A site's own lines, around the include that it would add.
 SITE = """\
 http_port {host}:{port}
-access_log stdio:{dir}/access.log
 digest_generation off
 logfile_rotate 2
 strip_query_terms off
 include {dir}/peerd.conf
+access_log stdio:{dir}/access.log
 {extra}
 acl PURGE method PURGE
 http_access allow localhost
@@ -71,7 +71,7 @@ class Squid:
         self.peerd.flags += [
             "--squid-store-log", self.dir / "store.log", "--squid-access-log",
             self.dir / "requests.log", "--squid-icp-port", self.icp_port, "--squid-sibling-port",
-            self.sibling_port, "--squid-helper", helper, "--squid-swap-state", self.dir / "cache/swap.state"]
+            self.sibling_port, "--squid-helper", helper]
         self.config = (CONFINEMENT + STORES[store] + f"workers {workers or 1}\n" + SITE).format(
             cache_mb=cache_mb, extra=extra, **vars(self))
         lab.callback(self._remove_leftovers)
@@ -92,10 +92,14 @@ class Squid:
 
     def _end(self, process):
         """An orderly end takes Squid seconds. Its workers and helpers are in its group."""
-        self._hang_up()
+        self.hang_up()
         if process.child.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
             process.child.wait()
+
+    def kill(self):
+        self._end(self.process)
+        self._remove_leftovers()
 
     def configure(self):
         """Writes squid.conf, with peerd's lines if that is running."""
@@ -106,7 +110,7 @@ class Squid:
 
     def start(self):
         """Starts Squid, or starts it again. Start its peerd first, unless it is to have none."""
-        self._hang_up()
+        self.hang_up()
         self.configure()
         if self.store != "memory" and not (self.dir / "cache").exists():
             self._spawn("-N", "-z").child.wait(60)
@@ -118,11 +122,11 @@ class Squid:
 
     def _is_ready(self):
         log = self.read("cache.log")
-        return (log.count("HTTP Socket connections at conn") >= max(self.workers, 1)
+        return (log.count(f"{self.host}:{self.port} remote=") >= max(self.workers, 1)
                 and (self.store == "memory" or "Completed Validation" in log)
                 and accepts((self.host, self.port)))
 
-    def _hang_up(self):
+    def hang_up(self):
         if self.connection:
             self.connection.close()
         self.connection = None
@@ -152,8 +156,8 @@ class Squid:
         return self.get(url, {"Cache-Control": "only-if-cached"})[0] == 200
 
 
-def start_mesh(nodes):
-    """Takes the lab's nodes of any proxy, in any mix."""
+def start_mesh(nodes, wait=True):
+    """Takes nodes of any proxy, in any mix. With `wait`, until each peerd follows the others."""
     for node in nodes:
         for other in nodes:
             if other is not node:
@@ -161,7 +165,7 @@ def start_mesh(nodes):
         node.peerd.start()
     for node in nodes:
         node.start()
-    for node in nodes:
+    for node in nodes if wait else []:
         node.peerd.wait_for_siblings()
 
 

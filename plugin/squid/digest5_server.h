@@ -1,0 +1,27 @@
+/*
+ * Serves this node's keys as a version 5 digest, to a stock Squid's digest-url=.
+ *
+ * A small one is made for each request. A large one is made in slices, once a minute, for as long
+ * as a stock Squid is a sibling or has asked lately. Until then it costs nothing.
+ */
+#ifndef PLUGIN_SQUID_DIGEST5_SERVER_H
+#define PLUGIN_SQUID_DIGEST5_SERVER_H
+
+#include "plugin/plugin.h"
+
+/* Set `host`, and leave the rest zero. */
+typedef struct digest5_server {
+    const plugin_host *host;
+    cd_buf ready;
+    cd_buf growing;
+    unsigned next_shard;
+    uint64_t next_build_ms;
+    uint64_t wanted_until_ms;
+} digest5_server;
+
+void digest5_serve(digest5_server *s, route_reply *reply);
+/* Does a slice of work, and says whether more remains. */
+bool digest5_server_poll(digest5_server *s);
+void digest5_server_free(digest5_server *s);
+
+#endif

@@ -1,0 +1,159 @@
+/* What a logged request shows of Squid's stores: new objects, new expiries, and our mistakes. */
+#include "plugin/squid/freshness.h"
+#include "plugin/squid/store.h"
+
+/* X-Cache, Via and the like, which the client gets but which are not stored. */
+enum { ADDED_HEADER_BYTES = 130 };
+
+static bool is_advertised(const squid_store *store, const cd_key *key)
+{
+    return cd_keyset_find(store->host->keys(store->host->node), key) != NULL;
+}
+
+static uint64_t as_stored(uint64_t sent_bytes)
+{
+    return sent_bytes > ADDED_HEADER_BYTES ? sent_bytes - ADDED_HEADER_BYTES : 0;
+}
+
+/* An object that varies has a marker under its URL's key. Workers do not share such objects. */
+static void offer_to_memory(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    const uint64_t bytes = as_stored(r->sent_bytes);
+    if (store->memory) {
+        squid_memory_offer(store->memory, key, bytes + (r->vary.len > 0 ? SQUID_PAGE_BYTES : 0),
+                           r->time_ms / 1000);
+    } else if (store->shared_memory && r->vary.len == 0 && bytes <= SQUID_MAX_MEMORY_OBJECT_BYTES) {
+        squid_slots_drop(store->shared_memory, key);
+        squid_slots_put(store->shared_memory, key, bytes, 0);
+    }
+}
+
+static void saw_in_memory(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    if (store->memory)
+        squid_memory_confirm(store->memory, key, as_stored(r->sent_bytes), true);
+    squid_slots_saw_hit(store->shared_memory, key);
+    if (store->shared_memory && !squid_slots_has(store->shared_memory, key))
+        offer_to_memory(store, r, key);
+}
+
+/* Returns whether some rock store now holds it. */
+static bool saw_read(squid_store *store, const cd_key *key)
+{
+    for (uint32_t dir = 0; dir < store->dir_count; dir++) {
+        squid_slots_saw_hit(store->rocks[dir], key);
+        if (squid_slots_has(store->rocks[dir], key))
+            return true;
+    }
+    return false;
+}
+
+/* Of a key from before the logs, there is no telling which rock store has it. */
+static void saw_on_disk(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    if (squid_files_has(store->files, key) || saw_read(store, key))
+        return;
+    for (uint32_t dir = 0; dir < store->dir_count; dir++) {
+        if (store->rocks[dir]) {
+            squid_slots_put(store->rocks[dir], key, as_stored(r->sent_bytes), 0);
+            squid_slots_saw_hit(store->rocks[dir], key);
+            return;
+        }
+    }
+}
+
+/* Squid served the object from its cache, with or without revalidating it. */
+static void saw_present(squid_store *store, const squid_request *r, const cd_key *key,
+                        bool this_run)
+{
+    const bool from_disk = slice_is(r->result, "TCP_HIT") && store->dir_count > 0;
+    const bool from_memory = slice_is(r->result, "TCP_MEM_HIT") || store->dir_count == 0 ||
+                             squid_memory_has(store->memory, key);
+    const bool was_known = squid_store_has(store, key);
+    if (from_disk) {
+        saw_on_disk(store, r, key);
+        if (this_run && r->status == 200)
+            offer_to_memory(store, r, key);
+    } else if (from_memory && this_run) {
+        saw_in_memory(store, r, key);
+    }
+    store->corrections += !was_known;
+    if ((!was_known || !squid_is_hit(r) || !is_advertised(store, key)) &&
+        squid_store_has(store, key))
+        squid_store_advertise(store, key, squid_reply_expiry(r));
+}
+
+/* Squid lacked what we advertise. `certainly` is false if it may have had another variant. */
+static void saw_absent(squid_store *store, const squid_request *r, const cd_key *key,
+                       bool certainly)
+{
+    if (!is_advertised(store, key)) {
+        if (certainly && !squid_store_has(store, key)) /* or we knew that it was stale */
+            squid_slots_saw_miss(store->shared_memory, key);
+        return;
+    }
+    const squid_news *news = squid_store_news(store, key);
+    const uint64_t newest_ms =
+        news->written_ms > news->fetched_ms ? news->written_ms : news->fetched_ms;
+    if (newest_ms + r->elapsed_ms + 1 >= r->time_ms)
+        return; /* it came while this request was under way */
+    if (!certainly) {
+        store->host->remove(store->host->node, key, CD_EXPIRED); /* until it is next served */
+        return;
+    }
+    store->corrections += !squid_files_has(store->files, key);
+    for (uint32_t dir = 0; dir < store->dir_count; dir++)
+        squid_slots_saw_miss(store->rocks[dir], key);
+    squid_slots_saw_miss(store->shared_memory, key);
+    squid_store_forget(store, key);
+}
+
+/* A sibling's object is not kept, nor is one that was cut short. */
+static bool was_kept(const squid_request *r)
+{
+    return (slice_is(r->result, "TCP_MISS") || slice_is(r->result, "TCP_REFRESH_MODIFIED") ||
+            slice_is(r->result, "TCP_CLIENT_REFRESH_MISS") ||
+            slice_is(r->result, "TCP_SWAPFAIL_MISS")) &&
+           !slice_has(r->hierarchy, "SIBLING") && !slice_has(r->hierarchy, "HIER_NONE") &&
+           squid_may_store(r);
+}
+
+static void saw_fetched(squid_store *store, const squid_request *r, const cd_key *key,
+                        bool this_run)
+{
+    squid_news *news = squid_store_news(store, key);
+    store->written_as_fetched += news->written_ms > news->fetched_ms;
+    store->fetched++;
+    news->fetched_ms = r->time_ms;
+    news->expires = squid_reply_expiry(r);
+    store->header_bytes = (15 * store->header_bytes + as_stored(r->header_bytes) + 8) / 16;
+    if (this_run)
+        offer_to_memory(store, r, key);
+    if (squid_store_has(store, key))
+        squid_store_advertise(store, key, news->expires);
+}
+
+void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
+                         bool this_run)
+{
+    if (!r->detailed)
+        return;
+    if (squid_is_hit(r) || slice_is(r->result, "TCP_REFRESH_UNMODIFIED")) {
+        saw_present(store, r, key, this_run);
+    } else if (slice_is(r->result, "UDP_HIT")) {
+        if (squid_memory_has(store->memory, key))
+            squid_memory_confirm(store->memory, key, 0, true);
+        else if (!squid_slots_has(store->shared_memory, key))
+            saw_read(store, key);
+    } else if (slice_is(r->result, "UDP_MISS")) {
+        saw_absent(store, r, key, true);
+    } else if (slice_starts(r->result, "TCP_") && !squid_is_demanding(r)) {
+        if (r->status == 504 && slice_has(r->request_control, "only-if-cached"))
+            saw_absent(store, r, key, false);
+        else if (slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
+                 r->vary.len == 0 && r->status == 200)
+            saw_absent(store, r, key, true);
+    }
+    if (was_kept(r))
+        saw_fetched(store, r, key, this_run);
+}

@@ -1,0 +1,320 @@
+#include "plugin/squid/feed.h"
+
+#include <limits.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "digest/util/log.h"
+#include "plugin/squid/swap_state.h"
+
+enum {
+    SURVEY_MS = 3000,
+    IDLE_EXTRA_MS = 12000, /* each survey is a line in the site's access log */
+    RETRY_MS = 1000,
+    ADDRESS_HISTORY_BYTES = 1 << 17,
+    HISTORY_BYTES = 64 << 20,
+    UNLISTED_HISTORY_BYTES = 1 << 30, /* of store.log, where it is the only record of a disk */
+    REBUILD_MS = 600000, /* how long after its start Squid may still be writing a new swap.state */
+    WRITE_LAG_MS = 2000,
+};
+
+static bool knows_layout(const squid_feed *f)
+{
+    return f->layout.started_s > 0;
+}
+
+static void note_time(squid_feed *f, uint64_t time_ms)
+{
+    if (f->is_this_run || time_ms < f->layout.started_ms)
+        return;
+    f->is_this_run = true;
+    for (uint32_t dir = 0; dir < f->store->dir_count; dir++)
+        squid_slots_reset_hand(f->store->rocks[dir]);
+}
+
+static bool on_store_line(void *context, slice line)
+{
+    squid_feed *f = context;
+    const uint64_t time_ms = squid_log_time_ms(line);
+    note_time(f, time_ms);
+    if (f->is_listed && time_ms < f->listed_ms && tail_is_history(f->store_log))
+        return true;
+    return squid_store_log_line(f->store, line);
+}
+
+/* A port that failed may be one for interception or TLS, so another is tried if there is one. */
+static void note_address(squid_feed *f, const squid_request *r)
+{
+    squid_address *address = &f->survey.address;
+    if (!f->wants_address || f->surveying || r->local_port == address->where.port ||
+        r->local_port == f->settings->sibling_port)
+        return;
+    if (squid_address_set(address, r->local_host, r->local_port) && f->store)
+        f->wants_address = false;
+}
+
+static bool on_access_line(void *context, slice line)
+{
+    squid_feed *f = context;
+    squid_request r;
+    if (!squid_access_log_parse(line, &r))
+        return false;
+    note_address(f, &r);
+    const bool is_new = !tail_is_history(f->access_log);
+    if (!f->store || !(is_new || knows_layout(f)))
+        return true;
+    note_time(f, r.time_ms);
+    f->plain_lines = r.detailed ? 0 : f->plain_lines + 1;
+    if (slice_has(r.url, "/squid-internal-"))
+        return true;
+    f->was_active = true;
+    if (slice_has(r.result, "DENIED") || slice_starts(r.result, "NONE") ||
+        slice_is(r.method, "CONNECT"))
+        return true;
+
+    const cd_key key = squid_request_key(f->host->hasher, &r);
+    const bool is_get = slice_is(r.method, "GET");
+    if (is_get && is_new)
+        squid_report_get(f->host, &r, &key, &f->icp);
+    if (is_get || slice_is(r.method, "ICP_QUERY"))
+        squid_store_observe(f->store, &r, &key, f->is_this_run);
+    else if ((is_new || slice_is(r.method, "PURGE")) && squid_report_change(f->host, &r, &key))
+        squid_store_forget(f->store, &key);
+    return true;
+}
+
+/* At equal times the request goes first, as it should come before its own admission. */
+static bool follow_logs(squid_feed *f)
+{
+    const bool more_requests = tail_fill(f->access_log);
+    const bool more_events = tail_fill(f->store_log);
+    for (slice request, event;;) {
+        const bool has_request = tail_peek(f->access_log, &request);
+        const bool has_event = tail_peek(f->store_log, &event);
+        if ((!has_request && more_requests) || (!has_event && more_events))
+            return true;
+        if (!has_request && !has_event)
+            return false;
+        const bool request_first =
+            !has_event || (has_request && squid_log_time_ms(request) <= squid_log_time_ms(event));
+        tail_take(request_first ? f->access_log : f->store_log);
+    }
+}
+
+/* Squid logs a PURGE here too, so it is known before the next request's lookup is answered. */
+static void on_store_log_grown(void *context)
+{
+    squid_feed *f = context;
+    if (f->phase == FEED_LIVE)
+        follow_logs(f);
+}
+
+static uint32_t dir_count(const squid_feed *f)
+{
+    const size_t given = f->settings->swap_states.count;
+    return knows_layout(f) ? f->layout.dir_count
+                           : (uint32_t)(given < SQUID_MAX_DIRS ? given : SQUID_MAX_DIRS);
+}
+
+/* Knowing nothing of the stores, we cannot overrule the state directory. */
+static bool is_resyncing(const squid_feed *f)
+{
+    return knows_layout(f) || dir_count(f) > 0;
+}
+
+static void close_swap_state(squid_feed *f)
+{
+    if (f->swap_state)
+        fclose(f->swap_state);
+    f->swap_state = NULL;
+}
+
+/* Loads a slice of one cache_dir's swap.state, and says whether more of it remains. */
+static bool load_dir(squid_feed *f, uint32_t dir)
+{
+    if (f->store->rocks[dir]) {
+        f->is_listed = false;
+        return false;
+    }
+    char usual[PATH_MAX];
+    snprintf(usual, sizeof usual, "%s/swap.state", f->layout.dirs[dir].path);
+    const text_list *given = &f->settings->swap_states;
+    const char *path = dir < given->count ? given->items[dir] : usual;
+    cd_error err;
+    if ((f->swap_state || (f->swap_state = squid_swap_state_open(path, &err))) &&
+        squid_swap_state_load(f->swap_state, f->store, dir, &err))
+        return true;
+    close_swap_state(f);
+    if (err.code != CD_OK) {
+        cd_error_prefix(&err, "%s", path);
+        log_say(LOG_LEVEL_WARNING,
+                "%s; of what Squid cached there earlier, only what store.log "
+                "still has is advertised",
+                err.text);
+        f->load_error = err;
+        f->is_listed = false;
+    }
+    return false;
+}
+
+static bool begin_rebuild(squid_feed *f)
+{
+    squid_store *store = squid_store_new(f->host, knows_layout(f) ? &f->layout : NULL);
+    if (!store)
+        return false;
+    squid_audit_stop(&f->audit);
+    close_swap_state(f);
+    squid_store_free(f->store);
+    f->store = store;
+    f->phase = FEED_LOADING;
+    f->step = 0;
+    f->load_error.code = CD_OK;
+    f->is_this_run = false;
+    f->is_listed = is_resyncing(f);
+    const uint64_t now_ms = (uint64_t)time(NULL) * 1000;
+    f->listed_ms = dir_count(f) == 0 || f->layout.started_ms + REBUILD_MS > now_ms
+                       ? f->layout.started_ms
+                       : now_ms - WRITE_LAG_MS;
+    if (is_resyncing(f))
+        f->host->begin_resync(f->host->node);
+    return true;
+}
+
+/* Where a swap.state could not be read, keys from the state directory are better than none. */
+static bool rebuild_slice(squid_feed *f)
+{
+    switch (f->phase) {
+    case FEED_LOADING:
+        if (f->step < dir_count(f)) {
+            f->step += !load_dir(f, f->step);
+            return true;
+        }
+        tail_rewind(f->access_log, knows_layout(f) ? HISTORY_BYTES : 0);
+        tail_rewind(f->store_log, f->is_listed ? HISTORY_BYTES : UNLISTED_HISTORY_BYTES);
+        f->phase = FEED_REPLAYING;
+        return true;
+    case FEED_REPLAYING:
+        if (!follow_logs(f)) {
+            f->phase = FEED_ADOPTING;
+            f->step = 0;
+        }
+        return true;
+    case FEED_ADOPTING:
+        if (is_resyncing(f) && !f->is_listed && f->step < CD_SHARDS) {
+            squid_store_adopt(f->store, f->step++, f->load_error.code != CD_OK);
+            return true;
+        }
+        if (is_resyncing(f))
+            f->host->end_resync(f->host->node);
+        f->phase = FEED_LIVE;
+        f->next_survey_ms = 0; /* to see whether the memory's shadow is right */
+        return false;
+    default:
+        return false;
+    }
+}
+
+/* Returns whether the survey found a run of Squid that we did not know. */
+static bool take_survey(squid_feed *f)
+{
+    const squid_survey *s = &f->survey;
+    f->surveying = false;
+    f->next_survey_ms = uv_now(f->host->loop) + (*s->error ? RETRY_MS : SURVEY_MS);
+    if (*s->error && !*f->manager_error)
+        log_say(LOG_LEVEL_WARNING,
+                "cannot ask Squid's cache manager at %s: %s; if Squid is running, "
+                "see `digestctl doctor`",
+                endpoint_text(&s->address.where).text, s->error);
+    memcpy(f->manager_error, s->error, sizeof f->manager_error);
+    f->wants_address = *s->error && !f->settings->manager.port;
+    if (*s->error)
+        return false;
+    f->manager = s->address;
+    const bool is_new = s->layout.started_s != f->layout.started_s;
+    if (is_new)
+        f->layout = s->layout;
+    return is_new;
+}
+
+static void keep_surveying(squid_feed *f)
+{
+    if (f->surveying && !f->survey.running) {
+        if (take_survey(f)) {
+            if (!begin_rebuild(f))
+                f->layout.started_s = 0; /* out of memory: try again */
+        } else if (!*f->manager_error && f->phase == FEED_LIVE && f->store->memory) {
+            squid_memory_set_room(f->store->memory, f->survey.layout.memory_bytes);
+            squid_audit_consider(&f->audit, f->store, &f->manager, &f->survey.layout,
+                                 f->count_when_asked);
+        }
+    }
+    const bool is_idle = !f->was_active && !*f->manager_error && !f->audit.running;
+    if (!f->surveying && f->survey.address.to.ss_family &&
+        uv_now(f->host->loop) >= f->next_survey_ms + (is_idle ? IDLE_EXTRA_MS : 0)) {
+        f->surveying = true;
+        f->was_active = false;
+        f->count_when_asked = f->store->memory ? squid_memory_count(f->store->memory) : 0;
+        squid_survey_start(&f->survey, f->host->loop, f->layout.started_s);
+    }
+}
+
+bool squid_feed_poll(squid_feed *f)
+{
+    if (f->phase != FEED_LIVE)
+        return rebuild_slice(f);
+    const bool more = follow_logs(f);
+    if (!more) /* the manager's counts are compared with ours, so be up to date */
+        keep_surveying(f);
+    return squid_audit_poll(&f->audit) || more || f->phase != FEED_LIVE;
+}
+
+/* Squid's port is in the last lines of its log. The daemon's loop is not running yet. */
+static void first_survey(squid_feed *f)
+{
+    const endpoint *given = &f->settings->manager;
+    f->wants_address = !squid_address_set(&f->survey.address, slice_of(given->host), given->port);
+    tail_rewind(f->access_log, ADDRESS_HISTORY_BYTES);
+    tail_poll(f->access_log);
+    uv_loop_t loop;
+    if (!f->survey.address.to.ss_family || uv_loop_init(&loop) != 0)
+        return;
+    squid_survey_start(&f->survey, &loop, 0);
+    uv_run(&loop, UV_RUN_DEFAULT);
+    uv_loop_close(&loop);
+    take_survey(f);
+}
+
+squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *settings)
+{
+    squid_feed *f = calloc(1, sizeof *f);
+    if (!f)
+        return NULL;
+    f->host = host;
+    f->settings = settings;
+    const bool ok = (!settings->store_log ||
+                     (f->store_log = tail_new(settings->store_log, true, on_store_line, f))) &&
+                    (!settings->access_log ||
+                     (f->access_log = tail_new(settings->access_log, true, on_access_line, f)));
+    if (ok)
+        first_survey(f);
+    if (!ok || !begin_rebuild(f)) {
+        squid_feed_stop(f);
+        return NULL;
+    }
+    while (rebuild_slice(f))
+        continue;
+    if (f->store_log)
+        tail_watch(f->store_log, host->loop, on_store_log_grown);
+    return f;
+}
+
+void squid_feed_stop(squid_feed *f)
+{
+    squid_survey_stop(&f->survey);
+    squid_audit_stop(&f->audit);
+    close_swap_state(f);
+    tail_free(f->store_log);
+    tail_free(f->access_log);
+    squid_store_free(f->store);
+    free(f);
+}

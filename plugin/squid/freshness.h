@@ -1,0 +1,34 @@
+/* Whether Squid keeps a response, and until when it serves it without asking the origin. */
+#ifndef PLUGIN_SQUID_FRESHNESS_H
+#define PLUGIN_SQUID_FRESHNESS_H
+
+#include "plugin/squid/access_log.h"
+
+/* Unix times. As in Squid, one that is absent is negative. */
+typedef struct squid_times {
+    int64_t made; /* when the object's age was 0 */
+    int64_t expires;
+    int64_t modified;
+} squid_times;
+
+/*
+ * When the object goes stale. Without `expires`, that is by the refresh_pattern lines that Squid
+ * ships with, which look at the URL; it may be empty.
+ */
+uint32_t squid_expiry(squid_times times, slice url);
+
+/* From a response's own headers, whose clock may be off. `age_s` is 0 if it is not known. */
+squid_times squid_times_of(int64_t received, int64_t date, int64_t expires, int64_t modified,
+                           int64_t age_s);
+
+/* An HTTP date, or -1. */
+int64_t squid_parse_date(slice text);
+
+/* These need a request that is `detailed`. */
+bool squid_may_store(const squid_request *r);
+uint32_t squid_reply_expiry(const squid_request *r);
+
+/* Whether the client asked for something that a fresh copy might not satisfy. */
+bool squid_is_demanding(const squid_request *r);
+
+#endif
