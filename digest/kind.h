@@ -64,13 +64,17 @@ typedef struct cd_source_ops {
     bool (*restore)(void *source, cd_span saved);
 } cd_source_ops;
 
+/* A full body that is decoded as it arrives. All zeros at first. */
+typedef struct cd_decoding {
+    void *copy; /* the caller's to destroy, also after a failure */
+    uint64_t used_bits;
+    uint32_t parts; /* whatever the kind counts */
+} cd_decoding;
+
 typedef struct cd_copy_ops {
     void *(*decode)(cd_span body, cd_error *err);
-    /*
-     * Optional: the same in steps, as a large body of `whole_bytes` arrives. `*copy` starts as
-     * NULL, and is good only for `destroy` until a call with all of the body has succeeded.
-     */
-    bool (*decode_some)(void **copy, cd_span so_far, size_t whole_bytes, cd_error *err);
+    /* Optional. Goes as far as it can in the `start` of a body; given all, it finishes or fails. */
+    bool (*decode_more)(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err);
     void (*destroy)(void *copy);
     bool (*patch)(void *copy, cd_span body, cd_error *err); /* whole or not at all */
 

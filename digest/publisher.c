@@ -307,7 +307,7 @@ static bool pay(cd_publisher *pub, cd_purse purse, double bits)
 static bool hand_over(cd_publisher *pub, cd_message_type type, cd_message *message)
 {
     pub->last_sent_ms = pub->now_ms;
-    *message = (cd_message){type, pub->out.data, pub->out.len, pub->stamp.version};
+    *message = (cd_message){type, pub->out.data, pub->out.len, pub->stamp.version, &pub->out};
     return true;
 }
 

@@ -38,17 +38,23 @@ static double share_to_learn(double changes, double requests)
                                                       : 1;
 }
 
+/* It ends at zero, since arithmetic on the tiniest doubles is slow. */
+static double faded(double count, double kept)
+{
+    return count > 1e-9 ? kept * count : 0;
+}
+
 static void learn_shadows(cd_shadows *known, const cd_shadows *period, double requests, double kept)
 {
     const double share = share_to_learn(period->changes, requests);
-    known->changes = kept * known->changes + share * period->changes;
+    known->changes = faded(known->changes, kept) + share * period->changes;
     for (unsigned g = 0; g < CD_GATHERS; g++)
-        known->gathering[g] = kept * known->gathering[g] + period->gathering[g];
+        known->gathering[g] = faded(known->gathering[g], kept) + period->gathering[g];
     for (unsigned r = 0; r < CD_REACHES; r++) {
         for (unsigned b = 0; b < CD_BATCHES; b++) {
-            known->regrets[r][b] = kept * known->regrets[r][b] + period->regrets[r][b];
-            known->hastened[r][b] = kept * known->hastened[r][b] + period->hastened[r][b];
-            known->undone[r][b] = kept * known->undone[r][b] + share * period->undone[r][b];
+            known->regrets[r][b] = faded(known->regrets[r][b], kept) + period->regrets[r][b];
+            known->hastened[r][b] = faded(known->hastened[r][b], kept) + period->hastened[r][b];
+            known->undone[r][b] = faded(known->undone[r][b], kept) + share * period->undone[r][b];
         }
     }
 }
@@ -57,12 +63,12 @@ void cd_fp_learn(cd_fp_evidence *known, const cd_fp_evidence *period, double obj
 {
     const double requests = period->requests;
     const double kept = exp(-requests / memory_requests(objects));
-    known->requests = kept * known->requests + requests;
-    known->misses = kept * known->misses + period->misses;
-    known->sent = kept * known->sent + period->sent * share_to_learn(period->sent, requests);
-    known->removed = kept * known->removed + period->removed;
-    known->place_bits = kept * known->place_bits + period->place_bits;
-    known->departures = kept * known->departures +
+    known->requests = faded(known->requests, kept) + requests;
+    known->misses = faded(known->misses, kept) + period->misses;
+    known->sent = faded(known->sent, kept) + period->sent * share_to_learn(period->sent, requests);
+    known->removed = faded(known->removed, kept) + period->removed;
+    known->place_bits = faded(known->place_bits, kept) + period->place_bits;
+    known->departures = faded(known->departures, kept) +
                         period->departures * share_to_learn(period->departures, requests);
     learn_shadows(&known->additions, &period->additions, requests, kept);
     learn_shadows(&known->removals, &period->removals, requests, kept);
@@ -140,7 +146,8 @@ static double patches_bits(const problem *p, bool adding, double changes, double
 {
     if (changes <= 0 || patches <= 0)
         return 0;
-    const double count = changes > patches ? changes / patches : 1;
+    /* Counts fade apart, and a patch's may have faded to next to nothing. */
+    const double count = fmin(fmax(changes / patches, 1), CD_MAX_BACKLOG);
     return changes / count * (adding ? addition_patch_bits : removal_patch_bits)(p, count);
 }
 

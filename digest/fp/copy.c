@@ -14,7 +14,7 @@ enum {
     MAX_SPREAD = 5,
     MAX_BUCKET_BITS = BUCKET_HEADER_BITS + CD_FP_MAX_BUCKET * (MAX_SPREAD + CD_FP_MAX_TAIL_BITS),
     FIRST_STEP = 16, /* nothing is allocated until one part in so many of the body has come */
-    AHEAD = 4,       /* buckets, to prefetch */
+    AHEAD = 8,       /* buckets, to prefetch */
 };
 
 static unsigned tail_bits(uint32_t slot)
@@ -87,6 +87,7 @@ static void encode(const void *copy, cd_buf *body)
 {
     const cd_fp_set *set = copy;
     const size_t start = body->len;
+    cd_buf_reserve(body, 3 * (size_t)set->count); /* or growing would copy it many times */
     cd_buf_put_uint(body, set->buckets, 4);
     cd_buf_put_uint(body, set->count, 4);
     cd_bit_writer w = {.out = body};
@@ -103,7 +104,8 @@ static void encode(const void *copy, cd_buf *body)
 }
 
 /* Reads the bucket at bit `*at`, and moves that on. */
-static bool get_bucket(cd_span body, size_t *at, uint32_t slots[CD_FP_MAX_BUCKET], uint32_t *count)
+static bool get_bucket(cd_span body, uint64_t *at, uint32_t slots[CD_FP_MAX_BUCKET],
+                       uint32_t *count)
 {
     const uint64_t header = load_bits(body, *at);
     const uint32_t held = low_bits(header, COUNT_BITS);
@@ -126,22 +128,23 @@ static bool get_bucket(cd_span body, size_t *at, uint32_t slots[CD_FP_MAX_BUCKET
 }
 
 /* Unless the body is `whole`, it stops where the next bucket may not have arrived. */
-static bool get_buckets(cd_fp_set *set, uint32_t announced, cd_span body, bool whole, cd_error *err)
+static bool get_buckets(cd_decoding *d, uint32_t announced, cd_span body, bool whole, cd_error *err)
 {
+    cd_fp_set *set = d->copy;
     uint32_t slots[CD_FP_MAX_BUCKET];
-    for (uint32_t count; set->decoded_buckets < set->buckets; set->decoded_buckets++) {
-        const uint32_t id = set->buckets + set->decoded_buckets;
-        if (!whole && set->decoded_bits + MAX_BUCKET_BITS > 8 * body.len)
+    for (uint32_t count; d->parts < set->buckets; d->parts++) {
+        const uint32_t id = set->buckets + d->parts;
+        if (!whole && d->used_bits + MAX_BUCKET_BITS > 8 * body.len)
             return true;
         if (id + AHEAD < 2 * set->buckets)
             __builtin_prefetch(cd_fp_bucket_at(set, id + AHEAD));
-        if (!get_bucket(body, &set->decoded_bits, slots, &count) || count > announced - set->count)
+        if (!get_bucket(body, &d->used_bits, slots, &count) || count > announced - set->count)
             return CD_FAIL(err, CD_CORRUPT,
                            "corrupt digest: bucket %" PRIu32 " is cut short or makes no sense", id);
         if (!cd_fp_set_fill(set, id, slots, count))
             return CD_FAIL_MEMORY(err);
     }
-    const bool spare_bytes = body.len > (set->decoded_bits + 7) / 8 && body.len > announced;
+    const bool spare_bytes = body.len > (d->used_bits + 7) / 8 && body.len > announced;
     if (set->count < announced || spare_bytes)
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt digest: it does not end with its %" PRIu32 " fingerprints",
@@ -149,30 +152,30 @@ static bool get_buckets(cd_fp_set *set, uint32_t announced, cd_span body, bool w
     return true;
 }
 
-static bool decode_some(void **copy, cd_span so_far, size_t whole_bytes, cd_error *err)
+static bool decode_more(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err)
 {
-    const bool whole = so_far.len == whole_bytes;
-    if (!whole && so_far.len < HEADER_BYTES + whole_bytes / FIRST_STEP)
+    const bool whole = start.len == body_bytes;
+    if (!whole && start.len < HEADER_BYTES + body_bytes / FIRST_STEP)
         return true;
-    const uint32_t buckets = (uint32_t)cd_span_uint(&so_far, 4);
-    const uint32_t count = (uint32_t)cd_span_uint(&so_far, 4);
-    if (so_far.failed || count > CD_FP_MAX_COUNT || whole_bytes < least_bytes(count) ||
+    const uint32_t buckets = (uint32_t)cd_span_uint(&start, 4);
+    const uint32_t count = (uint32_t)cd_span_uint(&start, 4);
+    if (start.failed || count > CD_FP_MAX_COUNT || body_bytes < least_bytes(count) ||
         buckets == 0 || buckets - 1 > count / CD_FP_MIN_LOAD)
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt digest: %zu bytes are no set of %" PRIu32
                        " fingerprints in %" PRIu32 " buckets",
-                       whole_bytes, count, buckets);
-    if (!*copy && !(*copy = cd_fp_set_new(buckets)))
+                       body_bytes, count, buckets);
+    if (!d->copy && !(d->copy = cd_fp_set_new(buckets)))
         return CD_FAIL_MEMORY(err);
-    return get_buckets(*copy, count, so_far, whole, err);
+    return get_buckets(d, count, start, whole, err);
 }
 
 static void *decode(cd_span body, cd_error *err)
 {
-    void *copy = NULL;
-    if (decode_some(&copy, body, body.len, err))
-        return copy;
-    cd_fp_set_free(copy);
+    cd_decoding d = {0};
+    if (decode_more(&d, body, body.len, err))
+        return d.copy;
+    cd_fp_set_free(d.copy);
     return NULL;
 }
 
@@ -213,7 +216,7 @@ static cd_tuning shape(const void *copy)
 
 const cd_copy_ops cd_fp_copy_ops = {
     .decode = decode,
-    .decode_some = decode_some,
+    .decode_more = decode_more,
     .destroy = destroy,
     .patch = patch,
     .test = test,

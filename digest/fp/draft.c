@@ -9,14 +9,22 @@ enum {
     HURRIED_RARITY = 6, /* a quiet node goes down to this rather than wait */
     INSTALMENT_S = 4,   /* of the idle rate, for a backlog that is too dear to go at once */
     MIN_SWEEP_BITS = 2048,
-    MOST_SWEPT = 1 << 16,
+    MOST_AT_ONCE = 1 << 16,    /* changes of each sort in a patch, so that no call takes long */
+    MOST_KEYS_SWEPT = 1 << 20, /* likewise, in one thorough sweep */
+    ROUNDING_BITS = 3,         /* the most that a width may give up to save a byte */
 };
+
+typedef enum origin {
+    BACKLOGS,
+    NEXT_STRAYS, /* what a slice of the sweep finds */
+    EVERYWHERE,  /* a whole sweep, which finds the backlogs' changes too */
+} origin;
 
 /* What a patch should hold. */
 typedef struct plan {
     uint32_t additions;
     uint32_t removals;
-    bool sweep; /* take strays, in place of the backlogs' changes */
+    origin from;
     double width;
     double least_width; /* if the purse is short */
 } plan;
@@ -24,6 +32,11 @@ typedef struct plan {
 static double smaller(double a, double b)
 {
     return a < b ? a : b;
+}
+
+static uint32_t at_once(uint32_t changes)
+{
+    return changes < MOST_AT_ONCE ? changes : MOST_AT_ONCE;
 }
 
 static uint32_t queued(const cd_backlog *log)
@@ -77,12 +90,12 @@ static void settle_removals(cd_fp_source *s)
 }
 
 /* False if there is nothing to send, or no memory. */
-static bool gather(cd_fp_source *s, const plan *p, bool thorough)
+static bool gather(cd_fp_source *s, const plan *p)
 {
     clear_draft(s);
-    if (p->sweep) {
-        cd_fp_sweep_additions(s, p->additions, thorough);
-        cd_fp_sweep_removals(s, p->removals, thorough);
+    if (p->from != BACKLOGS) {
+        cd_fp_sweep_additions(s, p->additions, p->from == EVERYWHERE);
+        cd_fp_sweep_removals(s, p->removals, p->from == EVERYWHERE);
     } else {
         cd_backlog_list(&s->additions, p->additions, &s->scratch);
         for (uint32_t i = 0; i < s->scratch.count; i++)
@@ -109,8 +122,9 @@ static double wire_bits(const cd_fp_source *s, size_t bytes)
 static size_t bytes_for(const cd_fp_source *s, double width)
 {
     const double least = cd_bit_length(s->set->count + s->patch.additions.count) + 1;
-    const double most = CD_FP_MAX_SENT_WIDTH - 1 - 8.0 / (s->patch.additions.count + 1);
-    return cd_fp_patch_bytes(&s->patch, smaller(width > least ? width : least, most - 4));
+    const uint32_t count = s->patch.additions.count;
+    const double most = CD_FP_MAX_SENT_WIDTH - (count > 0 ? 8.0 / count : 0);
+    return cd_fp_patch_bytes(&s->patch, smaller(width > least ? width : least, most));
 }
 
 static double cost_of(const cd_fp_source *s, size_t bytes)
@@ -125,7 +139,7 @@ static size_t best_bytes(const cd_fp_source *s, const plan *p, double available_
     size_t best = bytes_for(s, p->width);
     const size_t least = bytes_for(s, smaller(p->least_width, p->width - 1));
     const size_t shorter[] = {best - 1, CD_WIRE_SHORT_PATCH_BYTES};
-    const size_t shortest = bytes_for(s, 0);
+    const size_t shortest = bytes_for(s, fmax(p->width - ROUNDING_BITS, s->narrow_width + 1));
     for (size_t i = 0; i < 2; i++)
         if (shorter[i] < best && shorter[i] >= shortest && shorter[i] + 8 > best &&
             cost_of(s, shorter[i]) < cost_of(s, best))
@@ -141,6 +155,10 @@ static size_t best_bytes(const cd_fp_source *s, const plan *p, double available_
 static bool compose(cd_fp_source *s, plan p, bool in_part, cd_draft *draft)
 {
     const double available = draft->available_bits;
+    if (!isinf(available)) {
+        p.additions = at_once(p.additions);
+        p.removals = at_once(p.removals);
+    }
     for (; p.additions + p.removals > 0;
          p.additions -= (p.additions + 7) / 8, p.removals -= (p.removals + 7) / 8) {
         if (cd_fp_estimate_bits(s, p.additions, p.removals, p.least_width) > available) {
@@ -148,7 +166,7 @@ static bool compose(cd_fp_source *s, plan p, bool in_part, cd_draft *draft)
                 continue;
             return false;
         }
-        if (!gather(s, &p, isinf(available)))
+        if (!gather(s, &p))
             return false;
         cd_fp_patch_lay_out(&s->patch, s->set);
         const size_t bytes = best_bytes(s, &p, available);
@@ -162,14 +180,17 @@ static bool compose(cd_fp_source *s, plan p, bool in_part, cd_draft *draft)
     return false;
 }
 
-static plan sweep_plan(const cd_fp_source *s, double width, double least_width)
+static plan sweep_plan(const cd_fp_source *s, origin from, double width, double least_width)
 {
-    const uint32_t additions = cd_fp_stray_additions(s);
-    const uint32_t removals = cd_fp_stray_removals(s);
     const double outgrown = s->narrow_width + 1;
-    return (plan){additions < MOST_SWEPT ? additions : MOST_SWEPT,
-                  removals < MOST_SWEPT ? removals : MOST_SWEPT, true, fmax(width, outgrown + 1),
-                  fmax(least_width, outgrown)};
+    return (plan){cd_fp_stray_additions(s) + (from == EVERYWHERE ? queued(&s->additions) : 0),
+                  from == EVERYWHERE ? s->set->retired : cd_fp_stray_removals(s), from,
+                  fmax(width, outgrown + 1), fmax(least_width, outgrown)};
+}
+
+static bool has_strays(const cd_fp_source *s)
+{
+    return cd_fp_stray_additions(s) > 0 || cd_fp_stray_removals(s) > 0;
 }
 
 /* Occasions. */
@@ -177,14 +198,16 @@ static plan sweep_plan(const cd_fp_source *s, double width, double least_width)
 /* As a rule a patch waits until all of it can be paid for, but none may need more than is saved. */
 static bool is_rich(const cd_fp_source *s, const cd_draft *draft)
 {
-    return draft->available_bits >= s->setting->budget.savings_bits / 2;
+    const cd_budget *budget = &s->setting->budget;
+    const double segment_bits = budget->request_bits * (double)budget->segment_requests;
+    return draft->available_bits >= smaller(budget->savings_bits, segment_bits) / 2;
 }
 
 /* Failing all, the removals alone: they may be purges. */
 static bool draft_hastened(cd_fp_source *s, cd_draft *draft)
 {
     const double width = s->choice.width;
-    plan p = {s->additions.hastened, s->removals.hastened, false, width, width};
+    plan p = {s->additions.hastened, s->removals.hastened, BACKLOGS, width, width};
     if (compose(s, p, is_rich(s, draft), draft))
         return true;
     p.additions = 0;
@@ -208,7 +231,7 @@ static bool draft_sweep(cd_fp_source *s, cd_draft *draft)
         return false;
     draft->available_bits = smaller(available, s->sweep_bits);
     s->sweep_bits = 0;
-    return compose(s, sweep_plan(s, s->choice.width, s->choice.width), true, draft);
+    return compose(s, sweep_plan(s, NEXT_STRAYS, s->choice.width, s->choice.width), true, draft);
 }
 
 static bool draft_on_request(cd_fp_source *s, cd_draft *draft)
@@ -216,7 +239,7 @@ static bool draft_on_request(cd_fp_source *s, cd_draft *draft)
     const bool removing = removals_go(s);
     if (s->additions.due || removing) {
         plan p = {s->additions.due ? queued(&s->additions) : s->additions.hastened,
-                  removing ? queued(&s->removals) : s->removals.hastened, false, s->choice.width,
+                  removing ? queued(&s->removals) : s->removals.hastened, BACKLOGS, s->choice.width,
                   s->choice.width - 0.5};
         if (compose(s, p, is_rich(s, draft), draft))
             return true;
@@ -238,11 +261,11 @@ static bool draft_free(cd_fp_source *s, cd_draft *draft)
     if (cd_fp_rebuild_now(s))
         return cd_fp_rebuild_draft(s, draft);
     const double width = fmax(free_width(s, CD_FP_FREE_RARITY), s->choice.width);
-    plan p = {queued(&s->additions), queued(&s->removals), false, width, width};
-    p.sweep = cd_fp_stray_additions(s) + cd_fp_stray_removals(s) > 0;
-    if (p.sweep)
-        p.additions = p.removals = CD_FP_MAX_CHANGES;
-    return compose(s, p, false, draft);
+    plan p = {queued(&s->additions), queued(&s->removals), BACKLOGS, width, width};
+    if (has_strays(s))
+        p = sweep_plan(s, EVERYWHERE, width, width);
+    return p.additions <= CD_FP_MAX_CHANGES && p.removals <= CD_FP_MAX_CHANGES &&
+           compose(s, p, false, draft);
 }
 
 static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
@@ -251,16 +274,18 @@ static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
     s->requests_since_update = 0;
     if (cd_fp_rebuild_draft(s, draft))
         return true;
-    const cd_budget *budget = &s->setting->budget;
-    const bool in_part = draft->available_bits >=
-                         smaller(INSTALMENT_S * budget->idle_bits_per_s, budget->savings_bits / 2);
+    const bool in_part = is_rich(s, draft) ||
+                         draft->available_bits >= INSTALMENT_S * s->setting->budget.idle_bits_per_s;
     const double width = fmax(free_width(s, CD_FP_FREE_RARITY), s->choice.width);
     const double least = fmax(free_width(s, HURRIED_RARITY), quiet ? 0 : s->choice.width);
+    if (quiet && has_strays(s) && cd_keyset_count(s->setting->keys) <= MOST_KEYS_SWEPT &&
+        compose(s, sweep_plan(s, EVERYWHERE, width, least), false, draft))
+        return true;
     const uint32_t additions = queued(&s->additions);
     const uint32_t removals = queued(&s->removals);
     if (additions + removals == 0)
-        return compose(s, sweep_plan(s, width, least), in_part, draft);
-    return compose(s, (plan){additions, removals, false, width, least}, in_part, draft) ||
+        return compose(s, sweep_plan(s, NEXT_STRAYS, width, least), in_part, draft);
+    return compose(s, (plan){additions, removals, BACKLOGS, width, least}, in_part, draft) ||
            draft_hastened(s, draft);
 }
 

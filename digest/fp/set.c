@@ -7,7 +7,7 @@
 
 enum {
     SPARE_SLOTS = 2 * CD_FP_LANES,
-    POOLED_BUCKETS = 1 << 16, /* below this, part of a huge page would be much of the set */
+    POOLED_BUCKETS = 20000, /* below this, part of a huge page would be much of the set */
 };
 
 _Static_assert(CD_FP_LANES % CD_POOL_STEP == 0, "the pool must have each size of bucket");

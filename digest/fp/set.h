@@ -47,10 +47,6 @@ typedef struct cd_fp_set {
     uint64_t total_width;
     uint64_t sum;
     cd_pool pool;
-
-    /* How far the decoding of a full digest has come. */
-    uint32_t decoded_buckets;
-    size_t decoded_bits;
 } cd_fp_set;
 
 /* Of a bucket's prefix. */
