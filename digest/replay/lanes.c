@@ -17,13 +17,12 @@ typedef struct cell {
     uint64_t state; /* the number of the request that changed it, and below that its counter */
 } cell;
 
-/*
- * A count for each lane. Eight lanes share a word of `bytes`, so that adding to any set of lanes
- * takes eight additions and no branch. The bytes are emptied into `totals` before they overflow.
- */
+/* A count for each lane. Sets to count wait in a queue, where the many empty ones take no place. */
 typedef struct lane_counts {
-    uint64_t bytes[8]; /* lane i is byte i / 8 of word i % 8 */
-    unsigned additions;
+    lane_set queue[UINT8_MAX];
+    unsigned queued;
+    unsigned in_bytes; /* sets that have been added to `bytes` */
+    uint64_t bytes[8]; /* lane i is byte i / 8 of word i % 8, so eight additions count any set */
     uint64_t totals[MAX_LANES];
 } lane_counts;
 
@@ -57,26 +56,36 @@ struct lanes {
     lane each[MAX_LANES];
 };
 
+/* Leaves out the queue. */
 static uint64_t count_of(const lane_counts *c, unsigned i)
 {
     return c->totals[i] + (c->bytes[i % 8] >> i / 8 * 8 & UINT8_MAX);
 }
 
-static void empty_bytes(lane_counts *c)
+static void count_queue(lane_counts *c)
 {
-    for (unsigned i = 0; i < MAX_LANES; i++)
-        c->totals[i] = count_of(c, i);
-    memset(c->bytes, 0, sizeof c->bytes);
-    c->additions = 0;
+    if (c->in_bytes + c->queued > UINT8_MAX) {
+        for (unsigned i = 0; i < MAX_LANES; i++)
+            c->totals[i] = count_of(c, i);
+        memset(c->bytes, 0, sizeof c->bytes);
+        c->in_bytes = 0;
+    }
+    for (unsigned n = 0; n < c->queued; n++) {
+        const lane_set set = c->queue[n];
+#pragma GCC unroll 8
+        for (unsigned word = 0; word < 8; word++)
+            c->bytes[word] += set >> word & UINT64_C(0x0101010101010101);
+    }
+    c->in_bytes += c->queued;
+    c->queued = 0;
 }
 
 static inline void count_in(lane_counts *c, lane_set set)
 {
-#pragma GCC unroll 8
-    for (unsigned word = 0; word < 8; word++)
-        c->bytes[word] += set >> word & UINT64_C(0x0101010101010101);
-    if (++c->additions == UINT8_MAX)
-        empty_bytes(c);
+    c->queue[c->queued] = set;
+    c->queued += set != 0;
+    if (c->queued == COUNT_OF(c->queue))
+        count_queue(c);
 }
 
 lanes *lanes_new(const lanes_terms *terms, const mesh *caches)
@@ -144,9 +153,10 @@ static lane_set test(const lanes *l, cd_key key, uint64_t now)
     return yes;
 }
 
-static inline void change(lanes *l, cd_key key, uint64_t now, bool adding)
+__attribute__((always_inline)) static inline void change(lanes *l, cd_key key, uint64_t now,
+                                                         bool adding)
 {
-    for (uint32_t i = 0; i < l->hashes; i++) {
+    for (uint32_t i = 0, hashes = l->hashes; i < hashes; i++) {
         cell *c = cell_of(l, &key, i);
         const uint64_t counter = c->state & SATURATED;
         if (counter == SATURATED)
@@ -156,7 +166,7 @@ static inline void change(lanes *l, cd_key key, uint64_t now, bool adding)
         c->wrong = wrong ^ flip;
         c->state = now << COUNTER_BITS | (adding ? counter + 1 : counter - 1);
         l->flips += flip & 1;
-        count_in(&l->undone, wrong & flip);
+        count_in(&l->undone, wrong & flip & l->running);
     }
 }
 
@@ -178,6 +188,7 @@ static void update(lanes *l, unsigned i, uint64_t now)
     lane *own = &l->each[i];
     const lane_set bit = UINT64_C(1) << i;
     const uint64_t interval = l->terms.intervals[i];
+    count_queue(&l->undone);
     const uint64_t flips = l->flips - 2 * count_of(&l->undone, i);
     own->segment_bits += price_bits(l, (uint32_t)(flips - own->flips_before));
     own->flips_before = flips;
@@ -242,6 +253,8 @@ bool lanes_step(void *self, unsigned slot, cd_error *err)
             prefetch(l, &ahead);
         play(l, &m);
     }
+    count_queue(&l->false_positives);
+    count_queue(&l->false_negatives);
     return true;
 }
 
