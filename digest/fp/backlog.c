@@ -267,7 +267,7 @@ void cd_backlog_need(cd_backlog *log, uint64_t number)
     }
     if (change->state == CD_CHANGE_WAITING)
         regret(log, number, log->pace.batch == CD_HOLD_BACK ? log->pacing.ample : log->pace);
-    else if (change->state == CD_CHANGE_HELD)
+    else if (change->state != CD_CHANGE_SETTLED)
         regret(log, number, pace_of_held(log));
 }
 

@@ -154,10 +154,10 @@ static double patches_bits(const problem *p, bool adding, double changes, double
 static option option_for(const problem *p, bool adding, cd_pace pace)
 {
     const cd_shadows *seen = adding ? &p->known->additions : &p->known->removals;
-    const double regrets = seen->regrets[pace.reach][pace.batch];
+    const double regrets = seen->regrets[pace.reach][pace.batch] + seen->gathering[pace.gather];
     const double hastened = seen->hastened[pace.reach][pace.batch];
     option o = {.pace = pace,
-                .excess = regrets + seen->gathering[pace.gather],
+                .excess = regrets,
                 .changes = hastened,
                 .bits = patches_bits(p, adding, hastened, regrets / cd_batch_sizes[pace.gather])};
     if (pace.batch != CD_HOLD_BACK) {

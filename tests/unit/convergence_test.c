@@ -1,8 +1,10 @@
 /*
  * For every strategy and many seeds: whatever mix of events, resizes, drops, losses and split reads
- * comes, the budget holds throughout, and the replica ends equal to what was published.
+ * comes, the budget holds throughout, and the replica ends equal to what was published. In half
+ * the trials, keys come in families that share up to 64 bits, so that fingerprints collide.
  */
 #include <criterion/criterion.h>
+#include <math.h>
 
 #include "digest/mix.h"
 #include "tests/unit/pair.h"
@@ -18,11 +20,23 @@ typedef struct trial {
     uint64_t requests;
     uint64_t sent_bytes;
     uint64_t healings;
+    bool colliding;
+    double least_width;
+    double most_width;
 } trial;
 
 static uint32_t pick(trial *t, uint32_t range)
 {
     return cd_random_below(&t->seed, range);
+}
+
+static cd_key key_for(const trial *t, uint64_t number)
+{
+    enum { FAMILY = 8 };
+    cd_key key = key_of(number);
+    if (t->colliding)
+        memcpy(key.bytes, key_of(number / FAMILY).bytes, 1 + number % FAMILY);
+    return key;
 }
 
 static void transmit(trial *t, const cd_message *message, bool lossy)
@@ -53,7 +67,7 @@ static void poll_and_check(trial *t, bool lossy)
 static void random_event(trial *t)
 {
     cd_publisher *pub = t->link.pub;
-    const cd_key key = key_of(pick(t, t->key_range));
+    const cd_key key = key_for(t, pick(t, t->key_range));
     const uint32_t dice = pick(t, 10000);
     if (dice < 5000) {
         cd_publisher_request(pub, &key, (cd_outcome)pick(t, 3));
@@ -70,6 +84,18 @@ static void random_event(trial *t)
         cd_publisher_expire(pub, ++t->unix_time);
     } else {
         t->key_range = 1 + pick(t, MAX_KEYS);
+        cd_message free_of_charge;
+        if (pick(t, 4) == 0 && cd_publisher_refresh(pub, &free_of_charge))
+            pair_join(&t->link);
+    }
+}
+
+static void settle(trial *t)
+{
+    for (int second = 0; second < 1000; second++) {
+        t->link.now_ms += 1000;
+        cd_publisher_work(t->link.pub);
+        poll_and_check(t, false);
     }
 }
 
@@ -85,19 +111,36 @@ static void run_trial(trial *t)
     for (int step = 0; step < STEPS; step++) {
         random_event(t);
         poll_and_check(t, true);
+        if (step % 100 == 0) {
+            const double width = cd_publisher_describe(t->link.pub).tuning.fingerprint_bits;
+            t->least_width = step ? fmin(t->least_width, width) : width;
+            t->most_width = fmax(t->most_width, width);
+        }
     }
-    for (int second = 0; second < 1000; second++) {
-        t->link.now_ms += 1000;
-        cd_publisher_work(t->link.pub);
-        poll_and_check(t, false);
+    settle(t);
+}
+
+/* A Bloom filter's counters may stick, but no fingerprint may outlive its key. */
+static size_t keys_known_once_emptied(trial *t)
+{
+    size_t known = 0;
+    for (uint64_t n = 0; n < MAX_KEYS; n++) {
+        const cd_key key = key_for(t, n);
+        cd_publisher_remove(t->link.pub, &key, CD_EVICTED);
     }
+    settle(t);
+    for (uint64_t n = 0; n < MAX_KEYS; n++) {
+        const cd_key key = key_for(t, n);
+        known += cd_replica_test(t->link.replica, &key);
+    }
+    return known;
 }
 
 static size_t unknown_keys(const trial *t)
 {
     size_t unknown = 0;
     for (uint64_t n = 0; n < MAX_KEYS; n++) {
-        const cd_key key = key_of(n);
+        const cd_key key = key_for(t, n);
         unknown += cd_keyset_find(cd_publisher_keys(t->link.pub), &key) &&
                    !cd_replica_test(t->link.replica, &key);
     }
@@ -109,18 +152,25 @@ Test(convergence, any_history_ends_with_equal_copies)
     for (size_t kind = 0; cd_publisher_strategy(kind); kind++) {
         uint64_t healings = 0;
         uint64_t segments = 0;
+        unsigned steady_widths = 0;
         for (unsigned seed = 1; seed <= SEEDS; seed++) {
             trial t = {.config = cd_publisher_defaults(), .seed = seed, .unix_time = 1};
             t.config.strategy = cd_publisher_strategy(kind);
+            t.colliding = seed % 2;
             run_trial(&t);
             const cd_publisher_status status = cd_publisher_describe(t.link.pub);
             cr_expect(pair_agrees(&t.link) && !status.pending && unknown_keys(&t) == 0,
                       "%s, seed %u", t.config.strategy, seed);
+            if (t.most_width > 0) {
+                cr_expect_eq(keys_known_once_emptied(&t), 0, "seed %u", seed);
+                steady_widths += t.most_width - t.least_width < 3;
+            }
             healings += t.healings;
             segments += status.segments;
             pair_free(&t.link);
         }
-        cr_expect(healings > SEEDS && segments > SEEDS, "the trials were too tame");
+        cr_expect(healings > SEEDS && segments > SEEDS && steady_widths < SEEDS / 4,
+                  "the trials were too tame");
     }
 }
 
