@@ -10,6 +10,10 @@
     " %la %lp %<A %<sh %#.1{Authorization}>h %#{Pragma}>h %#.1{Vary}<h %#{Age}<h"           \
     " \"%{Date}<h\" \"%{Expires}<h\" \"%{Last-Modified}<h\" \"%{Cache-Control}<h\""
 
+/* For what Squid answers by itself, hits above all. The whole format would slow a hit by a sixth.
+ */
+#define SQUID_BRIEF_LOG_FORMAT "%ts.%03tu %>a %rm %Ss %03>Hs HIER_NONE - - 0 %<st - %#>ru"
+
 /* One line. What it lacks is empty or 0. */
 typedef struct squid_request {
     uint64_t time_ms; /* at its end */
@@ -40,7 +44,7 @@ typedef struct squid_request {
     slice reply_control;
 } squid_request;
 
-/* Takes our format, or the part of it that ends with the URL, or Squid's native one. */
+/* Takes either of our formats, or Squid's native one. */
 bool squid_access_log_parse(slice line, squid_request *out);
 
 /* The time that starts a line of either log, or 0. */

@@ -2,6 +2,7 @@
 
 enum {
     SILENCE_MS = 1000,
+    MARKER_LIFE_S = 100000,
     ROUTINE_MS = 60000,    /* between audits of a full cache that shows no fault */
     TOLERATED_ONE_IN = 32, /* objects that may be known to be wrong */
     MIN_TO_INFER = 32,     /* objects, for their order to mean something */
@@ -56,7 +57,7 @@ static squid_times parse_times(slice line)
     return (squid_times){.made = field[0], .modified = field[2], .expires = field[3]};
 }
 
-/* What we knew of already keeps its expiry: that of a Vary marker says nothing. */
+/* A Vary marker's expiry says nothing of its variants, so what we know of one is better. */
 static void end_item(squid_audit *a, slice size)
 {
     const audit_item *item = &a->item;
@@ -64,14 +65,16 @@ static void end_item(squid_audit *a, slice size)
     if (!item->is_cached || !slice_to_uint(size, 10, &bytes))
         return;
     const bool was_known = squid_store_has(a->store, &item->key);
-    if (squid_memory_confirm(a->store->memory, &item->key, bytes, false) && !was_known &&
-        item->is_shareable)
+    const bool is_exact =
+        item->times.expires >= 0 && item->times.expires - item->times.made != MARKER_LIFE_S;
+    squid_memory_confirm(a->store->memory, &item->key, bytes, false);
+    if (item->is_shareable && (is_exact || !was_known) && squid_store_has(a->store, &item->key))
         squid_store_advertise(a->store, &item->key, item->expires);
 }
 
-static void on_line(void *context, slice line)
+void squid_audit_read(void *audit, slice line)
 {
-    squid_audit *a = context;
+    squid_audit *a = audit;
     audit_item *item = &a->item;
     a->list_bytes += line.len + 2;
     slice rest = line;
@@ -157,7 +160,7 @@ void squid_audit_consider(squid_audit *a, squid_store *store, const squid_addres
                              &manager->to,
                              SQUID_MANAGER_REQUEST("vm_objects"),
                              SILENCE_MS,
-                             on_line,
+                             squid_audit_read,
                              on_end,
                              a};
     a->running = fetch_start(store->host->loop, &plan);

@@ -46,6 +46,8 @@ typedef struct squid_audit {
  */
 void squid_audit_consider(squid_audit *a, squid_store *store, const squid_address *manager,
                           const squid_layout *layout, size_t count_when_asked);
+/* Takes a line of the list. */
+void squid_audit_read(void *audit, slice line);
 /* Does a slice of the work that ends an audit, and says whether more remains. */
 bool squid_audit_poll(squid_audit *a);
 void squid_audit_stop(squid_audit *a);

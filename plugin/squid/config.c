@@ -54,11 +54,11 @@ static bool keep_default_log(const squid_settings *settings, const path *ours, c
                        "such as peerd-access.log",
                        ours->text);
     if (!known)
-        cd_buf_puts(out, "# That line ends Squid's default access log. If squid.conf has no\n"
+        cd_buf_puts(out, "# Those lines end Squid's default access log. If squid.conf has no\n"
                          "# access_log of its own, add one, or give peerd squid-conf.\n");
     else if (!conf.has_access_log)
         cd_buf_printf(out,
-                      "# Squid's default, which that line would otherwise end.\n"
+                      "# Squid's default, which those lines would otherwise end.\n"
                       "access_log daemon:%.*saccess.log squid\n",
                       (int)(name - ours->text), ours->text);
     return true;
@@ -83,8 +83,21 @@ static bool write_logs(const squid_settings *settings, cd_buf *out, cd_error *er
         return false;
     cd_buf_printf(out,
                   "logformat peerd %s\n"
-                  "access_log stdio:%s logformat=peerd\n",
-                  SQUID_LOG_FORMAT, file.text);
+                  "logformat peerd_brief %s\n"
+                  "acl peerd_local hier_code HIER_NONE\n",
+                  SQUID_LOG_FORMAT, SQUID_BRIEF_LOG_FORMAT);
+    const unsigned one_in = (unsigned)settings->hit_sample;
+    if (one_in > 1)
+        cd_buf_printf(out,
+                      "acl peerd_chance random %u/%u\n"
+                      "acl peerd_hit_method method GET\n"
+                      "acl peerd_hit_status http_status 200 304\n"
+                      "acl peerd_skipped all-of peerd_chance peerd_hit_method peerd_hit_status\n",
+                      one_in - 1, one_in);
+    cd_buf_printf(out,
+                  "access_log stdio:%s logformat=peerd_brief peerd_local%s\n"
+                  "access_log stdio:%s logformat=peerd rotate=0 !peerd_local\n",
+                  file.text, one_in > 1 ? " !peerd_skipped" : "", file.text);
     return keep_default_log(settings, &file, out, err);
 }
 

@@ -1,9 +1,14 @@
 /* What a logged request shows of Squid's stores: new objects, new expiries, and our mistakes. */
+#include <time.h>
+
 #include "plugin/squid/freshness.h"
 #include "plugin/squid/store.h"
 
 /* X-Cache, Via and the like, which the client gets but which are not stored. */
 enum { ADDED_HEADER_BYTES = 130 };
+
+/* How long an object is taken to stay fresh when all we know is that Squid has just served it. */
+enum { GRACE_S = 600 };
 
 static bool is_advertised(const squid_store *store, const cd_key *key)
 {
@@ -62,6 +67,13 @@ static void saw_on_disk(squid_store *store, const squid_request *r, const cd_key
     }
 }
 
+static uint32_t guess_expiry(squid_store *store, const cd_key *key, uint64_t served_s)
+{
+    const cd_entry *advertised = cd_keyset_find(store->host->keys(store->host->node), key);
+    const uint32_t known = advertised ? advertised->expires : squid_store_news(store, key)->expires;
+    return known > served_s ? known : (uint32_t)(served_s + GRACE_S);
+}
+
 /* Squid served the object from its cache, with or without revalidating it. */
 static void saw_present(squid_store *store, const squid_request *r, const cd_key *key,
                         bool this_run)
@@ -78,9 +90,14 @@ static void saw_present(squid_store *store, const squid_request *r, const cd_key
         saw_in_memory(store, r, key);
     }
     store->corrections += !was_known;
-    if ((!was_known || !squid_is_hit(r) || !is_advertised(store, key)) &&
-        squid_store_has(store, key))
+    if (!squid_store_has(store, key))
+        return;
+    const uint64_t served_s = r->time_ms / 1000;
+    const bool may_have_expired_since = served_s < (uint64_t)time(NULL);
+    if (r->detailed)
         squid_store_advertise(store, key, squid_reply_expiry(r));
+    else if (!was_known || (!is_advertised(store, key) && !may_have_expired_since))
+        squid_store_advertise(store, key, guess_expiry(store, key, served_s));
 }
 
 /* Squid lacked what we advertise. `certainly` is false if it may have had another variant. */
@@ -136,7 +153,7 @@ static void saw_fetched(squid_store *store, const squid_request *r, const cd_key
 void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
                          bool this_run)
 {
-    if (!r->detailed)
+    if (!r->detailed && !slice_is(r->hierarchy, "HIER_NONE"))
         return;
     if (squid_is_hit(r) || slice_is(r->result, "TCP_REFRESH_UNMODIFIED")) {
         saw_present(store, r, key, this_run);
@@ -148,7 +165,7 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
     } else if (slice_is(r->result, "UDP_MISS")) {
         saw_absent(store, r, key, true);
     } else if (slice_starts(r->result, "TCP_") && !squid_is_demanding(r)) {
-        if (r->status == 504 && slice_has(r->request_control, "only-if-cached"))
+        if (r->status == 504 && slice_is(r->hierarchy, "HIER_NONE")) /* to only-if-cached */
             saw_absent(store, r, key, false);
         else if (slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
                  r->vary.len == 0 && r->status == 200)

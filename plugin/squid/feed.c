@@ -64,7 +64,8 @@ static bool on_access_line(void *context, slice line)
     if (!f->store || !(is_new || knows_layout(f)))
         return true;
     note_time(f, r.time_ms);
-    f->plain_lines = r.detailed ? 0 : f->plain_lines + 1;
+    if (!slice_is(r.hierarchy, "HIER_NONE"))
+        f->plain_lines = r.detailed ? 0 : f->plain_lines + 1;
     if (slice_has(r.url, "/squid-internal-"))
         return true;
     f->was_active = true;
@@ -74,7 +75,9 @@ static bool on_access_line(void *context, slice line)
 
     const cd_key key = squid_request_key(f->host->hasher, &r);
     const bool is_get = slice_is(r.method, "GET");
-    if (is_get && is_new)
+    const bool is_sample =
+        slice_is(r.hierarchy, "HIER_NONE") && (r.status == 200 || r.status == 304);
+    for (uint64_t i = 0; is_get && is_new && i < (is_sample ? f->settings->hit_sample : 1); i++)
         squid_report_get(f->host, &r, &key, &f->icp);
     if (is_get || slice_is(r.method, "ICP_QUERY"))
         squid_store_observe(f->store, &r, &key, f->is_this_run);
@@ -268,13 +271,17 @@ bool squid_feed_poll(squid_feed *f)
     return squid_audit_poll(&f->audit) || more || f->phase != FEED_LIVE;
 }
 
-/* Squid's port is in the last lines of its log. The daemon's loop is not running yet. */
+/* Squid's port is in its log's last miss. The daemon's loop is not running yet. */
 static void first_survey(squid_feed *f)
 {
     const endpoint *given = &f->settings->manager;
     f->wants_address = !squid_address_set(&f->survey.address, slice_of(given->host), given->port);
-    tail_rewind(f->access_log, ADDRESS_HISTORY_BYTES);
-    tail_poll(f->access_log);
+    for (uint64_t bytes = ADDRESS_HISTORY_BYTES;
+         bytes <= HISTORY_BYTES && !f->survey.address.to.ss_family; bytes *= 8) {
+        tail_rewind(f->access_log, bytes);
+        while (tail_poll(f->access_log))
+            continue;
+    }
     uv_loop_t loop;
     if (!f->survey.address.to.ss_family || uv_loop_init(&loop) != 0)
         return;

@@ -3,7 +3,7 @@
 #include <strings.h>
 #include <time.h>
 
-enum { DAY_S = 86400, MAX_GUESS_S = 3 * DAY_S, GUESS_DIVISOR = 5, MIN_GRACE_S = 60 };
+enum { DAY_S = 86400, MAX_GUESS_S = 3 * DAY_S, GUESS_DIVISOR = 5 };
 
 uint32_t squid_expiry(squid_times t, slice url)
 {
@@ -120,13 +120,5 @@ uint32_t squid_reply_expiry(const squid_request *r)
         return 0;
     const squid_times times = squid_times_of(
         now, date, expires, expires < 0 ? squid_parse_date(r->modified) : -1, (int64_t)r->age_s);
-    const uint32_t until = squid_expiry(times, r->url);
-    if (expires >= 0 || until > now || !squid_is_hit(r) ||
-        has_directive(r->request_control, "max-stale", NULL))
-        return until;
-
-    /* Squid has just served it, so the site's refresh_pattern is kinder than ours. */
-    const int64_t age_s = now - times.made;
-    return squid_expiry((squid_times){.expires = now + (age_s > MIN_GRACE_S ? age_s : MIN_GRACE_S)},
-                        r->url);
+    return squid_expiry(times, r->url);
 }

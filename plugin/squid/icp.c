@@ -165,20 +165,26 @@ static bool is_cached(const plugin_host *host, const char *url)
     return entry && entry->expires > time(NULL);
 }
 
+const char *icp_parse_query(const uint8_t *message, size_t len)
+{
+    const bool valid = len > HEADER_BYTES + REQUESTER_BYTES && message[0] == OP_QUERY &&
+                       (message[1] == 2 || message[1] == 3) &&
+                       (size_t)(message[2] << 8 | message[3]) == len && message[len - 1] == '\0';
+    return valid ? (const char *)message + HEADER_BYTES + REQUESTER_BYTES : NULL;
+}
+
 /* The reply is the query without the requester's address, so it is made in place. */
 static bool answer(icp_responder *r, const struct sockaddr *asker, size_t len)
 {
-    const uint8_t *query = r->message;
-    if (len <= HEADER_BYTES + REQUESTER_BYTES || query[0] != OP_QUERY ||
-        (query[1] != 2 && query[1] != 3) || (size_t)(query[2] << 8 | query[3]) != len ||
-        query[len - 1] != '\0')
+    const char *url = icp_parse_query(r->message, len);
+    if (!url)
         return false;
     uint8_t header[HEADER_BYTES] = {0, ICP_VERSION, (uint8_t)((len - REQUESTER_BYTES) >> 8),
                                     (uint8_t)(len - REQUESTER_BYTES)};
-    memcpy(header + 4, query + 4, 4); /* the request's number */
+    memcpy(header + 4, r->message + 4, 4); /* the request's number */
     uint8_t *reply = memcpy(r->message + REQUESTER_BYTES, header, sizeof header);
 
-    const bool hit = is_cached(r->host, (const char *)reply + HEADER_BYTES);
+    const bool hit = is_cached(r->host, url);
     if (!hit || !r->proxy.ss_family)
         send_reply(r, asker, reply, hit);
     else if (!hold(r, asker, reply, len - REQUESTER_BYTES))

@@ -58,9 +58,9 @@ static uint64_t cache_mem_kb(uint64_t used_kb, uint64_t permille)
     return most / unit * unit;
 }
 
-static void on_info_line(void *context, slice line)
+void squid_survey_read_info(void *survey, slice line)
 {
-    squid_survey *s = context;
+    squid_survey *s = survey;
     squid_layout *layout = &s->layout;
     if (take_label(&line, "Start Time:")) {
         layout->started_s = squid_parse_date(line);
@@ -114,9 +114,9 @@ static void read_slot_count(squid_survey *s, uint64_t slots)
                                   (uint32_t)slots, (uint32_t)slot_bytes};
 }
 
-static void on_storedir_line(void *context, slice line)
+void squid_survey_read_storedir(void *survey, slice line)
 {
-    squid_survey *s = context;
+    squid_survey *s = survey;
     if (slice_is(line, "Shared Memory Cache"))
         s->shape = &s->layout.shared_memory;
     else if (take_label(&line, "Store Directory #"))
@@ -163,7 +163,7 @@ static void on_info_end(void *context, unsigned status, int error)
     layout->dir_count = 0;
     memset(layout->dirs, 0, sizeof layout->dirs);
     s->shape = NULL;
-    ask(s, SQUID_MANAGER_REQUEST("storedir"), on_storedir_line, on_end);
+    ask(s, SQUID_MANAGER_REQUEST("storedir"), squid_survey_read_storedir, on_end);
 }
 
 void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s)
@@ -175,7 +175,7 @@ void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s)
     s->known_start_s = known_start_s;
     s->layout.started_s = 0;
     *s->error = '\0';
-    ask(s, SQUID_MANAGER_REQUEST("info"), on_info_line, on_info_end);
+    ask(s, SQUID_MANAGER_REQUEST("info"), squid_survey_read_info, on_info_end);
 }
 
 void squid_survey_stop(squid_survey *s)

@@ -56,4 +56,8 @@ typedef struct squid_survey {
 void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s);
 void squid_survey_stop(squid_survey *s);
 
+/* Each takes a line of the manager's page of that name. */
+void squid_survey_read_info(void *survey, slice line);
+void squid_survey_read_storedir(void *survey, slice line);
+
 #endif

@@ -26,6 +26,8 @@ static const option options[] = {
      .max = UINT16_MAX},
     {"squid-icp-timeout", "MS", &option_count, AT(icp_timeout_ms), "50",
      .help = "How long Squid waits for a named sibling's ICP reply", .min = 1, .max = 60000},
+    {"squid-hit-sample", "N", &option_count, AT(hit_sample), "1",
+     .help = "Have Squid log one hit in this many, if it is short of CPU", .min = 1, .max = 100},
     {"squid-conf", "FILE", &option_text, AT(conf),
      .help =
          "The site's squid.conf (default /etc/squid/squid.conf if the logs are in /var/log/squid)"},

@@ -13,6 +13,7 @@ typedef struct squid_settings {
     uint64_t icp_port; /* each port is 0 if not given */
     uint64_t sibling_port;
     uint64_t icp_timeout_ms;
+    uint64_t hit_sample;
     endpoint manager;
     endpoint icp_listen;
     endpoint icp_proxy;

@@ -108,6 +108,19 @@ class Config(LabTest):
             self.assertTrue(any(f"GET {urls[i]} " in request for request in proxy.requests))
         self.assertEqual(self.origin.total(), len(failures))
 
+    def test_sampled_hits_count_for_the_rest_and_nothing_else_is_skipped(self):
+        squid = Squid(self.lab, "A", "--squid-hit-sample", 4, store="memory")
+        start_mesh([squid])
+        urls = [f"{self.origin.url}/{i}" for i in range(20)]
+        for url in urls * 21:
+            squid.get(url)
+        for url in urls:
+            squid.get(url, method="PURGE")
+        wait_until(lambda: squid.peerd.status()["purges"] >= 20, "every purge")
+        logged = squid.read("requests.log").count("TCP_MEM_HIT")
+        self.assertTrue(50 < logged < 150, logged)
+        self.assertEqual(squid.peerd.status()["requests"], 20 + 4 * logged)
+
     def test_the_doctor_notices_keys_that_are_not_made_of_urls(self):
         rewriter = self.lab.dir / "store-id"
         rewriter.write_text('#!/bin/sh\nwhile read -r url _; do echo "OK store-id=$url/id"; done\n')
