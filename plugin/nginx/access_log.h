@@ -4,12 +4,13 @@
 
 #include "plugin/nginx/cache_key.h"
 
-#define NGINX_LOG_FORMAT "$request_method $status $peerd_result $peerd_key"
+/* A space and the cache key follow. */
+#define NGINX_LOG_FORMAT "$request_method $status $upstream_cache_status"
 
 typedef struct nginx_request {
     slice method;
     uint64_t status;
-    slice cache_status; /* or, if the cache was not consulted, who answered: UPSTREAM or NGINX */
+    slice cache_status; /* "-" if the cache was not consulted */
     nginx_text key;     /* with the log's escapes undone; it may have overflowed */
 } nginx_request;
 

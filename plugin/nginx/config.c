@@ -34,13 +34,20 @@ static void write_preamble(const site *where, cd_buf *out)
         "# Copy the location that caches, and name the copy @peerd_origin. In the original, put\n"
         "# these lines in place of proxy_pass. `sed -n 's/^#| //p'` takes them out of this file.\n"
         "#\n"
-        "#| set $peerd_on 1;\n"
         "#| recursive_error_pages on;\n"
-        "#| if ($peerd_direct) { error_page 418 = $peerd_origin; return 418; }\n"
-        "#| proxy_pass http://peerd_router/$peerd_origin;\n"
+        "#| if ($request_method != GET) {\n"
+        "#|     set $peerd_direct 1;\n"
+        "#|     error_page 418 = $peerd_origin;\n"
+        "#|     return 418;\n"
+        "#| }\n"
+        "#| set $peerd_logged 1;\n"
+        "#| proxy_pass http://peerd_router;\n"
+        "#| proxy_pass_request_body off;\n"
         "#| proxy_http_version 1.1;\n"
         "#| proxy_set_header Connection \"\";\n"
-        "#| proxy_set_header Peerd-Key $peerd_key_header;\n"
+        "#| proxy_set_header Content-Length \"\";\n"
+        "#| proxy_set_header Peerd-Origin $peerd_origin;\n"
+        "#| proxy_set_header Peerd-Key $peerd_key;\n"
         "#| proxy_set_header Peerd-Cache-Status $upstream_cache_status;\n"
         "#| proxy_next_upstream error timeout invalid_header;\n"
         "#| proxy_next_upstream_tries 0;\n"
@@ -49,39 +56,35 @@ static void write_preamble(const site *where, cd_buf *out)
 
 static void write_variables(const nginx_settings *settings, cd_buf *out)
 {
-    cd_buf_printf(out,
-                  "\nmap \"\" $peerd_on { default 0; }\n"
-                  "map \"\" $peerd_origin { default @peerd_origin; }\n"
-                  "map \"\" $peerd_routes { default peerd" NGINX_ROUTES "; }\n"
-                  "map \"\" $peerd_nowhere { default peerd_fallback/absent; }\n"
-                  "map \"\" $peerd_key { default \"%s\"; }\n"
-                  "\n# A decoded path may hold what a header cannot.\n"
-                  "map $peerd_key $peerd_key_header {\n"
-                  "    \"~[\\x00\\x0a\\x0d]|\\s$\" \"\";\n"
-                  "    default $peerd_key;\n"
-                  "}\n"
-                  "\n# Only a plain GET or HEAD without credentials may be put to a sibling.\n"
-                  "map $request_method:$http_authorization$http_upgrade$content_length"
-                  "$http_transfer_encoding $peerd_direct {\n"
-                  "    GET: 0;\n"
-                  "    HEAD: 0;\n"
-                  "    default 1;\n"
-                  "}\n"
-                  "\n# The router's way back to the location that the site named.\n"
-                  "map $request $peerd_return {\n"
-                  "    \"~^\\S+ /(@\\S+) \" $1;\n"
-                  "    default @peerd_origin;\n"
-                  "}\n"
-                  "\n# From 10 MB, an object is streamed from the sibling and not spooled.\n"
-                  "map $upstream_http_content_length $peerd_is_large {\n"
-                  "    volatile;\n"
-                  "    ~^\\d\\d\\d\\d\\d\\d\\d\\d 1;\n"
-                  "}\n"
-                  "map $peerd_large $peerd_from {\n"
-                  "    1 $peerd_address$peerd_target;\n"
-                  "    default $peerd_nowhere;\n"
-                  "}\n",
-                  settings->keys.form.text);
+    cd_buf_printf(
+        out,
+        "\nmap \"\" $peerd_direct { default 0; }\n"
+        "map \"\" $peerd_entered { default 0; }\n"
+        "map \"\" $peerd_origin { default @peerd_origin; }\n"
+        "map \"\" $peerd_routes { default peerd" NGINX_ROUTES "; }\n"
+        "map \"\" $peerd_nowhere { default peerd_fallback/; }\n"
+        "map \"\" $peerd_site_key { default \"%s\"; }\n"
+        "\n# No sibling is asked for a request with credentials, an upgrade or a body, nor for\n"
+        "# a decoded path that a header cannot hold.\n"
+        "map $http_authorization$http_upgrade$content_length$http_transfer_encoding $peerd_key {\n"
+        "    \"\" $peerd_safe_key;\n"
+        "}\n"
+        "map $peerd_site_key $peerd_safe_key {\n"
+        "    \"~[\\x00\\x0a\\x0d]|\\s$\" \"\";\n"
+        "    default $peerd_site_key;\n"
+        "}\n"
+        "\n# Besides the GETs, peerd hears of each PURGE that nginx answered itself.\n"
+        "map $peerd_direct$request_method$upstream_addr $peerd_logged { 1PURGE 1; }\n"
+        "\n# From 10 MB, an object is streamed from the sibling and not spooled.\n"
+        "map $upstream_http_content_length $peerd_is_large {\n"
+        "    volatile;\n"
+        "    ~^\\d\\d\\d\\d\\d\\d\\d\\d 1;\n"
+        "}\n"
+        "map $peerd_large $peerd_from {\n"
+        "    1 $peerd_address$peerd_target;\n"
+        "    default $peerd_nowhere;\n"
+        "}\n",
+        settings->keys.form.text);
 }
 
 static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *err)
@@ -101,15 +104,10 @@ static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *e
     if (!config_path(settings->access_log, "", &file, err))
         return false;
     cd_buf_printf(out,
-                  "map $upstream_addr $peerd_answerer { \"\" NGINX; default UPSTREAM; }\n"
-                  "map $upstream_cache_status $peerd_result {\n"
-                  "    \"\" $peerd_answerer;\n"
-                  "    default $upstream_cache_status;\n"
-                  "}\n"
-                  "log_format peerd \"" NGINX_LOG_FORMAT "\";\n"
+                  "log_format peerd \"" NGINX_LOG_FORMAT " %s\";\n"
                   "# A server or location that has an access_log of its own needs this one too.\n"
-                  "access_log \"%s\" peerd buffer=64k flush=200ms if=$peerd_on;\n",
-                  file.text);
+                  "access_log \"%s\" peerd buffer=64k flush=200ms if=$peerd_logged;\n",
+                  settings->keys.form.text, file.text);
     return true;
 }
 

@@ -18,6 +18,15 @@ typedef struct nginx_traffic {
     char last_refused[INET6_ADDRSTRLEN];
 } nginx_traffic;
 
+enum { NGINX_RECENT_HITS = 4096 };
+
+/* Most lines of the log repeat a hit of the same second. This saves those two MD5s each. */
+typedef struct nginx_recent_hit {
+    uint64_t key_hash;
+    uint32_t second;
+    cd_key url;
+} nginx_recent_hit;
+
 typedef struct nginx_feed {
     const plugin_host *host;
     const nginx_settings *settings;
@@ -26,6 +35,7 @@ typedef struct nginx_feed {
     nginx_addresses *addresses;
     tail *access_log;
     nginx_traffic traffic;
+    nginx_recent_hit recent[NGINX_RECENT_HITS];
 } nginx_feed;
 
 extern const plugin_route nginx_routes[];

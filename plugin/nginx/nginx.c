@@ -1,4 +1,7 @@
 #include <stdlib.h>
+#include <time.h>
+#define XXH_INLINE_ALL
+#include <xxhash.h>
 
 #include "digest/util/json.h"
 #include "plugin/nginx/access_log.h"
@@ -57,42 +60,64 @@ endpoint nginx_sibling_listen(const site *where, const nginx_settings *settings)
     return settings->sibling_listen.port ? settings->sibling_listen : beside_peerd;
 }
 
-static void take_get(nginx_feed *f, const nginx_request *request, const cd_key *url)
+static bool url_of(const nginx_feed *f, slice key, cd_key *url_key)
+{
+    nginx_text url;
+    if (!nginx_key_to_url(&f->settings->keys, key, &url))
+        return false;
+    *url_key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    return true;
+}
+
+static void take_hit(nginx_feed *f, slice key)
 {
     const plugin_host *host = f->host;
-    const slice key = nginx_text_slice(&request->key);
-    const bool hit = slice_is(request->cache_status, "HIT");
-    if (slice_is(request->cache_status, "BYPASS")) {
-        nginx_store_bypassed(f->store, key);
-    } else if (hit) {
-        f->traffic.logged_hits++;
-        f->traffic.logged_hits_unknown += !nginx_store_used(f->store, key);
-    } else {
-        f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
-        nginx_store_used(f->store, key);
+    const uint64_t hash = XXH3_64bits(key.at, key.len);
+    const uint32_t now = (uint32_t)time(NULL);
+    nginx_recent_hit *recent = &f->recent[hash % NGINX_RECENT_HITS];
+    if (recent->key_hash != hash || recent->second != now) {
+        if (!url_of(f, key, &recent->url))
+            return;
+        const bool has_file = nginx_store_used(f->store, key);
+        f->traffic.logged_hits_unknown += !has_file;
+        recent->key_hash = hash;
+        recent->second = has_file ? now : 0;
     }
+    f->traffic.logged_hits++;
     /* A hit on what siblings may not have is no hit that the digest could have told them of. */
-    const bool shared = hit && cd_keyset_find(host->keys(host->node), url);
-    host->request(host->node, url, shared ? CD_HIT : CD_MISS);
+    const bool shared = cd_keyset_find(host->keys(host->node), &recent->url);
+    host->request(host->node, &recent->url, shared ? CD_HIT : CD_MISS);
+}
+
+static void take_other(nginx_feed *f, const nginx_request *request, slice key)
+{
+    cd_key url;
+    if (!url_of(f, key, &url))
+        return;
+    if (slice_is(request->method, "PURGE")) {
+        if (request->status / 100 == 2)
+            f->host->purge(f->host->node, &url);
+    } else if (!slice_is(request->cache_status, "-")) {
+        if (slice_is(request->cache_status, "BYPASS"))
+            nginx_store_bypassed(f->store, key);
+        else
+            nginx_store_used(f->store, key);
+        f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
+        f->host->request(f->host->node, &url, CD_MISS);
+    }
 }
 
 static bool on_access_line(void *context, slice line)
 {
-    nginx_feed *f = context;
     nginx_request request;
-    nginx_text url;
     if (!nginx_request_parse(line, &request))
         return false;
-    const slice key = nginx_text_slice(&request.key);
-    if (request.key.overflowed || !nginx_key_to_url(&f->settings->keys, key, &url))
+    if (request.key.overflowed)
         return true;
-    const cd_key url_key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    /* An origin may say 200 to any method from anyone, so only nginx's own answer counts. */
-    const bool own_answer = slice_is(request.cache_status, "NGINX");
-    if (slice_is(request.method, "GET") && !own_answer)
-        take_get(f, &request, &url_key);
-    else if (slice_is(request.method, "PURGE") && request.status / 100 == 2 && own_answer)
-        f->host->purge(f->host->node, &url_key);
+    if (slice_is(request.cache_status, "HIT"))
+        take_hit(context, nginx_text_slice(&request.key));
+    else
+        take_other(context, &request, nginx_text_slice(&request.key));
     return true;
 }
 

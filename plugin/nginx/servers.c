@@ -36,8 +36,8 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
     "        proxy_ignore_headers X-Accel-Redirect X-Accel-Expires X-Accel-Limit-Rate\n" \
     "            X-Accel-Buffering X-Accel-Charset Expires Cache-Control Set-Cookie"
 
-#define ANSWER_NOBODY                                      \
-    "        add_header X-Accel-Redirect $peerd_return;\n" \
+#define ANSWER_NOBODY                                           \
+    "        add_header X-Accel-Redirect $http_peerd_origin;\n" \
     "        return 204;\n"
 
 #define FAILURES "301 302 307 308 400 401 403 404 410 414 429 494 500 501 502 503 504"
@@ -45,6 +45,8 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
 static void write_pick(cd_buf *out)
 {
     cd_buf_puts(out, "    error_page 303 " FAILURES " = /nobody;\n"
+                     "\n    # The client's own path must not choose among these locations.\n"
+                     "    if ($peerd_entered = 0) { set $peerd_entered 1; rewrite ^ /? last; }\n"
                      "\n"
                      "    location / {\n"
                      "        error_page 303 = @fetch;\n"
@@ -111,6 +113,7 @@ static void write_sibling_request(unsigned wait_ms, cd_buf *out)
                   "        proxy_set_header Pragma \"\";\n"
                   "        proxy_set_header Authorization \"\";\n"
                   "        proxy_set_header Proxy-Authorization \"\";\n"
+                  "        proxy_set_header Peerd-Origin \"\";\n"
                   "        proxy_set_header Peerd-Key \"\";\n"
                   "        proxy_set_header Peerd-Cache-Status \"\";\n",
                   wait_ms, wait_ms);
@@ -152,13 +155,16 @@ void nginx_write_router(const char *router, const char *fallback, unsigned deadl
     write_spool(deadline_ms + SIBLING_GRACE_MS, out);
     cd_buf_puts(out, "}\n");
 
-    open_server("For when the router breaks off, as it does if a sibling dies inside a body.",
-                fallback, out);
-    cd_buf_puts(out, "    location / {\n" ANSWER_NOBODY "    }\n"
-                     "    location = /absent {\n"
-                     "        return 504 \"not cached\\n\";\n"
-                     "    }\n"
-                     "}\n");
+    open_server(
+        "For when the router breaks off, as it does if a sibling dies inside a body. It is also\n"
+        "# the upstream that has nothing, for the locations that serve from a cache alone.",
+        fallback, out);
+    cd_buf_puts(
+        out,
+        "    location / {\n"
+        "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; }\n" ANSWER_NOBODY
+        "    }\n"
+        "}\n");
 }
 
 void nginx_write_sibling_port(const site *where, const nginx_settings *settings,

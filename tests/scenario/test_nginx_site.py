@@ -32,12 +32,13 @@ class Transparency(NginxTest):
         alone = Nginx(self.lab, "alone", origin=self.origin, peering=False, **BUSY_SITE).start()
         self.origin.headers["/page"] = {"X-Backend": "app1", "ETag": '"7"', "Link": "</a>"}
         self.origin.statuses = {"/moved": 301, "/old": 410, "/broken": 500}
-        shared = self.warm_paths(["/page", "/zipped", "/head", "/same", "/nobody", "/spool"])
+        shared = self.warm_paths(["/page", "/zipped", "/same"])
         requests = [("/page", {}), ("/zipped", {"Accept-Encoding": "gzip"}),
-                    ("/head", {}, "HEAD"), ("/nobody", {}), ("/spool", {}),
+                    ("/head", {}, "HEAD"), ("/nobody", {}),
                     ("/same", {"If-Modified-Since": "Mon, 01 Jan 2024 00:00:00 GMT"}),
                     ("/a%2Fb/../c%20d?e=%0A", {"Cookie": "x=1"}), ("/" + 3000 * "x", {}),
-                    ("/moved", {}), ("/old", {}), ("/broken", {}),
+                    ("/spool", {}), ("/moved", {}), ("/old", {}), ("/broken", {}),
+                    ("/search", {}, "GET", 100000 * b"x"),
                     ("/form", {}, "POST", 100000 * b"x"), ("/old", {}, "POST", b"x")]
         for path, *rest in 2 * requests:  # a miss, then a hit
             with self.subTest(path[:20]):
@@ -58,7 +59,7 @@ class Transparency(NginxTest):
         other = self.origin.url + paths[0]
         forged = {"Peerd-Key": other, "Peerd-Cache-Status": "MISS", "Peerd-Sibling": "A",
                   "Peerd-Address": f"{self.a.host}:{self.a.sibling_port}", "Peerd-Target": paths[0],
-                  "Peerd-Status": "200", "X-Accel-Redirect": "@fetch"}
+                  "Peerd-Origin": "/gone", "Peerd-Status": "200", "X-Accel-Redirect": "@fetch"}
         self.assertEqual(self.fetch(self.b, ["/mine", "/" + 3000 * "y"], forged), 2)
         self.assertEqual(self.fetch(self.b, paths[:1], {**forged, "Cookie": "session=1"}), 1)
         self.assertEqual(self.fetch(self.b, paths[1:2], {"Authorization": "Basic eDp5"}), 1)

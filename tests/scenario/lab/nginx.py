@@ -194,11 +194,11 @@ class Family(Process):
 
 
 class SiteHandler(OriginHandler):
-    def do_POST(self):
-        self.rfile.read(int(self.headers["Content-Length"]))
-        self.do_GET()
+    def do_GET(self):
+        self.rfile.read(int(self.headers["Content-Length"] or 0))
+        super().do_GET()
 
-    do_PURGE = OriginHandler.do_GET
+    do_POST = do_PURGE = do_GET
 
 
 class Site(Origin):
