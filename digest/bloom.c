@@ -57,27 +57,30 @@ void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)
     }
 }
 
-bool cd_bloom_decode(cd_bloom *bloom, cd_span body, cd_error *err)
+bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_t body_bytes,
+                     cd_error *err)
 {
-    const uint32_t size_bits = (uint32_t)cd_span_uint(&body, 4);
-    const uint32_t hashes = (uint32_t)cd_span_uint(&body, 1);
-    const size_t count = cd_bloom_word_count(size_bits);
-    if (body.failed || size_bits == 0 || hashes == 0 || hashes > CD_BLOOM_MAX_HASHES ||
-        body.len != 4 * count)
+    if (start.len < CD_BLOOM_HEADER_BYTES && start.len < body_bytes)
+        return true;
+    const uint32_t size_bits = (uint32_t)cd_span_uint(&start, 4);
+    const uint32_t hashes = (uint32_t)cd_span_uint(&start, 1);
+    if (start.failed || size_bits == 0 || hashes == 0 || hashes > CD_BLOOM_MAX_HASHES ||
+        body_bytes != CD_BLOOM_HEADER_BYTES + cd_bloom_bytes(size_bits))
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt digest: %zu bytes are no Bloom filter of %" PRIu32
                        " bits and %" PRIu32 " hashes",
-                       body.len, size_bits, hashes);
-    if (!cd_bloom_init(bloom, size_bits, hashes))
+                       body_bytes, size_bits, hashes);
+    if (!bloom->words && !cd_bloom_init(bloom, size_bits, hashes))
         return CD_FAIL_MEMORY(err);
-    uint64_t sum = 0;
-    for (size_t i = 0; i < count; i++) {
+    uint64_t sum = bloom->sum;
+    for (size_t i = *done_words; i < start.len / 4; i++) {
         uint32_t word;
-        memcpy(&word, body.data + 4 * i, 4);
+        memcpy(&word, start.data + 4 * i, 4);
         bloom->words[i] = le32toh(word);
         sum += bloom->words[i] * cd_mix(i);
     }
     bloom->sum = sum;
+    *done_words = (uint32_t)(start.len / 4);
     return true;
 }
 

@@ -46,8 +46,12 @@ bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key);
 
 /* Appends the body of a full digest: the filter, with the bits of `flips` inverted if given. */
 void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body);
-/* Initialises `bloom` from such a body. */
-bool cd_bloom_decode(cd_bloom *bloom, cd_span body, cd_error *err);
+/*
+ * Takes in the `start` of such a body, or all of it. `bloom` and `done_words` are zero before the
+ * first call, and each later call brings a longer start.
+ */
+bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_t body_bytes,
+                     cd_error *err);
 /* Applies the body of a patch, whole or not at all. */
 bool cd_bloom_patch(cd_bloom *bloom, cd_span body, cd_error *err);
 

@@ -4,19 +4,27 @@
 #include "digest/bloom.h"
 #include "digest/kind.h"
 
-static void *decode(cd_span body, cd_error *err)
-{
-    cd_bloom *bloom = malloc(sizeof *bloom);
-    if (bloom ? cd_bloom_decode(bloom, body, err) : CD_FAIL_MEMORY(err))
-        return bloom;
-    free(bloom);
-    return NULL;
-}
-
 static void destroy(void *copy)
 {
-    cd_bloom_free(copy);
+    if (copy)
+        cd_bloom_free(copy);
     free(copy);
+}
+
+static bool decode_more(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err)
+{
+    if (!d->copy && !(d->copy = calloc(1, sizeof(cd_bloom))))
+        return CD_FAIL_MEMORY(err);
+    return cd_bloom_decode(d->copy, &d->parts, start, body_bytes, err);
+}
+
+static void *decode(cd_span body, cd_error *err)
+{
+    cd_decoding d = {0};
+    if (decode_more(&d, body, body.len, err))
+        return d.copy;
+    destroy(d.copy);
+    return NULL;
 }
 
 static bool patch(void *copy, cd_span body, cd_error *err)
@@ -47,6 +55,7 @@ static cd_tuning shape(const void *copy)
 
 const cd_copy_ops cd_bloom_copy_ops = {
     .decode = decode,
+    .decode_more = decode_more,
     .destroy = destroy,
     .patch = patch,
     .test = test,

@@ -5,6 +5,16 @@
 #include "digest/kind.h"
 #include "digest/wire.h"
 
+/* A shorter digest is checked before any of it is decoded. */
+enum { LARGE_DIGEST_BYTES = 1 << 16 };
+
+/* A large full digest is checked and decoded as it comes, so that its last byte brings no stall. */
+typedef struct arrival {
+    const cd_kind *kind;
+    cd_decoding decoding;
+    cd_running_check check;
+} arrival;
+
 struct cd_replica {
     const cd_kind *kind;
     void *copy;
@@ -12,7 +22,15 @@ struct cd_replica {
     size_t max_bytes;
     cd_buf partial; /* the start of a message; it grows with what arrives, not what is announced */
     cd_buf inflated;
+    arrival arriving;
 };
+
+static void forget_arrival(cd_replica *replica)
+{
+    if (replica->arriving.decoding.copy)
+        replica->arriving.kind->copy->destroy(replica->arriving.decoding.copy);
+    replica->arriving = (arrival){0};
+}
 
 cd_replica *cd_replica_new(size_t max_bytes)
 {
@@ -28,6 +46,7 @@ void cd_replica_free(cd_replica *replica)
         return;
     if (replica->copy)
         replica->kind->copy->destroy(replica->copy);
+    forget_arrival(replica);
     cd_buf_free(&replica->partial);
     cd_buf_free(&replica->inflated);
     free(replica);
@@ -46,16 +65,32 @@ static bool check_header(const cd_replica *replica, const cd_frame *frame, cd_er
            cd_wire_check_version(frame, &replica->status.stamp, err);
 }
 
+/* Gets ahead with a message of which only the first `len` bytes have come. */
+static bool anticipate(cd_replica *replica, const uint8_t *bytes, size_t len, const cd_frame *frame,
+                       cd_error *err)
+{
+    const size_t body_end = frame->len - frame->check_bytes;
+    if (frame->type != CD_MESSAGE_FULL || frame->inflated_bytes > 0 || len < LARGE_DIGEST_BYTES ||
+        len >= body_end)
+        return true;
+    arrival *a = &replica->arriving;
+    const cd_span start = {.data = bytes + frame->header_bytes, .len = len - frame->header_bytes};
+    a->kind = cd_kind_with_id(frame->kind);
+    cd_wire_check_ahead(&a->check, bytes, len);
+    return a->kind->copy->decode_more(&a->decoding, start, body_end - frame->header_bytes, err);
+}
+
 static bool apply_full(cd_replica *replica, const cd_frame *frame, cd_span body, cd_error *err)
 {
-    const cd_kind *kind = cd_kind_with_id(frame->kind);
-    void *copy = kind->copy->decode(body, err);
-    if (!copy)
+    arrival *a = &replica->arriving;
+    a->kind = cd_kind_with_id(frame->kind);
+    if (!a->kind->copy->decode_more(&a->decoding, body, body.len, err))
         return false;
     if (replica->copy)
         replica->kind->copy->destroy(replica->copy);
-    replica->kind = kind;
-    replica->copy = copy;
+    replica->kind = a->kind;
+    replica->copy = a->decoding.copy;
+    *a = (arrival){0};
     replica->status.stamp = frame->stamp;
     replica->status.objects = frame->objects;
     replica->status.in_step = true;
@@ -95,10 +130,13 @@ static bool apply_all(cd_replica *replica, cd_span *in, cd_error *err)
         cd_frame frame;
         if (!cd_wire_peek(in->data, in->len, replica->max_bytes, &frame, err))
             return false;
-        if (frame.len > 0 && !check_header(replica, &frame, err))
-            return false;
-        if (frame.len == 0 || frame.len > in->len)
+        if (frame.len == 0)
             break;
+        if (!check_header(replica, &frame, err))
+            return false;
+        if (frame.len > in->len)
+            return anticipate(replica, in->data, in->len, &frame, err);
+        frame.ahead = replica->arriving.check;
         if (!apply(replica, cd_span_take(in, frame.len), &frame, err))
             return false;
     }
@@ -127,6 +165,8 @@ bool cd_replica_feed(cd_replica *replica, const uint8_t *bytes, size_t len, cd_e
 {
     const bool ok = take(replica, bytes, len, err);
     replica->status.in_step &= ok;
+    if (!ok)
+        forget_arrival(replica);
     if (!ok || replica->partial.len == 0)
         cd_buf_clear(&replica->partial);
     cd_buf_clear(&replica->inflated);
@@ -136,6 +176,7 @@ bool cd_replica_feed(cd_replica *replica, const uint8_t *bytes, size_t len, cd_e
 bool cd_replica_end_stream(cd_replica *replica, cd_error *err)
 {
     const size_t left = replica->partial.len;
+    forget_arrival(replica);
     cd_buf_clear(&replica->partial);
     if (left > 0)
         return CD_FAIL(err, CD_TRUNCATED, "truncated digest: it ends %zu bytes into a message",

@@ -254,6 +254,12 @@ static bool check_heartbeat(const cd_frame *frame, const cd_stamp *held, cd_erro
     return true;
 }
 
+void cd_wire_check_ahead(cd_running_check *check, const uint8_t *bytes, size_t len)
+{
+    check->value = (uint32_t)crc32_z(check->value, bytes + check->len, len - check->len);
+    check->len = len;
+}
+
 bool cd_wire_open(const uint8_t *bytes, const cd_frame *frame, const cd_stamp *held,
                   cd_buf *scratch, cd_span *body, cd_error *err)
 {
@@ -264,7 +270,8 @@ bool cd_wire_open(const uint8_t *bytes, const cd_frame *frame, const cd_stamp *h
     const size_t checked_bytes = frame->len - frame->check_bytes;
     cd_span tail = {.data = bytes + checked_bytes, .len = frame->check_bytes};
     if (cd_span_uint(&tail, frame->check_bytes) !=
-        check_of(is_patch ? seed_of(held) : 0, bytes, checked_bytes, frame->check_bytes))
+        check_of(is_patch ? seed_of(held) : frame->ahead.value, bytes + frame->ahead.len,
+                 checked_bytes - frame->ahead.len, frame->check_bytes))
         return CD_FAIL(err, CD_CORRUPT, "%s",
                        is_patch ? "a patch fails its checksum: it is corrupt, or for another copy"
                                 : "corrupt digest: it fails its checksum");

@@ -22,6 +22,15 @@ void cd_wire_put_full(cd_buf *out, uint8_t kind, const cd_stamp *stamp, uint32_t
 void cd_wire_put_patch(cd_buf *out, const cd_stamp *base, const cd_buf *body);
 void cd_wire_put_heartbeat(cd_buf *out, const cd_stamp *stamp);
 
+/* The check over the start of a full digest, taken as it arrives. All zeros at first. */
+typedef struct cd_running_check {
+    size_t len;
+    uint32_t value;
+} cd_running_check;
+
+/* Extends it to the first `len` bytes, which must end before the digest's own check. */
+void cd_wire_check_ahead(cd_running_check *check, const uint8_t *bytes, size_t len);
+
 /* A message as its header describes it. */
 typedef struct cd_frame {
     cd_message_type type;
@@ -34,6 +43,8 @@ typedef struct cd_frame {
     uint64_t version_mask; /* which bits of the version those are */
     uint8_t kind;          /* of a full digest */
     uint32_t objects;      /* likewise */
+
+    cd_running_check ahead; /* optional, for a full digest: spares cd_wire_open() that much */
 } cd_frame;
 
 /*

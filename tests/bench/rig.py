@@ -67,7 +67,8 @@ class Node(Peerd):
         def paid():
             if not self.status()["pending"]:
                 return True
-            self.feed(f"get {url}" for url in self.sample(20000))
+            held = self.end - self.first
+            socket_load("hits", self.socket, self.end, held // 10 + 1000, held, self.url_bytes)
         wait_until(paid, f"{self.name} to publish all that it has", timeout)
 
     def proc(self, name):

@@ -5,7 +5,8 @@
  *   echo SOCKET                            a bare echo server, for one client
  *   ping PEERD ECHO LOOKUPS OBJECTS        median ns of a lookup, of an echo, and siblings named
  *   feed PEERD FIRST COUNT HELD URL_BYTES  events, and the ns until peerd had applied them
- *   md5 FIRST COUNT HELD URL_BYTES         the same events, and the ns of CPU to hash their URLs
+ *   hits PEERD FIRST COUNT HELD URL_BYTES  likewise, but only requests for what is held
+ *   md5 FIRST COUNT HELD URL_BYTES         the events of feed, and the ns of CPU to hash their URLs
  */
 #define OPENSSL_SUPPRESS_DEPRECATED /* MD5_Init() and its kin are the fastest MD5 that it has */
 #include <err.h>
@@ -138,12 +139,18 @@ typedef struct workload {
     uint32_t held;
     size_t url_bytes;
     uint64_t events;
+    bool only_hits; /* on the `held` objects before the first */
 } workload;
 
 static size_t fill_block(workload *w, char block[BLOCK_BYTES])
 {
     char *to = block;
     for (; w->next < w->end && to + 8 * MAX_URL_BYTES < block + BLOCK_BYTES; w->next++) {
+        if (w->only_hits) {
+            const uint64_t newest = w->next - w->events++ - 1;
+            to = put_line(to, "get ", newest - cd_scale(cd_mix(w->next), w->held), w->url_bytes);
+            continue;
+        }
         to = put_line(to, "get ", w->next, w->url_bytes);
         to = put_line(to, "add ", w->next, w->url_bytes);
         if (w->held > 0) {
@@ -195,10 +202,10 @@ static uint32_t number(const char *text)
     return (uint32_t)value;
 }
 
-static workload workload_of(char **args)
+static workload workload_of(char **args, bool only_hits)
 {
     const workload w = {number(args[0]), (uint64_t)number(args[0]) + number(args[1]),
-                        number(args[2]), number(args[3])};
+                        number(args[2]), number(args[3]), .only_hits = only_hits};
     if (w.url_bytes < MIN_URL_BYTES || w.url_bytes > MAX_URL_BYTES)
         errx(2, "URLs must have %d to %d bytes", MIN_URL_BYTES, MAX_URL_BYTES);
     return w;
@@ -210,10 +217,10 @@ int main(int argc, char **argv)
         serve_echo(argv[2]);
     else if (argc == 6 && strcmp(argv[1], "ping") == 0)
         ping(argv[2], argv[3], number(argv[4]) / PINGS_PER_TURN, number(argv[5]));
-    else if (argc == 7 && strcmp(argv[1], "feed") == 0)
-        feed(argv[2], workload_of(argv + 3));
+    else if (argc == 7 && (strcmp(argv[1], "feed") == 0 || strcmp(argv[1], "hits") == 0))
+        feed(argv[2], workload_of(argv + 3, strcmp(argv[1], "hits") == 0));
     else if (argc == 6 && strcmp(argv[1], "md5") == 0)
-        hash(workload_of(argv + 2));
+        hash(workload_of(argv + 2, false));
     else
         errx(2, "the top of socket_load.c gives the usage");
     return 0;

@@ -78,8 +78,8 @@ class Installed(LabTest):
 
         headers = sorted((self.prefix / "include/cabdigest").glob("*.h"))
         shell(*strict, "-fsyntax-only", *headers)
-        declared = {name for header in headers for name in
-                    re.findall(r"^(?!static|typedef)\w[\w *]*\b(cd_\w+)\(", header.read_text(), re.M)}
+        text = "".join(header.read_text() for header in headers)
+        declared = set(re.findall(r"^(?!static|typedef)\w[\w *]*\b(cd_\w+)\(", text, re.M))
         exported = shell("nm", "-D", "--defined-only", self.libdir / "libcabdigest.so")
         self.assertEqual(set(re.findall(r"\bcd_\w+", exported)), declared)
 

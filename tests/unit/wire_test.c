@@ -1,6 +1,7 @@
 /* What a replica does with messages that are wrong. */
 #include <criterion/criterion.h>
 
+#include "digest/mix.h"
 #include "digest/wire.h"
 #include "tests/unit/pair.h"
 
@@ -175,4 +176,49 @@ Test(wire, a_large_digest_is_framed_in_place_and_not_deflated)
     cr_expect_eq(feed(large.replica, message.data, message.len), CD_OK);
     cr_expect(pair_agrees(&large) && cd_replica_test(large.replica, &key));
     pair_free(&large);
+}
+
+static cd_code feed_in_pieces(cd_replica *replica, size_t len, uint64_t seed)
+{
+    cd_error err = {CD_OK};
+    for (size_t done = 0, piece; done < len && err.code == CD_OK; done += piece) {
+        piece = len - done < 2000 ? 1 : 1 + cd_random_below(&seed, 1999);
+        cd_replica_feed(replica, message.data + done, piece, &err);
+    }
+    cd_replica_end_stream(replica, &err);
+    return err.code;
+}
+
+Test(wire, a_digest_that_is_decoded_as_it_comes_is_still_applied_whole_or_not_at_all)
+{
+    enum { KEYS = 250000 };
+    for (size_t kind = 0; cd_publisher_strategy(kind); kind++) {
+        cd_publisher_config config = untimed_config(KEYS, 2.5);
+        config.strategy = cd_publisher_strategy(kind);
+        pair large = pair_new(&config);
+        const cd_stamp empty = cd_replica_describe(large.replica).stamp;
+        for (uint64_t n = 0; n < KEYS; n++) {
+            const cd_key key = key_of(n);
+            cd_publisher_add(large.pub, &key, CD_NEVER);
+        }
+        while (cd_publisher_work(large.pub) || cd_publisher_refresh(large.pub, &(cd_message){0}))
+            continue;
+        cd_buf_clear(&message);
+        cr_assert(cd_publisher_snapshot(large.pub, &message));
+        cr_assert(message.len > 75000 && message.data[7] == 0, "it is large, and not deflated");
+
+        const size_t places[] = {41, 50000, 70000, message.len - 5, message.len - 1};
+        for (size_t i = 0; i < sizeof places / sizeof *places; i++) {
+            cr_expect_eq(feed_in_pieces(large.replica, places[i], i), CD_TRUNCATED);
+            message.data[places[i]] ^= 0x10;
+            cr_expect_eq(feed_in_pieces(large.replica, message.len, i), CD_CORRUPT);
+            message.data[places[i]] ^= 0x10;
+            cr_expect_eq(cd_replica_describe(large.replica).stamp.sum, empty.sum);
+        }
+        cr_expect_eq(feed_in_pieces(large.replica, message.len, 0), CD_OK);
+        cr_expect(pair_agrees(&large), "%s", config.strategy);
+        cr_expect_eq(cd_replica_describe(large.replica).stamp.sum,
+                     cd_publisher_describe(large.pub).stamp.sum);
+        pair_free(&large);
+    }
 }
