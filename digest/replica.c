@@ -1,5 +1,6 @@
 #include "digest/replica.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "digest/kind.h"
@@ -50,6 +51,17 @@ void cd_replica_free(cd_replica *replica)
     cd_buf_free(&replica->partial);
     cd_buf_free(&replica->inflated);
     free(replica);
+}
+
+/* A set of fingerprints can grow by patches alone. One may pass the limit, but none may follow. */
+static bool check_growth(const cd_replica *replica, cd_error *err)
+{
+    const uint64_t bytes = replica->kind->copy->shape(replica->copy).size_bits / 8;
+    return bytes <= replica->max_bytes ||
+           CD_FAIL(err, CD_TOO_LARGE,
+                   "the digest is too large: patches have grown it to %" PRIu64
+                   " bytes, and the limit is %zu",
+                   bytes, replica->max_bytes);
 }
 
 static bool check_header(const cd_replica *replica, const cd_frame *frame, cd_error *err)
@@ -110,7 +122,7 @@ static bool apply(cd_replica *replica, const uint8_t *bytes, const cd_frame *fra
             return false;
         break;
     case CD_MESSAGE_PATCH:
-        if (!replica->kind->copy->patch(replica->copy, body, err))
+        if (!check_growth(replica, err) || !replica->kind->copy->patch(replica->copy, body, err))
             return false;
         status->stamp.version++;
         status->patches++;
@@ -192,6 +204,10 @@ bool cd_replica_test(const cd_replica *replica, const cd_key *key)
 cd_replica_status cd_replica_describe(const cd_replica *replica)
 {
     cd_replica_status status = replica->status;
+    cd_frame next;
+    status.inside_patch = cd_wire_peek(replica->partial.data, replica->partial.len,
+                                       replica->max_bytes, &next, NULL) &&
+                          next.len > 0 && next.type == CD_MESSAGE_PATCH;
     if (replica->copy) {
         const cd_tuning shape = replica->kind->copy->shape(replica->copy);
         status.has_copy = true;

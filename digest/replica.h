@@ -25,11 +25,20 @@ typedef struct cd_replica_status {
     uint64_t full_digests;
     uint64_t patches;
     uint64_t heartbeats;
+
+    /*
+     * A patch has begun to come. Only one byte checks its length, so if it has not ended when the
+     * publisher counts as silent, it may be swallowing all that follows: ask for a full digest.
+     */
+    bool inside_patch;
 } cd_replica_status;
 
 typedef struct cd_replica cd_replica;
 
-/* `max_bytes` limits a message's body, as sent and as inflated. NULL when out of memory. */
+/*
+ * `max_bytes` limits a message's body, as sent and as inflated, and what patches may grow the copy
+ * to. NULL when out of memory.
+ */
 cd_replica *cd_replica_new(size_t max_bytes);
 void cd_replica_free(cd_replica *replica);
 

@@ -222,3 +222,32 @@ Test(wire, a_digest_that_is_decoded_as_it_comes_is_still_applied_whole_or_not_at
         pair_free(&large);
     }
 }
+
+Test(wire, patches_cannot_grow_a_copy_without_limit)
+{
+    enum { LIMIT_BYTES = 2000 };
+    cd_publisher_config config = untimed_config(10000, 2.5);
+    config.strategy = "cab-fp";
+    pair_free(&both);
+    both = (pair){cd_publisher_new(&config, NULL), cd_replica_new(LIMIT_BYTES)};
+    pair_join(&both);
+    cd_code code = CD_OK;
+    for (uint64_t n = 0; n < 10000 && code == CD_OK; n += 10) {
+        publish(n, 10);
+        code = deliver();
+    }
+    const cd_replica_status held = cd_replica_describe(both.replica);
+    cr_expect(code == CD_TOO_LARGE && held.full_digests == 1);
+    cr_expect(held.size_bits / 8 > LIMIT_BYTES && held.size_bits / 8 < LIMIT_BYTES + 100);
+}
+
+Test(wire, a_reader_can_tell_that_it_waits_for_the_rest_of_a_patch)
+{
+    for (uint64_t keys = 100; keys <= 900; keys += 800) { /* a long patch, then a full digest */
+        publish(keys, keys);
+        cr_assert(cd_replica_feed(both.replica, message.data, 50, NULL));
+        cr_expect_eq(cd_replica_describe(both.replica).inside_patch, keys == 100);
+        cr_assert(cd_replica_feed(both.replica, message.data + 50, message.len - 50, NULL));
+        cr_expect_not(cd_replica_describe(both.replica).inside_patch);
+    }
+}

@@ -61,14 +61,28 @@ static void join(world_node *from, world_link *link)
 static void dial(world *w, world_node *from, world_link *link)
 {
     const cd_replica_status held = cd_replica_describe(link->replica);
-    const bool resumed = held.in_step && held.stamp.epoch == from->config.epoch &&
+    const bool resumed = held.in_step && !link->wants_full &&
+                         held.stamp.epoch == from->config.epoch &&
                          cd_journal_resume(from->journal, held.stamp.version, &link->cursor);
     if (!resumed)
         join(from, link);
     link->free_bytes = resumed ? 0 : cd_journal_backlog(from->journal, &link->cursor);
     ++*(resumed ? &w->tally.resumptions : &w->tally.joins);
     link->connected = true;
-    link->heard_ms = w->now_ms;
+    link->active_ms = link->heard_ms = w->now_ms;
+}
+
+static bool receive(const world *w, world_link *link, const uint8_t *bytes, size_t len)
+{
+    const cd_replica_status before = cd_replica_describe(link->replica);
+    const bool ok = cd_replica_feed(link->replica, bytes, len, NULL);
+    const cd_replica_status after = cd_replica_describe(link->replica);
+    link->active_ms = w->now_ms;
+    if (after.full_digests + after.patches + after.heartbeats >
+        before.full_digests + before.patches + before.heartbeats)
+        link->heard_ms = w->now_ms;
+    link->wants_full = after.inside_patch && w->now_ms - link->heard_ms >= SILENCE_MS;
+    return ok && !link->wants_full;
 }
 
 /* Bytes come in pieces of any size. In a storm some never come, and some come changed. */
@@ -83,7 +97,6 @@ static void carry(world *w, const world_node *from, world_link *link)
         const size_t free_bytes = len < link->free_bytes ? len : link->free_bytes;
         link->free_bytes -= free_bytes;
         link->charged_bytes += len - free_bytes;
-        link->heard_ms = w->now_ms;
 
         const bool harmed = w->stormy && pick(w, 300) == 0;
         w->tally.losses += harmed;
@@ -91,7 +104,7 @@ static void carry(world *w, const world_node *from, world_link *link)
             continue;
         if (harmed)
             bytes[pick(w, (uint32_t)len)] ^= (uint8_t)(1 + pick(w, 255));
-        if (!cd_replica_feed(link->replica, bytes, len, NULL)) {
+        if (!receive(w, link, bytes, len)) {
             w->tally.healings++;
             hang_up(w, link, pick(w, 1000));
         }
@@ -117,7 +130,7 @@ static void step_link(world *w, world_node *from, world_link *link)
         hang_up(w, link, pick(w, 1000));
     }
     carry(w, from, link);
-    if (link->connected && w->now_ms - link->heard_ms >= SILENCE_MS)
+    if (link->connected && w->now_ms - link->active_ms >= SILENCE_MS)
         hang_up(w, link, pick(w, 1000));
     w->tally.overspendings += (double)link->charged_bytes > from->allowed_bytes;
 }

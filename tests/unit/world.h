@@ -39,7 +39,9 @@ typedef struct world_link {
     cd_cursor cursor;
     size_t free_bytes; /* what remains of a joiner's first digest, which is counted apart */
     uint64_t charged_bytes;
-    uint64_t heard_ms;
+    bool wants_full;
+    uint64_t active_ms; /* when a byte last came */
+    uint64_t heard_ms;  /* and a whole message */
     uint64_t retry_at_ms;
     uint64_t frozen_until_ms;
 } world_link;
