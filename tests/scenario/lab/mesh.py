@@ -45,10 +45,11 @@ def tell(peerd, lines):
         return list(itertools.takewhile("ok\n".__ne__, replies))
 
 
-def learn(holder, asker, urls):
+def learn(holder, asker, urls, events=()):
     """Waits until the one's peerd is named to the other's, whatever false hits came before."""
     def named():
-        tell(holder.peerd, [f"get {urls[0]}"] * 50)  # a quiet node publishes only once a second
+        requests = [f"get {urls[0]}"] * 50  # a quiet node publishes only once a second
+        tell(holder.peerd, [*events, *requests])
         replies = tell(asker.peerd, [f"lookup {url}" for url in urls])
         return all(holder.name in reply.split()[1].split(",") for reply in replies)
     tell(asker.peerd, [f"outcome {holder.name} hit"] * 100)
@@ -56,6 +57,5 @@ def learn(holder, asker, urls):
 
 
 def claim(holder, asker, urls):
-    """Makes a node advertise what it may not have."""
-    tell(holder.peerd, [f"add {url}" for url in urls])
-    learn(holder, asker, urls)
+    """Makes a node advertise what it may not have, again if its own feed corrects that."""
+    learn(holder, asker, urls, [f"add {url}" for url in urls])
