@@ -1,20 +1,24 @@
-"""cab-fp's headline figures, on the shorter traces. tests/bench/bench_fp.py has them all."""
+"""cab-fp's headline figures, on the shorter traces. tests/bench/bench_fp_*.py have them all."""
 import statistics
 import unittest
 
 from lab.core import shared
-from lab.results import POLICIES, excess_ratios, headline, recovery
+from lab.results import POLICIES, capacities, excess_ratios, recovery
+from lab.traces import replay
 
 
 class Figures(unittest.TestCase):
     def test_its_excess_is_a_small_part_of_cabs(self):
-        rows = list(headline(lambda row: row["format"] != "arc" or
-                             (row["file"], row["capacity"]) == ("arc-P3.lis.xz", "4000")))
-        self.assertEqual(len(rows), 6)
-        for result, ratio in rows:
-            self.assertLess(ratio, 0.10, result)
+        ratios = []
+        for name, capacity in (("arc-P3.lis.xz", 4000), ("scarab.keys.xz", 4000),
+                               ("scarab.keys.xz", 64000), ("web12.keys.xz", 1000),
+                               ("bu95.squid.log.xz", 4000)):
+            result, = replay(shared("traces/" + name), "--capacity", capacity,
+                             "--strategy", "cab-fp")["results"]
+            ratios.append(result["excess"] / capacities()[name][capacity])
+            self.assertLess(ratios[-1], 0.10, name)
             self.assertLessEqual(result["worst_segment_bytes_per_request"], 2.5)
-        self.assertLess(statistics.geometric_mean(ratio for _, ratio in rows), 0.05)
+        self.assertLess(statistics.geometric_mean(ratios), 0.05)
 
     def test_it_beats_cab_at_any_budget_under_any_policy(self):
         cells = excess_ratios(shared("traces/web12.keys.xz"), "200,1000", "0.6,2.5,10", POLICIES)

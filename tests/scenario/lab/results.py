@@ -11,25 +11,24 @@ POLICIES = "lru,w-tinylfu,frd,hyperbolic"
 Change = collections.namedtuple("Change", "to during after steady")
 
 
-def headline(wanted=lambda row: True):
-    """For rows of model-costs.tsv: cab-fp's result, and its excess over that file's for cab."""
-    rows = filter(wanted, reference("model-costs.tsv"))
-    for name, group in itertools.groupby(rows, lambda row: row["file"]):
-        cab_excess = {int(row["capacity"]): float(row["cab_excess"]) for row in group}
-        for result in replay(shared("traces/" + name), "--strategy", "cab-fp",
-                             "--capacity", ",".join(map(str, cab_excess)))["results"]:
-            yield dict(result, trace=name), result["excess"] / cab_excess[result["capacity"]]
+def capacities():
+    """The rows of model-costs.tsv: for each trace, the excess of CAB at each capacity."""
+    rows = collections.defaultdict(dict)
+    for row in reference("model-costs.tsv"):
+        rows[row["file"]][int(row["capacity"])] = float(row["cab_excess"])
+    return rows
 
 
-def excess_ratios(path, capacities, budgets, policies):
+def excess_ratios(path, sizes, budgets, policies):
     """For each cell: cab-fp's result, and its excess over our own cab's."""
-    results = replay(path, "--strategy", "cab,cab-fp", "--capacity", capacities,
+    results = replay(path, "--strategy", "cab,cab-fp", "--capacity", sizes,
                      "--budget", budgets, "--policy", policies, timeout=3600)["results"]
 
     def cell(result):
         return result["policy"], result["capacity"], result["budget"]
     cab_excess = {cell(r): r["excess"] for r in results if r["strategy"] == "cab"}
-    return [(r, r["excess"] / cab_excess[cell(r)]) for r in results if r["strategy"] == "cab-fp"]
+    return [(dict(r, cab_excess=cab_excess[cell(r)]), r["excess"] / cab_excess[cell(r)])
+            for r in results if r["strategy"] == "cab-fp"]
 
 
 def blocks(name, count):
