@@ -340,7 +340,9 @@ static bool commit_update(cd_publisher *pub, cd_message *message)
     pub->stamp.version++;
     pub->stamp.sum = pub->kind->copy->sum(published(pub));
     pub->published_objects = (uint32_t)cd_keyset_count(pub->setting.keys);
-    pub->flush_at_ms = 0;
+    if (!pub->kind->source->pending(pub->source))
+        pub->flush_at_ms =
+            0; /* or a trickle of updates would put off for ever what they leave out */
     return hand_over(pub, pub->draft.full ? CD_MESSAGE_FULL : CD_MESSAGE_PATCH, message);
 }
 

@@ -60,12 +60,11 @@ typedef enum cd_change_state {
 typedef struct cd_change {
     cd_key key;
     uint32_t left[CD_REACHES]; /* a bit for each batch under which it was hastened or undone */
-    uint16_t first_need;       /* the backlog's count of those, when it had its own */
+    uint16_t first_need;       /* what `first_needs` was when a request first needed it */
     uint8_t state;
 } cd_change;
 
-/* Changes are numbered as they come. Only the last `room` are kept; the owner sweeps up the rest.
- */
+/* Changes are numbered as they come. The last `room` are kept; the owner sweeps up the rest. */
 typedef struct cd_backlog {
     cd_change *ring;
     uint32_t room; /* a power of two */
@@ -75,7 +74,6 @@ typedef struct cd_backlog {
     uint32_t hastened;
     uint64_t hastened_at[CD_MAX_HASTENED]; /* may name some that have since been settled */
     uint32_t hastened_listed;
-
     uint32_t regrets_gathered;
     bool hurry; /* the hastened are due */
 
@@ -87,8 +85,8 @@ typedef struct cd_backlog {
     bool due;            /* a batch is complete */
     uint64_t due_since;
 
-    uint16_t first_needs;
-    unsigned batches; /* how many sizes of batch are in use */
+    unsigned batches;     /* how many sizes of batch are in use */
+    uint16_t first_needs; /* how many changes have been needed; it wraps */
     cd_shadows shadows;
 } cd_backlog;
 
@@ -103,11 +101,16 @@ static inline cd_change *cd_backlog_at(const cd_backlog *log, uint64_t number)
     return &log->ring[number & (log->room - 1)];
 }
 
-/* Gives the change's number. */
+static inline uint32_t cd_backlog_queued(const cd_backlog *log)
+{
+    return log->waiting + log->hastened;
+}
+
+/* Each gives the change's number. The shadows see only the first sort. */
 uint64_t cd_backlog_push(cd_backlog *log, const cd_key *key);
-/* The shadows see neither of these. One must leave at once; the other was held back, forgotten, and
- * has now been needed. */
+/* One that must leave at once, whatever the pace. */
 uint64_t cd_backlog_push_urgent(cd_backlog *log, const cd_key *key);
+/* One that was held back and forgotten, and has now been needed. */
 uint64_t cd_backlog_push_needed(cd_backlog *log, const cd_key *key);
 
 /* Completes a number from its low bits. False unless that change is kept, and is this key's. */

@@ -39,11 +39,6 @@ static uint32_t at_once(uint32_t changes)
     return changes < MOST_AT_ONCE ? changes : MOST_AT_ONCE;
 }
 
-static uint32_t queued(const cd_backlog *log)
-{
-    return log->waiting + log->hastened;
-}
-
 double cd_fp_estimate_bits(const cd_fp_source *s, uint32_t additions, uint32_t removals,
                            double width)
 {
@@ -183,7 +178,8 @@ static bool compose(cd_fp_source *s, plan p, bool in_part, cd_draft *draft)
 static plan sweep_plan(const cd_fp_source *s, origin from, double width, double least_width)
 {
     const double outgrown = s->narrow_width + 1;
-    return (plan){cd_fp_stray_additions(s) + (from == EVERYWHERE ? queued(&s->additions) : 0),
+    return (plan){cd_fp_stray_additions(s) +
+                      (from == EVERYWHERE ? cd_backlog_queued(&s->additions) : 0),
                   from == EVERYWHERE ? s->set->retired : cd_fp_stray_removals(s), from,
                   fmax(width, outgrown + 1), fmax(least_width, outgrown)};
 }
@@ -238,9 +234,9 @@ static bool draft_on_request(cd_fp_source *s, cd_draft *draft)
 {
     const bool removing = removals_go(s);
     if (s->additions.due || removing) {
-        plan p = {s->additions.due ? queued(&s->additions) : s->additions.hastened,
-                  removing ? queued(&s->removals) : s->removals.hastened, BACKLOGS, s->choice.width,
-                  s->choice.width - 0.5};
+        plan p = {s->additions.due ? cd_backlog_queued(&s->additions) : s->additions.hastened,
+                  removing ? cd_backlog_queued(&s->removals) : s->removals.hastened, BACKLOGS,
+                  s->choice.width, s->choice.width - 0.5};
         if (compose(s, p, is_rich(s, draft), draft))
             return true;
         draft->dropped = !s->dropped;
@@ -261,7 +257,8 @@ static bool draft_free(cd_fp_source *s, cd_draft *draft)
     if (cd_fp_rebuild_now(s))
         return cd_fp_rebuild_draft(s, draft);
     const double width = fmax(free_width(s, CD_FP_FREE_RARITY), s->choice.width);
-    plan p = {queued(&s->additions), queued(&s->removals), BACKLOGS, width, width};
+    plan p = {cd_backlog_queued(&s->additions), cd_backlog_queued(&s->removals), BACKLOGS, width,
+              width};
     if (has_strays(s))
         p = sweep_plan(s, EVERYWHERE, width, width);
     return p.additions <= CD_FP_MAX_CHANGES && p.removals <= CD_FP_MAX_CHANGES &&
@@ -270,8 +267,8 @@ static bool draft_free(cd_fp_source *s, cd_draft *draft)
 
 static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
 {
-    const bool quiet = s->requests_since_update < QUIET_REQUESTS;
-    s->requests_since_update = 0;
+    const bool quiet = s->requests_since_timer < QUIET_REQUESTS;
+    s->requests_since_timer = 0;
     if (cd_fp_rebuild_draft(s, draft))
         return true;
     const bool in_part = is_rich(s, draft) ||
@@ -281,8 +278,8 @@ static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
     if (quiet && has_strays(s) && cd_keyset_count(s->setting->keys) <= MOST_KEYS_SWEPT &&
         compose(s, sweep_plan(s, EVERYWHERE, width, least), false, draft))
         return true;
-    const uint32_t additions = queued(&s->additions);
-    const uint32_t removals = queued(&s->removals);
+    const uint32_t additions = cd_backlog_queued(&s->additions);
+    const uint32_t removals = cd_backlog_queued(&s->removals);
     if (additions + removals == 0)
         return compose(s, sweep_plan(s, NEXT_STRAYS, width, least), in_part, draft);
     return compose(s, (plan){additions, removals, BACKLOGS, width, least}, in_part, draft) ||
@@ -328,12 +325,12 @@ void cd_fp_commit(void *source)
         cd_fp_rebuild_commit(s);
     else
         commit_patch(s);
-    if (s->set->retired == 0 && queued(&s->removals) > 0) {
+    if (s->set->retired == 0 && cd_backlog_queued(&s->removals) > 0) {
+        /* A sweep took them all. */
         cd_list_clear(&s->removal_numbers);
-        cd_backlog_list(&s->removals, queued(&s->removals), &s->removal_numbers);
+        cd_backlog_list(&s->removals, cd_backlog_queued(&s->removals), &s->removal_numbers);
         settle_removals(s);
     }
     clear_draft(s);
-    s->requests_since_update = 0;
     s->dropped &= s->additions.due || s->removals.due;
 }

@@ -36,8 +36,8 @@ typedef struct cd_fp_source {
     cd_fp_evidence period; /* but for the shadows, which the backlogs have */
     uint32_t period_requests;
     cd_fp_choice choice;
-    uint64_t requests_since_update; /* or since the timer last tried */
-    bool dropped;                   /* what is due has been counted as a drop */
+    uint64_t requests_since_timer;
+    bool dropped; /* what is due has been counted as a drop */
 
     /* The sweep finds what no backlog will send, and fingerprints that have become too narrow. */
     unsigned narrow_width;
@@ -92,6 +92,14 @@ static inline double cd_fp_objects(const cd_fp_source *s)
 
 /* Records that readers now hold this key at this width. */
 void cd_fp_note_sent(cd_fp_source *s, cd_entry *entry, unsigned width);
+
+/* decide.c */
+
+/* Chooses anew from what is known. */
+void cd_fp_decide(cd_fp_source *s);
+/* Learns from the period first. */
+void cd_fp_end_period(cd_fp_source *s);
+cd_tuning cd_fp_tuning(const void *source);
 
 /* draft.c */
 

@@ -8,7 +8,7 @@ enum { KEYS_PER_SLICE = 32768, BUCKETS_PER_SLICE = 4096 };
 
 uint32_t cd_fp_stray_additions(const cd_fp_source *s)
 {
-    uint32_t strays = s->keys_by_width[0] - s->additions.waiting - s->additions.hastened;
+    uint32_t strays = s->keys_by_width[0] - cd_backlog_queued(&s->additions);
     for (unsigned width = 1; width <= s->narrow_width; width++)
         strays += s->keys_by_width[width];
     return strays;
@@ -16,7 +16,7 @@ uint32_t cd_fp_stray_additions(const cd_fp_source *s)
 
 uint32_t cd_fp_stray_removals(const cd_fp_source *s)
 {
-    const uint32_t queued = s->removals.waiting + s->removals.hastened;
+    const uint32_t queued = cd_backlog_queued(&s->removals);
     return s->set->retired > queued ? s->set->retired - queued : 0;
 }
 

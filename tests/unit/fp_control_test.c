@@ -209,6 +209,21 @@ Test(fp_control, a_quiet_nodes_changes_arrive_within_two_seconds)
     }
 }
 
+Test(fp_control, a_trickle_of_purges_does_not_hold_up_the_timer)
+{
+    cache c = cache_new(2.5);
+    miss(&c, 20010);
+    const uint64_t evicted = c.next - 1000;
+    remove_range(&c.link, evicted, evicted + 1, CD_EVICTED);
+    cr_assert(knows(&c.link, evicted) && !knows(&c.link, c.next - 1));
+    for (uint64_t purged = evicted + 1; purged <= evicted + 5; purged++) {
+        remove_range(&c.link, purged, purged + 1, CD_PURGED);
+        pair_wait(&c.link, 400);
+    }
+    cr_expect(!knows(&c.link, evicted) && knows(&c.link, c.next - 1));
+    pair_free(&c.link);
+}
+
 Test(fp_control, growing_a_hundredfold_needs_no_full_digest)
 {
     enum { OBJECTS = 150000 };
