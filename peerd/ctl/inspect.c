@@ -98,10 +98,12 @@ static void print_description(json_t *description)
     text_table table = {.align = "ll"};
     const char *key;
     const json_t *value;
-    json_object_foreach (description, key, value)
-        table_row(&table, "%s\t%s", key,
-                  json_is_string(value) ? json_string_value(value)
-                                        : label_count((uint64_t)json_integer_value(value)).text);
+    json_object_foreach (description, key, value) {
+        if (json_is_string(value))
+            table_row(&table, "%s\t%s", key, json_string_value(value));
+        else if (json_integer_value(value) > 0 || strcmp(key, "hashes") != 0)
+            table_row(&table, "%s\t%s", key, label_count((uint64_t)json_integer_value(value)).text);
+    }
     table_print(&table, stdout);
 }
 

@@ -62,11 +62,25 @@ static void add_feeds(text_table *table, json_t *feeds)
     }
 }
 
-static void print_status(const json_t *s)
+static void add_digest(text_table *table, const json_t *s)
 {
     static const char *const modes[] = {"first segment", "mode 1, full digests", "mode 2, patches",
                                         "mode 3, back to full digests"};
-    const size_t mode = (size_t)number_at(s, "mode");
+    const size_t mode = (size_t)number_at(s, "mode") % COUNT_OF(modes);
+    const double width_bits = number_at(s, "fingerprint_width");
+    if (width_bits > 0)
+        table_row(table, "digest\t%s%s: %s bits in fingerprints of %.1f, patched every %s requests",
+                  text_at(s, "strategy"),
+                  mode == 3 ? " (holding objects back, for lack of budget)" : "",
+                  count(s, "size_bits").text, width_bits, count(s, "interval").text);
+    else
+        table_row(table, "digest\t%s (%s): %s bits, updated every %s requests",
+                  text_at(s, "strategy"), modes[mode], count(s, "size_bits").text,
+                  count(s, "interval").text);
+}
+
+static void print_status(const json_t *s)
+{
     text_table table = {.align = "ll"};
     table_row(&table, "node\t%s on %s, up %s", text_at(s, "name"), text_at(s, "listen"),
               label_seconds(number_at(s, "uptime_seconds")).text);
@@ -76,8 +90,7 @@ static void print_status(const json_t *s)
               count(s, "requests").text, per_request(s, 100 * number_at(s, "hits")),
               per_request(s, 100 * number_at(s, "false_positives")),
               per_request(s, 100 * number_at(s, "false_negatives")));
-    table_row(&table, "digest\t%s (%s): %s bits, updated every %s requests", text_at(s, "strategy"),
-              modes[mode % COUNT_OF(modes)], count(s, "size_bits").text, count(s, "interval").text);
+    add_digest(&table, s);
     table_row(&table, "sent\t%s to each reader: %s full digests, %s patches",
               label_bytes(number_at(s, "sent_bytes")).text, count(s, "full_digests").text,
               count(s, "patches").text);
