@@ -11,6 +11,7 @@ enum {
     SURVEY_MS = 3000,
     IDLE_EXTRA_MS = 12000, /* each survey is a line in the site's access log */
     RETRY_MS = 1000,
+    MAX_RETRY_MS = 60000, /* when the port answers, but not as the manager */
     ADDRESS_HISTORY_BYTES = 1 << 17,
     HISTORY_BYTES = 64 << 20,
     UNLISTED_HISTORY_BYTES = 1 << 30, /* of store.log, where it is the only record of a disk */
@@ -46,8 +47,8 @@ static bool on_store_line(void *context, slice line)
 static void note_address(squid_feed *f, const squid_request *r)
 {
     squid_address *address = &f->survey.address;
-    if (!f->wants_address || f->surveying || r->local_port == address->where.port ||
-        r->local_port == f->settings->sibling_port)
+    if (!f->wants_address || f->surveying ||
+        (r->local_port == address->where.port && slice_is(r->local_host, address->where.host)))
         return;
     if (squid_address_set(address, r->local_host, r->local_port) && f->store)
         f->wants_address = false;
@@ -222,7 +223,9 @@ static bool take_survey(squid_feed *f)
 {
     const squid_survey *s = &f->survey;
     f->surveying = false;
-    f->next_survey_ms = uv_now(f->host->loop) + (*s->error ? RETRY_MS : SURVEY_MS);
+    const uint64_t doubled_ms = f->retry_ms < MAX_RETRY_MS / 2 ? 2 * f->retry_ms : MAX_RETRY_MS;
+    f->retry_ms = !*s->error ? 0 : s->is_down || f->retry_ms == 0 ? RETRY_MS : doubled_ms;
+    f->next_survey_ms = uv_now(f->host->loop) + (*s->error ? f->retry_ms : SURVEY_MS);
     if (*s->error && !*f->manager_error)
         log_say(LOG_LEVEL_WARNING,
                 "cannot ask Squid's cache manager at %s: %s; if Squid is running, "

@@ -26,6 +26,7 @@ typedef struct squid_feed {
     squid_survey survey;
     bool surveying;
     uint64_t next_survey_ms;
+    uint64_t retry_ms;
     bool was_active;         /* since the last survey began */
     size_t count_when_asked; /* of the memory's shadow */
     bool wants_address;      /* from the next line that has one */

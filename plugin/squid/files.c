@@ -69,7 +69,7 @@ static uint32_t probe(const squid_files *files, const shard *s, const cd_key *ke
 
 static bool grow(const squid_files *files, shard *s)
 {
-    shard grown = {.size = s->size + s->size / 2 + 16, .count = s->count};
+    shard grown = {.size = s->size + s->size / 4 + 16, .count = s->count};
     if (!(grown.ids = calloc(grown.size, sizeof *grown.ids)))
         return false;
     for (uint32_t i = 0; i < s->size; i++) {
@@ -97,7 +97,7 @@ bool squid_files_put(squid_files *files, squid_file file, const cd_key *key)
     cd_key **page = &files->pages[(id - 1) >> PAGE_BITS];
     shard *s = &files->index[cd_key_shard(key)];
     if ((!*page && !(*page = calloc(1U << PAGE_BITS, sizeof **page))) ||
-        (s->count >= s->size / 3 * 2 && !grow(files, s)))
+        (s->count >= s->size / 4 * 3 && !grow(files, s)))
         return false;
     *key_of(files, id) = *key;
     uint32_t *place = &s->ids[probe(files, s, key)];

@@ -1,5 +1,5 @@
 /*
- * What ufs, aufs and diskd stores hold, by cache_dir and file number. It takes about 23 bytes an
+ * What ufs, aufs and diskd stores hold, by cache_dir and file number. It takes about 22 bytes an
  * object.
  *
  * Keys alone will not do. When Squid replaces an object it writes the new file first, and then

@@ -131,6 +131,7 @@ static void on_end(void *context, unsigned status, int error)
 {
     squid_survey *s = context;
     s->running = NULL;
+    s->is_down = error == UV_ECONNREFUSED || error == UV_ETIMEDOUT;
     if (error)
         snprintf(s->error, sizeof s->error, "%s", uv_strerror(error));
     else if (status != 200)

@@ -42,6 +42,7 @@ typedef struct squid_survey {
     squid_address address;
     squid_layout layout; /* the result, if there is no error */
     char error[128];
+    bool is_down; /* the error is that nothing answered */
     fetch *running;
 
     uv_loop_t *loop;

@@ -4,14 +4,20 @@
 
 /* One request moves the hand a part of the way, and a bounded one, in case it misleads. */
 enum { STEER_DIVISOR = 2, STEERS_A_TURN = 32, MAX_STEER_ENTRIES = 4096 };
-enum { MAX_VOTES = 16, MAX_OBJECT_SLOTS = (1 << 29) - 1 };
+enum { MAX_VOTES = 16, MAX_OBJECT_SLOTS = (1 << 27) - 1 };
 
 typedef enum entry_state { UNUSED, LIVE, SWEPT, DROPPED } entry_state;
 
 typedef struct entry {
     cd_key key;
     uint32_t expires;
-  uint32_t slots : 29;
+  uint32_t slots : 27;
+    /*
+     * Where it was written, seen from our hand. If the real one was on the other side of it, their
+     * turns are a whole one apart, and its fate would steer the wrong way.
+     */
+    uint32_t just_behind : 1;
+    uint32_t just_ahead : 1;
     uint32_t was_read : 1;
     uint32_t state : 2;
 } entry;
@@ -158,7 +164,8 @@ void squid_slots_saw_miss(squid_slots *s, const cd_key *key)
 {
     if (squid_slots_has(s, key)) {
         const uint32_t hand = s->hand;
-        steer(s, s->shape.entries - behind_hand(s, key), advance);
+        if (!s->entries[index_of(s, key)].just_behind)
+            steer(s, s->shape.entries - behind_hand(s, key), advance);
         s->unproven = s->hand == hand ? s->unproven : 0;
     } else if (is_in_state(s, key, SWEPT) && behind_hand(s, key) < s->unproven) {
         s->unproven = behind_hand(s, key);
@@ -170,7 +177,7 @@ void squid_slots_saw_miss(squid_slots *s, const cd_key *key)
 void squid_slots_saw_hit(squid_slots *s, const cd_key *key)
 {
     if (is_in_state(s, key, SWEPT)) {
-        if (behind_hand(s, key) < s->unproven)
+        if (!s->entries[index_of(s, key)].just_ahead && behind_hand(s, key) < s->unproven)
             steer(s, behind_hand(s, key), retreat);
         restore(s, &s->entries[index_of(s, key)]);
     }
@@ -194,7 +201,12 @@ void squid_slots_saw_refusal(squid_slots *s, const cd_key *key)
 static void fill(squid_slots *s, const cd_key *key, uint64_t slots, uint32_t expires)
 {
     entry *e = &s->entries[index_of(s, key)];
-    *e = (entry){.key = *key, .expires = expires, .slots = slots & MAX_OBJECT_SLOTS};
+    const uint32_t behind = behind_hand(s, key);
+    *e = (entry){.key = *key,
+                 .expires = expires,
+                 .slots = slots & MAX_OBJECT_SLOTS,
+                 .just_behind =
+                     behind<s->shape.entries / 4, .just_ahead = behind> s->shape.entries / 4 * 3};
     occupy(s, e);
 }
 

@@ -1,4 +1,5 @@
 """The lines for squid.conf, before Squid's own checker and in sites that are not like the lab's."""
+import http.client
 import json
 import pathlib
 import re
@@ -90,13 +91,14 @@ class Config(LabTest):
         other = Peerd(self.lab, "N", "--budget", 100)
         icp_port = free_port(proxy.host)
         squid = Squid(self.lab, "A", "--squid-icp-timeout", 500, "--sibling",
-                      f"N={other.url},proxy={proxy.host}:{proxy.port},icp={icp_port}", store="memory")
+                      f"N={other.url},proxy={proxy.host}:{proxy.port},icp={icp_port}",
+                      store="memory", extra="read_timeout 2 seconds")
         other.start("--icp-listen", f"{proxy.host}:{icp_port}", "--sibling", squid.sibling_spec())
         start_mesh([squid])
         head = b"HTTP/1.1 %d X\r\nConnection: close\r\nX-Accel-Expires: 9\r\nContent-Length: 2\r\n\r\n"
         failures = [head % status + b"no" for status in (403, 500, 502, 503, 504)]
         failures += [b"", b"HTTP/1.1 200 OK\r\nContent-Le"]
-        urls = [f"{self.origin.url}/{i}" for i in range(len(failures) + 1)]
+        urls = [f"{self.origin.url}/{i}" for i in range(len(failures) + 3)]
         other.cache(urls)
         squid.peerd.wait_to_know("N", urls)
 
@@ -107,6 +109,15 @@ class Config(LabTest):
             self.assertEqual(squid.get(urls[i]), (200, self.origin.body(f"/{i}")), proxy.response)
             self.assertTrue(any(f"GET {urls[i]} " in request for request in proxy.requests))
         self.assertEqual(self.origin.total(), len(failures))
+
+        # What Squid cannot hide: the client must learn that a body was cut short...
+        proxy.response = head % 200 + b"o"
+        self.assertRaises(http.client.IncompleteRead, squid.get, urls[-2])
+        squid.hang_up()
+        self.assertFalse(squid.has(urls[-2]))
+        # ...and it waits for the site's read_timeout if the sibling freezes after its HIT.
+        proxy.shutdown()
+        self.assertEqual(squid.get(urls[-3]), (200, self.origin.body(f"/{len(failures)}")))
 
     def test_sampled_hits_count_for_the_rest_and_nothing_else_is_skipped(self):
         squid = Squid(self.lab, "A", "--squid-hit-sample", 4, store="memory")
