@@ -1,7 +1,9 @@
+#define OPENSSL_SUPPRESS_DEPRECATED /* for hash_text() */
 #include "digest/key.h"
 
 #include <openssl/crypto.h>
 #include <openssl/evp.h>
+#include <openssl/md5.h>
 #include <stdlib.h>
 #include <strings.h>
 
@@ -124,17 +126,29 @@ static bool is_plain(const char *url, size_t len)
     return i < len && url[i] == '/';
 }
 
+/* EVP allocates for each hash, which costs more than half as much as hashing a short URL. */
+static void hash_text(cd_hasher *hasher)
+{
+#ifdef OPENSSL_NO_DEPRECATED_3_0
+    hasher->key = hash_in_pieces(hasher, (const char *)hasher->text + 1, hasher->url_len);
+#else
+    MD5_CTX context;
+    MD5_Init(&context);
+    MD5_Update(&context, hasher->text, 1 + hasher->url_len);
+    MD5_Final(hasher->key.bytes, &context);
+#endif
+}
+
 cd_key cd_key_of_url(cd_hasher *hasher, const char *url, size_t len)
 {
     if (len > 0 && len == hasher->url_len && memcmp(hasher->text + 1, url, len) == 0)
         return hasher->key;
-    if (!is_plain(url, len) || !EVP_DigestInit_ex2(hasher->context, hasher->md5, NULL))
+    if (!is_plain(url, len))
         return hash_in_pieces(hasher, url, len);
     hasher->text[0] = METHOD_GET;
     memcpy(hasher->text + 1, url, len);
     hasher->url_len = len;
-    EVP_DigestUpdate(hasher->context, hasher->text, 1 + len);
-    EVP_DigestFinal_ex(hasher->context, hasher->key.bytes, NULL);
+    hash_text(hasher);
     return hasher->key;
 }
 

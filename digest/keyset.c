@@ -1,7 +1,7 @@
 /*
- * Each shard is a table of buckets, and a key lives in one of two. A bucket holds only a byte of
- * each key's hash, apart from the entries, so most searches for an absent key read no entry at all.
- * Choosing the emptier of the two keeps buckets so even that the table can be kept dense, and no
+ * A shard keeps its entries in a pool, where a new one takes the place that was freed last. Its
+ * index is a table of buckets, each one cache line, and a key is in the emptier of two. A bucket
+ * holds a byte of each key's hash, so most searches for an absent key read no entry at all, and no
  * amount of churn makes a search longer.
  */
 #include "digest/keyset.h"
@@ -14,24 +14,28 @@
 #include "digest/mix.h"
 
 enum {
-    SLOTS = 15,          /* in a bucket */
-    MAX_MEAN_COUNT = 13, /* of a bucket, before the table grows */
-    REACH = 128, /* from a key's first bucket to its second: most are on one page of memory */
+    SLOTS = 12,          /* in a bucket */
+    MAX_MEAN_COUNT = 10, /* of a bucket, before the index grows */
+    REACH = 32,          /* from a key's first bucket to its second, so that most share a page */
+    DENSE_BUCKETS = 64,  /* a smaller index doubles; a larger one grows by a third */
+    CHUNK_ENTRIES = 128,
     PREFETCHED_KEYS = 64,
-    MIN_BUCKETS = 2,
-    DENSE_BUCKETS = 64, /* a smaller table doubles; a larger one grows by a fifth, for memory */
 };
 
 typedef struct bucket {
-    uint8_t marks[SLOTS]; /* 0 for a free slot */
-    uint8_t count;
+    _Alignas(64) uint8_t marks[SLOTS]; /* 0 for a free slot */
+    uint32_t count;
+    uint32_t places[SLOTS]; /* in the pool */
 } bucket;
 
 typedef struct table {
     bucket *buckets;
-    cd_entry *entries; /* SLOTS for each bucket, in the same allocation */
-    uint32_t size;     /* in buckets */
+    uint32_t size;
     uint32_t count;
+
+    cd_entry **chunks; /* the pool. A free entry has no expiry, and its tag leads to the next */
+    uint32_t pool_size;
+    uint32_t first_free;   /* some place in the pool, even when none is free */
     uint32_t first_expiry; /* no entry expires before this */
 } table;
 
@@ -41,11 +45,18 @@ struct cd_keyset {
     table shards[CD_SHARDS];
 };
 
-/* Where in one table a key may be. */
+/* Where in one index a key may be. */
 typedef struct address {
-    uint32_t buckets[2];
+    bucket *first;
+    bucket *second;
     uint8_t mark;
 } address;
+
+/* A slot that is in use, or none if it has no bucket. */
+typedef struct slot {
+    bucket *bucket;
+    unsigned number;
+} slot;
 
 cd_keyset *cd_keyset_new(uint64_t seed)
 {
@@ -57,8 +68,13 @@ cd_keyset *cd_keyset_new(uint64_t seed)
 
 void cd_keyset_free(cd_keyset *set)
 {
-    for (size_t i = 0; set && i < CD_SHARDS; i++)
-        free(set->shards[i].buckets);
+    for (size_t i = 0; set && i < CD_SHARDS; i++) {
+        const table *t = &set->shards[i];
+        for (uint32_t place = 0; place < t->pool_size; place += CHUNK_ENTRIES)
+            free(t->chunks[place / CHUNK_ENTRIES]);
+        free(t->chunks);
+        free(t->buckets);
+    }
     free(set);
 }
 
@@ -67,29 +83,53 @@ size_t cd_keyset_count(const cd_keyset *set)
     return set->count;
 }
 
-static inline uint64_t hash_of(const cd_keyset *set, const cd_key *key)
+/* The pool. */
+
+static inline cd_entry *entry_at(const table *t, uint32_t place)
 {
-    return cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
+    return &t->chunks[place / CHUNK_ENTRIES][place % CHUNK_ENTRIES];
 }
 
-static inline address address_in(const table *t, uint64_t hash)
+static void free_place(table *t, uint32_t place)
 {
-    const uint8_t mark = (uint8_t)hash;
-    const uint32_t first = cd_scale(hash, t->size);
-    const uint32_t second = first + cd_scale(hash << 32, t->size < REACH ? t->size : REACH);
-    return (address){{first, second < t->size ? second : second - t->size}, mark ? mark : 1};
+    cd_entry *entry = entry_at(t, place);
+    entry->expires = 0;
+    entry->tag = t->first_free;
+    t->first_free = place;
 }
+
+static bool add_chunk(table *t)
+{
+    const size_t count = t->pool_size / CHUNK_ENTRIES;
+    cd_entry **chunks = realloc(t->chunks, (count + 1) * sizeof(cd_entry *));
+    if (!chunks)
+        return false;
+    t->chunks = chunks;
+    if (!(chunks[count] = malloc(CHUNK_ENTRIES * sizeof(cd_entry))))
+        return false;
+    t->pool_size += CHUNK_ENTRIES;
+    for (uint32_t i = 1; i <= CHUNK_ENTRIES; i++)
+        free_place(t, t->pool_size - i);
+    return true;
+}
+
+/* The index. */
 
 static inline address address_of(const cd_keyset *set, const table *t, const cd_key *key)
 {
-    return address_in(t, hash_of(set, key));
+    const uint64_t hash = cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
+    const uint8_t mark = (uint8_t)hash;
+    const uint32_t first = cd_scale(hash, t->size);
+    const uint32_t second = first + cd_scale(hash << 32, t->size < REACH ? t->size : REACH);
+    return (address){&t->buckets[first], &t->buckets[second < t->size ? second : second - t->size],
+                     mark ? mark : 1};
 }
 
 /* A bit for each slot that has this mark. */
 static inline unsigned slots_marked(const bucket *b, uint8_t mark)
 {
 #ifdef __SSE2__
-    const __m128i all = _mm_loadu_si128((const __m128i *)b);
+    const __m128i all = _mm_load_si128((const __m128i *)b);
     const int equal = _mm_movemask_epi8(_mm_cmpeq_epi8(all, _mm_set1_epi8((char)mark)));
     return (unsigned)equal & ((1U << SLOTS) - 1);
 #else
@@ -100,132 +140,94 @@ static inline unsigned slots_marked(const bucket *b, uint8_t mark)
 #endif
 }
 
-static inline unsigned slots_used(const bucket *b)
-{
-    return slots_marked(b, 0) ^ ((1U << SLOTS) - 1);
-}
-
-static inline unsigned lowest(unsigned slots)
-{
-    return (unsigned)__builtin_ctz(slots);
-}
-
-static inline cd_entry *entry_at(const table *t, uint32_t index, unsigned slot)
-{
-    return &t->entries[(size_t)index * SLOTS + slot];
-}
-
 /* The slots that may hold the key: the first bucket's in the low 16 bits, then the second's. */
-static inline unsigned candidates_at(const table *t, address at)
+static inline unsigned candidates_at(address at)
 {
-    return slots_marked(&t->buckets[at.buckets[0]], at.mark) |
-           slots_marked(&t->buckets[at.buckets[1]], at.mark) << 16;
+    return slots_marked(at.first, at.mark) | slots_marked(at.second, at.mark) << 16;
 }
 
-static inline cd_entry *first_of(const table *t, address at, unsigned candidates)
+static inline slot first_of(address at, unsigned candidates)
 {
-    const unsigned n = lowest(candidates);
-    return entry_at(t, n < 16 ? at.buckets[0] : at.buckets[1], n % 16);
+    const unsigned bit = (unsigned)__builtin_ctz(candidates);
+    return (slot){bit < 16 ? at.first : at.second, bit % 16};
 }
 
-static inline bool second_is_emptier(const table *t, address at)
+static inline cd_entry *entry_in(const table *t, slot s)
 {
-    return t->buckets[at.buckets[1]].count < t->buckets[at.buckets[0]].count;
+    return entry_at(t, s.bucket->places[s.number]);
 }
 
-static inline cd_entry *search(const table *t, address at, const cd_key *key)
+static inline slot search(const cd_keyset *set, const table *t, const cd_key *key)
 {
     if (t->count == 0)
-        return NULL;
-    for (unsigned candidates = candidates_at(t, at); candidates; candidates &= candidates - 1) {
-        cd_entry *entry = first_of(t, at, candidates);
-        if (cd_key_equal(&entry->key, key))
-            return entry;
-    }
-    return NULL;
+        return (slot){0};
+    const address at = address_of(set, t, key);
+    for (unsigned candidates = candidates_at(at); candidates; candidates &= candidates - 1)
+        if (cd_key_equal(&entry_in(t, first_of(at, candidates))->key, key))
+            return first_of(at, candidates);
+    return (slot){0};
 }
 
-static inline cd_entry *occupy_slot(const table *t, uint32_t index, unsigned slot, uint8_t mark)
+/* The bucket must not be full. */
+static inline void occupy(bucket *b, uint8_t mark, uint32_t place)
 {
-    t->buckets[index].marks[slot] = mark;
-    t->buckets[index].count++;
-    return entry_at(t, index, slot);
+    const int number = __builtin_ctz(slots_marked(b, 0));
+    b->marks[number] = mark;
+    b->places[number] = place;
+    b->count++;
 }
 
-/* Takes a slot in a bucket that is not full. */
-static inline cd_entry *occupy(const table *t, uint32_t index, uint8_t mark)
+static inline void vacate(slot s)
 {
-    return occupy_slot(t, index, lowest(slots_marked(&t->buckets[index], 0)), mark);
+    s.bucket->marks[s.number] = 0;
+    s.bucket->count--;
 }
 
-static inline void vacate(const table *t, const cd_entry *entry)
+/* Moves one key of a full bucket to its other one, if any can go. */
+static bool make_room(const cd_keyset *set, const table *t, bucket *full)
 {
-    const uint32_t number = (uint32_t)(entry - t->entries);
-    bucket *b = &t->buckets[number / SLOTS];
-    b->marks[number % SLOTS] = 0;
-    b->count--;
-}
-
-/* Moves one entry of a full bucket to its other one, if any can go. */
-static bool make_room(const cd_keyset *set, const table *t, uint32_t index)
-{
-    for (unsigned slot = 0; slot < SLOTS; slot++) {
-        const cd_entry *entry = entry_at(t, index, slot);
-        const address at = address_of(set, t, &entry->key);
-        const uint32_t other = at.buckets[at.buckets[0] == index];
-        if (t->buckets[other].count < SLOTS) {
-            *occupy(t, other, at.mark) = *entry;
-            vacate(t, entry);
+    for (slot s = {full, 0}; s.number < SLOTS; s.number++) {
+        const address at = address_of(set, t, &entry_in(t, s)->key);
+        bucket *other = at.first == full ? at.second : at.first;
+        if (other->count < SLOTS) {
+            occupy(other, at.mark, full->places[s.number]);
+            vacate(s);
             return true;
         }
     }
     return false;
 }
 
-/* A slot for a new key, or NULL if the table must grow first. */
-static inline cd_entry *claim(const cd_keyset *set, const table *t, address at)
+/* False if the index must grow first. */
+static inline bool enter(const cd_keyset *set, const table *t, const cd_key *key, uint32_t place)
 {
-    const bool second = second_is_emptier(t, at);
-    const uint32_t index = at.buckets[second];
-    if (t->buckets[index].count < SLOTS || make_room(set, t, index))
-        return occupy(t, index, at.mark);
-    return make_room(set, t, at.buckets[!second]) ? occupy(t, at.buckets[!second], at.mark) : NULL;
+    const address at = address_of(set, t, key);
+    bucket *b = at.second->count < at.first->count ? at.second : at.first;
+    if (b->count == SLOTS && !make_room(set, t, b = at.first) && !make_room(set, t, b = at.second))
+        return false;
+    occupy(b, at.mark, place);
+    return true;
 }
 
-static bool copy_entries(const cd_keyset *set, const table *from, const table *to)
+static bool enter_all(const cd_keyset *set, const table *t)
 {
-    for (uint32_t i = 0; i < from->size; i++) {
-        for (unsigned slots = slots_used(&from->buckets[i]); slots; slots &= slots - 1) {
-            const cd_entry *entry = entry_at(from, i, lowest(slots));
-            const uint64_t hash = hash_of(set, &entry->key);
-            const address at = address_in(to, hash);
-            /* Keeping its choice keeps the buckets even. The first free slot is usually last. */
-            const uint32_t index = at.buckets[address_in(from, hash).buckets[0] != i];
-            const uint8_t count = to->buckets[index].count;
-            cd_entry *copy = count < SLOTS - 1 && to->buckets[index].marks[count] == 0
-                                 ? occupy_slot(to, index, count, at.mark)
-                                 : claim(set, to, at);
-            if (!copy)
-                return false;
-            *copy = *entry;
-        }
+    memset(t->buckets, 0, t->size * sizeof(bucket));
+    for (uint32_t place = 0; place < t->pool_size; place++) {
+        const cd_entry *entry = entry_at(t, place);
+        if (entry->expires && !enter(set, t, &entry->key, place))
+            return false;
     }
     return true;
 }
 
-static bool grow(const cd_keyset *set, table *t)
+static bool grow_index(const cd_keyset *set, table *t)
 {
-    /* Only keys made to collide can crowd a table this sparse, and no size would part them. */
+    /* Only keys made to collide can crowd an index this sparse, and no size would part them. */
     for (table grown = *t; grown.size <= t->count;) {
-        grown.size = grown.size == 0              ? MIN_BUCKETS
-                     : grown.size < DENSE_BUCKETS ? 2 * grown.size
-                                                  : grown.size + grown.size / 5;
-        grown.buckets = malloc(grown.size * (sizeof(bucket) + SLOTS * sizeof(cd_entry)));
-        if (!grown.buckets)
+        grown.size += grown.size < DENSE_BUCKETS ? grown.size + 1 : grown.size / 3;
+        if (!(grown.buckets = aligned_alloc(sizeof(bucket), grown.size * sizeof(bucket))))
             return false;
-        memset(grown.buckets, 0, grown.size * sizeof(bucket));
-        grown.entries = (cd_entry *)(void *)(grown.buckets + grown.size);
-        if (copy_entries(set, t, &grown)) {
+        if (enter_all(set, &grown)) {
             free(t->buckets);
             *t = grown;
             return true;
@@ -235,62 +237,57 @@ static bool grow(const cd_keyset *set, table *t)
     return false;
 }
 
+/* Both together. */
+
+static cd_entry *insert(cd_keyset *set, table *t, const cd_key *key)
+{
+    if (t->count == t->pool_size && !add_chunk(t))
+        return NULL;
+    while (t->count >= t->size * MAX_MEAN_COUNT || !enter(set, t, key, t->first_free))
+        if (!grow_index(set, t))
+            return NULL;
+    cd_entry *entry = entry_at(t, t->first_free);
+    t->first_free = entry->tag;
+    *entry = (cd_entry){.key = *key};
+    t->count++;
+    set->count++;
+    return entry;
+}
+
 cd_entry *cd_keyset_find(const cd_keyset *set, const cd_key *key)
 {
     const table *t = &set->shards[cd_key_shard(key)];
-    return search(t, address_of(set, t, key), key);
+    const slot found = search(set, t, key);
+    return found.bucket ? entry_in(t, found) : NULL;
 }
 
 cd_entry *cd_keyset_put(cd_keyset *set, const cd_key *key, uint32_t expires, bool *added)
 {
     table *t = &set->shards[cd_key_shard(key)];
-    address at = address_of(set, t, key);
-    cd_entry *entry = search(t, at, key);
-    *added = entry == NULL;
-    if (!entry) {
-        while (t->count >= t->size * MAX_MEAN_COUNT || !(entry = claim(set, t, at))) {
-            if (!grow(set, t))
-                return NULL;
-            at = address_of(set, t, key);
-        }
-        *entry = (cd_entry){.key = *key};
-        t->count++;
-        set->count++;
-    }
-    expires = expires ? expires : 1;
-    entry->expires = expires;
-    if (expires < t->first_expiry)
-        t->first_expiry = expires;
+    const slot found = search(set, t, key);
+    *added = !found.bucket;
+    cd_entry *entry = found.bucket ? entry_in(t, found) : insert(set, t, key);
+    if (!entry)
+        return NULL;
+    entry->expires = expires ? expires : 1;
+    if (entry->expires < t->first_expiry)
+        t->first_expiry = entry->expires;
     return entry;
-}
-
-static void drop(cd_keyset *set, table *t, const cd_entry *entry)
-{
-    vacate(t, entry);
-    t->count--;
-    set->count--;
 }
 
 bool cd_keyset_remove(cd_keyset *set, const cd_key *key, cd_entry *removed)
 {
     table *t = &set->shards[cd_key_shard(key)];
-    const cd_entry *entry = search(t, address_of(set, t, key), key);
-    if (!entry)
+    const slot found = search(set, t, key);
+    if (!found.bucket)
         return false;
     if (removed)
-        *removed = *entry;
-    drop(set, t, entry);
+        *removed = *entry_in(t, found);
+    free_place(t, found.bucket->places[found.number]);
+    vacate(found);
+    t->count--;
+    set->count--;
     return true;
-}
-
-/* The entry that a search would read first, or else the one that the key would get. */
-static inline const cd_entry *likely_entry(const table *t, address at)
-{
-    const bool second = second_is_emptier(t, at);
-    const unsigned free_slots = slots_marked(&t->buckets[at.buckets[second]], 0);
-    const unsigned vacancies = (free_slots | 1U << (SLOTS - 1)) << 16 * second;
-    const unsigned candidates = candidates_at(t, at);
-    return first_of(t, at, candidates ? candidates : vacancies);
 }
 
 /* Each loop that touches memory is short, so that the processor has many misses under way. */
@@ -302,15 +299,22 @@ void cd_keyset_prefetch(const cd_keyset *set, const cd_key *keys, size_t count)
     size_t n = 0;
     for (size_t i = 0; i < count && i < PREFETCHED_KEYS; i++) {
         tables[n] = &set->shards[cd_key_shard(&keys[i])];
-        addresses[n] = address_of(set, tables[n], &keys[i]);
-        n += tables[n]->size > 0;
+        if (tables[n]->count > 0) {
+            addresses[n] = address_of(set, tables[n], &keys[i]);
+            n++;
+        }
     }
     for (size_t i = 0; i < n; i++) {
-        __builtin_prefetch(&tables[i]->buckets[addresses[i].buckets[0]]);
-        __builtin_prefetch(&tables[i]->buckets[addresses[i].buckets[1]]);
+        __builtin_prefetch(addresses[i].first);
+        __builtin_prefetch(addresses[i].second);
     }
-    for (size_t i = 0; i < n; i++)
-        entries[i] = likely_entry(tables[i], addresses[i]);
+    for (size_t i = 0; i < n; i++) { /* the entry that the key seems to have, or would get */
+        const table *t = tables[i];
+        const unsigned candidates = candidates_at(addresses[i]);
+        const slot likely = first_of(addresses[i], candidates | 1U << (16 + SLOTS - 1));
+        const uint32_t place = likely.bucket->places[likely.number];
+        entries[i] = entry_at(t, candidates ? place : t->first_free);
+    }
     for (size_t i = 0; i < n; i++) {
         __builtin_prefetch(&entries[i]->key);
         __builtin_prefetch(&entries[i]->tag); /* it may be on the next line */
@@ -320,9 +324,13 @@ void cd_keyset_prefetch(const cd_keyset *set, const cd_key *keys, size_t count)
 size_t cd_keyset_visit(const cd_keyset *set, unsigned shard, cd_entry_visitor *visit, void *context)
 {
     const table *t = &set->shards[shard];
-    for (uint32_t i = 0; i < t->size; i++)
-        for (unsigned slots = slots_used(&t->buckets[i]); slots; slots &= slots - 1)
-            visit(context, entry_at(t, i, lowest(slots)));
+    for (uint32_t place = 0, left = t->count; left > 0; place++) {
+        const cd_entry *entry = entry_at(t, place);
+        if (entry->expires) {
+            visit(context, entry);
+            left--;
+        }
+    }
     return t->count;
 }
 
@@ -333,16 +341,16 @@ size_t cd_keyset_expire(cd_keyset *set, unsigned shard, uint32_t now, cd_entry_v
     if (now < t->first_expiry)
         return 0;
     t->first_expiry = CD_NEVER;
-    for (uint32_t i = 0; i < t->size; i++) {
-        for (unsigned slots = slots_used(&t->buckets[i]); slots; slots &= slots - 1) {
-            const cd_entry *entry = entry_at(t, i, lowest(slots));
-            if (entry->expires <= now && entry->expires != CD_NEVER) {
-                drop(set, t, entry); /* which leaves its bytes as they are */
-                visit(context, entry);
-            } else if (entry->expires < t->first_expiry) {
-                t->first_expiry = entry->expires;
-            }
+    for (uint32_t place = 0; place < t->pool_size; place++) {
+        const cd_entry entry = *entry_at(t, place);
+        if (entry.expires == 0 || entry.expires == CD_NEVER)
+            continue;
+        if (entry.expires <= now) {
+            cd_keyset_remove(set, &entry.key, NULL);
+            visit(context, &entry);
+        } else if (entry.expires < t->first_expiry) {
+            t->first_expiry = entry.expires;
         }
     }
-    return (size_t)t->size * SLOTS;
+    return t->pool_size;
 }
