@@ -193,6 +193,7 @@ void run_finish(run *r)
     for (unsigned node = 0; r->ops && node < r->nodes; node++) {
         const traffic own = r->ops->finish(r->digests[node]);
         sent->bytes += own.bytes;
+        sent->drops += own.drops;
         sent->worst_segment_bytes_per_request =
             fmax(sent->worst_segment_bytes_per_request, own.worst_segment_bytes_per_request);
         if (node == 0)

@@ -28,6 +28,7 @@ typedef struct traffic {
     double bytes;
     double worst_segment_bytes_per_request; /* over whole segments; 0 if there was none */
     cd_tuning tuning;                       /* at the end */
+    uint64_t drops;                         /* updates that the budget held back */
 } traffic;
 
 /* One node's digest, and the copy that its siblings hold. Each is a file behind this interface. */

@@ -139,7 +139,8 @@ static traffic finish(void *self)
     engine *e = self;
     const cd_publisher_status status = cd_publisher_describe(e->publisher);
     note_segment(e, &status.segment, &status.tuning, false);
-    return (traffic){status.total.sent_bits / 8, e->worst_segment_bits / 8, status.tuning};
+    return (traffic){status.total.sent_bits / 8, e->worst_segment_bits / 8, status.tuning,
+                     status.total.drops};
 }
 
 static void expect(const void *self, const cd_key *keys, size_t count)

@@ -124,9 +124,16 @@ class StaticConfigurations(unittest.TestCase):
     WORKLOAD = ["--generate", "12k", "--objects", "3k", "--capacity", 200]
 
     def static(self, size, interval, *flags):
-        report = replay(*self.WORKLOAD, *flags, "--strategy", "static", "--static-size", size,
-                        "--static-interval", interval, "--timeline")
-        return report["results"][0], any(s["dropped_updates"] for s in report["timeline"])
+        return replay(*self.WORKLOAD, *flags, "--strategy", "static", "--static-size", size,
+                      "--static-interval", interval)["results"][0]
+
+    def test_one_that_is_too_dear_is_policed_and_named(self):
+        self.assertLessEqual(self.static(3000, 10)["worst_segment_bytes_per_request"], 2.5)
+        output = run("digest-replay", *self.WORKLOAD, "--static-size", 3000,
+                     "--static-interval", 10, "--budget", "2.5,100").stdout
+        self.assertIn("static at 2.5 is over its budget", output)
+        self.assertNotIn("static at 100 is over", output)
+        self.assertRegex(output, r"static at 100 .*\nhourly .*\ncache-first .*\nperfect ")
 
     def test_best_static_is_what_the_engine_gives_and_no_neighbour_beats_it(self):
         sizes = [int(500 * 1.1 ** i) for i in range(19)] + [3000]
@@ -134,8 +141,8 @@ class StaticConfigurations(unittest.TestCase):
         for policy, budget in (("lru", 2.5), ("w-tinylfu", 2.5), ("frd", 5)):
             flags = ["--policy", policy, "--budget", budget, "--accounting", "model"]
             best, = replay(*self.WORKLOAD, *flags, "--strategy", "best-static")["results"]
-            same, dropped = self.static(best["size_bits"], best["interval"], *flags)
-            self.assertFalse(dropped)
+            same = self.static(best["size_bits"], best["interval"], *flags)
+            self.assertEqual(same["dropped_updates"], 0)
             self.assertLessEqual(best["worst_segment_bytes_per_request"], budget)
             for name in ("hits", "cost", "false_positives", "false_negatives", "bytes_per_request",
                          "worst_segment_bytes_per_request"):
@@ -143,14 +150,14 @@ class StaticConfigurations(unittest.TestCase):
             row, column = sizes.index(best["size_bits"]), intervals.index(best["interval"])
             for size, interval in itertools.product(sizes[max(row - 1, 0):row + 2],
                                                     intervals[max(column - 1, 0):column + 2]):
-                other, dropped = self.static(size, interval, *flags)
-                self.assertTrue(dropped or other["cost"] >= best["cost"], (policy, size, interval))
+                other = self.static(size, interval, *flags)
+                self.assertTrue(other["dropped_updates"] or other["cost"] >= best["cost"], other)
 
     def test_on_the_wire_its_estimates_are_close(self):
         for budget in (0.005, 2.5, 10):  # the first needs more intervals than one word has lanes
             flags = ["--budget", budget]
             best, = replay(*self.WORKLOAD, *flags, "--strategy", "best-static")["results"]
-            same, _ = self.static(best["size_bits"], best["interval"], *flags)
+            same = self.static(best["size_bits"], best["interval"], *flags)
             self.assertLessEqual(best["bytes_per_request"], budget)
             self.assertTrue(math.isclose(best["cost"], same["cost"], rel_tol=0.005), budget)
             self.assertTrue(math.isclose(best["bytes_per_request"], same["bytes_per_request"],
@@ -162,7 +169,7 @@ class StaticConfigurations(unittest.TestCase):
         self.assertEqual(set(points), {(b, 2 ** i) for b in (2, 4, 8, 16) for i in range(14)})
         self.assertEqual(points[8, 1]["false_negatives"], 0)
         for bits, interval in ((2, 1), (4, 8192), (8, 2), (16, 128)):
-            engine, _ = self.static(200 * bits, interval, "--budget", 1e6)
+            engine = self.static(200 * bits, interval, "--budget", 1e6)
             for name in ("false_positives", "false_negatives"):
                 self.assertEqual(points[bits, interval][name], engine[name], (bits, interval))
 

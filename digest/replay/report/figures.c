@@ -30,9 +30,7 @@ static void bars_of(const findings *found, const scene *sc, bool fetches, FILE *
 {
     bar *bars = calloc(found->result_count, sizeof *bars);
     size_t count = 0;
-    for (const result *r = found->results; bars && r < found->results + found->result_count; r++) {
-        if (r->scene != sc || !is_tabulated(found, r))
-            continue;
+    for (const result *r = NULL; bars && (r = next_row(found, sc, r));) {
         const uint64_t fetched = r->counts.origin_fetches;
         bars[count++] = (bar){result_phrase(found, r), fetches ? (double)fetched : r->cost,
                               fetches ? phrase_of("%s", label_count(fetched).text) : cost_note(r),

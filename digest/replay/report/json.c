@@ -56,6 +56,7 @@ static void add_result(json_t *rows, const findings *found, const result *r)
     put_count(row, "false_negatives", c->false_negatives);
     put_number(row, "bytes_per_request", r->bytes_per_request);
     put_number(row, "worst_segment_bytes_per_request", r->sent.worst_segment_bytes_per_request);
+    put_count(row, "dropped_updates", r->sent.drops);
     put_count(row, "origin_fetches", c->origin_fetches);
     put_object_bytes(row, "origin_bytes", c->origin_bytes, sized);
     put_count(row, "sibling_requests", c->asks);

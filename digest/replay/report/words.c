@@ -89,8 +89,9 @@ void say_input(const findings *found, text_list *sentences)
 {
     const trace_summary *log = &found->trace;
     const size_t files = found->settings->path_count;
-    const phrase origin = files ? phrase_of("requests in %s format", log->format_name)
-                                : phrase_of("generated requests");
+    const char *noun = log->requests == 1 ? "request" : "requests";
+    const phrase origin = files ? phrase_of("%s in %s format", noun, log->format_name)
+                                : phrase_of("generated %s", noun);
     const phrase order = files > 1 ? phrase_of(", from %zu files %s", files,
                                                log->merged ? "merged by time" : "played in turn")
                                    : (phrase){""};
@@ -130,20 +131,35 @@ void say_terms(const findings *found, text_list *sentences)
                    "origin.");
 }
 
-bool is_tabulated(const findings *found, const result *r)
+/* With several budgets, the rows that have one (1) come before those that have none (2). */
+static int row_group(const findings *found, const result *r)
 {
-    const bool first_budget = r->budget_bytes == found->results[0].budget_bytes;
-    return first_budget || (r->strategy->has_budget && found->settings->budgets.count > 1);
+    if (found->settings->budgets.count > 1 && r->strategy->has_budget)
+        return 1;
+    return r->budget_bytes == found->results[0].budget_bytes ? 2 : 0;
+}
+
+const result *next_row(const findings *found, const scene *sc, const result *last)
+{
+    const result *r = last ? last + 1 : found->results;
+    for (int group = last ? row_group(found, last) : 1; group <= 2; group++, r = found->results)
+        for (; r < found->results + found->result_count; r++)
+            if (r->scene == sc && row_group(found, r) == group)
+                return r;
+    return NULL;
 }
 
 void say_details(const findings *found, const scene *sc, text_list *sentences)
 {
-    for (const result *r = found->results; r < found->results + found->result_count; r++) {
-        if (r->scene != sc || r->strategy->method != BY_GRID)
-            continue;
-        const cd_tuning *best = &r->sent.tuning;
-        say(sentences, "%s is %s bits, sent every %s requests.", result_phrase(found, r).text,
-            label_count(best->size_bits).text, label_count(best->interval).text);
+    for (const result *r = NULL; (r = next_row(found, sc, r));) {
+        const phrase name = result_phrase(found, r);
+        if (r->strategy->method == BY_GRID)
+            say(sentences, "%s is %s bits, sent every %s requests.", name.text,
+                label_count(r->sent.tuning.size_bits).text,
+                label_count(r->sent.tuning.interval).text);
+        if (r->strategy->is_static && r->sent.drops > 0)
+            say(sentences, "%s is over its budget, which held back %s of its updates.", name.text,
+                label_count(r->sent.drops).text);
     }
 }
 
@@ -164,9 +180,7 @@ text_table results_table(const findings *found, const scene *sc)
     table_row(&table, "strategy\tcost\tbytes/request\t%s",
               is_mesh ? "fetches\tfrom origin\tsibling hits\tfalse hits\tpeering"
                       : "false positives\tfalse negatives");
-    for (const result *r = found->results; r < found->results + found->result_count; r++) {
-        if (r->scene != sc || !is_tabulated(found, r))
-            continue;
+    for (const result *r = NULL; (r = next_row(found, sc, r));) {
         if (is_mesh)
             add_mesh_row(&table, found, r);
         else

@@ -27,8 +27,8 @@ void say_terms(const findings *found, text_list *sentences);
 /* What a scene's table leaves out. */
 void say_details(const findings *found, const scene *sc, text_list *sentences);
 
-/* Whether a result has a row of its own in its scene's table. */
-bool is_tabulated(const findings *found, const result *r);
+/* Steps through the results that have a row in a scene's table, from NULL to NULL. */
+const result *next_row(const findings *found, const scene *sc, const result *last);
 
 /* The first row of each is its heading. */
 text_table results_table(const findings *found, const scene *sc);
