@@ -14,7 +14,7 @@ struct run {
     result *result;
     const mesh *caches;
     method method;
-    const digest_ops *ops;
+    const digest_ops *ops; /* NULL unless the method is BY_DIGEST */
     unsigned nodes;
     uint64_t now_ms;
     outcomes counts;
@@ -97,9 +97,9 @@ static uint64_t likeliest_to_say_yes(run *r, const moment *m)
 /* A bit for each cache. They are asked at once: after a false hit comes the origin. */
 static uint64_t whom_to_ask(run *r, const moment *m)
 {
-    switch (r->method) {
-    case BY_DIGEST:
+    if (r->ops)
         return r->ranked ? likeliest_to_say_yes(r, m) : first_to_say_yes(r, m);
+    switch (r->method) {
     case BY_ASKING_ONE:
         return UINT64_C(1) << next_node(r, m->event->node);
     case BY_ASKING_ALL:
