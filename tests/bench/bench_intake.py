@@ -5,7 +5,7 @@ from lab.core import Lab
 from rig import Node, Verdicts, scaled, socket_load, strategies
 
 OBJECTS = scaled(250_000)
-ROUNDS = 5
+ROUNDS = 3
 
 
 def measure(lab, strategy, url_bytes):

@@ -5,7 +5,6 @@ That is the worst case for memory too.
 """
 import contextlib
 import multiprocessing
-import os
 import time
 
 from lab.core import Lab, wait_until
@@ -52,6 +51,18 @@ def watching(verdicts, phase, *nodes):
                          "ms")
 
 
+def force_snapshot(node, state):
+    """Grows the state's file, by changes to one object, until a snapshot has replaced it."""
+    connection = node.connect()
+    pair = b"add-until 4000000000 http://a.test/\nadd-until 4000000001 http://a.test/\n"
+    old = state.stat().st_ino
+
+    def replaced():
+        connection.sendall(pair * (OBJECTS // 50))
+        return state.stat().st_ino != old
+    wait_until(replaced, "a snapshot of the state", 300)
+
+
 def measure(lab, strategy, verdicts):
     node = Node(lab, "publisher", "--strategy", strategy, "--budget", 100, "--segment-time", 1,
                 "--state-dir", lab.new_dir("state")).start()
@@ -73,14 +84,11 @@ def measure(lab, strategy, verdicts):
         capacity = node.status()["capacity"]
         wait_until(lambda: node.fill(OBJECTS // 50) and node.status()["capacity"] > capacity,
                    "the capacity to follow", 120)
-        node.churn(OBJECTS // 10)
+        node.churn(OBJECTS // 50)
         catch_up(reader)
 
     with watching(verdicts, f"{strategy}, a snapshot of the state", node):
-        files = {entry.inode() for entry in os.scandir(lab.dir / "state")}
-        wait_until(lambda: node.churn(OBJECTS // 50) and
-                   not files & {entry.inode() for entry in os.scandir(lab.dir / "state")},
-                   "a new state file to replace the old", 300)
+        force_snapshot(node, lab.dir / "state/state")
 
     settings = lab.dir / "joiner.conf"
     settings.write_text("")

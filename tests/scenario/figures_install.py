@@ -98,6 +98,7 @@ class Installed(LabTest):
         def entries(page):
             text = (self.mandir / page).read_text().replace("\\&", "").replace("\\-", "-")
             self.assertNotRegex(text, r"@\w+@")
+            self.assertIn(str(self.docdir.relative_to(self.root)), text)
             return re.findall(r"^\\fB(?:-\w, )?([\w-]+)\\fR", text, re.M)
 
         for program, page in PROGRAMS.items():
