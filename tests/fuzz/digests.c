@@ -144,19 +144,19 @@ static void check_copy(const cd_copy_ops *ops, const void *copy, cd_buf *encoded
 static void *decode(const cd_copy_ops *ops, cd_span body, cd_error *err)
 {
     void *copy = ops->decode(body, err);
-    if (!ops->decode_some || body.len == 0)
+    if (!ops->decode_more || body.len == 0)
         return copy;
-    void *stepped = NULL;
+    cd_decoding stepped = {0};
     bool ok = true;
     for (size_t len = 0; ok && len < body.len;) {
         len = body.len - len > 7 + len / 2 ? len + 7 + len / 2 : body.len;
         uint8_t *so_far = fuzz_exact_copy(body.data, len);
-        ok = ops->decode_some(&stepped, (cd_span){so_far, len}, body.len, err);
+        ok = ops->decode_more(&stepped, (cd_span){so_far, len}, body.len, err);
         free(so_far);
     }
-    REQUIRE(ok == (copy != NULL) && (!ok || ops->sum(stepped) == ops->sum(copy)));
-    if (stepped)
-        ops->destroy(stepped);
+    REQUIRE(ok == (copy != NULL) && (!ok || ops->sum(stepped.copy) == ops->sum(copy)));
+    if (stepped.copy)
+        ops->destroy(stepped.copy);
     return copy;
 }
 
