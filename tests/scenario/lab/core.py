@@ -107,8 +107,8 @@ class Process:
 
     def stop(self):
         """Asks it to end, and returns its exit status."""
+        self.thaw()  # first: a SIGCONT during LeakSanitizer's check at exit can hang it
         self.child.terminate()
-        self.thaw()
         try:
             return self.child.wait(30)
         except subprocess.TimeoutExpired:
