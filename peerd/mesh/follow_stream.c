@@ -112,6 +112,17 @@ static uint64_t message_count(const cd_replica_status *status)
     return status->full_digests + status->patches + status->heartbeats;
 }
 
+/* A patch with a damaged length would swallow the stream. A full digest may take any time. */
+static bool check_patience(sibling *s)
+{
+    const double silence_s = s->node->config.live.silence_s;
+    const uint64_t since_ms = s->heard_ms > s->connected_ms ? s->heard_ms : s->connected_ms;
+    if ((double)(uv_now(&s->node->loop) - since_ms) < 1000 * silence_s)
+        return true;
+    ((stream *)s->copy)->wants_full = true;
+    return CD_FAIL(&s->fault, CD_CORRUPT, "a patch has not ended after %g s", silence_s);
+}
+
 static bool receive(sibling *s, long status, slice bytes)
 {
     stream *st = s->copy;
@@ -131,7 +142,7 @@ static bool receive(sibling *s, long status, slice bytes)
     }
     if (message_count(&after) > message_count(&before))
         sibling_heard(s);
-    return ok;
+    return ok && (!after.inside_patch || check_patience(s));
 }
 
 static bool take_challenge(sibling *s)

@@ -81,6 +81,17 @@ class Link(LabTest):
         self.b.wait_to_know("A", URLS[200:])
         self.assertEqual(self.b.lookup(URLS[:200]), [[]] * 200)
 
+    def test_a_patch_with_a_wrong_length_does_not_swallow_the_stream(self):
+        self.pair()
+        endless = b"\x02\x00\xff\xff\x7f"
+
+        def insert_once(data):
+            self.relay.tamper = lambda data: data
+            return endless + bytes([zlib.crc32(endless) & 0xff]) + data
+        self.relay.tamper = insert_once
+        wait_until(lambda: self.b.sibling("A")["full_digests"] == 2, "a full digest")
+        self.assertIn("a patch has not ended", self.b.log())
+
     def test_capacity_follows_the_count(self):
         self.pair("--budget", 20)
         urls = [f"http://example.test/{i}" for i in range(20000)]
