@@ -36,6 +36,7 @@ end
 
 PROXIES = {
     "Squid": lambda lab, name, origin, peering: Squid(lab, name),
+    "Squid, sampled": lambda lab, name, origin, peering: Squid(lab, name, "--squid-hit-sample", 16),
     "nginx": lambda lab, name, origin, peering: Nginx(lab, name, origin=origin, peering=peering),
     "Varnish": lambda lab, name, origin, peering: Varnish(lab, name, origin, peering=peering),
 }
@@ -100,12 +101,12 @@ def compare(lab, title, make, verdicts):
         origin.cost(node, [f"/hot/{i + 1}" for i in range(OBJECTS)])
     script = lab.dir / "hits.lua"
     script.write_text(SCRIPT.format(objects=OBJECTS, host=f"{origin.host}:{origin.port}",
-                                    prefix=origin.url if title == "Squid" else ""))
+                                    prefix=origin.url if isinstance(beside, Squid) else ""))
     fetches = origin.total()
     bursts = take_turns(lambda node, turn: burst(node, script), without, beside, TURNS)
     assert origin.total() == fetches, "some of the requests were not hits"
-    wait_until(lambda: beside.peerd.status()["requests"] >= sum(b.hits for _, b in bursts),
-               "peerd to hear of every hit")
+    wait_until(lambda: beside.peerd.status()["requests"] >= 0.9 * sum(b.hits for _, b in bursts),
+               "peerd to hear of the hits, or to estimate them from a sample")
 
     ratios = [b.per_s / a.per_s for a, b in bursts]
     cpu_us = [sum(b.cpu_ns for b in side) / sum(b.hits for b in side) / 1000
@@ -113,7 +114,7 @@ def compare(lab, title, make, verdicts):
     plain_us, peered_us = map(statistics.median, zip(*times))
     verdicts.note(f"{title}: hits without the sidecar",
                   statistics.median(a.per_s for a, _ in bursts), "/s")
-    verdicts.at_least(f"{title}: hits with it, over those (turns from {min(ratios):.2f} to "
+    verdicts.at_least(f"{title}: hits with it, over those ({min(ratios):.2f} to "
                       f"{max(ratios):.2f})", statistics.median(ratios), 0.95)
     verdicts.note(f"{title}: CPU time of a hit without it", cpu_us[0], "us")
     verdicts.note(f"{title}: CPU time of a hit with it, peerd's included", cpu_us[1], "us")
