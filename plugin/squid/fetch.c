@@ -17,6 +17,7 @@ struct fetch {
     bool in_body;
     splitter lines;
     char piece[1 << 14];
+    char request[];
 };
 
 static void on_timer_closed(uv_handle_t *timer)
@@ -95,7 +96,7 @@ static void on_connected(uv_connect_t *connecting, int error)
 {
     uv_stream_t *socket = connecting->handle;
     fetch *f = socket->data;
-    const uv_buf_t request = {(char *)(uintptr_t)f->plan.request, strlen(f->plan.request)};
+    const uv_buf_t request = {f->request, strlen(f->request)};
     if (!error && !f->ended)
         error = uv_write(&f->writing, socket, &request, 1, NULL);
     if (!error && !f->ended)
@@ -106,10 +107,11 @@ static void on_connected(uv_connect_t *connecting, int error)
 
 fetch *fetch_start(uv_loop_t *loop, const fetch_plan *plan)
 {
-    fetch *f = calloc(1, sizeof *f);
+    fetch *f = calloc(1, sizeof *f + strlen(plan->request) + 1);
     if (!f)
         return NULL;
     f->plan = *plan;
+    memcpy(f->request, plan->request, strlen(plan->request) + 1);
     uv_tcp_init(loop, &f->socket);
     uv_timer_init(loop, &f->silence);
     f->socket.data = f->silence.data = f;

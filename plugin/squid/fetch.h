@@ -11,7 +11,7 @@ typedef struct fetch fetch;
 typedef struct fetch_plan {
     const struct sockaddr_storage *from;
     const struct sockaddr_storage *to;
-    const char *request; /* must outlive the exchange */
+    const char *request;
     uint64_t silence_ms; /* gives up after this long without a byte */
     /* For each line of a 200's body. Without it, the exchange ends at the status line. */
     void (*on_line)(void *context, slice line);

@@ -1,6 +1,7 @@
 /* Each file's key is in a page. An index, in shards that grow on their own, leads back to it. */
 #include "plugin/squid/files.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "digest/mix.h"
@@ -42,10 +43,12 @@ static uint32_t id_of(squid_file file)
     return (file.dir << SQUID_FILE_BITS | file.number) + 1;
 }
 
+/* Its page must exist. */
 static cd_key *key_of(const squid_files *files, uint32_t id)
 {
     cd_key *page = files->pages[(id - 1) >> PAGE_BITS];
-    return page ? &page[(id - 1) % (1U << PAGE_BITS)] : NULL;
+    assert(page);
+    return &page[(id - 1) % (1U << PAGE_BITS)];
 }
 
 static uint32_t home_of(const squid_files *files, const shard *s, const cd_key *key)
@@ -108,9 +111,11 @@ bool squid_files_put(squid_files *files, squid_file file, const cd_key *key)
 
 bool squid_files_release(squid_files *files, squid_file file, cd_key *gone)
 {
+    if (!files->pages[(id_of(file) - 1) >> PAGE_BITS])
+        return false;
     const cd_key *key = key_of(files, id_of(file));
-    shard *s = key ? &files->index[cd_key_shard(key)] : NULL;
-    if (!s || s->count == 0)
+    shard *s = &files->index[cd_key_shard(key)];
+    if (s->count == 0)
         return false;
     uint32_t hole = probe(files, s, key);
     if (s->ids[hole] != id_of(file))

@@ -1,5 +1,6 @@
 #include "plugin/squid/slots.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 /* One request moves the hand a part of the way, and a bounded one, in case it misleads. */
@@ -54,6 +55,7 @@ static uint32_t index_of(const squid_slots *s, const cd_key *key)
 {
     uint64_t half[2]; /* in the host's byte order, which is Squid's */
     memcpy(half, key->bytes, sizeof half);
+    assert(s->shape.entries > 0);
     return (uint32_t)((half[0] + half[1]) % s->shape.entries);
 }
 

@@ -22,7 +22,8 @@ def main():
         write_swap_state(lab.dir / "swap.state")
         node = Node(lab, "A", "--squid-swap-state", lab.dir / "swap.state").start()
         assert node.status()["objects"] == OBJECTS
-        verdicts.note(f"CPU time to load {OBJECTS:,} objects from swap.state", node.cpu_ns() / 1e9, "s")
+        verdicts.note(f"CPU time to load {OBJECTS:,} objects from swap.state",
+                      node.cpu_ns() / 1e9, "s")
         verdicts.at_most("peak memory for each, the feed's included",
                          node.memory("VmHWM") / OBJECTS, 64, "bytes")
     verdicts.exit()

@@ -71,8 +71,8 @@ class Sharing(Pair, unittest.TestCase):
         self.assertNotRegex(self.b.read("cache.log"), "ERROR|FATAL")
 
     def test_a_memory_cache_serves_urls_with_odd_bytes(self):
-        paths = [b"/caf\xc3\xa9?\xff", b"/%", b"/%2", b"/%00%0A%20%25", b'/"\\<>{}^`', b"/-", b"/a#b",
-                 b"/" + b"~" * 2000]
+        paths = [b"/caf\xc3\xa9?\xff", b"/%", b"/%2", b"/%00%0A%20%25", b'/"\\<>{}^`', b"/-",
+                 b"/a#b", b"/" + b"~" * 2000]
 
         def get(squid, path):
             with socket.create_connection((squid.host, squid.port), 10, ("127.0.0.1", 0)) as client:
@@ -93,7 +93,8 @@ class Sharing(Pair, unittest.TestCase):
                      for word in ("private", "no-store", "no-cache", 'private="a, b"')]
             paths += [self.origin.path(squid.name, Vary="*")]
             self.fetch(squid, paths)
-            paths += [self.origin.path(squid.name, Cache_Control=f"max-age={n}") for n in (998, 999)]
+            paths += [self.origin.path(squid.name, Cache_Control=f"max-age={n}")
+                      for n in (998, 999)]
             self.fetch(squid, paths[-2:-1], {"Authorization": "Basic c2VjcmV0"})
             self.fetch(squid, paths[-1:], {"Cache-Control": "no-store"})
             self.fetch(squid, last := [f"/public/{squid.name}"])
@@ -124,7 +125,8 @@ class Sharing(Pair, unittest.TestCase):
         self.b.peerd.wait_to_know("A", [self.origin.url + paths[0]])
         self.assertEqual(self.fetch(self.b, paths, {"Accept-Language": "en"}), 0)
         self.assertEqual(self.fetch(self.b, paths, {"Accept-Language": "fr"}), 1)
-        wait_until(lambda: self.b.peerd.lookup([self.origin.url + paths[0]]) == [[]], "B to give up")
+        wait_until(lambda: self.b.peerd.lookup([self.origin.url + paths[0]]) == [[]],
+                   "B to give up")
         self.assertLessEqual(self.fetch(self.b, paths * 5, {"Accept-Language": "fr"}), 1)
 
     def test_a_purged_or_changed_object_does_not_come_back_from_the_sibling(self):
@@ -145,8 +147,9 @@ class Sharing(Pair, unittest.TestCase):
         self.a.peerd.cache(self.origin.url + path for path in false)
         self.b.peerd.wait_to_know("A", [self.origin.url + path for path in false])
         hits, false_hits = self.outcomes()
-        for path, headers in zip(paths, [{"Cache-Control": "no-cache"}, {"Pragma": "no-cache"},
-                                         {"Cache-Control": "max-age=0"}, {"Authorization": "x y"}]):
+        kinds = [{"Cache-Control": "no-cache"}, {"Pragma": "no-cache"},
+                 {"Cache-Control": "max-age=0"}, {"Authorization": "x y"}]
+        for path, headers in zip(paths, kinds):
             self.assertEqual(self.fetch(self.b, [path], headers), 1)
         self.assertEqual(self.fetch(self.b, false), 5)
         wait_until(lambda: "/false/4" in self.b.read("requests.log"), "the last line")
@@ -159,7 +162,8 @@ class Sharing(Pair, unittest.TestCase):
         url = self.origin.url + "/range"
         self.a.peerd.cache([url])
         self.b.peerd.wait_to_know("A", [url])
-        self.assertEqual(self.b.get(url, {"Range": "bytes=10-19"}), (200, self.origin.body("/range")))
+        self.assertEqual(self.b.get(url, {"Range": "bytes=10-19"}),
+                         (200, self.origin.body("/range")))
         self.assertEqual(self.origin.fetches["/range"], 1)
         self.assertNotIn("/range", self.a.read("requests.log"))
 

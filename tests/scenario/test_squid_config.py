@@ -43,13 +43,14 @@ class Config(LabTest):
         b = Squid(self.lab, "B", "--squid-icp-timeout", 500, store="memory")
         a = Squid(self.lab, "A", "--budget", 100, store="memory")
         own = re.compile(r"(?m)^(include|http_port|coredump_dir|cache_dir|access_log|workers) .*")
-        lines = {"include": f"include {a.dir}/peerd*.conf", "http_port": f"http_port {a.host}:{a.port}"}
+        lines = {"include": f"include {a.dir}/peerd*.conf",
+                 "http_port": f"http_port {a.host}:{a.port}"}
         a.config = own.sub(lambda line: lines.get(line[1], ""), STOCK_CONF.read_text())
         a.config += CONFINEMENT.format(**vars(a))
         a.configure()
         a.peerd.flags += ["--squid-conf", a.dir / "squid.conf"]
         start_mesh([a, b])
-        self.assertEqual(self.check(a).count("access_log daemon:"), 1, "our own file is not the site's")
+        self.assertEqual(self.check(a).count("access_log daemon:"), 1, "ours is not the site's")
 
         url = self.origin.url + "/a"
         a.get(url)
@@ -81,7 +82,8 @@ class Config(LabTest):
         a.peerd.cache([false])
         b.peerd.wait_to_know("A", [shared, false])
         self.assertEqual([b.get(url)[1] for url in (shared, false, other, near)],
-                         [self.origin.body("/s"), *[b"from the parent"] * 2, self.origin.body("/near")])
+                         [self.origin.body("/s"), b"from the parent", b"from the parent",
+                          self.origin.body("/near")])
         b.peerd.kill()
         self.assertEqual(b.get(other + "2")[1], b"from the parent")
         self.assertEqual(self.origin.total(), 2)
@@ -95,7 +97,8 @@ class Config(LabTest):
                       store="memory", extra="read_timeout 2 seconds")
         other.start("--icp-listen", f"{proxy.host}:{icp_port}", "--sibling", squid.sibling_spec())
         start_mesh([squid])
-        head = b"HTTP/1.1 %d X\r\nConnection: close\r\nX-Accel-Expires: 9\r\nContent-Length: 2\r\n\r\n"
+        head = (b"HTTP/1.1 %d X\r\nConnection: close\r\n"
+                b"X-Accel-Expires: 9\r\nContent-Length: 2\r\n\r\n")
         failures = [head % status + b"no" for status in (403, 500, 502, 503, 504)]
         failures += [b"", b"HTTP/1.1 200 OK\r\nContent-Le"]
         urls = [f"{self.origin.url}/{i}" for i in range(len(failures) + 3)]

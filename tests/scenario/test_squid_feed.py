@@ -80,8 +80,8 @@ class Feed(LabTest):
         state = self.lab.dir / "swap.state"
         state.write_bytes(struct.pack("=B3xii60x", 3, 2, 72) + swap_record(1, 0, "http://h/a")
                           + swap_record(1, 1, "http://h/b") + swap_record(1, 2, "http://h/c")
-                          + swap_record(2, 1, "http://h/b") + swap_record(1, 3, "http://h/no-cache", 2)
-                          + b"\x01 partial")
+                          + swap_record(2, 1, "http://h/b")
+                          + swap_record(1, 3, "http://h/no-cache", 2) + b"\x01 partial")
         self.peerd.start("--squid-swap-state", state)
         self.expect(["http://h/a", "http://h/c"], ["http://h/b", "http://h/no-cache"])
         self.append(store_line("RELEASE", 0, "?", logged_key=bytes(16)))
