@@ -26,7 +26,6 @@ state-dir = /var/lib/peerd
 sibling = east=http://192.0.2.2:3129,proxy=192.0.2.2:3128
 squid-store-log = /var/log/squid/store.log
 squid-access-log = /var/log/squid/peerd-access.log
-squid-swap-state = /var/spool/squid/swap.state
 ```
 
 # SEE ALSO

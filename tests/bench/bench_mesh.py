@@ -82,9 +82,9 @@ def main():
         idle, busy, memory = ((m - p) / (NODES - 2) for m, p in zip(mesh[:3], pair))
         print(f"{strategy}: all {NODES * (NODES - 1)} links converged, and carry {mesh[3]:.0f} "
               "updates a second")
-        verdicts.note("  CPU for each sibling, idle", 100 * idle, "% of a core")
-        verdicts.note("  CPU for each sibling, busy", 100 * busy, "% of a core")
-        verdicts.note("  CPU of a whole node, busy", 100 * mesh[1], "% of a core")
+        verdicts.note("  CPU for each sibling, idle", 1000 * idle, "ms a second")
+        verdicts.note("  CPU for each sibling, busy", 1000 * busy, "ms a second")
+        verdicts.note("  CPU of a whole node, busy", 1000 * mesh[1], "ms a second")
         verdicts.note("  memory for each sibling", memory / 1e3, "kB")
         verdicts.note("  memory of a whole node", mesh[2] / 1e6, "MB")
 
