@@ -218,7 +218,24 @@ static bool rebuild_slice(squid_feed *f)
     }
 }
 
-/* Returns whether the survey found a run of Squid that we did not know. */
+/* A cache_dir may be added later, and a rock store's process may be late to join the manager. */
+static bool lacks_a_dir(const squid_feed *f)
+{
+    for (uint32_t dir = 0; dir < SQUID_MAX_DIRS; dir++)
+        if (f->store->written_dirs >> dir & 1 && !*f->layout.dirs[dir].type)
+            return true;
+    return false;
+}
+
+static bool has_new_dir(const squid_layout *old, const squid_layout *now)
+{
+    for (uint32_t dir = 0; dir < now->dir_count; dir++)
+        if (*now->dirs[dir].type && !*old->dirs[dir].type)
+            return true;
+    return false;
+}
+
+/* Returns whether the survey found a run of Squid, or a store, that we did not know. */
 static bool take_survey(squid_feed *f)
 {
     const squid_survey *s = &f->survey;
@@ -236,7 +253,8 @@ static bool take_survey(squid_feed *f)
     if (*s->error)
         return false;
     f->manager = s->address;
-    const bool is_new = s->layout.started_s != f->layout.started_s;
+    const bool is_new =
+        s->layout.started_s != f->layout.started_s || has_new_dir(&f->layout, &s->layout);
     if (is_new)
         f->layout = s->layout;
     return is_new;
@@ -260,7 +278,7 @@ static void keep_surveying(squid_feed *f)
         f->surveying = true;
         f->was_active = false;
         f->count_when_asked = f->store->memory ? squid_memory_count(f->store->memory) : 0;
-        squid_survey_start(&f->survey, f->host->loop, f->layout.started_s);
+        squid_survey_start(&f->survey, f->host->loop, lacks_a_dir(f) ? 0 : f->layout.started_s);
     }
 }
 

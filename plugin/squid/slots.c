@@ -146,14 +146,18 @@ static void retreat(squid_slots *s)
  */
 static void steer(squid_slots *s, uint32_t distance, void (*step)(squid_slots *s))
 {
-    if (distance > s->shape.entries / 2 || s->used_slots < s->room_slots - s->room_slots / 8)
+    const uint64_t full = s->room_slots < s->shape.slots ? s->room_slots : s->shape.slots;
+    if (distance > s->shape.entries / 2 || s->used_slots < full - full / 8)
         return; /* not the hand's doing: it is far away, or has no cause to move */
     const uint64_t before = s->used_slots;
     const uint32_t stride = s->shape.entries / STEERS_A_TURN;
     for (uint32_t i = 0; i <= distance / STEER_DIVISOR && i <= stride && i < MAX_STEER_ENTRIES; i++)
         step(s);
+    const uint64_t most = s->shape.slots + (uint64_t)s->shape.slots / 4;
     if (s->room_slots + s->used_slots > before + s->shape.slots / 4)
         s->room_slots = s->room_slots + s->used_slots - before;
+    if (s->room_slots > most)
+        s->room_slots = most;
 }
 
 static uint32_t behind_hand(const squid_slots *s, const cd_key *key)

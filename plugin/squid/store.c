@@ -133,6 +133,7 @@ void squid_store_release(squid_store *store, squid_file file)
 void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uint64_t bytes,
                      uint32_t expires)
 {
+    store->written_dirs |= UINT64_C(1) << file.dir;
     if (store->is_assumed && store->memory)
         stop_assuming_memory(store);
     if (store->rocks[file.dir]) {

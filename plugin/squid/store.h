@@ -29,6 +29,7 @@ typedef struct squid_store {
     squid_slots *shared_memory;
     squid_memory *memory;
 
+    uint64_t written_dirs;       /* a bit for each cache_dir that has been written to */
     uint64_t header_bytes;       /* of a stored response, on average */
     uint64_t corrections;        /* requests that proved a shadow wrong */
     uint64_t fetched;            /* new objects, by the access log */

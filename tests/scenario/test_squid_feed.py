@@ -6,6 +6,7 @@ import time
 
 from lab.core import LabTest, program, run, shared, wait_until
 from lab.peerd import Peerd
+from lab.servers import Scripted
 
 
 def key(url):
@@ -91,6 +92,23 @@ class Feed(LabTest):
         (self.lab.dir / "state").write_text("x" * 200)
         self.peerd.start("--squid-swap-state", self.lab.dir / "state")
         self.assertIn("state: not a swap.state", self.peerd.log())
+
+    def test_a_store_that_the_manager_left_out_is_asked_for_again(self):
+        manager = Scripted(self.lab, b"HTTP/1.1 200 OK\r\n\r\n"
+                                     b"Start Time:\tMon, 01 Jan 2024 00:00:00 GMT\n")
+        self.peerd.start("--squid-manager", f"{manager.host}:{manager.port}",
+                         "--squid-access-log", self.lab.dir / "access.log")
+
+        def types():
+            return self.peerd.status()["feeds"]["squid"]["stores"]["types"]
+        self.assertEqual(types(), "memory")
+        manager.response += (b"Store Directory #0 (rock): /r\nMaximum Size: 1024 KB\n"
+                             b"Maximum slots: 63\n")
+        self.append(store_line("SWAPOUT", 0, "http://h/a"))
+        self.append("1.000 0 ::1 TCP_MISS/200 9 GET http://h/a - HIER_DIRECT/h -\n",
+                    self.lab.dir / "access.log")
+        wait_until(lambda: types() == "rock, memory", "the rock store")
+        self.expect(["http://h/a"])
 
     def test_captured_access_logs(self):
         lines = shared("squid/access.requester.log").read_text()
