@@ -1,6 +1,6 @@
 #include "digest/fp/backlog.h"
 
-#include <stdlib.h>
+#include "digest/pages.h"
 
 enum {
     MIN_ROOM = 256,
@@ -42,7 +42,7 @@ static bool set_room(cd_backlog *log, uint32_t room)
 {
     if (room == log->room)
         return true;
-    cd_change *ring = calloc(room, sizeof *ring);
+    cd_change *ring = cd_pages_new(room * sizeof *ring);
     if (!ring)
         return false;
     for (uint64_t n = first_kept(log); n < log->next; n++) {
@@ -51,7 +51,7 @@ static bool set_room(cd_backlog *log, uint32_t room)
         else
             move_to(log, cd_backlog_at(log, n), CD_CHANGE_SETTLED);
     }
-    free(log->ring);
+    cd_backlog_free(log);
     log->ring = ring;
     log->room = room;
     return true;
@@ -74,7 +74,7 @@ bool cd_backlog_resize(cd_backlog *log, uint64_t changes, uint32_t largest_batch
 
 void cd_backlog_free(cd_backlog *log)
 {
-    free(log->ring);
+    cd_pages_free(log->ring, log->room * sizeof *log->ring);
 }
 
 static void make_due(cd_backlog *log)

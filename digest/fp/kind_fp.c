@@ -67,6 +67,14 @@ static void prefetch(const void *source, const cd_key *keys, size_t count)
     for (size_t i = 0; i < count; i++)
         __builtin_prefetch(evicted_cell(s, &keys[i]));
     cd_fp_set_prefetch(s->set, keys, count);
+    for (size_t i = 0; i < count; i++) {
+        const cd_entry *entry = cd_keyset_find(s->setting->keys, &keys[i]);
+        if (entry) {
+            const cd_change *change = cd_backlog_at(&s->additions, cd_fp_tag_of(s, entry).number);
+            __builtin_prefetch(&change->key);
+            __builtin_prefetch(&change->state);
+        }
+    }
 }
 
 static void add(void *source, cd_entry *entry)
