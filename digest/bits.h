@@ -25,17 +25,21 @@ static inline void cd_bits_put(cd_bit_writer *w, uint32_t value, unsigned count)
     w->held |= (uint64_t)value << w->held_bits;
     w->held_bits += count;
     if (w->held_bits >= 32) {
-        cd_buf *out = w->out;
         const uint32_t word = htole32((uint32_t)w->held);
-        if (!out->failed && out->cap - out->len > sizeof word) { /* spares a call for each word */
-            out->len += sizeof word;
-            memcpy(out->data + out->len - sizeof word, &word, sizeof word);
-        } else {
-            cd_buf_put(out, &(uint32_t){word}, sizeof word);
-        }
+        uint8_t *to = cd_buf_extend(w->out, sizeof word);
+        if (to)
+            memcpy(to, &word, sizeof word);
         w->held >>= 32;
         w->held_bits -= 32;
     }
+}
+
+/* The same, for at most 64 bits. */
+static inline void cd_bits_put_wide(cd_bit_writer *w, uint64_t value, unsigned count)
+{
+    const unsigned half = count / 2;
+    cd_bits_put(w, (uint32_t)(value & ((UINT64_C(1) << half) - 1)), half);
+    cd_bits_put(w, (uint32_t)(value >> half), count - half);
 }
 
 /* value >> shift zeros, a one, then the low `shift` bits (at most 31). */
@@ -106,6 +110,14 @@ static inline uint32_t cd_bits_get(cd_bit_reader *r, unsigned count)
     return value;
 }
 
+/* The same, for at most 64 bits. */
+static inline uint64_t cd_bits_get_wide(cd_bit_reader *r, unsigned count)
+{
+    const unsigned half = count / 2;
+    const uint64_t low = cd_bits_get(r, half);
+    return low | (uint64_t)cd_bits_get(r, count - half) << half;
+}
+
 /* False at the end: either only zeros were left, or `failed` is set. */
 static inline bool cd_bits_get_rice(cd_bit_reader *r, unsigned shift, uint64_t *value)
 {
@@ -128,8 +140,11 @@ static inline bool cd_bits_get_rice(cd_bit_reader *r, unsigned shift, uint64_t *
 static inline uint32_t cd_bits_get_gamma(cd_bit_reader *r)
 {
     uint64_t rest = 0;
-    r->failed |= !cd_bits_get_rice(r, 0, &rest) || rest > 31;
-    const uint32_t low = r->failed ? 0 : cd_bits_get(r, (unsigned)rest);
+    if (!cd_bits_get_rice(r, 0, &rest) || rest > 31) {
+        r->failed = true;
+        return 0;
+    }
+    const uint32_t low = cd_bits_get(r, (unsigned)rest);
     return r->failed ? 0 : UINT32_C(1) << rest | low;
 }
 

@@ -161,9 +161,7 @@ static void put_additions(const cd_fp_patch *patch, cd_bit_writer *w)
     for (uint32_t i = 0; i < additions->count; i++) {
         const unsigned bits = cd_fp_patch_width_at(patch, i) - head;
         const uint64_t suffix = additions->at[i] << head >> 1 >> (63 - bits);
-        cd_bits_put(w, (uint32_t)suffix, bits < 32 ? bits : 32);
-        if (bits > 32)
-            cd_bits_put(w, (uint32_t)(suffix >> 32), bits - 32);
+        cd_bits_put_wide(w, suffix, bits);
     }
 }
 
@@ -186,9 +184,7 @@ static bool get_additions(cd_fp_patch *patch, const cd_fp_set *set, uint32_t cou
         return false;
     for (uint32_t i = 0; i < count; i++) {
         const unsigned bits = cd_fp_patch_width_at(patch, i) - head;
-        uint64_t value = additions->at[i] << bits | cd_bits_get(r, bits < 32 ? bits : 32);
-        if (bits > 32)
-            value |= (uint64_t)cd_bits_get(r, bits - 32) << 32;
+        const uint64_t value = additions->at[i] << bits | cd_bits_get_wide(r, bits);
         additions->at[i] = value << 1 << (63 - head - bits);
     }
     return true;

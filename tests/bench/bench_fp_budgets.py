@@ -1,6 +1,6 @@
-"""cab-fp against our own cab at other budgets and under all policies. It plays 1.5 billion requests.
+"""cab-fp against our own cab at other budgets and under all policies.
 
-A CABDIGEST_BENCH_SCALE below 1 leaves out the two long block traces.
+It plays 2 billion requests. A CABDIGEST_BENCH_SCALE below 1 leaves out the block traces.
 """
 import collections
 import math
@@ -14,36 +14,42 @@ from rig import SCALE, Verdicts
 SMALL_BUDGETS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.9)
 
 
-def matching_budget(excesses, target):
+def is_long(name):
+    return name.startswith("arc")
+
+
+def matching_budget(results, target):
     """The least from which cab-fp stays within the target, between the budgets that were tried."""
-    above = [i for i, excess in enumerate(excesses) if excess > target]
+    curve = sorted({r["budget"]: r["excess"] for r in results}.items())
+    above = [i for i, (_, excess) in enumerate(curve) if excess > target]
     if not above:
-        return f"under {SMALL_BUDGETS[0]}"
-    i = above[-1]
-    if i + 1 == len(excesses):
-        return f"over {SMALL_BUDGETS[-1]}"
-    part = math.log(excesses[i] / target) / math.log(excesses[i] / excesses[i + 1])
-    return f"{SMALL_BUDGETS[i] * (SMALL_BUDGETS[i + 1] / SMALL_BUDGETS[i]) ** part:.2f}"
+        return f"under {curve[0][0]}"
+    (low, worse), (high, better) = curve[above[-1]:above[-1] + 2]
+    return f"{low * (high / low) ** (math.log(worse / target) / math.log(worse / better)):.2f}"
+
+
+def measure(name, rows):
+    path, sizes = shared("traces/" + name), ",".join(map(str, rows))
+    budgets = "0.6,2.5,10" if is_long(name) else "0.6,1.25,2.5,5,10"
+    cells = excess_ratios(path, sizes, budgets, POLICIES)
+    small = replay(path, "--strategy", "cab-fp", "--capacity", sizes,
+                   "--budget", ",".join(map(str, SMALL_BUDGETS)), timeout=3600)["results"]
+    for capacity in rows:
+        row = [(r, ratio) for r, ratio in cells if r["capacity"] == capacity]
+        lru = [r for r, _ in row if r["policy"] == "lru"]
+        target, = (r["cab_excess"] for r in lru if r["budget"] == 2.5)
+        match = matching_budget(lru + [r for r in small if r["capacity"] == capacity], target)
+        print(f"| {name} | {capacity:,} | {match} | {max(ratio for _, ratio in row):.2f} |",
+              flush=True)
+    return cells
 
 
 def main():
-    cells = []
     print("| Trace | Objects | The budget that matches cab's cost at 2.5 | Worst ratio |")
-    for name, rows in sorted(capacities().items(), key=lambda item: item[0].startswith("arc")):
-        is_long = name.startswith("arc")
-        if is_long and SCALE < 1:
-            continue
-        path, sizes = shared("traces/" + name), ",".join(map(str, rows))
-        ours = excess_ratios(path, sizes, "0.6,2.5,10" if is_long else "0.6,1.25,2.5,5,10", POLICIES)
-        small = replay(path, "--strategy", "cab-fp", "--capacity", sizes,
-                       "--budget", ",".join(map(str, SMALL_BUDGETS)), timeout=3600)["results"]
-        for capacity in rows:
-            row = [(r, ratio) for r, ratio in ours if r["capacity"] == capacity]
-            target, = (r["cab_excess"] for r, _ in row if (r["policy"], r["budget"]) == ("lru", 2.5))
-            match = matching_budget([r["excess"] for r in small if r["capacity"] == capacity], target)
-            print(f"| {name} | {capacity:,} | {match} | {max(ratio for _, ratio in row):.2f} |",
-                  flush=True)
-        cells += ours
+    cells = []
+    for name in sorted(capacities(), key=is_long):
+        if SCALE >= 1 or not is_long(name):
+            cells += measure(name, capacities()[name])
 
     ratios = collections.defaultdict(lambda: collections.defaultdict(list))
     for r, ratio in cells:

@@ -1,4 +1,4 @@
-"""The first tables of doc/results.md: each strategy's cost beside its bytes, and cab-fp's excess."""
+"""For doc/results.md: each strategy's cost beside its bytes, and cab-fp's excess."""
 import statistics
 
 from lab.core import shared

@@ -214,7 +214,7 @@ Test(fp_set, a_large_set_arrives_in_pieces_and_shrinks)
     for (size_t len = 0; len < body.len; len += PIECE_BYTES)
         cr_assert(ops->decode_more(&d, (cd_span){body.data, len}, body.len, NULL));
     cd_fp_set *theirs = d.copy;
-    cr_expect(theirs->pool.arena && theirs->count > COUNT / 10 * 9);
+    cr_expect(theirs && theirs->pool.arena && theirs->count > COUNT / 10 * 9);
     cr_assert(ops->decode_more(&d, span_of(&body), body.len, NULL));
 
     cd_fp_patch patch = {0};
