@@ -98,7 +98,9 @@ double cd_fp_removals_bits(const cd_fp_evidence *known, double count, double buc
 
 double cd_fp_framing_bits(double body_bits, bool framed)
 {
-    return framed ? 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8)) : 0;
+    /* The estimate for far more additions than there are objects is below zero. */
+    const size_t body_bytes = (size_t)fmin(fmax(body_bits / 8, 0), UINT32_MAX);
+    return framed ? 8.0 * (double)cd_wire_patch_framing_bytes(body_bytes) : 0;
 }
 
 /* Choosing. */
