@@ -59,6 +59,7 @@ class Verdict(unittest.TestCase):
             self.assertIn(why, said["reasons"][0])
 
     def test_it_says_when_it_cannot_tell(self):
+        self.assertIn("hourly sent nothing", run("digest-replay", "--generate", "2k").stdout)
         self.assertEqual(verdict("a\nb\na\n")["answer"], "unknown")
         self.assertEqual(verdict(POPULAR, "--strategy", "perfect")["answer"], "unknown")
         self.assertEqual(verdict(POPULAR, "--nodes", 2, "--strategy", "consistent-hash")["answer"],

@@ -157,6 +157,8 @@ void say_details(const findings *found, const scene *sc, text_list *sentences)
             say(sentences, "%s is %s bits, sent every %s requests.", name.text,
                 label_count(r->sent.tuning.size_bits).text,
                 label_count(r->sent.tuning.interval).text);
+        if (r->strategy->needs_clock && r->sent.bytes <= 0)
+            say(sentences, "%s sent nothing, since the log is shorter than its period.", name.text);
         if (r->strategy->is_static && r->sent.drops > 0)
             say(sentences, "%s is over its budget, which held back %s of its updates.", name.text,
                 label_count(r->sent.drops).text);
