@@ -2,6 +2,7 @@
 
 enum {
     SILENCE_MS = 1000,
+    MAX_REPEATS = 2,
     MARKER_LIFE_S = 100000,
     ROUTINE_MS = 60000,    /* between audits of a full cache that shows no fault */
     TOLERATED_ONE_IN = 32, /* objects that may be known to be wrong */
@@ -107,9 +108,12 @@ bool squid_audit_poll(squid_audit *a)
 {
     if (!a->sweeping || squid_memory_sweep(a->store->memory, was_covered, a))
         return a->sweeping;
+    const size_t before = squid_memory_count(a->store->memory);
     squid_memory_make_room(a->store->memory, a->list_bytes < SQUID_MAX_MEMORY_OBJECT_BYTES
                                                  ? a->list_bytes
                                                  : SQUID_MAX_MEMORY_OBJECT_BYTES);
+    a->displaced = before - squid_memory_count(a->store->memory);
+    a->is_due = a->repeats < MAX_REPEATS && a->displaced > before / TOLERATED_ONE_IN;
     a->completed++;
     return a->sweeping = false;
 }
@@ -145,11 +149,24 @@ void squid_audit_consider(squid_audit *a, squid_store *store, const squid_addres
     const uint64_t now_ms = uv_now(store->host->loop);
     if (!a->store)
         *a = (squid_audit){.store = store, .started_ms = now_ms, .ended_ms = now_ms};
-    if (a->running || a->sweeping || now_ms - a->ended_ms < a->ended_ms - a->started_ms ||
-        !matters(a) || !is_in_doubt(a, layout->memory_objects, count_when_asked, now_ms))
+    const bool is_quiet = a->fetched == store->fetched;
+    a->fetched = store->fetched;
+    if (a->running || a->sweeping)
+        return;
+
+    /* A small cache is upset by the audit itself. In a lull, the next finds the room still free. */
+    const bool in_doubt =
+        matters(a) && is_in_doubt(a, layout->memory_objects, count_when_asked, now_ms);
+    const bool was_upset =
+        a->repeats < MAX_REPEATS && a->displaced > layout->memory_objects / TOLERATED_ONE_IN;
+    a->is_due = in_doubt || was_upset;
+    if (!(in_doubt || (was_upset && is_quiet)) ||
+        now_ms - a->ended_ms < a->ended_ms - a->started_ms)
         return;
     *a = (squid_audit){.store = store,
                        .completed = a->completed,
+                       .repeats = in_doubt ? 0 : a->repeats + 1,
+                       .fetched = a->fetched,
                        .started_ms = now_ms,
                        .ended_ms = now_ms,
                        .corrections = store->corrections,

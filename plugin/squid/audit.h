@@ -24,7 +24,11 @@ typedef struct squid_audit {
     squid_store *store;
     fetch *running;
     bool sweeping;
+    bool is_due; /* another is called for, but has to wait */
     uint64_t completed;
+    size_t displaced; /* objects that the last one itself pushed out, by our estimate */
+    unsigned repeats; /* in a row, for that reason alone */
+    uint64_t fetched; /* the store's count, when we last considered */
 
     uint64_t started_ms;
     uint64_t ended_ms;

@@ -40,7 +40,7 @@ void squid_feed_status(const squid_feed *f, json_t *status)
     json_object_set_new(
         status, "stores",
         json_pack("{so sb sb sb sI sI sI}", "types", json_text(slice_of(describe_stores(f).text)),
-                  "auditing", f->audit.running || f->audit.sweeping, "loading",
+                  "auditing", f->audit.running || f->audit.sweeping || f->audit.is_due, "loading",
                   f->phase != FEED_LIVE, "estimated", is_estimated(f->store), "started",
                   (json_int_t)f->layout.started_s, "corrections", (json_int_t)f->store->corrections,
                   "audits", (json_int_t)f->audit.completed));

@@ -272,7 +272,8 @@ static void keep_surveying(squid_feed *f)
                                  f->count_when_asked);
         }
     }
-    const bool is_idle = !f->was_active && !*f->manager_error && !f->audit.running;
+    const bool is_idle =
+        !f->was_active && !*f->manager_error && !f->audit.running && !f->audit.is_due;
     if (!f->surveying && f->survey.address.to.ss_family &&
         uv_now(f->host->loop) >= f->next_survey_ms + (is_idle ? IDLE_EXTRA_MS : 0)) {
         f->surveying = true;
