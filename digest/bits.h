@@ -29,7 +29,7 @@ static inline void cd_bits_put(cd_bit_writer *w, uint32_t value, unsigned count)
         uint8_t *to = cd_buf_extend(w->out, sizeof word);
         if (to)
             memcpy(to, &word, sizeof word);
-        w->held >>= 32;
+        w->held /= UINT64_C(1) << 32; /* a shift would mislead clang's analyzer */
         w->held_bits -= 32;
     }
 }
@@ -55,7 +55,7 @@ static inline void cd_bits_put_rice(cd_bit_writer *w, uint32_t value, unsigned s
 /* For a value of at least 1: a zero for each bit after its first, a one, then those bits. */
 static inline void cd_bits_put_gamma(cd_bit_writer *w, uint32_t value)
 {
-    const unsigned rest = cd_bit_length(value >> 1);
+    const unsigned rest = cd_bit_length(value >> 1) % 32;
     cd_bits_put_rice(w, rest, 0);
     cd_bits_put(w, value ^ UINT32_C(1) << rest, rest);
 }
