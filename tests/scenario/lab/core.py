@@ -116,6 +116,24 @@ class Process:
             raise AssertionError(f"it ignored SIGTERM:\n{self.output()}") from None
 
 
+class Family(Process):
+    """A master that serves nothing itself, so these signals go to its children too."""
+
+    def _signal(self, number):
+        if self.child.poll() is None:
+            os.killpg(self.pid, number)
+
+    def freeze(self):
+        self._signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self._signal(signal.SIGCONT)
+
+    def kill(self):
+        self._signal(signal.SIGKILL)
+        self.child.wait()
+
+
 class Lab(contextlib.ExitStack):
     def __init__(self):
         super().__init__()

@@ -4,10 +4,9 @@ import hashlib
 import http.client
 import os
 import re
-import signal
 import urllib.parse
 
-from lab.core import LabTest, Process, accepts, free_port, system_program, wait_until
+from lab.core import Family, LabTest, accepts, free_port, system_program, wait_until
 from lab.peerd import Peerd
 from lab.servers import Origin, OriginHandler
 from lab.squid import start_mesh
@@ -112,7 +111,7 @@ class Nginx:
     def start(self):
         """Starts nginx. With peering, its peerd must be running."""
         self.write_config()
-        self.process = Family(self.command(), self.dir / "nginx.out")
+        self.process = Master(self.command(), self.dir / "nginx.out")
         self.lab.callback(self.process.stop)
         self.process.wait_for(lambda: accepts((self.host, self.port)), "nginx's port")
         self.lab.callback(self.hang_up)
@@ -171,26 +170,10 @@ def exchange(connection, url, headers, method, body=None, absolute=False):
     return response
 
 
-class Family(Process):
-    """nginx's master serves nothing itself, so these signals go to its children too."""
-
+class Master(Family):
     def __init__(self, command, log):
         # Should we die, a master that was killed outright would leave its workers running.
         super().__init__(["setpriv", "--pdeathsig", "TERM", *command], log)
-
-    def _signal(self, number):
-        if self.child.poll() is None:
-            os.killpg(self.pid, number)
-
-    def freeze(self):
-        self._signal(signal.SIGSTOP)
-
-    def thaw(self):
-        self._signal(signal.SIGCONT)
-
-    def kill(self):
-        self._signal(signal.SIGKILL)
-        self.child.wait()
 
 
 class SiteHandler(OriginHandler):

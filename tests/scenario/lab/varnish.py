@@ -4,12 +4,11 @@ import http.client
 import os
 import pwd
 import shutil
-import signal
 import subprocess
 import unittest
 import urllib.parse
 
-from lab.core import BUILD, SANITIZED, Process, accepts, free_port, system_program
+from lab.core import BUILD, SANITIZED, Family, accepts, free_port, system_program
 from lab.peerd import Peerd
 
 VMOD = BUILD / ".libs/libvmod_peerd.so"
@@ -37,24 +36,6 @@ def environment():
     runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
     options = os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0"  # varnishd's own
     return dict(os.environ, LD_PRELOAD=runtime, ASAN_OPTIONS=options)
-
-
-class Varnishd(Process):
-    """The manager and its child, as one."""
-
-    def _signal(self, number):
-        if self.child.poll() is None:
-            os.killpg(self.pid, number)
-
-    def freeze(self):
-        self._signal(signal.SIGSTOP)
-
-    def thaw(self):
-        self._signal(signal.SIGCONT)
-
-    def kill(self):
-        self._signal(signal.SIGKILL)
-        self.child.wait()
 
 
 class Varnish:
@@ -112,7 +93,7 @@ class Varnish:
     def start(self):
         """Starts Varnish. Its peerd must be running."""
         self.hang_up()
-        self.process = Varnishd(
+        self.process = Family(
             self.command("-F", "-a", f"{self.host}:{self.port}", "-a",
                          f"peerd={self.host}:{self.sibling_port}", "-T", f"{self.host}:0",
                          "-s", f"malloc,{self.cache_mb}m"),
