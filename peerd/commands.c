@@ -158,33 +158,33 @@ typedef enum command_type {
 
 typedef struct command {
     const char *name;
-    command_type type;
     command_handler *run;
+    command_type type;
     bool batched; /* it does nothing but put_event() */
 } command;
 
 /* The frequent ones come first. */
 static const command commands[] = {
-    {"lookup", QUESTION, do_lookup},
-    {"get", EVENT, do_get, .batched = true},
-    {"add", EVENT, do_add, .batched = true},
-    {"del", EVENT, do_del, .batched = true},
-    {"hit", EVENT, do_hit, .batched = true},
-    {"miss", EVENT, do_miss, .batched = true},
-    {"add-until", EVENT, do_add_until, .batched = true},
-    {"locate", QUESTION, do_locate},
-    {"outcome", EVENT, do_outcome},
-    {"purge", EVENT, do_purge},
-    {"resync-begin", EVENT, do_resync_begin},
-    {"resync-end", EVENT, do_resync_end},
-    {"sync", QUESTION, do_sync},
-    {"status", QUESTION, admin_status},
-    {"config", QUESTION, admin_config},
-    {"diagnose", QUESTION, admin_diagnose},
-    {"reload", ORDER, admin_reload},
-    {"resync", ORDER, admin_resync},
-    {"pause", ORDER, admin_pause},
-    {"resume", ORDER, admin_resume},
+    {"lookup", do_lookup, QUESTION},
+    {"get", do_get, EVENT, .batched = true},
+    {"add", do_add, EVENT, .batched = true},
+    {"del", do_del, EVENT, .batched = true},
+    {"hit", do_hit, EVENT, .batched = true},
+    {"miss", do_miss, EVENT, .batched = true},
+    {"add-until", do_add_until, EVENT, .batched = true},
+    {"locate", do_locate, QUESTION},
+    {"outcome", do_outcome, EVENT},
+    {"purge", do_purge, EVENT},
+    {"resync-begin", do_resync_begin, EVENT},
+    {"resync-end", do_resync_end, EVENT},
+    {"sync", do_sync, QUESTION},
+    {"status", admin_status, QUESTION},
+    {"config", admin_config, QUESTION},
+    {"diagnose", admin_diagnose, QUESTION},
+    {"reload", admin_reload, ORDER},
+    {"resync", admin_resync, ORDER},
+    {"pause", admin_pause, ORDER},
+    {"resume", admin_resume, ORDER},
 };
 
 static const command *command_named(slice name)
