@@ -120,7 +120,9 @@ static void put_scene(const findings *found, const scene *sc, FILE *out)
         fprintf(out, "<h3>The controller, segment by segment%s</h3>\n<div class=\"charts\">\n",
                 sc->caches.nodes > 1 ? " at the first node" : "");
         figure_timelines(found, sc, out);
-        fputs("</div>\n", out);
+        fputs("</div>\n<p class=\"soft\">The input ends inside the last segment, which may so far "
+              "have spent more than its budget from earlier savings.</p>\n",
+              out);
     }
     fputs("</section>\n", out);
 }
