@@ -1,6 +1,7 @@
 """Headless Chromium, for the pages that our programs make."""
 import os
 import pathlib
+import subprocess
 import sys
 import unittest
 
@@ -23,6 +24,16 @@ def _webdriver():
     return webdriver
 
 
+def _check_sandbox(lab, chromium):
+    """An ordinary user keeps Chromium's sandbox, which a chroot or a container may not allow."""
+    if os.geteuid() == 0:
+        return
+    trial = subprocess.run([chromium, *FLAGS, f"--user-data-dir={lab.dir / 'trial'}", "--dump-dom",
+                            "about:blank"], capture_output=True, text=True, timeout=120)
+    if trial.returncode != 0 and "sandbox" in trial.stderr:
+        raise unittest.SkipTest("Chromium's sandbox cannot start here")
+
+
 class Browser:
     """One window, which closes with the lab. `driver` is Selenium's."""
 
@@ -36,6 +47,7 @@ class Browser:
         options.add_argument(f"--window-size={width},{height}")
         options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         options.ignore_local_proxy_environment_variables()
+        _check_sandbox(lab, options.binary_location)
         service = webdriver.chrome.service.Service(system_program("chromedriver"))
         self.driver = webdriver.Chrome(service=service, options=options)
         lab.callback(self.driver.quit)
