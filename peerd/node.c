@@ -1,8 +1,6 @@
 #include "peerd/node.h"
 
-#include <limits.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "peerd/events.h"
 #include "peerd/history.h"
@@ -87,16 +85,11 @@ static bool open_publisher(node *n, cd_error *err)
 static bool describe_site(node *n, cd_error *err)
 {
     const config *c = &n->config;
-    char cwd[PATH_MAX] = "";
-    if (c->socket_path[0] != '/' && !getcwd(cwd, sizeof cwd))
+    if (!path_make_absolute(c->socket_path, &n->socket_path))
         return CD_FAIL(err, CD_IO,
                        "cannot tell the working directory; give the socket's full path");
-    if (asprintf(&n->socket_path, "%s%s%s", cwd, *cwd ? "/" : "", c->socket_path) < 0) {
-        n->socket_path = NULL;
-        return CD_FAIL_MEMORY(err);
-    }
     /* The server and the mesh add the rest. */
-    n->site = (site){.name = c->name, .socket_path = n->socket_path, .listen = c->listen};
+    n->site = (site){.name = c->name, .socket_path = n->socket_path.text, .listen = c->listen};
     return true;
 }
 
@@ -141,7 +134,6 @@ void node_close(node *n)
     cd_journal_free(n->journal);
     cd_publisher_free(n->publisher);
     cd_hasher_free(n->hasher);
-    free(n->socket_path);
 }
 
 bool node_start_feeds(node *n, cd_error *err)

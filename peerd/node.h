@@ -7,6 +7,7 @@
 
 #include "digest/journal.h"
 #include "digest/util/log.h"
+#include "digest/util/path.h"
 #include "peerd/config.h"
 #include "peerd/listing.h"
 
@@ -44,7 +45,7 @@ struct node {
     char **argv;
     config config;
     site site;
-    char *socket_path; /* absolute */
+    full_path socket_path;
     plugin_host host;
 
     uv_loop_t loop;

@@ -1,22 +1,16 @@
 /* The lines for nginx.conf. doc/nginx.md follows a request through them. */
-#include <limits.h>
-#include <unistd.h>
-
+#include "digest/util/path.h"
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/feed.h"
 #include "plugin/nginx/servers.h"
 
-typedef struct path {
-    char text[2 * PATH_MAX];
-} path;
-
 /* For use between double quotes, where nginx has no way to write a dollar sign. */
-static bool config_path(const char *given, const char *suffix, path *out, cd_error *err)
+static bool config_path(const char *given, const char *suffix, full_path *out, cd_error *err)
 {
-    char cwd[PATH_MAX] = "";
-    if (given[0] != '/' && !getcwd(cwd, sizeof cwd))
+    if (!path_make_absolute(given, out))
         return CD_FAIL(err, CD_IO, "cannot make \"%s\" an absolute path", given);
-    snprintf(out->text, sizeof out->text, "%s%s%s%s", cwd, *cwd ? "/" : "", given, suffix);
+    const size_t len = strlen(out->text);
+    snprintf(out->text + len, sizeof out->text - len, "%s", suffix);
     return !strpbrk(out->text, "\"\\$\r\n") ||
            CD_FAIL(err, CD_INVALID,
                    "nginx.conf cannot hold the path \"%s\"; choose one without quotes, "
@@ -89,7 +83,7 @@ static void write_variables(const nginx_settings *settings, cd_buf *out)
 
 static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *err)
 {
-    path file;
+    full_path file;
     if (!(settings->spool ? config_path(settings->spool, "", &file, err)
                           : config_path(settings->zone.dir, "-spool", &file, err)))
         return false;

@@ -1,23 +1,16 @@
 /* The lines for squid.conf. doc/squid.md gives the reason for each. */
 #include <ctype.h>
-#include <limits.h>
-#include <unistd.h>
 
+#include "digest/util/path.h"
 #include "plugin/squid/access_log.h"
 #include "plugin/squid/addresses.h"
 #include "plugin/squid/site_conf.h"
 
-typedef struct path {
-    char text[2 * PATH_MAX];
-} path;
-
 /* squid.conf has no quoting that all of its directives honour, so odd names are refused. */
-static bool config_path(const char *given, path *out, cd_error *err)
+static bool config_path(const char *given, full_path *out, cd_error *err)
 {
-    char cwd[PATH_MAX] = "";
-    if (given[0] != '/' && !getcwd(cwd, sizeof cwd))
+    if (!path_make_absolute(given, out))
         return CD_FAIL(err, CD_IO, "cannot make \"%s\" an absolute path", given);
-    snprintf(out->text, sizeof out->text, "%s%s%s", cwd, *cwd ? "/" : "", given);
     for (const char *c = out->text; *c; c++)
         if (!isalnum((unsigned char)*c) && (unsigned char)*c < 0x80 && !strchr("/._-+@,:=~", *c))
             return CD_FAIL(err, CD_INVALID,
@@ -27,7 +20,7 @@ static bool config_path(const char *given, path *out, cd_error *err)
     return true;
 }
 
-static bool helper_path(const squid_settings *settings, path *out, cd_error *err)
+static bool helper_path(const squid_settings *settings, full_path *out, cd_error *err)
 {
     if (settings->helper)
         return config_path(settings->helper, out, err);
@@ -36,13 +29,13 @@ static bool helper_path(const squid_settings *settings, path *out, cd_error *err
     const char *slash = uv_exepath(own, &len) == 0 ? strrchr(own, '/') : NULL;
     if (!slash)
         return CD_FAIL(err, CD_IO, "cannot tell where peerd is installed; set squid-helper");
-    path beside;
+    full_path beside;
     snprintf(beside.text, sizeof beside.text, "%.*s/peerd-squid-helper", (int)(slash - own), own);
     return config_path(beside.text, out, err);
 }
 
 /* Squid writes its default access log only while squid.conf has no access_log line at all. */
-static bool keep_default_log(const squid_settings *settings, const path *ours, cd_buf *out,
+static bool keep_default_log(const squid_settings *settings, const full_path *ours, cd_buf *out,
                              cd_error *err)
 {
     site_conf conf;
@@ -66,7 +59,7 @@ static bool keep_default_log(const squid_settings *settings, const path *ours, c
 
 static bool write_logs(const squid_settings *settings, cd_buf *out, cd_error *err)
 {
-    path file;
+    full_path file;
     cd_buf_puts(out, "\n# What is cached, and what is asked for.\n");
     if (!settings->store_log)
         cd_buf_puts(out, "# peerd has no squid-store-log, so it cannot see a cache_dir.\n");
@@ -173,8 +166,8 @@ static void write_serving(const site *where, const squid_settings *settings, cd_
     write_icp_port(where, settings, out);
 }
 
-static void write_routing(const site *where, const squid_settings *settings, const path *helper,
-                          const path *socket, cd_buf *out)
+static void write_routing(const site *where, const squid_settings *settings,
+                          const full_path *helper, const full_path *socket, cd_buf *out)
 {
     cd_buf_printf(out,
                   "\n# On a miss, the helper names the siblings that may have the object. The\n"
@@ -220,8 +213,8 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
         cd_buf_puts(out, "\n# peerd has no siblings, so there is nothing to route.\n");
         return true;
     }
-    path helper;
-    path socket;
+    full_path helper;
+    full_path socket;
     if (!helper_path(settings, &helper, err) || !config_path(where->socket_path, &socket, err))
         return false;
     write_serving(where, settings, out);

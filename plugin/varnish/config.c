@@ -167,7 +167,7 @@ static void write_init(const site *where, const varnish_settings *settings, cd_b
 bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd_error *err)
 {
     const varnish_settings *settings = opaque;
-    const vmod_path vmod = varnish_vmod_path(settings);
+    const full_path vmod = varnish_vmod_path(settings);
     if (!check_quotable(vmod.text, err) || !check_quotable(where->socket_path, err) ||
         !check_quotable(settings->listener, err))
         return false;

@@ -80,7 +80,7 @@ void varnish_diagnose(const site *where, const varnish_settings *settings, json_
     account user = {settings->user, entry->pw_uid, entry->pw_gid, .group_count = MAX_GROUPS};
     if (getgrouplist(user.name, user.gid, user.groups, &user.group_count) < 0)
         user.group_count = MAX_GROUPS;
-    const vmod_path vmod = varnish_vmod_path(settings);
+    const full_path vmod = varnish_vmod_path(settings);
     check_access(&user, vmod.text, S_IROTH, "Varnish can load the VMOD",
                  "build with Varnish's headers (Debian: libvarnishapi-dev) and run make install, "
                  "or set varnish-vmod",

@@ -49,26 +49,23 @@ static const option options[] = {
 };
 
 /* For a peerd that is run where it was built. */
-static bool find_in_build_tree(vmod_path *out)
+static bool find_in_build_tree(full_path *out)
 {
     char own[PATH_MAX];
     size_t len = sizeof own;
     const char *slash = uv_exepath(own, &len) == 0 ? strrchr(own, '/') : NULL;
     if (!slash)
         return false;
-    vmod_path built;
+    full_path built;
     snprintf(built.text, sizeof built.text, "%.*s/../.libs/" VMOD_FILE, (int)(slash - own), own);
     return realpath(built.text, out->text) != NULL;
 }
 
-vmod_path varnish_vmod_path(const varnish_settings *settings)
+full_path varnish_vmod_path(const varnish_settings *settings)
 {
-    vmod_path path;
-    char cwd[PATH_MAX];
-    if (settings->vmod && settings->vmod[0] != '/' && getcwd(cwd, sizeof cwd))
-        snprintf(path.text, sizeof path.text, "%s/%s", cwd, settings->vmod);
-    else if (settings->vmod)
-        snprintf(path.text, sizeof path.text, "%s", settings->vmod);
+    full_path path;
+    if (settings->vmod)
+        path_make_absolute(settings->vmod, &path);
     else if (!find_in_build_tree(&path))
         snprintf(path.text, sizeof path.text, "%s", VMOD_DIR "/" VMOD_FILE);
     return path;

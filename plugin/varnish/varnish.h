@@ -2,8 +2,7 @@
 #ifndef PLUGIN_VARNISH_H
 #define PLUGIN_VARNISH_H
 
-#include <limits.h>
-
+#include "digest/util/path.h"
 #include "plugin/plugin.h"
 
 typedef struct varnish_settings {
@@ -17,12 +16,8 @@ typedef struct varnish_settings {
 
 extern const plugin varnish_plugin;
 
-typedef struct vmod_path {
-    char text[2 * PATH_MAX];
-} vmod_path;
-
 /* Absolute. The file need not exist. */
-vmod_path varnish_vmod_path(const varnish_settings *settings);
+full_path varnish_vmod_path(const varnish_settings *settings);
 
 bool varnish_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
 void varnish_diagnose(const site *where, const varnish_settings *settings, json_t *findings);
