@@ -1,7 +1,8 @@
 # One make for the whole tree. Each folder's build.am says what it adds.
 ACLOCAL_AMFLAGS = -I m4
 
-AM_CPPFLAGS = -I$(top_srcdir) -include $(CONFIG_HEADER) $(CORE_CFLAGS) $(CODECS_CFLAGS) $(JSON_CFLAGS) \
+AM_CPPFLAGS = -I$(top_srcdir) -I$(top_srcdir)/digest/include -include $(CONFIG_HEADER) \
+	$(CORE_CFLAGS) $(CODECS_CFLAGS) $(JSON_CFLAGS) \
 	$(XXHASH_CFLAGS) $(UV_CFLAGS) $(CURL_CFLAGS) $(MHD_CFLAGS) $(INIH_CFLAGS)
 AM_CFLAGS = -std=c11 -pthread -fno-semantic-interposition $(WARN_CFLAGS) $(SANITIZE_CFLAGS)
 

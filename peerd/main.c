@@ -3,12 +3,12 @@
 #include <sys/resource.h>
 
 #include "digest/util/program.h"
-#include "peerd/control.h"
-#include "peerd/guard.h"
+#include "peerd/config/guard.h"
 #include "peerd/http/server.h"
 #include "peerd/http/tls.h"
 #include "peerd/mesh/mesh.h"
 #include "peerd/notify.h"
+#include "peerd/socket/control.h"
 #include "peerd/state/state.h"
 
 static void on_signal(uv_signal_t *handle, int number)

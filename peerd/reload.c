@@ -1,4 +1,4 @@
-#include "peerd/guard.h"
+#include "peerd/config/guard.h"
 #include "peerd/http/server.h"
 #include "peerd/mesh/mesh.h"
 

@@ -1,6 +1,6 @@
 #include "digest/fp/backlog.h"
 
-#include "digest/pages.h"
+#include "digest/core/pages.h"
 
 enum {
     MIN_ROOM = 256,

@@ -11,8 +11,8 @@
 #ifndef CABDIGEST_FP_BACKLOG_H
 #define CABDIGEST_FP_BACKLOG_H
 
+#include "cabdigest/key.h"
 #include "digest/fp/list.h"
-#include "digest/key.h"
 
 enum {
     CD_BATCHES = 22,

@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "digest/wire.h"
+#include "digest/core/wire.h"
 
 enum {
     MIN_MEMORY = 4096, /* requests */

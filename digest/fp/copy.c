@@ -2,8 +2,8 @@
 #include <endian.h>
 #include <inttypes.h>
 
+#include "digest/core/kind.h"
 #include "digest/fp/patch.h"
-#include "digest/kind.h"
 
 enum {
     HEADER_BYTES = 8,

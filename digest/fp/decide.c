@@ -1,7 +1,7 @@
 /* Between the source and its controller: what there is to spend, and what follows from a choice. */
 #include <math.h>
 
-#include "digest/cab.h"
+#include "digest/cab/cab.h"
 #include "digest/fp/source.h"
 
 enum {

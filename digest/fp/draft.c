@@ -1,8 +1,8 @@
 /* What goes into the next patch, and how wide. */
 #include <math.h>
 
+#include "digest/core/wire.h"
 #include "digest/fp/source.h"
-#include "digest/wire.h"
 
 enum {
     QUIET_REQUESTS = 10,

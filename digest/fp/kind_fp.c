@@ -255,7 +255,7 @@ const cd_kind cd_kind_fp = {
     .strategy = "cab-fp",
     .structure = "set of fingerprints",
     .id = 2,
-    .hastens_purges = true,
+    .flushes_purges_early = true,
     .source = &source_ops,
     .copy = &cd_fp_copy_ops,
 };

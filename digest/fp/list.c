@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "digest/bits.h"
+#include "digest/core/bits.h"
 
 enum { MIN_ROOM = 16, KEPT_ROOM = 16384, FEW = 32, DIGIT_BITS = 6, DIGITS = 1 << DIGIT_BITS };
 

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "digest/pages.h"
+#include "digest/core/pages.h"
 
 enum { CHUNK_WORDS = 8186, CHUNKS_IN_ARENA = 512 };
 

@@ -4,8 +4,8 @@
  */
 #include <math.h>
 
+#include "digest/core/wire.h"
 #include "digest/fp/source.h"
-#include "digest/wire.h"
 
 enum { KEYS_PER_SLICE = 16384, BULK = 1 << 16 };
 

@@ -2,8 +2,8 @@
 
 #include <stdlib.h>
 
-#include "digest/mix.h"
-#include "digest/pages.h"
+#include "digest/core/mix.h"
+#include "digest/core/pages.h"
 
 enum {
     SPARE_SLOTS = 2 * CD_FP_LANES,

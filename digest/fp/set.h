@@ -9,10 +9,10 @@
 #ifndef CABDIGEST_FP_SET_H
 #define CABDIGEST_FP_SET_H
 
-#include "digest/bits.h"
+#include "cabdigest/key.h"
+#include "digest/core/bits.h"
 #include "digest/fp/bucket.h"
 #include "digest/fp/pool.h"
-#include "digest/key.h"
 
 enum {
     CD_FP_MIN_LOAD = 32, /* the mean count of a bucket stays between these */

@@ -2,9 +2,9 @@
 #ifndef CABDIGEST_FP_SOURCE_H
 #define CABDIGEST_FP_SOURCE_H
 
+#include "digest/core/kind.h"
 #include "digest/fp/control.h"
 #include "digest/fp/patch.h"
-#include "digest/kind.h"
 
 enum {
     CD_FP_FREE_RARITY = 10, /* of what requests do not pay for: a quiet node's changes, and loads */

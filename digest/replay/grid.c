@@ -3,8 +3,8 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "digest/cab.h"
-#include "digest/wire.h"
+#include "digest/cab/cab.h"
+#include "digest/core/wire.h"
 
 /* The paper's grid. */
 #define SIZE_STEP 1.1

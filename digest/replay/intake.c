@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "digest/keyset.h"
+#include "cabdigest/keyset.h"
 
 bool intake_open(intake *s, const replay_settings *settings, cd_error *err)
 {

@@ -3,9 +3,9 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "digest/cab.h"
-#include "digest/counting.h"
-#include "digest/wire.h"
+#include "digest/cab/cab.h"
+#include "digest/cab/counting.h"
+#include "digest/core/wire.h"
 
 enum { SATURATED = 15, COUNTER_BITS = 4, PREFETCH_AHEAD = 4 };
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 enum { PREFETCH_AHEAD = 8 };
 

@@ -11,8 +11,8 @@
 
 #include <stddef.h>
 
-#include "digest/buf.h"
-#include "digest/error.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/error.h"
 
 enum { PIPELINE_SLOTS = 4, PIPELINE_ROOT = 0 };
 

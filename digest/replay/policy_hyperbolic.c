@@ -3,7 +3,7 @@
  * random, evict the one with the fewest hits for the time that it has been cached. As in the CAB
  * authors' simulator, the clock counts requests and an admission is not a hit.
  */
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "digest/replay/policy.h"
 
 enum { CACHED, SAMPLES = 8 };

@@ -5,7 +5,7 @@
  */
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "digest/replay/policy.h"
 
 enum { WINDOW, PROBATION, PROTECTED };

@@ -3,7 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "digest/ranking.h"
+#include "cabdigest/ranking.h"
 
 /* RFC 2186: two headers, the requester's address, and in each direction the URL and a NUL. */
 enum { ICP_FRAMING_BYTES = 20 + 20 + 4 + 2 };

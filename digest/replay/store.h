@@ -5,8 +5,8 @@
 #ifndef REPLAY_STORE_H
 #define REPLAY_STORE_H
 
-#include "digest/buf.h"
-#include "digest/key.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/key.h"
 
 /* Objects are named by index. Those below QUEUES are the queues' heads, so 0 can mean "none". */
 typedef uint32_t object_id;

@@ -2,7 +2,7 @@
 #ifndef REPLAY_STRATEGY_H
 #define REPLAY_STRATEGY_H
 
-#include "digest/publisher.h"
+#include "cabdigest/publisher.h"
 #include "digest/replay/mesh.h"
 
 /* One segment of a controller's life. */

@@ -2,8 +2,8 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "cabdigest/replica.h"
 #include "digest/replay/strategy.h"
-#include "digest/replica.h"
 
 enum { TICK_MS = 250 };
 

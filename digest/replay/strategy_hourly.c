@@ -2,8 +2,8 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "digest/cab.h"
-#include "digest/counting.h"
+#include "digest/cab/cab.h"
+#include "digest/cab/counting.h"
 #include "digest/replay/strategy.h"
 
 enum { HASHES = 4, HEADER_BYTES = 128 };

@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 typedef enum family { CATALOGUE, NEWS, ONE_OFF } family;
 

@@ -5,7 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 
 typedef struct input input;
 

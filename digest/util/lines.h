@@ -5,7 +5,7 @@
 #ifndef UTIL_LINES_H
 #define UTIL_LINES_H
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 #include "digest/util/slice.h"
 
 enum { MAX_LINE_BYTES = 256 << 10 };

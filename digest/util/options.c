@@ -6,7 +6,7 @@
 #include <string.h>
 #include <strings.h>
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 
 enum { MAX_OPTIONS = 128, FIRST_LONG_CODE = 256, HELP_INDENT = 30, HELP_WIDTH = 100 };
 

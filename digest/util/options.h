@@ -6,7 +6,7 @@
 #include <stdint.h>
 #include <stdio.h>
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 

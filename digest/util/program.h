@@ -2,7 +2,7 @@
 #ifndef UTIL_PROGRAM_H
 #define UTIL_PROGRAM_H
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 
 /* 0, unless standard output could not be written. */
 int program_finish(void);

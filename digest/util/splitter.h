@@ -2,7 +2,7 @@
 #ifndef UTIL_SPLITTER_H
 #define UTIL_SPLITTER_H
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 #include "digest/util/slice.h"
 
 /* Room for the longest URL that a proxy accepts, with every byte escaped. */

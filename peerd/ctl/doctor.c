@@ -4,7 +4,7 @@
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 #define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
 

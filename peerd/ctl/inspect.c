@@ -1,11 +1,11 @@
 /* digestctl inspect. */
 #include <inttypes.h>
 
-#include "digest/replica.h"
+#include "cabdigest/replica.h"
 #include "digest/util/input.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 enum { PIECE_BYTES = 1 << 16 };
 

@@ -6,8 +6,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "digest/buf.h"
-#include "plugin/connect.h"
+#include "cabdigest/buf.h"
+#include "plugin/client/connect.h"
 
 enum { PATIENCE_MS = 10000, READ_BYTES = 1 << 16 };
 

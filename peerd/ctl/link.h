@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 #include "digest/util/slice.h"
 
 typedef struct peerd_link peerd_link;

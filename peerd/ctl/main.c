@@ -2,7 +2,7 @@
 #include "digest/util/program.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
-#include "plugin/connect.h"
+#include "plugin/client/connect.h"
 
 typedef struct command {
     const char *name;

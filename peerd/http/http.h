@@ -4,7 +4,7 @@
 
 #include <microhttpd.h>
 
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 
 typedef struct readers readers;
 

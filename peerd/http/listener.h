@@ -5,7 +5,7 @@
 #include <microhttpd.h>
 
 #include "peerd/http/tls.h"
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 
 typedef struct listener listener;
 

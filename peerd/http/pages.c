@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
-#include "peerd/events.h"
-#include "peerd/history.h"
 #include "peerd/mesh/mesh.h"
-#include "peerd/status.h"
+#include "peerd/node/events.h"
+#include "peerd/status/history.h"
+#include "peerd/status/status.h"
 
 /* Takes the value. */
 static enum MHD_Result send_json(const http_request *request, json_t *value)

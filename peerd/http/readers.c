@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <sys/queue.h>
 
-#include "peerd/tag.h"
+#include "peerd/mesh/tag.h"
 
 #define MEDIA_TYPE "application/x-cabdigest"
 #define DELTA_CODING "cabdigest"

@@ -2,7 +2,7 @@
 #ifndef PEERD_HTTP_SERVER_H
 #define PEERD_HTTP_SERVER_H
 
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 
 server *server_start(node *n, cd_error *err);
 /* Accepts NULL. */

@@ -4,7 +4,7 @@
 
 #include <microhttpd.h>
 
-#include "peerd/config.h"
+#include "peerd/config/config.h"
 
 /* PEM text, each ending in a NUL, or empty if it is not set. */
 typedef struct tls_files {

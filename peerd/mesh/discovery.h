@@ -2,7 +2,7 @@
 #ifndef PEERD_MESH_DISCOVERY_H
 #define PEERD_MESH_DISCOVERY_H
 
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 
 typedef struct discovery discovery;
 

@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "peerd/mesh/sibling.h"
-#include "peerd/tag.h"
+#include "peerd/mesh/tag.h"
 
 #define PATH "/v1/stream"
 

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 enum {
     MIN_BACKOFF_MS = 100,

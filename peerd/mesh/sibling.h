@@ -2,10 +2,10 @@
 #ifndef PEERD_MESH_SIBLING_H
 #define PEERD_MESH_SIBLING_H
 
-#include "digest/ranking.h"
-#include "digest/replica.h"
-#include "peerd/mesh/fetcher.h"
-#include "peerd/node.h"
+#include "cabdigest/ranking.h"
+#include "cabdigest/replica.h"
+#include "peerd/node/node.h"
+#include "plugin/common/fetcher.h"
 
 typedef struct sibling_counters {
     uint64_t received_bytes;

@@ -4,8 +4,8 @@
 
 #include <stdio.h>
 
-#include "digest/buf.h"
-#include "digest/key.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/key.h"
 
 enum { STATE_HEADER_BYTES = 20, STATE_ADD_BYTES = 1 + CD_KEY_BYTES + 4 };
 

@@ -2,7 +2,7 @@
 #ifndef PEERD_STATE_LOAD_H
 #define PEERD_STATE_LOAD_H
 
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 
 /*
  * Sets a damaged file aside, and says so in the log. `*size_bytes` is how much of the file may be

@@ -5,7 +5,7 @@
 #ifndef PEERD_STATE_STATE_H
 #define PEERD_STATE_STATE_H
 
-#include "peerd/node.h"
+#include "peerd/node/node.h"
 #include "peerd/state/format.h"
 
 /* Locks the directory, and loads it into the node. */

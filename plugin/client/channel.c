@@ -11,7 +11,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "plugin/connect.h"
+#include "plugin/client/connect.h"
 
 enum { NS_PER_MS = 1000000, FIRST_QUEUE_BYTES = 4096 };
 

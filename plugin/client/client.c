@@ -8,7 +8,7 @@
 
 #include "digest/util/slice.h"
 #include "plugin/client/channel.h"
-#include "plugin/connect.h"
+#include "plugin/client/connect.h"
 
 struct peerd_client {
     channel channel;

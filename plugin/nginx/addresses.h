@@ -5,7 +5,7 @@
 #ifndef PLUGIN_NGINX_ADDRESSES_H
 #define PLUGIN_NGINX_ADDRESSES_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 typedef struct nginx_addresses nginx_addresses;
 

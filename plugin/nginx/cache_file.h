@@ -2,8 +2,8 @@
 #ifndef PLUGIN_NGINX_CACHE_FILE_H
 #define PLUGIN_NGINX_CACHE_FILE_H
 
-#include "digest/buf.h"
-#include "digest/key.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/key.h"
 #include "plugin/nginx/terms.h"
 
 /* The format's offsets have 16 bits. */

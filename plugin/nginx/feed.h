@@ -2,9 +2,9 @@
 #ifndef PLUGIN_NGINX_FEED_H
 #define PLUGIN_NGINX_FEED_H
 
+#include "plugin/common/tail.h"
 #include "plugin/nginx/addresses.h"
 #include "plugin/nginx/watcher.h"
-#include "plugin/tail.h"
 
 #define NGINX_ROUTES "/v1/nginx"
 

@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_NAMES_H
 #define PLUGIN_NGINX_NAMES_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 typedef struct nginx_namer nginx_namer;
 

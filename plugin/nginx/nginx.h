@@ -2,9 +2,9 @@
 #ifndef PLUGIN_NGINX_H
 #define PLUGIN_NGINX_H
 
+#include "plugin/common/plugin.h"
 #include "plugin/nginx/cache_key.h"
 #include "plugin/nginx/zone.h"
-#include "plugin/plugin.h"
 
 typedef struct nginx_settings {
     nginx_zone zone; /* its `dir` is empty if not given */

@@ -2,8 +2,8 @@
 #ifndef PLUGIN_NGINX_TABLE_H
 #define PLUGIN_NGINX_TABLE_H
 
-#include "digest/buf.h"
-#include "digest/keyset.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/keyset.h"
 
 typedef struct nginx_record {
     cd_key url;

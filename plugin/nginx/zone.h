@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_ZONE_H
 #define PLUGIN_NGINX_ZONE_H
 
-#include "digest/key.h"
+#include "cabdigest/key.h"
 #include "digest/util/slice.h"
 
 enum { NGINX_MAX_DIR_LEN = 1023, NGINX_MAX_ZONE_LEN = 63, NGINX_MAX_LEVELS = 3 };

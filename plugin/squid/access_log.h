@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_ACCESS_LOG_H
 #define PLUGIN_SQUID_ACCESS_LOG_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 /* Of Authorization and Vary it has the first letter only. */
 #define SQUID_LOG_FORMAT                                                                    \

@@ -4,7 +4,7 @@
 
 #include <netinet/in.h>
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 
 /* A buffer of struct in6_addr, where IPv4 is mapped. */
 typedef cd_buf address_set;

@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_DIGEST5_H
 #define PLUGIN_SQUID_DIGEST5_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 #define DIGEST5_PATH "/squid-internal-periodic/store_digest"
 

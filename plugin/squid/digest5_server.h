@@ -7,7 +7,7 @@
 #ifndef PLUGIN_SQUID_DIGEST5_SERVER_H
 #define PLUGIN_SQUID_DIGEST5_SERVER_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 /* Set `host`, and leave the rest zero. */
 typedef struct digest5_server {

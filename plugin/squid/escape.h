@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_ESCAPE_H
 #define PLUGIN_SQUID_ESCAPE_H
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 #include "digest/util/slice.h"
 
 /* Appends `text`, decoded once. Controls and spaces stay encoded, so the result is still a word. */

@@ -7,10 +7,10 @@
 #ifndef PLUGIN_SQUID_FEED_H
 #define PLUGIN_SQUID_FEED_H
 
+#include "plugin/common/tail.h"
 #include "plugin/squid/audit.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/squid.h"
-#include "plugin/tail.h"
 
 typedef enum feed_phase { FEED_LOADING, FEED_REPLAYING, FEED_ADOPTING, FEED_LIVE } feed_phase;
 

@@ -4,7 +4,7 @@
 #include <assert.h>
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 enum { PAGE_BITS = 14, PAGE_COUNT = SQUID_MAX_DIRS << (SQUID_FILE_BITS - PAGE_BITS) };
 

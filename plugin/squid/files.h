@@ -8,7 +8,7 @@
 #ifndef PLUGIN_SQUID_FILES_H
 #define PLUGIN_SQUID_FILES_H
 
-#include "digest/keyset.h"
+#include "cabdigest/keyset.h"
 
 /* Squid's own limits. */
 enum { SQUID_MAX_DIRS = 64, SQUID_FILE_BITS = 25 };

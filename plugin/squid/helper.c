@@ -16,7 +16,7 @@
 #include "digest/util/log.h"
 #include "digest/util/program.h"
 #include "digest/util/splitter.h"
-#include "plugin/connect.h"
+#include "plugin/client/connect.h"
 #include "plugin/squid/escape.h"
 
 enum {

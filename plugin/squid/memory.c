@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 
 enum { SWEEP_SLICE = 8192 };
 

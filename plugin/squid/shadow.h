@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_SHADOW_H
 #define PLUGIN_SQUID_SHADOW_H
 
-#include "digest/keyset.h"
+#include "cabdigest/keyset.h"
 
 /* These may look at any shadow, but must not change one. */
 typedef struct shadow_owner {

@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
+#include "plugin/common/icp.h"
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/digest5_server.h"
 #include "plugin/squid/feed.h"
-#include "plugin/squid/icp.h"
 
 #define AT(field) offsetof(squid_settings, field)
 

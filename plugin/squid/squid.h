@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_H
 #define PLUGIN_SQUID_H
 
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 typedef struct squid_settings {
     char *store_log;

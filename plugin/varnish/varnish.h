@@ -3,7 +3,7 @@
 #define PLUGIN_VARNISH_H
 
 #include "digest/util/path.h"
-#include "plugin/plugin.h"
+#include "plugin/common/plugin.h"
 
 typedef struct varnish_settings {
     char *user;

@@ -14,9 +14,9 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "digest/mix.h"
-#include "digest/publisher.h"
-#include "digest/replica.h"
+#include "cabdigest/publisher.h"
+#include "cabdigest/replica.h"
+#include "digest/core/mix.h"
 
 enum {
     SMALL_PATCHES = 10000,

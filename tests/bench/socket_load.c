@@ -21,7 +21,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 enum {
     MIN_URL_BYTES = 40,

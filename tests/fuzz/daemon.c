@@ -5,11 +5,11 @@
 #include <zlib.h>
 
 #include "digest/util/splitter.h"
-#include "peerd/commands.h"
 #include "peerd/mesh/mesh.h"
+#include "peerd/mesh/tag.h"
+#include "peerd/socket/commands.h"
 #include "peerd/state/format.h"
 #include "peerd/state/load.h"
-#include "peerd/tag.h"
 #include "plugin/squid/escape.h"
 #include "tests/fuzz/fuzz.h"
 

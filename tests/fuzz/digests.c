@@ -3,10 +3,10 @@
 #include <stdlib.h>
 #include <zlib.h>
 
-#include "digest/kind.h"
-#include "digest/mix.h"
-#include "digest/replica.h"
-#include "digest/wire.h"
+#include "cabdigest/replica.h"
+#include "digest/core/kind.h"
+#include "digest/core/mix.h"
+#include "digest/core/wire.h"
 #include "tests/fuzz/fuzz.h"
 
 enum { MAX_BYTES = 1 << 20, PROBES = 16, FULL_CHECK_OFFSET = 36, MAX_RESTORED_CAPACITY = 100000 };

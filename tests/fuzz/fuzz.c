@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 #define TARGET(name) extern const target name##_target;
 #include "tests/fuzz/targets.def"

@@ -2,8 +2,8 @@
 #ifndef FUZZ_FUZZ_H
 #define FUZZ_FUZZ_H
 
-#include "digest/buf.h"
-#include "digest/key.h"
+#include "cabdigest/buf.h"
+#include "cabdigest/key.h"
 #include "digest/util/options.h"
 #include "digest/util/slice.h"
 

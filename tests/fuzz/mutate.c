@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "tests/fuzz/fuzz.h"
 
 static const char usage[] =

@@ -5,10 +5,10 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "plugin/common/icp.h"
 #include "plugin/squid/addresses.h"
 #include "plugin/squid/audit.h"
 #include "plugin/squid/digest5.h"
-#include "plugin/squid/icp.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/site_conf.h"
 #include "plugin/squid/swap_state.h"

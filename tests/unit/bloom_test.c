@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 #include <math.h>
 
-#include "digest/counting.h"
+#include "digest/cab/counting.h"
 #include "tests/unit/pair.h"
 
 Test(bloom, false_positives_match_theory)

@@ -2,8 +2,8 @@
 #include <criterion/criterion.h>
 #include <math.h>
 
-#include "digest/cab.h"
-#include "digest/mix.h"
+#include "digest/cab/cab.h"
+#include "digest/core/mix.h"
 #include "tests/unit/pair.h"
 
 static const cd_cab_params params = {.capacity = 4000, .budget_bits = 20, .miss_penalty = 3};

@@ -6,7 +6,7 @@
 #include <criterion/criterion.h>
 #include <math.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "tests/unit/pair.h"
 
 enum { SEEDS = 40, STEPS = 30000, MAX_KEYS = 6000 };

@@ -1,7 +1,7 @@
 /* cab-fp's controller, seen from a reader, in front of a first-in first-out cache. */
 #include <criterion/criterion.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "tests/unit/pair.h"
 
 enum { CAPACITY = 2000, HOLDING_BACK = 3 };

@@ -1,9 +1,9 @@
 /* The set of fingerprints and its two bodies, below the publisher. */
 #include <criterion/criterion.h>
 
+#include "digest/core/kind.h"
+#include "digest/core/mix.h"
 #include "digest/fp/patch.h"
-#include "digest/kind.h"
-#include "digest/mix.h"
 
 static const cd_copy_ops *const ops = &cd_fp_copy_ops;
 

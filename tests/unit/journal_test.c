@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "digest/journal.h"
+#include "cabdigest/journal.h"
 
 static void append(cd_journal *journal, cd_message_type type, uint64_t version, const char *text)
 {

@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "tests/unit/pair.h"
 
 static bool same_key(const char *a, const char *b)

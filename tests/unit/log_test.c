@@ -4,8 +4,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "digest/buf.h"
-#include "digest/mix.h"
+#include "cabdigest/buf.h"
+#include "digest/core/mix.h"
 #include "digest/replay/log/timestamp.h"
 #include "digest/replay/log/trace.h"
 #include "digest/replay/log/window.h"

@@ -2,7 +2,7 @@
 
 #include <criterion/criterion.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 
 enum { STEP_MS = 25 };
 

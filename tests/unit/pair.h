@@ -2,8 +2,8 @@
 #ifndef TESTS_PAIR_H
 #define TESTS_PAIR_H
 
-#include "digest/publisher.h"
-#include "digest/replica.h"
+#include "cabdigest/publisher.h"
+#include "cabdigest/replica.h"
 
 typedef struct pair {
     cd_publisher *pub;

@@ -1,7 +1,7 @@
 /* Criterion ignores a worker's exit status. This leaks on purpose, and tests/run.py must notice. */
 #include <criterion/criterion.h>
 
-#include "digest/keyset.h"
+#include "cabdigest/keyset.h"
 
 Test(planted, leak)
 {

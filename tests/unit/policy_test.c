@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "digest/replay/policy.h"
 
 typedef struct subject {

@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "digest/ranking.h"
+#include "cabdigest/ranking.h"
 
 enum { PENALTY = 3 };
 

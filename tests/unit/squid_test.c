@@ -1,6 +1,6 @@
 #include <criterion/criterion.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "plugin/squid/audit.h"
 
 enum { NOW = 1704153600 }; /* Tue, 02 Jan 2024 00:00:00 GMT */

@@ -1,8 +1,8 @@
 /* What a replica does with messages that are wrong. */
 #include <criterion/criterion.h>
 
-#include "digest/mix.h"
-#include "digest/wire.h"
+#include "digest/core/mix.h"
+#include "digest/core/wire.h"
 #include "tests/unit/pair.h"
 
 static pair both;

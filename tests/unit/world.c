@@ -4,7 +4,7 @@
 #include <math.h>
 #include <stdlib.h>
 
-#include "digest/mix.h"
+#include "digest/core/mix.h"
 #include "tests/unit/pair.h"
 
 enum {

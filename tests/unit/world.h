@@ -5,9 +5,9 @@
 #ifndef TESTS_WORLD_H
 #define TESTS_WORLD_H
 
-#include "digest/journal.h"
-#include "digest/publisher.h"
-#include "digest/replica.h"
+#include "cabdigest/journal.h"
+#include "cabdigest/publisher.h"
+#include "cabdigest/replica.h"
 
 enum { WORLD_NODES = 12, WORLD_OBJECTS = 8000, WORLD_STEP_MS = 100 };
 

@@ -2,7 +2,7 @@
 #ifndef REPLAY_FORMAT_H
 #define REPLAY_FORMAT_H
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 #include "digest/replay/log/roles.h"
 #include "digest/replay/log/timestamp.h"
 #include "digest/util/lines.h"

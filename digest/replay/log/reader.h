@@ -2,7 +2,7 @@
 #ifndef REPLAY_READER_H
 #define REPLAY_READER_H
 
-#include "digest/buf.h"
+#include "cabdigest/buf.h"
 #include "digest/replay/log/format.h"
 #include "digest/replay/log/trace.h"
 

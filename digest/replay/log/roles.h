@@ -2,7 +2,7 @@
 #ifndef REPLAY_ROLES_H
 #define REPLAY_ROLES_H
 
-#include "digest/error.h"
+#include "cabdigest/error.h"
 #include "digest/replay/log/scan.h"
 
 typedef enum role {

@@ -2,7 +2,7 @@
 #ifndef REPLAY_TRACE_H
 #define REPLAY_TRACE_H
 
-#include "digest/key.h"
+#include "cabdigest/key.h"
 #include "digest/util/options.h"
 #include "digest/util/slice.h"
 

@@ -1,0 +1,108 @@
+#include "digest/cab/bloom.h"
+
+#include <endian.h>
+#include <inttypes.h>
+
+#include "digest/core/bits.h"
+#include "digest/core/pages.h"
+
+enum { BITS_PER_BRANCH = 4 };
+
+bool cd_bloom_init(cd_bloom *bloom, uint32_t size_bits, uint32_t hashes)
+{
+    *bloom = (cd_bloom){.size_bits = size_bits, .hashes = hashes};
+    bloom->words = cd_pages_new(cd_bloom_bytes(size_bits));
+    return bloom->words != NULL;
+}
+
+void cd_bloom_free(cd_bloom *bloom)
+{
+    cd_pages_free(bloom->words, cd_bloom_bytes(bloom->size_bits));
+    *bloom = (cd_bloom){0};
+}
+
+void cd_bloom_add(cd_bloom *bloom, const cd_key *key)
+{
+    for (uint32_t i = 0; i < bloom->hashes; i++) {
+        const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
+        cd_bloom_put_word(bloom, bit / 32, bloom->words[bit / 32] | UINT32_C(1) << bit % 32);
+    }
+}
+
+/*
+ * One bit is a coin toss, but several together are nearly always "no" for an absent key. The branch
+ * is then predicted, and the cache misses of one filter overlap with those of the next.
+ */
+bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key)
+{
+    uint32_t all = 1;
+    for (uint32_t i = 0; i < bloom->hashes; i++) {
+        const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
+        all &= bloom->words[bit / 32] >> bit % 32;
+        if (i % BITS_PER_BRANCH == BITS_PER_BRANCH - 1 && !all)
+            return false;
+    }
+    return all;
+}
+
+void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)
+{
+    const size_t count = cd_bloom_word_count(bloom->size_bits);
+    cd_buf_put_uint(body, bloom->size_bits, 4);
+    cd_buf_put_uint(body, bloom->hashes, 1);
+    uint8_t *to = cd_buf_extend(body, 4 * count);
+    for (size_t i = 0; to && i < count; i++) {
+        const uint32_t word = htole32(bloom->words[i] ^ (flips ? flips[i] : 0));
+        memcpy(to + 4 * i, &word, 4);
+    }
+}
+
+bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_t body_bytes,
+                     cd_error *err)
+{
+    if (start.len < CD_BLOOM_HEADER_BYTES && start.len < body_bytes)
+        return true;
+    const uint32_t size_bits = (uint32_t)cd_span_uint(&start, 4);
+    const uint32_t hashes = (uint32_t)cd_span_uint(&start, 1);
+    if (start.failed || size_bits == 0 || hashes == 0 || hashes > CD_BLOOM_MAX_HASHES ||
+        body_bytes != CD_BLOOM_HEADER_BYTES + cd_bloom_bytes(size_bits))
+        return CD_FAIL(err, CD_CORRUPT,
+                       "corrupt digest: %zu bytes are no Bloom filter of %" PRIu32
+                       " bits and %" PRIu32 " hashes",
+                       body_bytes, size_bits, hashes);
+    if (!bloom->words && !cd_bloom_init(bloom, size_bits, hashes))
+        return CD_FAIL_MEMORY(err);
+    uint64_t sum = bloom->sum;
+    for (size_t i = *done_words; i < start.len / 4; i++) {
+        uint32_t word;
+        memcpy(&word, start.data + 4 * i, 4);
+        bloom->words[i] = le32toh(word);
+        sum += bloom->words[i] * cd_mix(i);
+    }
+    bloom->sum = sum;
+    *done_words = (uint32_t)(start.len / 4);
+    return true;
+}
+
+/* Inverts the bits that a patch names, up to its first fault. */
+static bool flip_named_bits(cd_bloom *bloom, cd_span body)
+{
+    cd_bit_reader reader = {.next = body.data, .end = body.data + body.len};
+    const unsigned shift = cd_bits_get(&reader, CD_BLOOM_SHIFT_BITS);
+    uint64_t gap;
+    for (uint64_t bit = 0; cd_bits_get_rice(&reader, shift, &gap); bit++) {
+        if (gap >= bloom->size_bits - bit)
+            return false;
+        bit += gap;
+        cd_bloom_put_word(bloom, bit / 32, bloom->words[bit / 32] ^ UINT32_C(1) << bit % 32);
+    }
+    return !reader.failed;
+}
+
+bool cd_bloom_patch(cd_bloom *bloom, cd_span body, cd_error *err)
+{
+    if (flip_named_bits(bloom, body))
+        return true;
+    flip_named_bits(bloom, body); /* stops at the same fault, so it undoes the first pass */
+    return CD_FAIL(err, CD_CORRUPT, "corrupt patch: it is cut short or names a bit past the end");
+}

@@ -1,0 +1,419 @@
+/* The `cab` strategy: a Bloom filter, sized and refreshed by the CAB controller. */
+#include <math.h>
+#include <stdlib.h>
+
+#include "digest/cab/cab.h"
+#include "digest/cab/counting.h"
+#include "digest/core/kind.h"
+#include "digest/core/wire.h"
+
+enum { KEYS_PER_SLICE = 16384, KEYS_PER_LOAD = 256, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
+
+typedef struct source {
+    const cd_setting *setting;
+    cd_cab_choice choice;
+    cd_counting *filter; /* what readers hold, and the changes since */
+
+    /* During a resize. Readers keep the old filter until the new one is built and paid for. */
+    cd_counting *next;
+    unsigned next_shards; /* how many shards of the key set are in it */
+    bool next_built;
+    bool next_attempted;
+
+    uint64_t waited;          /* requests since an update was last due */
+    bool overdue;             /* policing dropped that one */
+    uint32_t attempted_flips; /* how many of the pending flips it had */
+    bool drafted_next;
+
+    /* Evidence from this segment. */
+    double attempted_bits;
+    uint64_t full_updates;
+} source;
+
+static bool on_wire(const source *s)
+{
+    return s->setting->config.accounting == CD_ACCOUNT_WIRE;
+}
+
+static bool is_static(const source *s)
+{
+    return s->setting->config.static_size_bits > 0;
+}
+
+/* Prices, in bits. On the wire they are estimates; the publisher charges the true one. */
+
+static double full_framing_bits(const source *s)
+{
+    const int last_word_bits = 32;
+    return on_wire(s) ? 8 * (CD_WIRE_FULL_FRAMING_BYTES + CD_BLOOM_HEADER_BYTES) + last_word_bits
+                      : 0;
+}
+
+static double full_price(const source *s, const cd_counting *filter)
+{
+    return filter->published.size_bits + full_framing_bits(s);
+}
+
+static double model_patch_price(const source *s, uint32_t flips)
+{
+    return flips * log2(s->filter->published.size_bits);
+}
+
+static double patch_price(const source *s, uint32_t flips)
+{
+    if (!on_wire(s) || flips == 0)
+        return model_patch_price(s, flips);
+    const double body_bits = cd_counting_patch_bits(s->filter, flips);
+    return body_bits + 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8));
+}
+
+/* The paper's rule. It decides the regime even though patches are packed tighter on the wire. */
+static bool calls_for_full(const source *s, uint32_t flips)
+{
+    return model_patch_price(s, flips) >= s->filter->published.size_bits;
+}
+
+/* Resizing. */
+
+static bool next_is_built(const source *s)
+{
+    return s->next && s->next_built;
+}
+
+/* Keys on their way into a filter. */
+typedef struct load {
+    cd_counting *filter;
+    size_t count;
+    cd_key keys[KEYS_PER_LOAD];
+} load;
+
+static void unload(load *l)
+{
+    cd_counting_load(l->filter, l->keys, l->count);
+    l->count = 0;
+}
+
+static void add_to_load(void *context, const cd_entry *entry)
+{
+    load *l = context;
+    l->keys[l->count++] = entry->key;
+    if (l->count == KEYS_PER_LOAD)
+        unload(l);
+}
+
+static bool build_slice(source *s)
+{
+    if (s->next_shards == 0 && cd_counting_warm(s->next))
+        return true;
+    load l = {.filter = s->next};
+    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
+        keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_load, &l);
+    unload(&l);
+    s->next_built = s->next_shards == CD_SHARDS && !cd_counting_finish_load(s->next);
+    return !s->next_built;
+}
+
+static bool work(void *self)
+{
+    source *s = self;
+    return s->next && !next_is_built(s) && build_slice(s);
+}
+
+static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t hashes)
+{
+    return filter && filter->published.size_bits == size_bits && filter->published.hashes == hashes;
+}
+
+static uint32_t hashes_for(const source *s, uint32_t size_bits)
+{
+    const uint32_t hashes = cd_cab_hashes(size_bits, s->setting->capacity);
+    return hashes < CD_BLOOM_MAX_HASHES ? hashes : CD_BLOOM_MAX_HASHES;
+}
+
+/* If memory is short the old filter goes on serving, and the next choice tries again. */
+static void adopt(source *s, cd_cab_choice choice)
+{
+    const uint32_t hashes = hashes_for(s, choice.size_bits);
+    s->choice = choice;
+    if (has_shape(s->next, choice.size_bits, hashes))
+        return;
+    cd_counting_free(s->next);
+    s->next = has_shape(s->filter, choice.size_bits, hashes)
+                  ? NULL
+                  : cd_counting_new(choice.size_bits, hashes);
+    s->next_shards = 0;
+    s->next_built = s->next_attempted = false;
+    work(s);
+}
+
+/* The controller. */
+
+static cd_cab_params params_of(const source *s)
+{
+    return (cd_cab_params){.capacity = s->setting->capacity,
+                           .budget_bits = s->setting->budget.request_bits,
+                           .miss_penalty = s->setting->config.miss_penalty,
+                           .framing_bits = full_framing_bits(s)};
+}
+
+static void end_segment(void *self)
+{
+    source *s = self;
+    const cd_tally *segment = &s->setting->segment;
+    const double requests = (double)segment->requests;
+    const cd_cab_params params = params_of(s);
+    const cd_cab_evidence seen = {
+        .full_updates = s->full_updates,
+        .false_positives = (double)segment->false_positives / requests,
+        .false_negatives = (double)segment->false_negatives / requests,
+        .attempted_bits = s->attempted_bits / requests,
+    };
+    if (!is_static(s))
+        adopt(s, cd_cab_step(&params, s->choice, &seen));
+    s->attempted_bits = 0;
+    s->full_updates = 0;
+}
+
+static void retune(void *self, uint32_t old_capacity)
+{
+    source *s = self;
+    const cd_cab_params params = params_of(s);
+    if (!is_static(s))
+        adopt(s, cd_cab_rescale(&params, s->choice, old_capacity));
+}
+
+/*
+ * Notes what an update that is due would cost without policing. Flips that an earlier, dropped
+ * update already asked for are not counted again.
+ */
+static void note_attempt(source *s)
+{
+    const uint32_t flips = s->filter->flips;
+    const uint32_t fresh = flips > s->attempted_flips ? flips - s->attempted_flips : 0;
+    const bool full = calls_for_full(s, fresh);
+    s->attempted_bits += full ? full_price(s, s->filter) : patch_price(s, fresh);
+    s->full_updates += full;
+    s->attempted_flips = flips;
+}
+
+/* Updates. */
+
+static bool pending(const void *self)
+{
+    const source *s = self;
+    return s->filter->flips > 0 || next_is_built(s);
+}
+
+static bool draft_full(source *s, const cd_counting *filter, cd_draft *draft)
+{
+    if (full_price(s, filter) > draft->available_bits)
+        return false;
+    s->drafted_next = filter == s->next;
+    draft->full = true;
+    draft->model_bits = filter->published.size_bits;
+    cd_counting_encode_full(filter, &draft->body);
+    return true;
+}
+
+static bool draft_patch(source *s, cd_draft *draft)
+{
+    if (s->filter->flips == 0 || patch_price(s, s->filter->flips) > draft->available_bits)
+        return false;
+    s->drafted_next = false;
+    draft->model_bits = model_patch_price(s, s->filter->flips);
+    cd_counting_encode_patch(s->filter, &draft->body);
+    return true;
+}
+
+static bool draft_on_request(source *s, cd_draft *draft)
+{
+    const bool due = s->waited >= s->choice.interval;
+    if (next_is_built(s) && !s->next_attempted) {
+        if (!due) /* a resized filter waits its turn, as in the paper, even after a drop */
+            return false;
+        s->attempted_bits += full_price(s, s->next); /* charged, but no evidence for mode 1 */
+        s->next_attempted = true;
+    } else if (due) {
+        note_attempt(s);
+    } else if (!s->overdue || s->waited % CD_CAB_MIN_INTERVAL != 0) {
+        return false;
+    }
+    if (due)
+        s->waited = 0;
+    s->overdue = pending(s); /* until commit() says otherwise */
+
+    bool drafted;
+    if (next_is_built(s))
+        drafted = draft_full(s, s->next, draft);
+    else if (calls_for_full(s, s->filter->flips))
+        drafted = draft_full(s, s->filter, draft);
+    else
+        drafted = draft_patch(s, draft);
+    draft->dropped = due && s->overdue && !drafted;
+    return drafted;
+}
+
+/* The cheaper of the two, unless a patch would keep both ends from their lookups for too long. */
+static bool draft_on_timer(source *s, cd_draft *draft)
+{
+    if (next_is_built(s) && draft_full(s, s->next, draft))
+        return true;
+    const uint32_t flips = s->filter->flips;
+    const bool too_slow = flips > QUICK_FLIPS && calls_for_full(s, flips);
+    if (!too_slow && patch_price(s, flips) < full_price(s, s->filter))
+        return draft_patch(s, draft);
+    return draft_full(s, s->filter, draft);
+}
+
+static bool draft_update(void *self, cd_occasion occasion, cd_draft *draft)
+{
+    return occasion == CD_ON_REQUEST ? draft_on_request(self, draft) : draft_on_timer(self, draft);
+}
+
+static void commit(void *self)
+{
+    source *s = self;
+    if (s->drafted_next) {
+        cd_counting_free(s->filter);
+        s->filter = s->next;
+        s->next = NULL;
+    }
+    cd_counting_commit(s->filter);
+    s->attempted_flips = 0;
+    s->overdue = pending(s);
+}
+
+/* Events. */
+
+static void add(void *self, cd_entry *entry)
+{
+    source *s = self;
+    cd_counting_add(s->filter, &entry->key);
+    if (s->next && cd_key_shard(&entry->key) < s->next_shards)
+        cd_counting_add(s->next, &entry->key);
+}
+
+static void remove_entry(void *self, const cd_entry *entry, cd_removal why)
+{
+    (void)why;
+    source *s = self;
+    cd_counting_remove(s->filter, &entry->key);
+    if (s->next && cd_key_shard(&entry->key) < s->next_shards)
+        cd_counting_remove(s->next, &entry->key);
+}
+
+static void request(void *self, const cd_key *key, cd_entry *held)
+{
+    (void)key;
+    (void)held;
+    ((source *)self)->waited++;
+}
+
+static void prefetch(const void *self, const cd_key *keys, size_t count)
+{
+    const source *s = self;
+    cd_counting_prefetch(s->filter, keys, count);
+    if (next_is_built(s))
+        cd_counting_prefetch(s->next, keys, count);
+}
+
+/* Life cycle. */
+
+static void destroy(void *self)
+{
+    source *s = self;
+    cd_counting_free(s->filter);
+    cd_counting_free(s->next);
+    free(s);
+}
+
+static void *create(const cd_setting *setting)
+{
+    source *s = calloc(1, sizeof *s);
+    if (!s)
+        return NULL;
+    s->setting = setting;
+    const cd_cab_params params = params_of(s);
+    s->choice = cd_cab_start(&params);
+    if (is_static(s)) {
+        s->choice.size_bits = setting->config.static_size_bits;
+        s->choice.interval = setting->config.static_interval;
+    }
+    s->filter = cd_counting_new(s->choice.size_bits, hashes_for(s, s->choice.size_bits));
+    if (s->filter)
+        return s;
+    destroy(s);
+    return NULL;
+}
+
+static const void *published(const void *self)
+{
+    return &((const source *)self)->filter->published;
+}
+
+static cd_tuning tuning(const void *self)
+{
+    const source *s = self;
+    return (cd_tuning){.size_bits = s->choice.size_bits,
+                       .hashes = hashes_for(s, s->choice.size_bits),
+                       .interval = s->choice.interval,
+                       .mode = s->choice.mode};
+}
+
+static void save(const void *self, cd_buf *out)
+{
+    const source *s = self;
+    cd_buf_put_uint(out, SAVED_FORMAT, 1);
+    cd_buf_put_uint(out, s->setting->capacity, 4);
+    cd_buf_put_uint(out, s->choice.size_bits, 4);
+    cd_buf_put_uint(out, s->choice.mode, 1);
+    cd_buf_put_uint(out, (uint64_t)fmin(s->attempted_bits, 0x1p63), 8);
+    cd_buf_put_uint(out, s->full_updates, 8);
+}
+
+static bool restore(void *self, cd_span saved)
+{
+    source *s = self;
+    const uint64_t format = cd_span_uint(&saved, 1);
+    const uint32_t capacity = (uint32_t)cd_span_uint(&saved, 4);
+    const uint32_t size_bits = (uint32_t)cd_span_uint(&saved, 4);
+    const uint64_t mode = cd_span_uint(&saved, 1);
+    const uint64_t attempted_bits = cd_span_uint(&saved, 8);
+    const uint64_t full_updates = cd_span_uint(&saved, 8);
+    if (saved.failed || format != SAVED_FORMAT || capacity == 0 || mode > CD_CAB_RETREAT)
+        return false;
+    s->attempted_bits = (double)attempted_bits;
+    s->full_updates = full_updates;
+    const cd_cab_params params = params_of(s);
+    const cd_cab_choice choice = {.size_bits = size_bits, .mode = (cd_cab_mode)mode};
+    if (!is_static(s))
+        adopt(s, cd_cab_rescale(&params, choice, capacity));
+    return true;
+}
+
+static const cd_source_ops source_ops = {
+    .create = create,
+    .destroy = destroy,
+    .add = add,
+    .remove = remove_entry,
+    .request = request,
+    .prefetch = prefetch,
+    .end_segment = end_segment,
+    .retune = retune,
+    .work = work,
+    .pending = pending,
+    .draft = draft_update,
+    .commit = commit,
+    .published = published,
+    .tuning = tuning,
+    .save = save,
+    .restore = restore,
+};
+
+const cd_kind cd_kind_cab = {
+    .strategy = "cab",
+    .structure = "Bloom filter",
+    .id = 1,
+    .source = &source_ops,
+    .copy = &cd_bloom_copy_ops,
+};

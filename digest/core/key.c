@@ -1,0 +1,167 @@
+#define OPENSSL_SUPPRESS_DEPRECATED /* for hash_text() */
+#include "cabdigest/key.h"
+
+#include <openssl/crypto.h>
+#include <openssl/evp.h>
+#include <openssl/md5.h>
+#include <stdlib.h>
+#include <strings.h>
+
+enum { METHOD_GET = 1, MAX_PLAIN_URL_BYTES = 1023 };
+
+struct cd_hasher {
+    EVP_MD *md5; /* fetched once: an implicit fetch costs more than the hash */
+    EVP_MD_CTX *context;
+
+    /* The last plain URL, after the method's byte. An admission often follows its request. */
+    size_t url_len;
+    cd_key key;
+    uint8_t text[1 + MAX_PLAIN_URL_BYTES];
+};
+
+cd_hasher *cd_hasher_new(cd_error *err)
+{
+    cd_hasher *hasher = calloc(1, sizeof *hasher);
+    if (!hasher || !(hasher->context = EVP_MD_CTX_new())) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    } else if (!(hasher->md5 = EVP_MD_fetch(NULL, "MD5", NULL))) {
+        cd_error_set(err, CD_UNSUPPORTED,
+                     "OpenSSL offers no MD5, which cache keys are made of; in FIPS mode, point "
+                     "OPENSSL_CONF at a file that loads the default provider");
+    } else {
+        return hasher;
+    }
+    cd_hasher_free(hasher);
+    return NULL;
+}
+
+void cd_hasher_free(cd_hasher *hasher)
+{
+    if (!hasher)
+        return;
+    EVP_MD_CTX_free(hasher->context);
+    EVP_MD_free(hasher->md5);
+    free(hasher);
+}
+
+/* Offsets into "scheme://user@host:port/rest". */
+typedef struct url_parts {
+    size_t authority; /* just after "://" */
+    size_t host;
+    size_t path;
+} url_parts;
+
+static bool split_url(const char *url, size_t len, url_parts *parts)
+{
+    size_t i = 0;
+    while (i < len && (url[i] | 0x20) >= 'a' && (url[i] | 0x20) <= 'z')
+        i++;
+    if (i == 0 || len - i < 3 || memcmp(url + i, "://", 3) != 0)
+        return false;
+    parts->authority = parts->host = i + 3;
+    for (i += 3; i < len && url[i] != '/' && url[i] != '?' && url[i] != '#'; i++)
+        if (url[i] == '@')
+            parts->host = i + 1;
+    parts->path = i;
+    return true;
+}
+
+static size_t default_port_len(const char *url, const url_parts *parts)
+{
+    static const char *const defaults[][2] = {
+        {"http://", ":80"}, {"https://", ":443"}, {"ftp://", ":21"}};
+    for (size_t i = 0; i < sizeof defaults / sizeof *defaults; i++) {
+        const size_t len = strlen(defaults[i][1]);
+        if (parts->path - parts->host > len &&
+            memcmp(url + parts->path - len, defaults[i][1], len) == 0 &&
+            strncasecmp(url, defaults[i][0], parts->authority) == 0)
+            return len;
+    }
+    return 0;
+}
+
+static void hash_lower(EVP_MD_CTX *context, const char *text, size_t len)
+{
+    uint8_t chunk[64];
+    while (len > 0) {
+        const size_t count = len < sizeof chunk ? len : sizeof chunk;
+        for (size_t i = 0; i < count; i++)
+            chunk[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
+        EVP_DigestUpdate(context, chunk, count);
+        text += count;
+        len -= count;
+    }
+}
+
+static cd_key hash_in_pieces(cd_hasher *hasher, const char *url, size_t len)
+{
+    static const uint8_t method_get = METHOD_GET;
+    EVP_MD_CTX *context = hasher->context;
+    cd_key key = {{0}};
+    if (!EVP_DigestInit_ex2(context, hasher->md5, NULL))
+        return key; /* out of memory: a wrong key costs one wrong hint */
+    EVP_DigestUpdate(context, &method_get, 1);
+
+    url_parts parts = {0};
+    if (split_url(url, len, &parts)) {
+        hash_lower(context, url, parts.authority); /* Squid leaves user names out, and so do we */
+        hash_lower(context, url + parts.host,
+                   parts.path - parts.host - default_port_len(url, &parts));
+        if (parts.path == len || url[parts.path] != '/')
+            EVP_DigestUpdate(context, "/", 1);
+    }
+    EVP_DigestUpdate(context, url + parts.path, len - parts.path);
+    EVP_DigestFinal_ex(context, key.bytes, NULL);
+    return key;
+}
+
+/* Whether this is one of the usual URLs, which hash_in_pieces() would take as they stand. */
+static bool is_plain(const char *url, size_t len)
+{
+    if (len <= 8 || len > MAX_PLAIN_URL_BYTES)
+        return false;
+    size_t i = memcmp(url, "http://", 7) == 0 ? 7 : memcmp(url, "https://", 8) == 0 ? 8 : len;
+    while (i < len && (url[i] > 'Z' || (url[i] >= '-' && url[i] <= '9' && url[i] != '/')))
+        i++;
+    return i < len && url[i] == '/';
+}
+
+/* EVP allocates for each hash, which costs more than half as much as hashing a short URL. */
+static void hash_text(cd_hasher *hasher)
+{
+#ifdef OPENSSL_NO_DEPRECATED_3_0
+    hasher->key = hash_in_pieces(hasher, (const char *)hasher->text + 1, hasher->url_len);
+#else
+    MD5_CTX context;
+    MD5_Init(&context);
+    MD5_Update(&context, hasher->text, 1 + hasher->url_len);
+    MD5_Final(hasher->key.bytes, &context);
+#endif
+}
+
+cd_key cd_key_of_url(cd_hasher *hasher, const char *url, size_t len)
+{
+    if (len > 0 && len == hasher->url_len && memcmp(hasher->text + 1, url, len) == 0)
+        return hasher->key;
+    if (!is_plain(url, len))
+        return hash_in_pieces(hasher, url, len);
+    hasher->text[0] = METHOD_GET;
+    memcpy(hasher->text + 1, url, len);
+    hasher->url_len = len;
+    hash_text(hasher);
+    return hasher->key;
+}
+
+bool cd_key_from_hex(const char *hex, size_t len, cd_key *key)
+{
+    if (len != CD_KEY_HEX_LEN)
+        return false;
+    for (size_t i = 0; i < CD_KEY_BYTES; i++) {
+        const int high = OPENSSL_hexchar2int((unsigned char)hex[2 * i]);
+        const int low = OPENSSL_hexchar2int((unsigned char)hex[2 * i + 1]);
+        if (high < 0 || low < 0)
+            return false;
+        key->bytes[i] = (uint8_t)(high << 4 | low);
+    }
+    return true;
+}

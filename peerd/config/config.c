@@ -1,0 +1,265 @@
+#include "peerd/config/config.h"
+
+#include <grp.h>
+#include <limits.h>
+#include <pwd.h>
+#include <stdlib.h>
+#include <strings.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "peerd/config/config_file.h"
+#include "plugin/client/connect.h"
+
+static bool parse_name(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    return name_parse(slice_of(text), field, err);
+}
+
+static bool parse_capacity(const option *opt, const char *text, void *field, cd_error *err)
+{
+    if (strcasecmp(text, "auto") != 0)
+        return option_count.parse(opt, text, field, err);
+    *(uint64_t *)field = CD_CAPACITY_AUTO;
+    return true;
+}
+
+static bool parse_socket(const option *opt, const char *text, void *field, cd_error *err)
+{
+    const size_t limit = sizeof(struct sockaddr_un){0}.sun_path - 1;
+    if (strlen(text) > limit)
+        return CD_FAIL(err, CD_INVALID,
+                       "is longer than the %zu bytes that a socket's path may have", limit);
+    return option_text.parse(opt, text, field, err);
+}
+
+static void release_socket(void *field)
+{
+    option_text.release(field);
+}
+
+static bool parse_mode(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    uint64_t mode;
+    if (!slice_to_uint(slice_of(text), 8, &mode) || mode > 0777)
+        return CD_FAIL(err, CD_INVALID, "is not a mode in octal; write one like 0660");
+    *(mode_t *)field = (mode_t)mode;
+    return true;
+}
+
+static bool parse_owner(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    file_owner *owner = field;
+    slice group = slice_of(text);
+    const slice user = slice_until(&group, ':');
+    char name[128];
+    snprintf(name, sizeof name, "%.*s", SLICE_ARG(user));
+    uint64_t uid = (uid_t)-1;
+    uint64_t gid = (gid_t)-1;
+    const struct passwd *known_user = user.len > 0 ? getpwnam(name) : NULL;
+    if (user.len > 0 && !known_user && !slice_to_uint(user, 10, &uid))
+        return CD_FAIL(err, CD_INVALID, "names no user of this system");
+    owner->user = known_user ? known_user->pw_uid : (uid_t)uid;
+    const struct group *known_group = group.len > 0 ? getgrnam(group.at) : NULL;
+    if (group.len > 0 && !known_group && !slice_to_uint(group, 10, &gid))
+        return CD_FAIL(err, CD_INVALID, "names no group of this system");
+    owner->group = known_group ? known_group->gr_gid : (gid_t)gid;
+    return true;
+}
+
+static const option_type mode_type = {parse_mode, NULL};
+static const option_type owner_type = {parse_owner, NULL};
+static const option_type name_type = {parse_name, NULL};
+static const option_type capacity_type = {parse_capacity, NULL};
+static const option_type socket_type = {parse_socket, release_socket};
+
+#define AT(field) offsetof(config, field)
+
+static const option command_options[] = {
+    {"config", "FILE", &option_text, AT(file), .letter = 'c', .flag_only = true,
+     .help = "Read settings from FILE; flags override it"},
+    {"check", NULL, &option_switch, AT(check), .flag_only = true,
+     .help = "Check the settings and exit"},
+    {"help", NULL, &option_switch, AT(help), .letter = 'h', .flag_only = true,
+     .help = "Print this help"},
+    {"version", NULL, &option_switch, AT(version), .flag_only = true, .help = "Print the version"},
+    {0},
+};
+
+static const option node_options[] = {
+    {"name", "NAME", &name_type, AT(name), .help = "This node's name (default the host's)"},
+    {"listen", "ADDR:PORT", &option_endpoint, AT(listen), "127.0.0.1:3129",
+     "Where siblings fetch this node's digest"},
+    {"socket", "PATH", &socket_type, AT(socket_path), PEERD_DEFAULT_SOCKET,
+     "The unix socket for the proxy and digestctl"},
+    {"socket-owner", "USER[:GROUP]", &owner_type, AT(socket_owner),
+     .help =
+         "The socket's owner. That user and group may change things, as root and peerd's own may"},
+    {"socket-mode", "MODE", &mode_type, AT(socket_mode), "0666",
+     "The socket's mode. Whoever else can open it may only ask questions"},
+    {"state-dir", "DIR", &option_text, AT(state_dir),
+     .help = "Where to keep the keys, the purges and the controller's state across restarts"},
+    {0},
+};
+
+static const option sibling_options[] = {
+    {"sibling", "NAME=URL[,proxy=HOST:PORT][,icp=PORT][,cost=N][,digest=squid]", &option_siblings,
+     AT(live.siblings),
+     .help =
+         "A sibling to follow; repeat it. Its proxy defaults to the URL's host, on ports 3128 "
+         "and 3130, and the cost of asking it to 1. With digest=squid it is a Squid with no peerd"},
+    {"sibling-dns", "URL[,proxy=PORT][,icp=PORT][,cost=N]", &option_sibling_names,
+     AT(live.sibling_names),
+     .help = "Follow every address of the URL's host name, except this node's own; it may repeat"},
+    {"resolve-interval", "SECONDS", &option_number, AT(live.resolve_s), "5",
+     "How often to look those names up", .min = 0.1, .max = 86400},
+    {"silence", "SECONDS", &option_number, AT(live.silence_s), "10",
+     "Stop naming a sibling that has been silent this long", .min = 3, .max = 86400},
+    {"poll-interval", "SECONDS", &option_number, AT(live.poll_s), "60",
+     "How often to ask a sibling with no peerd for a newer digest", .min = 0.1, .max = 86400},
+    {"purge-hold", "SECONDS", &option_count, AT(live.purge_hold_s), "604800",
+     "How long after a purge no sibling is named for that object", .min = 1, .max = 1e9},
+    {"max-purges", "N", &option_count, AT(live.max_purges), "1M",
+     "Purges to remember; past this the oldest are forgotten", .min = 1000, .max = 1e9},
+    {0},
+};
+
+static const option budget_options[] = {
+    {"budget", "BYTES", &option_number, AT(live.budget_bytes), "2.5",
+     "Bytes on each sibling's link for each request that the proxy serves", .min = 0.001,
+     .max = 1e9},
+    {"idle-rate", "BYTES", &option_number, AT(live.idle_bytes_per_s), "64",
+     "Bytes a second on top of the budget, for heartbeats and a quiet node's changes", .max = 1e12},
+    {"full-digests", "N", &option_count, AT(live.full_digests_per_minute), "600",
+     "Full digests a minute for readers that join or poll", .min = 1, .max = 1e6},
+    {0},
+};
+
+static const option access_options[] = {
+    {"secret-file", "FILE", &option_text, AT(live.secret_file),
+     .help = "The secret that siblings must prove to each other; two lines during a rotation"},
+    {"allow", "NETWORK,...", &option_networks, AT(live.allow),
+     .help = "Serve only these addresses; it may repeat"},
+    {"insecure", NULL, &option_switch, AT(live.insecure),
+     .help = "Listen beyond loopback with neither a secret nor an allow-list"},
+    {0},
+};
+
+static const option tls_options[] = {
+    {"tls-cert", "FILE", &option_text, AT(tls_cert),
+     .help = "Serve HTTPS with this certificate, and show it to siblings"},
+    {"tls-key", "FILE", &option_text, AT(tls_key), .help = "Its private key"},
+    {"tls-ca", "FILE", &option_text, AT(tls_ca),
+     .help = "Trust these authorities alone, and have readers show a certificate from one"},
+    {"plain-listen", "ADDR:PORT", &option_endpoint, AT(plain_listen),
+     .help = "A second port, without TLS, for this node's proxy, stock Squids and monitoring"},
+    {0},
+};
+
+static const option digest_options[] = {
+    {"strategy", "NAME", &option_choice, AT(strategy), "cab", "The kind of digest to publish",
+     .choice = cd_publisher_strategy},
+    {"capacity", "N|auto", &capacity_type, AT(capacity), "auto", "How many objects the cache holds",
+     .min = 1, .max = CD_MAX_CAPACITY},
+    {"miss-penalty", "M", &option_number, AT(miss_penalty), "3",
+     "The cost of going to the origin, where asking a sibling costs 1", .min = 1, .max = 1e6},
+    {"segment-time", "SECONDS", &option_number, AT(segment_s), "600",
+     "Let the controller decide this often, given enough requests; 0 waits for whole segments",
+     .max = 1e7},
+    {0},
+};
+
+static const option limit_options[] = {
+    {"max-digest", "BYTES", &option_count, AT(max_digest_bytes), "256M",
+     "The largest digest to accept, as sent and as inflated", .min = 1000, .max = 4e9},
+    {"max-connections", "N", &option_count, AT(max_connections), "4096",
+     "Connections at once, on each port and on the socket", .min = 1, .max = 100000},
+    {"idle-timeout", "SECONDS", &option_count, AT(idle_timeout_s), "30",
+     "Close an HTTP connection that neither sends nor reads for this long", .min = 1, .max = 86400},
+    {0},
+};
+
+enum { OWN_GROUPS = 8 };
+
+typedef struct group_list {
+    option_group at[OWN_GROUPS + MAX_PLUGINS + 1];
+} group_list;
+
+static group_list groups_of(config *c)
+{
+    group_list groups = {{{"Options", command_options, c},
+                          {"The node", node_options, c, &c->fixed},
+                          {"Siblings (reloadable)", sibling_options, c},
+                          {"The budget (reloadable)", budget_options, c},
+                          {"Access (reloadable)", access_options, c},
+                          {"TLS", tls_options, c, &c->fixed},
+                          {"The digest", digest_options, c, &c->fixed},
+                          {"Limits", limit_options, c, &c->fixed}}};
+    for (size_t i = 0; plugin_at(i) && c->plugin_settings[i]; i++)
+        groups.at[OWN_GROUPS + i] = (option_group){plugin_at(i)->title, plugin_at(i)->options,
+                                                   c->plugin_settings[i], &c->fixed};
+    return groups;
+}
+
+static bool start_from_defaults(config *c, cd_error *err)
+{
+    *c = (config){.socket_owner = {(uid_t)-1, (gid_t)-1}};
+    for (size_t i = 0; plugin_at(i); i++)
+        if (!(c->plugin_settings[i] = calloc(1, plugin_at(i)->settings_bytes)))
+            return CD_FAIL_MEMORY(err);
+    char host[HOST_NAME_MAX + 1] = "";
+    gethostname(host, HOST_NAME_MAX);
+    if (!name_parse((slice){host, strcspn(host, ".")}, c->name, NULL))
+        name_parse(slice_of("peerd"), c->name, NULL);
+    return options_preset(groups_of(c).at, err);
+}
+
+static bool apply_flags(config *c, int argc, char **argv, cd_error *err)
+{
+    int first;
+    if (!options_parse(groups_of(c).at, argc, argv, &first, err))
+        return false;
+    return first == argc || CD_FAIL(err, CD_INVALID, "\"%s\" is not an option", argv[first]);
+}
+
+bool config_load(config *c, int argc, char **argv, bool *misused, cd_error *err)
+{
+    *misused = true;
+    if (!start_from_defaults(c, err) || !apply_flags(c, argc, argv, err))
+        return false;
+    if (!c->file || c->help || c->version)
+        return true;
+
+    /* Only now is the file known, and the flags must come after it. */
+    config flags = *c;
+    *misused = false;
+    const bool ok = start_from_defaults(c, err) &&
+                    config_file_read(flags.file, groups_of(c).at, err) &&
+                    apply_flags(c, argc, argv, err);
+    config_free(&flags);
+    return ok;
+}
+
+void config_free(config *c)
+{
+    options_release(groups_of(c).at);
+    text_list_free(&c->fixed);
+    for (size_t i = 0; i < MAX_PLUGINS; i++)
+        free(c->plugin_settings[i]);
+    *c = (config){0};
+}
+
+void config_print_help(FILE *out)
+{
+    config c;
+    fputs("Usage: peerd [OPTION]...\n"
+          "Publish a proxy's cache digest and follow those of its siblings.\n"
+          "Each option after the first four is also a key of the config file: budget = 2.5\n",
+          out);
+    if (start_from_defaults(&c, NULL))
+        options_print_help(groups_of(&c).at, out);
+    config_free(&c);
+}

@@ -1,0 +1,34 @@
+#include "peerd/config/guard.h"
+
+#include "digest/core/wire.h"
+#include "digest/util/log.h"
+
+static bool check_listener(const endpoint *where, const live_config *live, cd_error *err)
+{
+    socket_address address;
+    if (where->port == 0 || live->secrets.count > 0 || live->allow.count > 0 || live->insecure)
+        return true;
+    if (!endpoint_resolve(where, &address, err))
+        return false;
+    const ip_address ip = ip_of(&address.any);
+    return ip_is_loopback(&ip) ||
+           CD_FAIL(err, CD_INVALID,
+                   "refusing to listen on %s, beyond loopback, since a digest reveals what users "
+                   "have browsed; set secret-file or allow, or else insecure",
+                   endpoint_text(where).text);
+}
+
+bool guard_prepare(const config *c, live_config *live, cd_error *err)
+{
+    if (!c->tls_cert != !c->tls_key)
+        return CD_FAIL(err, CD_INVALID, "tls-cert and tls-key go together; set both");
+    const double heartbeat_bytes_per_s =
+        1000.0 * CD_WIRE_HEARTBEAT_BYTES / (double)cd_publisher_defaults().heartbeat_ms;
+    if (live->idle_bytes_per_s < heartbeat_bytes_per_s)
+        log_say(LOG_LEVEL_WARNING,
+                "idle-rate is under the %g bytes a second that heartbeats take, so siblings will "
+                "stop naming this node whenever it is quiet",
+                heartbeat_bytes_per_s);
+    return (!live->secret_file || secrets_load(live->secret_file, &live->secrets, err)) &&
+           check_listener(&c->listen, live, err) && check_listener(&c->plain_listen, live, err);
+}

@@ -1,0 +1,105 @@
+#include "peerd/config/secrets.h"
+
+#include <openssl/crypto.h>
+#include <openssl/evp.h>
+#include <openssl/rand.h>
+#include <sys/stat.h>
+
+#include "cabdigest/buf.h"
+#include "digest/util/lines.h"
+#include "digest/util/log.h"
+
+#define MAKE_ONE "make one with `openssl rand -hex 32`"
+
+enum { ADVISED_LEN = 16 };
+
+static bool read_secrets(lines *file, secrets *out, cd_error *err)
+{
+    for (slice line; lines_next(file, &line, err); out->count++) {
+        if (out->count == MAX_SECRETS)
+            return CD_FAIL(err, CD_INVALID, "%s has more than %d secrets, at one to a line",
+                           lines_name(file), MAX_SECRETS);
+        if (!EVP_Digest(line.at, line.len, out->at[out->count].bytes, NULL, EVP_sha256(), NULL))
+            return CD_FAIL(err, CD_UNSUPPORTED, "OpenSSL offers no SHA-256");
+        if (line.len < ADVISED_LEN)
+            log_say(LOG_LEVEL_WARNING, "%s has a secret short enough to guess; " MAKE_ONE,
+                    lines_name(file));
+    }
+    return err->code == CD_OK &&
+           (out->count > 0 || CD_FAIL(err, CD_INVALID, "%s is empty; " MAKE_ONE, lines_name(file)));
+}
+
+bool secrets_load(const char *path, secrets *out, cd_error *err)
+{
+    *out = (secrets){0};
+    lines *file = lines_open(path, err);
+    const bool ok = file && read_secrets(file, out, err);
+    lines_close(file);
+    struct stat info;
+    if (!ok)
+        cd_error_prefix(err, "secret-file");
+    else if (stat(path, &info) == 0 && info.st_mode & S_IROTH)
+        log_say(LOG_LEVEL_WARNING, "every user can read %s; run chmod o-r on it", path);
+    return ok;
+}
+
+static token token_of(const uint8_t bytes[MAC_BYTES])
+{
+    token result;
+    for (size_t i = 0; i < MAC_BYTES; i++)
+        snprintf(result.text + 2 * i, 3, "%02x", bytes[i]);
+    return result;
+}
+
+token token_random(void)
+{
+    uint8_t bytes[MAC_BYTES];
+    return RAND_bytes(bytes, sizeof bytes) == 1 ? token_of(bytes) : (token){""};
+}
+
+token token_mac(const secret *key, slice message)
+{
+    uint8_t mac[MAC_BYTES];
+    return EVP_Q_mac(NULL, "HMAC", NULL, "SHA256", NULL, key->bytes, sizeof key->bytes,
+                     (const uint8_t *)message.at, message.len, mac, sizeof mac, NULL)
+               ? token_of(mac)
+               : (token){""};
+}
+
+bool token_matches(const token *expected, slice given)
+{
+    return expected->text[0] && given.len == sizeof expected->text - 1 &&
+           CRYPTO_memcmp(expected->text, given.at, given.len) == 0;
+}
+
+static token prove(const secret *key, const char *role, const exchange *e)
+{
+    cd_buf text = {0};
+    cd_buf_printf(&text, "%s\n%.*s\n%.*s\n%.*s", role, (int)e->challenge.len, e->challenge.at,
+                  (int)e->nonce.len, e->nonce.at, (int)e->path.len, e->path.at);
+    const token proof =
+        text.failed ? (token){""} : token_mac(key, (slice){(const char *)text.data, text.len});
+    cd_buf_free(&text);
+    return proof;
+}
+
+token proof_of_reader(const secret *key, const exchange *signed_part)
+{
+    return prove(key, "reader", signed_part);
+}
+
+token proof_of_publisher(const secret *key, const exchange *signed_part)
+{
+    return prove(key, "publisher", signed_part);
+}
+
+slice auth_parameter(const char *header, const char *name)
+{
+    slice rest = slice_of(header ? header : "");
+    while (rest.len > 0) {
+        slice word = slice_word(&rest);
+        if (slice_is(slice_until(&word, '='), name))
+            return slice_until(&word, ',');
+    }
+    return slice_of("");
+}

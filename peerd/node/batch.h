@@ -1,0 +1,32 @@
+/*
+ * Events that wait for a few dozen others. In a large cache each event misses the processor's cache
+ * several times, and only together can they overlap those misses.
+ */
+#ifndef PEERD_BATCH_H
+#define PEERD_BATCH_H
+
+#include "peerd/node/node.h"
+
+enum { BATCH_EVENTS = 64 };
+
+typedef enum batch_verb { BATCH_REQUEST, BATCH_ADD, BATCH_REMOVE } batch_verb;
+
+typedef struct batch_event {
+    batch_verb verb;
+    cd_outcome outcome; /* of a request */
+    uint32_t expires;   /* of an addition */
+} batch_event;
+
+/* All zeros is an empty one. */
+typedef struct batch {
+    size_t count;
+    cd_key keys[BATCH_EVENTS];
+    batch_event events[BATCH_EVENTS];
+} batch;
+
+void batch_put(batch *b, node *n, const cd_key *key, batch_event event);
+
+/* Applies what waits, in order. Call it before anything else may see or change the node. */
+void batch_apply(batch *b, node *n);
+
+#endif

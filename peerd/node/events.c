@@ -1,0 +1,142 @@
+#include "peerd/node/events.h"
+
+#include <time.h>
+
+#include "peerd/mesh/mesh.h"
+#include "peerd/state/state.h"
+
+enum { KEYS_PER_SLICE = 32768, HOLD_STEPS = 16 };
+
+static void out_of_memory(node *n)
+{
+    log_limited(&n->memory_log, LOG_LEVEL_ERROR, "out of memory: some events are lost");
+}
+
+static bool put(cd_keyset *set, const cd_key *key, uint32_t expires)
+{
+    return cd_keyset_put(set, key, expires, &(bool){false}) != NULL;
+}
+
+void node_add(node *n, const cd_key *key, uint32_t expires)
+{
+    n->counters.events++;
+    if (n->resync.listed && !listing_add(n->resync.listed, key))
+        node_abandon_resync(n);
+    const cd_entry *held = n->state ? cd_keyset_find(cd_publisher_keys(n->publisher), key) : NULL;
+    if (held && held->expires == expires)
+        return;
+    if (!cd_publisher_add(n->publisher, key, expires))
+        out_of_memory(n);
+    else if (n->state)
+        state_record(n->state, STATE_ADD, key, expires);
+}
+
+void node_remove(node *n, const cd_key *key, cd_removal why)
+{
+    n->counters.events++;
+    if (cd_publisher_remove(n->publisher, key, why) && n->state)
+        state_record(n->state, STATE_REMOVE, key, 0);
+}
+
+void node_request(node *n, const cd_key *key, cd_outcome outcome)
+{
+    n->counters.events++;
+    node_publish(n); /* for the request before this one, whose admission is now in */
+    cd_publisher_request(n->publisher, key, outcome);
+    if (outcome == CD_HIT && !cd_keyset_find(cd_publisher_keys(n->publisher), key))
+        n->counters.hits_unknown++;
+}
+
+static void ignore(void *context, const cd_entry *entry)
+{
+    (void)context, (void)entry;
+}
+
+/* Forgets the oldest holds in the key's shard, a sixteenth of the holding time at once. */
+static void make_room_for_hold(node *n, const cd_key *key, uint64_t now)
+{
+    const live_config *live = &n->config.live;
+    for (uint64_t step = 1; step <= HOLD_STEPS && cd_keyset_count(n->purged) >= live->max_purges;
+         step++) {
+        log_limited(
+            &n->purge_log, LOG_LEVEL_WARNING,
+            "forgetting old purges, whose objects siblings may now supply; raise max-purges");
+        cd_keyset_expire(n->purged, cd_key_shard(key),
+                         (uint32_t)(now + live->purge_hold_s * step / HOLD_STEPS), ignore, NULL);
+    }
+}
+
+void node_purge(node *n, const cd_key *key)
+{
+    const uint64_t now = (uint64_t)time(NULL);
+    const uint32_t until = (uint32_t)(now + n->config.live.purge_hold_s);
+    n->counters.purges++;
+    node_remove(n, key, CD_PURGED);
+    make_room_for_hold(n, key, now);
+    if (!put(n->purged, key, until))
+        out_of_memory(n);
+    else if (n->state)
+        state_record(n->state, STATE_PURGE, key, until);
+}
+
+void node_outcome(node *n, slice name, bool hit)
+{
+    mesh_note_outcome(n->mesh, name, hit);
+}
+
+size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    const cd_entry *hold = cd_keyset_find(n->purged, key);
+    const size_t count = hold && hold->expires > time(NULL) ? 0 : mesh_lookup(n->mesh, key, found);
+    n->counters.lookups++;
+    n->counters.lookups_named += count > 0;
+    return count;
+}
+
+void node_expire(node *n)
+{
+    const uint32_t now = (uint32_t)time(NULL);
+    cd_publisher_expire(n->publisher, now);
+    cd_keyset_expire(n->purged, n->purged_shard++ % CD_SHARDS, now, ignore, NULL);
+}
+
+void node_abandon_resync(node *n)
+{
+    listing_free(n->resync.listed);
+    n->resync = (resync){0};
+}
+
+void node_begin_resync(node *n)
+{
+    node_abandon_resync(n);
+    if (cd_keyset_count(cd_publisher_keys(n->publisher)) > 0) /* or there is nothing to sweep */
+        n->resync.listed = listing_new();
+}
+
+void node_end_resync(node *n)
+{
+    n->resync.sweeping = n->resync.listed != NULL;
+    node_sweep(n);
+}
+
+static void collect_key(void *keys, const cd_entry *entry)
+{
+    cd_buf_put(keys, &entry->key, sizeof entry->key);
+}
+
+bool node_sweep(node *n)
+{
+    resync *r = &n->resync;
+    if (!r->sweeping)
+        return false;
+    cd_buf unlisted = {0};
+    for (size_t keys = 0; keys < KEYS_PER_SLICE && r->shard < CD_SHARDS; r->shard++)
+        keys += listing_visit_unlisted(r->listed, cd_publisher_keys(n->publisher), r->shard,
+                                       collect_key, &unlisted);
+    for (size_t offset = 0; offset < unlisted.len; offset += sizeof(cd_key))
+        node_remove(n, (const cd_key *)(unlisted.data + offset), CD_EVICTED);
+    cd_buf_free(&unlisted);
+    if (r->shard == CD_SHARDS)
+        node_abandon_resync(n);
+    return r->sweeping;
+}

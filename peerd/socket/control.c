@@ -1,0 +1,233 @@
+#include "peerd/socket/control.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/queue.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#include "digest/util/splitter.h"
+#include "peerd/socket/commands.h"
+#include "plugin/client/connect.h"
+
+enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16, MAX_GROUPS = 256 };
+
+/* A client that does not read its replies is not read from, so both buffers stay small. */
+typedef struct client {
+    control *control;
+    int fd;
+    uv_poll_t poll;
+    int waiting_for;
+    session session;
+    splitter lines;
+    slice unread; /* of `input` */
+    LIST_ENTRY(client) link;
+    char input[READ_BYTES];
+} client;
+
+struct control {
+    node *node;
+    int fd;
+    uv_poll_t poll;
+    LIST_HEAD(, client) clients;
+    uint64_t client_count;
+    log_limit refusal_log;
+};
+
+static void on_client_closed(uv_handle_t *handle)
+{
+    client *c = handle->data;
+    close(c->fd);
+    splitter_free(&c->lines);
+    cd_buf_free(&c->session.replies);
+    free(c);
+}
+
+static void drop(client *c)
+{
+    commands_end(&c->session);
+    LIST_REMOVE(c, link);
+    c->control->client_count--;
+    uv_close((uv_handle_t *)&c->poll, on_client_closed);
+}
+
+static bool would_block(void)
+{
+    return errno == EAGAIN || errno == EINTR;
+}
+
+static void run_commands(client *c)
+{
+    slice line;
+    for (split_result result; c->session.replies.len < MAX_UNSENT_BYTES &&
+                              (result = splitter_next(&c->lines, &c->unread, &line));)
+        commands_run(&c->session, line, result == SPLIT_LINE);
+    batch_apply(&c->session.events, c->session.node);
+}
+
+static bool send_replies(client *c)
+{
+    cd_buf *replies = &c->session.replies;
+    if (replies->len == 0 || replies->failed)
+        return !replies->failed;
+    const ssize_t count = send(c->fd, replies->data, replies->len, MSG_NOSIGNAL);
+    if (count > 0)
+        cd_buf_consume(replies, (size_t)count);
+    return count >= 0 || would_block();
+}
+
+static bool serve(client *c)
+{
+    if (c->waiting_for == UV_READABLE) {
+        const ssize_t count = read(c->fd, c->input, sizeof c->input);
+        if (count <= 0)
+            return count < 0 && would_block();
+        c->unread = (slice){c->input, (size_t)count};
+    }
+    run_commands(c);
+    return send_replies(c);
+}
+
+static void on_client_ready(uv_poll_t *poll, int status, int events)
+{
+    (void)events;
+    client *c = poll->data;
+    if (status < 0 || !serve(c)) {
+        drop(c);
+        return;
+    }
+    const int next = c->session.replies.len > 0 || c->unread.len > 0 ? UV_WRITABLE : UV_READABLE;
+    if (next != c->waiting_for)
+        uv_poll_start(poll, c->waiting_for = next, on_client_ready);
+}
+
+static bool is_trusted_group(const config *c, gid_t group)
+{
+    return group == getegid() || group == c->socket_owner.group;
+}
+
+/* The proxy runs as a user of its own, so anyone who can open the socket may ask questions. */
+static bool may_change_things(const config *c, int fd)
+{
+    struct ucred peer;
+    socklen_t len = sizeof peer;
+    if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &len) != 0)
+        return false;
+    bool trusted = peer.uid == 0 || peer.uid == geteuid() || peer.uid == c->socket_owner.user ||
+                   is_trusted_group(c, peer.gid);
+    gid_t groups[MAX_GROUPS];
+    len = sizeof groups;
+    if (!trusted && getsockopt(fd, SOL_SOCKET, SO_PEERGROUPS, groups, &len) == 0)
+        for (size_t i = 0; i < len / sizeof *groups; i++)
+            trusted |= is_trusted_group(c, groups[i]);
+    return trusted;
+}
+
+static void on_connection(uv_poll_t *poll, int status, int events)
+{
+    (void)status, (void)events;
+    control *ctl = poll->data;
+    const int fd = accept4(ctl->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
+    if (fd < 0)
+        return;
+    client *c = ctl->client_count < ctl->node->config.max_connections ? calloc(1, sizeof *c) : NULL;
+    if (!c || uv_poll_init(poll->loop, &c->poll, fd) != 0) {
+        static const char refusal[] = "error too many connections; see max-connections\n";
+        send(fd, refusal, sizeof refusal - 1, MSG_NOSIGNAL);
+        log_limited(&ctl->refusal_log, LOG_LEVEL_WARNING,
+                    "refused a client on the socket; raise max-connections if it was wanted");
+        close(fd);
+        free(c);
+        return;
+    }
+    c->control = ctl;
+    c->fd = fd;
+    c->poll.data = c;
+    c->session = (session){.node = ctl->node, .trusted = may_change_things(&ctl->node->config, fd)};
+    LIST_INSERT_HEAD(&ctl->clients, c, link);
+    ctl->client_count++;
+    uv_poll_start(&c->poll, c->waiting_for = UV_READABLE, on_client_ready);
+}
+
+/* Removes the socket of a daemon that was killed, and nothing else. */
+static bool clear_path(const char *path, cd_error *err)
+{
+    struct stat info;
+    if (lstat(path, &info) != 0)
+        return true;
+    if (!S_ISSOCK(info.st_mode))
+        return CD_FAIL(err, CD_IO, "%s exists and is not a socket; choose another path", path);
+    const int fd = peerd_connect(path);
+    if (fd < 0 && errno == ECONNREFUSED) {
+        unlink(path);
+        return true;
+    }
+    if (fd >= 0)
+        close(fd);
+    return CD_FAIL(err, CD_IO, "%s is in use; is another peerd running?", path);
+}
+
+/* Nobody can connect before listen(), so the owner and mode are in place by then. */
+static bool open_to_clients(int fd, const config *c, cd_error *err)
+{
+    const char *path = c->socket_path;
+    if (chown(path, c->socket_owner.user, c->socket_owner.group) != 0)
+        return CD_FAIL(err, CD_IO,
+                       "cannot give %s to socket-owner: %s; without root, name only a group that "
+                       "peerd's user is in, as :GROUP",
+                       path, strerror(errno));
+    return (chmod(path, c->socket_mode) == 0 && listen(fd, SOMAXCONN) == 0) ||
+           CD_FAIL(err, CD_IO, "cannot listen on %s: %s", path, strerror(errno));
+}
+
+static bool listen_on(control *ctl, const config *c, cd_error *err)
+{
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    snprintf(address.sun_path, sizeof address.sun_path, "%s", c->socket_path);
+    if (strcmp(c->socket_path, PEERD_DEFAULT_SOCKET) == 0)
+        mkdir(PEERD_RUN_DIRECTORY, 0755);
+    ctl->fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (ctl->fd < 0 || bind(ctl->fd, (const struct sockaddr *)&address, sizeof address) != 0)
+        cd_error_set(err, CD_IO, "cannot listen on %s: %s%s", c->socket_path, strerror(errno),
+                     errno == ENOENT ? "; create its directory, or set socket" : "");
+    else if (open_to_clients(ctl->fd, c, err))
+        return true;
+    else
+        unlink(c->socket_path);
+    if (ctl->fd >= 0)
+        close(ctl->fd);
+    return false;
+}
+
+control *control_start(node *n, cd_error *err)
+{
+    const char *path = n->config.socket_path;
+    control *ctl = calloc(1, sizeof *ctl);
+    if (!(ctl ? clear_path(path, err) && listen_on(ctl, &n->config, err) : CD_FAIL_MEMORY(err))) {
+        free(ctl);
+        return NULL;
+    }
+    ctl->node = n;
+    ctl->poll.data = ctl;
+    uv_poll_init(&n->loop, &ctl->poll, ctl->fd);
+    uv_poll_start(&ctl->poll, UV_READABLE, on_connection);
+    return ctl;
+}
+
+static void on_control_closed(uv_handle_t *handle)
+{
+    control *ctl = handle->data;
+    close(ctl->fd);
+    free(ctl);
+}
+
+void control_stop(control *c)
+{
+    if (!c)
+        return;
+    while (!LIST_EMPTY(&c->clients))
+        drop(LIST_FIRST(&c->clients));
+    unlink(c->node->config.socket_path);
+    uv_close((uv_handle_t *)&c->poll, on_control_closed);
+}

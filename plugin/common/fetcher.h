@@ -1,0 +1,23 @@
+/* libcurl's multi interface, driven by our loop. */
+#ifndef PLUGIN_FETCHER_H
+#define PLUGIN_FETCHER_H
+
+#include <curl/curl.h>
+#include <uv.h>
+
+#include "cabdigest/error.h"
+
+typedef struct fetcher fetcher;
+
+/* `owner` is the transfer's CURLOPT_PRIVATE. The transfer has yet to be removed. */
+typedef void fetch_done(void *owner, CURLcode result);
+
+fetcher *fetcher_new(uv_loop_t *loop, fetch_done *done, cd_error *err);
+/* Remove all transfers first. Accepts NULL. */
+void fetcher_free(fetcher *f);
+
+bool fetcher_add(fetcher *f, CURL *transfer);
+/* Not from within one of libcurl's callbacks. */
+void fetcher_remove(fetcher *f, CURL *transfer);
+
+#endif

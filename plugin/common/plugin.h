@@ -1,0 +1,151 @@
+/*
+ * What peerd and the code for one proxy know of each other. A plugin feeds the daemon its proxy's
+ * events, and writes that proxy's configuration. It runs on the daemon's loop, and must not block.
+ */
+#ifndef PLUGIN_PLUGIN_H
+#define PLUGIN_PLUGIN_H
+
+#include <jansson.h>
+#include <uv.h>
+
+#include "cabdigest/publisher.h"
+#include "digest/util/address.h"
+
+enum { MAX_NAME_LEN = 63, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
+
+enum { DEFAULT_PROXY_PORT = 3128, DEFAULT_ICP_PORT = 3130 };
+
+/* One sibling, as configured. Its name has only letters, digits and ".-_". */
+typedef struct sibling_spec {
+    char name[MAX_NAME_LEN + 1];
+    char url[MAX_URL_LEN + 1]; /* of its peerd, without a last slash */
+    bool discovered;           /* from DNS: `proxy` has the one address of that URL to connect to */
+    endpoint proxy;
+    uint16_t icp_port;
+    double cost; /* of asking it, where the origin costs the miss penalty */
+    const struct foreign_format
+        *foreign; /* set if it has no peerd, and `url` is its own digest's */
+} sibling_spec;
+
+/* This node, as configured now. Read it afresh each time; do not keep pointers into it. */
+typedef struct site {
+    const char *name;
+    const char *socket_path; /* absolute */
+    endpoint listen;
+    endpoint plain; /* where this host reaches our routes without TLS; port 0 if it cannot */
+    const sibling_spec *siblings;
+    size_t sibling_count;
+} site;
+
+typedef struct node node;
+
+/* The daemon, as a plugin sees it. It outlives the plugin. */
+typedef struct plugin_host {
+    node *node;
+    uv_loop_t *loop;
+    cd_hasher *hasher;
+    const site *site;
+
+    /* As the functions of cd_publisher. */
+    void (*add)(node *self, const cd_key *key, uint32_t expires);
+    void (*remove)(node *self, const cd_key *key, cd_removal why);
+    void (*request)(node *self, const cd_key *key, cd_outcome outcome);
+    const cd_keyset *(*keys)(const node *self);
+
+    /* Removes the key, and names no sibling for it for a while: theirs is the purged copy. */
+    void (*purge)(node *self, const cd_key *key);
+
+    /*
+     * For a feed that can list what its proxy has. At the end, every key that was not added since
+     * the beginning is removed, those from the state directory included. Beginning again restarts.
+     */
+    void (*begin_resync)(node *self);
+    void (*end_resync)(node *self);
+
+    /* The proxy asked a sibling that we had named, and did or did not get the object. */
+    void (*outcome)(node *self, slice sibling, bool hit);
+
+    /* The siblings that may have the key, best first. Returns how many. */
+    size_t (*lookup)(node *self, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
+} plugin_host;
+
+/*
+ * A GET or HEAD for a plugin's route. Both functions give NULL for what is absent. The values of a
+ * repeated header are joined by commas.
+ */
+typedef struct route_request {
+    const char *(*header)(const struct route_request *self, const char *name);
+    const char *(*argument)(const struct route_request *self, const char *name); /* decoded */
+    void *connection;
+} route_request;
+
+/* It starts as an empty 200. The daemon frees the buffers. */
+typedef struct route_reply {
+    unsigned status;
+    const char *type;
+    cd_buf headers; /* lines of "Name: value\n"; without Cache-Control it is no-store */
+    cd_buf body;
+    size_t pause_after; /* with `pause_ms`: send this much of the body, wait, then the rest */
+    uint32_t pause_ms;
+} route_reply;
+
+typedef enum route_audience {
+    FOR_OWN_PROXY,   /* clients on this host whose request has no Via, and proven siblings */
+    FOR_STOCK_PEERS, /* those who cannot prove the secret: the allow-list alone guards it */
+} route_audience;
+
+/* A table ends with an entry that has no path. Routes exist only while the plugin has a state. */
+typedef struct plugin_route {
+    const char *path;
+    route_audience audience;
+    void (*serve)(void *state, const route_request *request, route_reply *reply);
+} plugin_route;
+
+/* A proxy's own kind of digest, for `digest=NAME` on a sibling and for `digestctl inspect`. */
+typedef struct foreign_format {
+    const char *name;
+    const char *title; /* "Squid cache digest, version 5" */
+    const char *path;  /* where the proxy serves it, for a sibling's URL that has none */
+    bool (*recognise)(cd_span start); /* from a file's first four bytes or more */
+    void *(*decode)(cd_span whole, cd_error *err);
+    void (*destroy)(void *digest);
+    bool (*test)(const void *digest, const cd_key *key);
+    cd_tuning (*shape)(const void *digest, uint64_t *objects); /* the size and the hashes */
+} foreign_format;
+
+typedef struct plugin {
+    const char *name; /* as in `digestctl config NAME` */
+    const char *title;
+    const option *options;
+    size_t settings_bytes;
+
+    /*
+     * Leaves `*state` NULL if the settings ask for no feed. What the proxy has already is added
+     * before this returns. `settings` outlives the state.
+     */
+    bool (*start)(const plugin_host *host, const void *settings, void **state, cd_error *err);
+    /* Called every few tens of milliseconds, and at once again while it returns true. */
+    bool (*poll)(void *state); /* optional */
+    /* The loop runs on after this, so handles may be closed. */
+    void (*stop)(void *state);
+    /* An object of sources. One with "path" and "error", or "lines" and "bad_lines", is shown. */
+    json_t *(*status)(const void *state);
+
+    bool (*write_config)(const site *where, const void *settings, cd_buf *out, cd_error *err);
+
+    /* Optional, as are the rest. For `digestctl doctor`: what only this plugin can check. */
+    void (*diagnose)(const void *state, json_t *findings);
+    const plugin_route *routes;
+    const foreign_format *foreign;
+} plugin;
+
+/* Appends the result of one check. `cure` is NULL if it passed. */
+void plugin_finding(json_t *findings, const char *check, const char *cure, const char *format, ...)
+    __attribute__((format(printf, 4, 5)));
+
+enum { MAX_PLUGINS = 8 };
+
+/* NULL past the last. */
+const plugin *plugin_at(size_t i);
+
+#endif
