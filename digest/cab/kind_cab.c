@@ -10,7 +10,7 @@
 enum { KEYS_PER_SLICE = 16384, KEYS_PER_LOAD = 256, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
 
 typedef struct source {
-    const cd_setting *setting;
+    const cd_source_inputs *inputs;
     cd_cab_choice choice;
     cd_counting *filter; /* what readers hold, and the changes since */
 
@@ -32,12 +32,12 @@ typedef struct source {
 
 static bool on_wire(const source *s)
 {
-    return s->setting->config.accounting == CD_ACCOUNT_WIRE;
+    return s->inputs->config.accounting == CD_ACCOUNT_WIRE;
 }
 
 static bool is_static(const source *s)
 {
-    return s->setting->config.static_size_bits > 0;
+    return s->inputs->config.static_size_bits > 0;
 }
 
 /* Prices, in bits. On the wire they are estimates; the publisher charges the true one. */
@@ -107,7 +107,7 @@ static bool build_slice(source *s)
         return true;
     load l = {.filter = s->next};
     for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
-        keys += cd_keyset_visit(s->setting->keys, s->next_shards, add_to_load, &l);
+        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, add_to_load, &l);
     unload(&l);
     s->next_built = s->next_shards == CD_SHARDS && !cd_counting_finish_load(s->next);
     return !s->next_built;
@@ -126,7 +126,7 @@ static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t ha
 
 static uint32_t hashes_for(const source *s, uint32_t size_bits)
 {
-    const uint32_t hashes = cd_cab_hashes(size_bits, s->setting->capacity);
+    const uint32_t hashes = cd_cab_hashes(size_bits, s->inputs->capacity);
     return hashes < CD_BLOOM_MAX_HASHES ? hashes : CD_BLOOM_MAX_HASHES;
 }
 
@@ -150,16 +150,16 @@ static void adopt(source *s, cd_cab_choice choice)
 
 static cd_cab_params params_of(const source *s)
 {
-    return (cd_cab_params){.capacity = s->setting->capacity,
-                           .budget_bits = s->setting->budget.request_bits,
-                           .miss_penalty = s->setting->config.miss_penalty,
+    return (cd_cab_params){.capacity = s->inputs->capacity,
+                           .budget_bits = s->inputs->budget.request_bits,
+                           .miss_penalty = s->inputs->config.miss_penalty,
                            .framing_bits = full_framing_bits(s)};
 }
 
 static void end_segment(void *self)
 {
     source *s = self;
-    const cd_tally *segment = &s->setting->segment;
+    const cd_tally *segment = &s->inputs->segment;
     const double requests = (double)segment->requests;
     const cd_cab_params params = params_of(s);
     const cd_cab_evidence seen = {
@@ -204,7 +204,7 @@ static bool pending(const void *self)
     return s->filter->flips > 0 || next_is_built(s);
 }
 
-static bool draft_full(source *s, const cd_counting *filter, cd_draft *draft)
+static bool draft_full(source *s, const cd_counting *filter, cd_update *draft)
 {
     if (full_price(s, filter) > draft->available_bits)
         return false;
@@ -215,7 +215,7 @@ static bool draft_full(source *s, const cd_counting *filter, cd_draft *draft)
     return true;
 }
 
-static bool draft_patch(source *s, cd_draft *draft)
+static bool draft_patch(source *s, cd_update *draft)
 {
     if (s->filter->flips == 0 || patch_price(s, s->filter->flips) > draft->available_bits)
         return false;
@@ -225,7 +225,7 @@ static bool draft_patch(source *s, cd_draft *draft)
     return true;
 }
 
-static bool draft_on_request(source *s, cd_draft *draft)
+static bool draft_on_request(source *s, cd_update *draft)
 {
     const bool due = s->waited >= s->choice.interval;
     if (next_is_built(s) && !s->next_attempted) {
@@ -254,7 +254,7 @@ static bool draft_on_request(source *s, cd_draft *draft)
 }
 
 /* The cheaper of the two, unless a patch would keep both ends from their lookups for too long. */
-static bool draft_on_timer(source *s, cd_draft *draft)
+static bool draft_on_timer(source *s, cd_update *draft)
 {
     if (next_is_built(s) && draft_full(s, s->next, draft))
         return true;
@@ -265,9 +265,9 @@ static bool draft_on_timer(source *s, cd_draft *draft)
     return draft_full(s, s->filter, draft);
 }
 
-static bool draft_update(void *self, cd_occasion occasion, cd_draft *draft)
+static bool draft_update(void *self, cd_trigger trigger, cd_update *draft)
 {
-    return occasion == CD_ON_REQUEST ? draft_on_request(self, draft) : draft_on_timer(self, draft);
+    return trigger == CD_ON_REQUEST ? draft_on_request(self, draft) : draft_on_timer(self, draft);
 }
 
 static void commit(void *self)
@@ -327,17 +327,17 @@ static void destroy(void *self)
     free(s);
 }
 
-static void *create(const cd_setting *setting)
+static void *create(const cd_source_inputs *inputs)
 {
     source *s = calloc(1, sizeof *s);
     if (!s)
         return NULL;
-    s->setting = setting;
+    s->inputs = inputs;
     const cd_cab_params params = params_of(s);
     s->choice = cd_cab_start(&params);
     if (is_static(s)) {
-        s->choice.size_bits = setting->config.static_size_bits;
-        s->choice.interval = setting->config.static_interval;
+        s->choice.size_bits = inputs->config.static_size_bits;
+        s->choice.interval = inputs->config.static_interval;
     }
     s->filter = cd_counting_new(s->choice.size_bits, hashes_for(s, s->choice.size_bits));
     if (s->filter)
@@ -364,7 +364,7 @@ static void save(const void *self, cd_buf *out)
 {
     const source *s = self;
     cd_buf_put_uint(out, SAVED_FORMAT, 1);
-    cd_buf_put_uint(out, s->setting->capacity, 4);
+    cd_buf_put_uint(out, s->inputs->capacity, 4);
     cd_buf_put_uint(out, s->choice.size_bits, 4);
     cd_buf_put_uint(out, s->choice.mode, 1);
     cd_buf_put_uint(out, (uint64_t)fmin(s->attempted_bits, 0x1p63), 8);
@@ -402,7 +402,7 @@ static const cd_source_ops source_ops = {
     .retune = retune,
     .work = work,
     .pending = pending,
-    .draft = draft_update,
+    .prepare = draft_update,
     .commit = commit,
     .published = published,
     .tuning = tuning,

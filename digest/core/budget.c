@@ -16,7 +16,7 @@ static double larger(double a, double b)
 
 void cd_budget_earn_time(cd_budget *budget, uint64_t elapsed_ms)
 {
-    const double most = larger(IDLE_SAVINGS_S * budget->idle_bits_per_s, budget->savings_bits);
+    const double most = larger(IDLE_SAVINGS_S * budget->idle_bits_per_s, budget->burst_bits);
     budget->idle_bits =
         smaller(budget->idle_bits + budget->idle_bits_per_s * (double)elapsed_ms / 1000, most);
 }
@@ -26,7 +26,7 @@ double cd_budget_available_bits(const cd_budget *budget, cd_purse purse)
     double bits = 0;
     if (purse & CD_PURSE_REQUESTS) {
         bits = budget->request_bits * (double)budget->segment_requests - budget->segment_spent_bits;
-        bits = larger(budget->lend ? bits : smaller(bits, budget->earned_bits), 0);
+        bits = larger(budget->prepaid ? bits : smaller(bits, budget->accrued_bits), 0);
     }
     return purse & CD_PURSE_IDLE ? bits + budget->idle_bits : bits;
 }
@@ -37,7 +37,7 @@ bool cd_budget_spend(cd_budget *budget, cd_purse purse, double bits)
         return false;
     const double from_idle = purse & CD_PURSE_IDLE ? smaller(bits, budget->idle_bits) : 0;
     budget->idle_bits -= from_idle;
-    budget->earned_bits -= bits - from_idle;
+    budget->accrued_bits -= bits - from_idle;
     budget->segment_spent_bits += bits - from_idle;
     return true;
 }
@@ -49,6 +49,6 @@ bool cd_budget_settled(const cd_budget *budget, uint64_t requests)
 
 void cd_budget_start_segment(cd_budget *budget)
 {
-    budget->earned_bits = smaller(budget->earned_bits, budget->savings_bits);
+    budget->accrued_bits = smaller(budget->accrued_bits, budget->burst_bits);
     budget->segment_spent_bits = 0;
 }

@@ -17,11 +17,17 @@ typedef struct cd_budget {
     double request_bits;       /* B */
     double idle_bits_per_s;    /* the idle rate */
     uint64_t segment_requests; /* T */
-    double savings_bits;       /* the most that is saved up: enough for the largest message */
-    bool lend;                 /* as the paper does */
+    union {
+        double burst_bits, savings_bits;
+    }; /* the most that is saved up: enough for the largest message */
+    union {
+        bool prepaid, lend;
+    }; /* as the paper does */
 
     /* State. */
-    double earned_bits;
+    union {
+        double accrued_bits, earned_bits;
+    };
     double idle_bits;
     double segment_spent_bits; /* of earned bits */
 } cd_budget;
@@ -34,7 +40,7 @@ typedef enum cd_purse {
 
 static inline void cd_budget_earn_request(cd_budget *budget)
 {
-    budget->earned_bits += budget->request_bits;
+    budget->accrued_bits += budget->request_bits;
 }
 
 void cd_budget_earn_time(cd_budget *budget, uint64_t elapsed_ms);

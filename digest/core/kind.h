@@ -9,31 +9,36 @@
 #include "digest/core/budget.h"
 
 /* What a kind may read of its publisher. It outlives the source, and is always current. */
-typedef struct cd_setting {
+typedef struct cd_source_inputs {
     cd_publisher_config config;
     uint32_t capacity; /* C, also when that is automatic */
     cd_keyset *keys;   /* the entries' tags are the kind's */
     cd_budget budget;
     cd_tally segment;
-} cd_setting;
+} cd_source_inputs;
 
-typedef enum cd_occasion {
+typedef enum cd_trigger {
     CD_ON_REQUEST, /* a request has been served: send if the controller says that it is time */
     CD_ON_TIMER,   /* a change has waited long enough: send what is pending, as cheaply as can be */
     CD_ON_PURGE,   /* an object was purged or has expired; only for a kind that hastens purges */
-} cd_occasion;
+} cd_trigger;
 
 /* An update that may or may not be sent. */
-typedef struct cd_draft {
+typedef struct cd_update {
     double available_bits; /* in: what can be paid, framing included; infinite if it is free */
     cd_buf body;           /* out, as is the rest */
     bool full;
     double model_bits; /* its price under CD_ACCOUNT_MODEL */
     bool dropped;      /* an update was due, and was plainly too dear to be worth encoding */
-} cd_draft;
+} cd_update;
+
+/* Former names. */
+typedef cd_source_inputs cd_setting;
+typedef cd_trigger cd_occasion;
+typedef cd_update cd_draft;
 
 typedef struct cd_source_ops {
-    void *(*create)(const cd_setting *setting); /* NULL when out of memory */
+    void *(*create)(const cd_source_inputs *inputs); /* NULL when out of memory */
     void (*destroy)(void *source);
 
     /* `add` follows the entry's arrival in the set; `remove` follows its departure. */
@@ -52,7 +57,10 @@ typedef struct cd_source_ops {
 
     /* `draft` changes nothing that readers hold. `commit` follows at once if the draft is sent. */
     bool (*pending)(const void *source);
-    bool (*draft)(void *source, cd_occasion occasion, cd_draft *draft);
+    union {
+        bool (*prepare)(void *source, cd_trigger trigger, cd_update *update);
+        bool (*draft)(void *source, cd_trigger trigger, cd_update *update); /* former name */
+    };
     void (*commit)(void *source);
 
     /* The digest as readers hold it, for the functions of cd_copy_ops that take a const. */

@@ -18,13 +18,13 @@ enum {
 };
 
 struct cd_publisher {
-    cd_setting setting;
+    cd_source_inputs inputs;
     const cd_kind *kind;
     void *source;
 
     cd_stamp stamp;
     uint32_t published_objects;
-    cd_draft draft;
+    cd_update draft;
     cd_buf out;
 
     cd_tally past; /* all segments before this one */
@@ -77,22 +77,22 @@ static bool check_config(const cd_publisher_config *config, cd_error *err)
     return check_budget(config->budget_bytes, config->idle_bytes_per_s, err);
 }
 
-static void set_terms(cd_setting *setting, uint64_t capacity)
+static void set_terms(cd_source_inputs *inputs, uint64_t capacity)
 {
-    cd_budget *budget = &setting->budget;
-    setting->capacity = (uint32_t)(capacity < CD_MAX_CAPACITY ? capacity : CD_MAX_CAPACITY);
-    budget->request_bits = 8 * setting->config.budget_bytes;
-    budget->idle_bits_per_s = 8 * setting->config.idle_bytes_per_s;
-    budget->segment_requests = cd_cab_segment_requests(setting->capacity, budget->request_bits);
-    budget->savings_bits =
-        2 * (CD_CAB_MAX_BITS_PER_OBJECT * setting->capacity + 8.0 * CD_WIRE_FULL_FRAMING_BYTES);
-    budget->lend = setting->config.accounting == CD_ACCOUNT_MODEL;
+    cd_budget *budget = &inputs->budget;
+    inputs->capacity = (uint32_t)(capacity < CD_MAX_CAPACITY ? capacity : CD_MAX_CAPACITY);
+    budget->request_bits = 8 * inputs->config.budget_bytes;
+    budget->idle_bits_per_s = 8 * inputs->config.idle_bytes_per_s;
+    budget->segment_requests = cd_cab_segment_requests(inputs->capacity, budget->request_bits);
+    budget->burst_bits =
+        2 * (CD_CAB_MAX_BITS_PER_OBJECT * inputs->capacity + 8.0 * CD_WIRE_FULL_FRAMING_BYTES);
+    budget->prepaid = inputs->config.accounting == CD_ACCOUNT_MODEL;
 }
 
 static void change_terms(cd_publisher *pub, uint64_t capacity)
 {
-    const uint32_t old_capacity = pub->setting.capacity;
-    set_terms(&pub->setting, capacity);
+    const uint32_t old_capacity = pub->inputs.capacity;
+    set_terms(&pub->inputs, capacity);
     pub->kind->source->retune(pub->source, old_capacity);
 }
 
@@ -102,10 +102,10 @@ static void change_terms(cd_publisher *pub, uint64_t capacity)
  */
 static void follow_count(cd_publisher *pub, bool between_segments)
 {
-    if (pub->setting.config.capacity != CD_CAPACITY_AUTO)
+    if (pub->inputs.config.capacity != CD_CAPACITY_AUTO)
         return;
-    const uint64_t capacity = pub->setting.capacity;
-    const uint64_t live = cd_keyset_count(pub->setting.keys);
+    const uint64_t capacity = pub->inputs.capacity;
+    const uint64_t live = cd_keyset_count(pub->inputs.keys);
     const uint64_t count = live > MIN_AUTO_CAPACITY ? live : MIN_AUTO_CAPACITY;
     if (count > capacity + capacity / 4 && capacity < CD_MAX_CAPACITY)
         change_terms(pub, count + count / 4);
@@ -119,13 +119,13 @@ bool cd_publisher_set_budget(cd_publisher *pub, double budget_bytes, double idle
 {
     if (!check_budget(budget_bytes, idle_bytes_per_s, err))
         return false;
-    cd_budget *budget = &pub->setting.budget;
-    const double ratio = budget_bytes / pub->setting.config.budget_bytes;
+    cd_budget *budget = &pub->inputs.budget;
+    const double ratio = budget_bytes / pub->inputs.config.budget_bytes;
     budget->segment_spent_bits *= ratio; /* the segment has used the same share of the new one */
-    budget->earned_bits *= fmin(ratio, 1);
-    pub->setting.config.budget_bytes = budget_bytes;
-    pub->setting.config.idle_bytes_per_s = idle_bytes_per_s;
-    change_terms(pub, pub->setting.capacity);
+    budget->accrued_bits *= fmin(ratio, 1);
+    pub->inputs.config.budget_bytes = budget_bytes;
+    pub->inputs.config.idle_bytes_per_s = idle_bytes_per_s;
+    change_terms(pub, pub->inputs.capacity);
     return true;
 }
 
@@ -143,11 +143,11 @@ cd_publisher *cd_publisher_new(const cd_publisher_config *config, cd_error *err)
     cd_publisher *pub = calloc(1, sizeof *pub);
     if (pub) {
         pub->kind = cd_kind_named(config->strategy);
-        pub->setting.config = *config;
-        pub->setting.config.strategy = pub->kind->strategy;
-        set_terms(&pub->setting, config->capacity ? config->capacity : MIN_AUTO_CAPACITY);
-        pub->setting.keys = cd_keyset_new(config->epoch);
-        pub->source = pub->setting.keys ? pub->kind->source->create(&pub->setting) : NULL;
+        pub->inputs.config = *config;
+        pub->inputs.config.strategy = pub->kind->strategy;
+        set_terms(&pub->inputs, config->capacity ? config->capacity : MIN_AUTO_CAPACITY);
+        pub->inputs.keys = cd_keyset_new(config->epoch);
+        pub->source = pub->inputs.keys ? pub->kind->source->create(&pub->inputs) : NULL;
     }
     if (!pub || !pub->source) {
         cd_publisher_free(pub);
@@ -164,7 +164,7 @@ void cd_publisher_free(cd_publisher *pub)
         return;
     if (pub->source)
         pub->kind->source->destroy(pub->source);
-    cd_keyset_free(pub->setting.keys);
+    cd_keyset_free(pub->inputs.keys);
     cd_buf_free(&pub->draft.body);
     cd_buf_free(&pub->out);
     free(pub);
@@ -175,7 +175,7 @@ void cd_publisher_free(cd_publisher *pub)
 bool cd_publisher_add(cd_publisher *pub, const cd_key *key, uint32_t expires)
 {
     bool added;
-    cd_entry *entry = cd_keyset_put(pub->setting.keys, key, expires, &added);
+    cd_entry *entry = cd_keyset_put(pub->inputs.keys, key, expires, &added);
     if (entry && added)
         pub->kind->source->add(pub->source, entry);
     return entry != NULL;
@@ -184,7 +184,7 @@ bool cd_publisher_add(cd_publisher *pub, const cd_key *key, uint32_t expires)
 bool cd_publisher_remove(cd_publisher *pub, const cd_key *key, cd_removal why)
 {
     cd_entry entry;
-    if (!cd_keyset_remove(pub->setting.keys, key, &entry))
+    if (!cd_keyset_remove(pub->inputs.keys, key, &entry))
         return false;
     pub->kind->source->remove(pub->source, &entry, why);
     pub->purged |= why != CD_EVICTED;
@@ -193,10 +193,10 @@ bool cd_publisher_remove(cd_publisher *pub, const cd_key *key, cd_removal why)
 
 void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outcome)
 {
-    cd_entry *entry = cd_keyset_find(pub->setting.keys, key);
+    cd_entry *entry = cd_keyset_find(pub->inputs.keys, key);
     const bool advertised = cd_publisher_advertises(pub, key);
     const bool hit = entry && outcome != CD_MISS;
-    cd_tally *segment = &pub->setting.segment;
+    cd_tally *segment = &pub->inputs.segment;
     segment->requests++;
     segment->hits += hit;
     segment->false_negatives += hit & !advertised;
@@ -206,7 +206,7 @@ void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outco
      */
     segment->false_positives += advertised & !entry & (outcome != CD_HIT);
 
-    cd_budget_earn_request(&pub->setting.budget);
+    cd_budget_earn_request(&pub->inputs.budget);
     pub->kind->source->request(pub->source, key, hit ? entry : NULL);
     pub->requested = true;
     pub->requests_in_flush++;
@@ -214,7 +214,7 @@ void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outco
 
 void cd_publisher_prefetch(const cd_publisher *pub, const cd_key *keys, size_t count)
 {
-    cd_keyset_prefetch(pub->setting.keys, keys, count);
+    cd_keyset_prefetch(pub->inputs.keys, keys, count);
     if (pub->kind->source->prefetch)
         pub->kind->source->prefetch(pub->source, keys, count);
 }
@@ -229,7 +229,7 @@ static void on_expired(void *context, const cd_entry *entry)
 void cd_publisher_expire(cd_publisher *pub, uint32_t unix_time)
 {
     for (size_t shards = 0, slots = 0; shards < CD_SHARDS && slots < SWEEP_SLOTS; shards++) {
-        slots += cd_keyset_expire(pub->setting.keys, pub->sweep_shard, unix_time, on_expired, pub);
+        slots += cd_keyset_expire(pub->inputs.keys, pub->sweep_shard, unix_time, on_expired, pub);
         pub->sweep_shard = (pub->sweep_shard + 1) % CD_SHARDS;
     }
 }
@@ -259,35 +259,35 @@ static cd_tally sum_of(cd_tally a, const cd_tally *b)
 /* Enough to trust the error rates, and to pay for the resize that may follow from them. */
 static bool has_enough_samples(const cd_publisher *pub)
 {
-    const uint64_t requests = pub->setting.segment.requests;
+    const uint64_t requests = pub->inputs.segment.requests;
     const double digest_bits = (double)pub->kind->copy->shape(published(pub)).size_bits;
     return requests >= MIN_SAMPLES &&
-           (double)requests * pub->setting.budget.request_bits >= MIN_SEGMENT_DIGESTS * digest_bits;
+           (double)requests * pub->inputs.budget.request_bits >= MIN_SEGMENT_DIGESTS * digest_bits;
 }
 
 static bool segment_is_over(const cd_publisher *pub)
 {
-    const cd_setting *setting = &pub->setting;
-    const uint64_t limit_ms = setting->config.segment_ms;
+    const cd_source_inputs *inputs = &pub->inputs;
+    const uint64_t limit_ms = inputs->config.segment_ms;
     const bool timed_out = limit_ms > 0 && pub->now_ms - pub->segment_start_ms >= limit_ms;
-    return (setting->segment.requests >= setting->budget.segment_requests ||
+    return (inputs->segment.requests >= inputs->budget.segment_requests ||
             (timed_out && has_enough_samples(pub))) &&
-           cd_budget_settled(&setting->budget, setting->segment.requests);
+           cd_budget_settled(&inputs->budget, inputs->segment.requests);
 }
 
 static void end_segment(cd_publisher *pub)
 {
-    cd_setting *setting = &pub->setting;
-    if (setting->config.on_segment) {
+    cd_source_inputs *inputs = &pub->inputs;
+    if (inputs->config.on_segment) {
         const cd_tuning used = pub->kind->source->tuning(pub->source);
-        setting->config.on_segment(setting->config.context, &setting->segment, &used);
+        inputs->config.on_segment(inputs->config.context, &inputs->segment, &used);
     }
     pub->kind->source->end_segment(pub->source);
-    pub->past = sum_of(pub->past, &setting->segment);
-    setting->segment = (cd_tally){0};
+    pub->past = sum_of(pub->past, &inputs->segment);
+    inputs->segment = (cd_tally){0};
     pub->segments++;
     pub->segment_start_ms = pub->now_ms;
-    cd_budget_start_segment(&setting->budget);
+    cd_budget_start_segment(&inputs->budget);
     follow_count(pub, true);
 }
 
@@ -295,12 +295,12 @@ static void end_segment(cd_publisher *pub)
 
 static bool pay(cd_publisher *pub, cd_purse purse, double bits)
 {
-    cd_setting *setting = &pub->setting;
-    const double idle_before = setting->budget.idle_bits;
-    if (!cd_budget_spend(&setting->budget, purse, bits))
+    cd_source_inputs *inputs = &pub->inputs;
+    const double idle_before = inputs->budget.idle_bits;
+    if (!cd_budget_spend(&inputs->budget, purse, bits))
         return false;
-    setting->segment.sent_bits += bits;
-    setting->segment.idle_bits += idle_before - setting->budget.idle_bits;
+    inputs->segment.sent_bits += bits;
+    inputs->segment.idle_bits += idle_before - inputs->budget.idle_bits;
     return true;
 }
 
@@ -312,13 +312,13 @@ static bool hand_over(cd_publisher *pub, cd_message_type type, cd_message *messa
 }
 
 /* Asks the kind for an update, and frames it in `out`. */
-static bool draft_update(cd_publisher *pub, cd_occasion occasion, double available_bits)
+static bool draft_update(cd_publisher *pub, cd_trigger trigger, double available_bits)
 {
-    cd_draft *draft = &pub->draft;
+    cd_update *draft = &pub->draft;
     draft->available_bits = available_bits;
     draft->full = draft->dropped = false;
-    if (!pub->kind->source->draft(pub->source, occasion, draft)) {
-        pub->setting.segment.drops += draft->dropped;
+    if (!pub->kind->source->draft(pub->source, trigger, draft)) {
+        pub->inputs.segment.drops += draft->dropped;
         return false;
     }
     cd_buf_clear(&pub->out);
@@ -326,7 +326,7 @@ static bool draft_update(cd_publisher *pub, cd_occasion occasion, double availab
     if (draft->full) {
         const cd_stamp next = {.epoch = pub->stamp.epoch, .version = pub->stamp.version + 1};
         cd_wire_put_full(&pub->out, pub->kind->id, &next,
-                         (uint32_t)cd_keyset_count(pub->setting.keys), &draft->body);
+                         (uint32_t)cd_keyset_count(pub->inputs.keys), &draft->body);
     } else {
         cd_wire_put_patch(&pub->out, &pub->stamp, &draft->body);
     }
@@ -339,25 +339,24 @@ static bool commit_update(cd_publisher *pub, cd_message *message)
     pub->kind->source->commit(pub->source);
     pub->stamp.version++;
     pub->stamp.sum = pub->kind->copy->sum(published(pub));
-    pub->published_objects = (uint32_t)cd_keyset_count(pub->setting.keys);
+    pub->published_objects = (uint32_t)cd_keyset_count(pub->inputs.keys);
     if (!pub->kind->source->pending(pub->source))
         pub->flush_at_ms =
             0; /* or a trickle of updates would put off for ever what they leave out */
     return hand_over(pub, pub->draft.full ? CD_MESSAGE_FULL : CD_MESSAGE_PATCH, message);
 }
 
-static bool send_update(cd_publisher *pub, cd_occasion occasion, cd_purse purse,
-                        cd_message *message)
+static bool send_update(cd_publisher *pub, cd_trigger trigger, cd_purse purse, cd_message *message)
 {
-    cd_setting *setting = &pub->setting;
-    if (!draft_update(pub, occasion, cd_budget_available_bits(&setting->budget, purse)))
+    cd_source_inputs *inputs = &pub->inputs;
+    if (!draft_update(pub, trigger, cd_budget_available_bits(&inputs->budget, purse)))
         return false;
-    const bool on_wire = setting->config.accounting == CD_ACCOUNT_WIRE;
+    const bool on_wire = inputs->config.accounting == CD_ACCOUNT_WIRE;
     if (!pay(pub, purse, on_wire ? 8.0 * (double)pub->out.len : pub->draft.model_bits)) {
-        setting->segment.drops += occasion == CD_ON_REQUEST;
+        inputs->segment.drops += trigger == CD_ON_REQUEST;
         return false;
     }
-    ++*(pub->draft.full ? &setting->segment.full_digests : &setting->segment.patches);
+    ++*(pub->draft.full ? &inputs->segment.full_digests : &inputs->segment.patches);
     return commit_update(pub, message);
 }
 
@@ -384,14 +383,14 @@ static bool flush(cd_publisher *pub, cd_message *message)
 
 static bool beat(cd_publisher *pub, cd_message *message)
 {
-    const uint64_t period_ms = pub->setting.config.heartbeat_ms;
+    const uint64_t period_ms = pub->inputs.config.heartbeat_ms;
     if (period_ms == 0 || pub->now_ms - pub->last_sent_ms < period_ms)
         return false;
     cd_buf_clear(&pub->out);
     if (!cd_publisher_heartbeat(pub, &pub->out) ||
         !pay(pub, CD_PURSE_BOTH, 8.0 * (double)pub->out.len))
         return false;
-    pub->setting.segment.heartbeats++;
+    pub->inputs.segment.heartbeats++;
     return hand_over(pub, CD_MESSAGE_HEARTBEAT, message);
 }
 
@@ -399,7 +398,7 @@ static void advance_clock(cd_publisher *pub, uint64_t caller_ms)
 {
     if (pub->clock_set && caller_ms > pub->caller_ms) {
         pub->now_ms += caller_ms - pub->caller_ms;
-        cd_budget_earn_time(&pub->setting.budget, caller_ms - pub->caller_ms);
+        cd_budget_earn_time(&pub->inputs.budget, caller_ms - pub->caller_ms);
     }
     pub->clock_set = true;
     pub->caller_ms = caller_ms;
@@ -423,7 +422,7 @@ bool cd_publisher_poll(cd_publisher *pub, uint64_t now_ms, cd_message *message)
         end_segment(pub);
     follow_count(pub, false);
     /* Without heartbeats or an idle rate there is no timer: requests alone drive the link. */
-    const cd_publisher_config *config = &pub->setting.config;
+    const cd_publisher_config *config = &pub->inputs.config;
     if (config->heartbeat_ms == 0 && config->idle_bytes_per_s <= 0)
         return false;
     return flush(pub, message) || beat(pub, message);
@@ -461,7 +460,7 @@ bool cd_publisher_advertises(const cd_publisher *pub, const cd_key *key)
 
 const cd_keyset *cd_publisher_keys(const cd_publisher *pub)
 {
-    return pub->setting.keys;
+    return pub->inputs.keys;
 }
 
 cd_publisher_status cd_publisher_describe(const cd_publisher *pub)
@@ -469,14 +468,14 @@ cd_publisher_status cd_publisher_describe(const cd_publisher *pub)
     return (cd_publisher_status){
         .strategy = pub->kind->strategy,
         .stamp = pub->stamp,
-        .objects = cd_keyset_count(pub->setting.keys),
-        .capacity = pub->setting.capacity,
+        .objects = cd_keyset_count(pub->inputs.keys),
+        .capacity = pub->inputs.capacity,
         .tuning = pub->kind->source->tuning(pub->source),
         .pending = pub->kind->source->pending(pub->source),
         .segments = pub->segments,
-        .segment_requests = pub->setting.budget.segment_requests,
-        .segment = pub->setting.segment,
-        .total = sum_of(pub->past, &pub->setting.segment),
+        .segment_requests = pub->inputs.budget.segment_requests,
+        .segment = pub->inputs.segment,
+        .total = sum_of(pub->past, &pub->inputs.segment),
     };
 }
 
@@ -484,9 +483,9 @@ cd_publisher_status cd_publisher_describe(const cd_publisher *pub)
 
 bool cd_publisher_save(const cd_publisher *pub, cd_buf *out)
 {
-    const cd_tally *segment = &pub->setting.segment;
+    const cd_tally *segment = &pub->inputs.segment;
     cd_buf_put_uint(out, pub->kind->id, 1);
-    cd_buf_put_uint(out, pub->setting.capacity, 4);
+    cd_buf_put_uint(out, pub->inputs.capacity, 4);
     cd_buf_put_uint(out, segment->requests, 8);
     cd_buf_put_uint(out, segment->hits, 8);
     cd_buf_put_uint(out, segment->false_positives, 8);
@@ -508,10 +507,10 @@ bool cd_publisher_restore(cd_publisher *pub, cd_span saved, cd_error *err)
         return CD_FAIL(err, CD_CORRUPT, "the controller's saved state is damaged");
     if (id != pub->kind->id)
         return true;
-    if (pub->setting.config.capacity == CD_CAPACITY_AUTO)
+    if (pub->inputs.config.capacity == CD_CAPACITY_AUTO)
         change_terms(pub, capacity);
     if (!pub->kind->source->restore(pub->source, saved))
         return CD_FAIL(err, CD_CORRUPT, "the controller's saved state is damaged");
-    pub->setting.segment = segment;
+    pub->inputs.segment = segment;
     return true;
 }
