@@ -92,6 +92,16 @@ typedef struct cd_copy_ops {
     cd_tuning (*shape)(const void *copy); /* the size, and the hashes or the mean width */
 } cd_copy_ops;
 
+/* Decodes a whole body into a new copy, or returns NULL. */
+static inline void *cd_copy_decode(const cd_copy_ops *ops, cd_span body, cd_error *err)
+{
+    cd_decoding decoding = {0};
+    if (ops->decode_more(&decoding, body, body.len, err))
+        return decoding.copy;
+    ops->destroy(decoding.copy);
+    return NULL;
+}
+
 typedef struct cd_kind {
     const char *strategy;
     const char *structure; /* for people */
