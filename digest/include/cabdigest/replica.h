@@ -10,8 +10,8 @@
 #include "key.h"
 #include "message.h"
 
-/* Room for a Bloom filter of the largest size over 140 million objects. */
-enum { CD_DEFAULT_MAX_DIGEST_BYTES = 256 << 20 };
+/* 256 MiB: room for a Bloom filter of the largest size over 143 million objects. */
+#define CD_DEFAULT_MAX_DIGEST_BYTES 268435456
 
 typedef struct cd_replica_status {
     bool has_copy;
