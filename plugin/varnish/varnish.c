@@ -48,27 +48,17 @@ static const option options[] = {
     {0},
 };
 
-/* For a peerd that is run where it was built. */
-static bool find_in_build_tree(full_path *out)
-{
-    char own[PATH_MAX];
-    size_t len = sizeof own;
-    const char *slash = uv_exepath(own, &len) == 0 ? strrchr(own, '/') : NULL;
-    if (!slash)
-        return false;
-    full_path built;
-    snprintf(built.text, sizeof built.text, "%.*s/../.libs/" VMOD_FILE, (int)(slash - own), own);
-    return realpath(built.text, out->text) != NULL;
-}
-
 full_path varnish_vmod_path(const varnish_settings *settings)
 {
     full_path path;
-    if (settings->vmod)
+    if (settings->vmod) {
         path_make_absolute(settings->vmod, &path);
-    else if (!find_in_build_tree(&path))
-        snprintf(path.text, sizeof path.text, "%s", VMOD_DIR "/" VMOD_FILE);
-    return path;
+        return path;
+    }
+    full_path built; /* where it is if peerd runs from its build tree */
+    if (path_beside_program("../.libs/" VMOD_FILE, &built) && realpath(built.text, path.text))
+        return path;
+    return (full_path){VMOD_DIR "/" VMOD_FILE};
 }
 
 /* The VMOD does the feeding, so there is a state only for the sake of the checks. */
