@@ -5,12 +5,14 @@
 uint64_t squid_log_time_ms(slice line)
 {
     slice fraction = slice_word(&line);
+    const slice whole = slice_until(&fraction, '.');
     uint64_t seconds;
     uint64_t ms;
-    return slice_to_uint(slice_until(&fraction, '.'), 10, &seconds) && seconds < UINT32_MAX &&
-                   fraction.len == 3 && slice_to_uint(fraction, 10, &ms)
-               ? seconds * 1000 + ms
-               : 0;
+    if (!slice_to_uint(whole, 10, &seconds) || seconds >= UINT32_MAX)
+        return 0;
+    if (fraction.len != 3 || !slice_to_uint(fraction, 10, &ms))
+        return 0;
+    return seconds * 1000 + ms;
 }
 
 static slice unless_absent(slice field)
@@ -26,7 +28,9 @@ static slice take_word(slice *rest)
 static uint64_t take_number(slice *rest)
 {
     uint64_t value;
-    return slice_to_uint(slice_word(rest), 10, &value) && value < INT64_MAX ? value : 0;
+    if (!slice_to_uint(slice_word(rest), 10, &value))
+        return 0;
+    return value < INT64_MAX ? value : 0;
 }
 
 /* Backslashes stay as they are. Sets `*ok` to false if there is no such field. */
@@ -65,7 +69,7 @@ bool squid_access_log_parse(slice line, squid_request *r)
 {
     const slice none = {line.at, 0};
     *r = (squid_request){.time_ms = squid_log_time_ms(slice_word(&line)),
-                         .named = none,
+                         .selected = none,
                          .server = none,
                          .request_control = none};
     slice second = slice_word(&line);
@@ -84,7 +88,7 @@ bool squid_access_log_parse(slice line, squid_request *r)
         status = slice_word(&line);
         r->hierarchy = slice_word(&line);
         r->server = take_word(&line);
-        r->named = take_word(&line);
+        r->selected = take_word(&line);
         r->elapsed_ms = take_number(&line);
         r->sent_bytes = take_number(&line);
         r->request_control = take_word(&line);

@@ -1,4 +1,5 @@
-/* The lines for squid.conf. doc/squid.md gives the reason for each. */
+#include "plugin/squid/config.h"
+
 #include <ctype.h>
 
 #include "digest/util/path.h"
@@ -26,7 +27,9 @@ static bool helper_path(const squid_settings *settings, full_path *out, cd_error
         return config_path(settings->helper, out, err);
     char own[PATH_MAX];
     size_t len = sizeof own;
-    const char *slash = uv_exepath(own, &len) == 0 ? strrchr(own, '/') : NULL;
+    if (uv_exepath(own, &len) != 0)
+        *own = '\0';
+    const char *slash = strrchr(own, '/');
     if (!slash)
         return CD_FAIL(err, CD_IO, "cannot tell where peerd is installed; set squid-helper");
     full_path beside;
@@ -61,15 +64,16 @@ static bool write_logs(const squid_settings *settings, cd_buf *out, cd_error *er
 {
     full_path file;
     cd_buf_puts(out, "\n# What is cached, and what is asked for.\n");
-    if (!settings->store_log)
-        cd_buf_puts(out, "# peerd has no squid-store-log, so it cannot see a cache_dir.\n");
-    else if (config_path(settings->store_log, &file, err))
+    if (settings->store_log) {
+        if (!config_path(settings->store_log, &file, err))
+            return false;
         cd_buf_printf(out, "cache_store_log stdio:%s\n", file.text);
-    else
-        return false;
+    } else {
+        cd_buf_puts(out, "# peerd has no squid-store-log, so it cannot see a cache_dir.\n");
+    }
     if (!settings->access_log) {
         cd_buf_puts(out, "# peerd has no squid-access-log, so it cannot see the memory cache, and\n"
-                         "# earns only its idle rate.\n");
+                         "# its digest budget accrues only at idle-rate.\n");
         return true;
     }
     if (!config_path(settings->access_log, &file, err))
@@ -111,8 +115,8 @@ static void write_icp_port(const site *where, const squid_settings *settings, cd
         "# Each worker needs its own port to get its own replies. Siblings ask the first.\n"
         "icp_port %u${process_number}\n",
         port / 10 == 314 ? 315U : 314U);
-    for (unsigned process = 0; process <= 1;
-         process++) /* Squid's `if` has no "or", and nests badly */
+    /* Squid's `if` has no "or", and nests badly. */
+    for (unsigned process = 0; process <= 1; process++)
         cd_buf_printf(out, "if ${process_number} = %u\nicp_port %u\nendif\n", process, port);
 }
 
@@ -135,7 +139,7 @@ static void write_sibling_addresses(const site *where, cd_buf *out)
     cd_buf_free(&addresses);
 }
 
-/* A request in origin form is taken for http, so one that says it is for https finds nothing. */
+/* Squid takes a request in origin form as http, so one that was forwarded for https gets a 504. */
 static void write_sibling_port(const site *where, uint16_t number, cd_buf *out)
 {
     endpoint port = where->listen;
@@ -170,7 +174,7 @@ static void write_routing(const site *where, const squid_settings *settings,
                           const full_path *helper, const full_path *socket, cd_buf *out)
 {
     cd_buf_printf(out,
-                  "\n# On a miss, the helper names the siblings that may have the object. The\n"
+                  "\n# On a miss, the helper selects the siblings that may have the object. The\n"
                   "# always_direct line only calls it: it never matches.\n"
                   "external_acl_type peerd ttl=0 negative_ttl=0 cache=0 concurrency=1000"
                   " children-max=1 children-startup=1 ipv4 %%#>ru %s %s\n"
@@ -215,7 +219,9 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
     }
     full_path helper;
     full_path socket;
-    if (!helper_path(settings, &helper, err) || !config_path(where->socket_path, &socket, err))
+    if (!helper_path(settings, &helper, err))
+        return false;
+    if (!config_path(where->socket_path, &socket, err))
         return false;
     write_serving(where, settings, out);
     write_routing(where, settings, &helper, &socket, out);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
+
 enum { FORMAT_VERSION = 5, OLDEST_VERSION = 3, HASHES = 4 };
 
 /* Squid's own 5 bits give 9% false positives, and 8 give 2.4%. It counts bits in an int. */
@@ -36,11 +38,15 @@ bool digest5_begin(cd_buf *out, size_t objects)
     cd_buf_put_uint(out, HASHES, 1);
     const size_t rest_bytes = DIGEST5_HEADER_BYTES - out->len + mask_bytes;
     uint8_t *rest = cd_buf_extend(out, rest_bytes);
-    return rest && memset(rest, 0, rest_bytes);
+    if (!rest)
+        return false;
+    memset(rest, 0, rest_bytes);
+    return true;
 }
 
 void digest5_add(cd_buf *digest, const cd_key *key)
 {
+    CD_ASSERT(digest->len > DIGEST5_HEADER_BYTES);
     for (unsigned hash = 0; hash < HASHES; hash++) {
         const uint32_t bit = bit_of(key, hash, (uint32_t)(digest->len - DIGEST5_HEADER_BYTES));
         digest->data[DIGEST5_HEADER_BYTES + bit / 8] |= (uint8_t)(1U << bit % 8);
@@ -77,10 +83,11 @@ static bool read_header(cd_span in, digest5 *out, cd_error *err)
         return CD_FAIL(err, CD_CORRUPT, "the Squid digest's size does not match its capacity");
     if (out->mask_bytes > MAX_MASK_BYTES)
         return CD_FAIL(err, CD_TOO_LARGE, "the Squid digest is past Squid's own limit of 256 MiB");
-    return present_bytes == out->mask_bytes ||
-           CD_FAIL(err, present_bytes < out->mask_bytes ? CD_TRUNCATED : CD_CORRUPT,
-                   "the Squid digest has %zu bytes of mask, where its header says %u",
-                   present_bytes, out->mask_bytes);
+    if (present_bytes != out->mask_bytes)
+        return CD_FAIL(err, present_bytes < out->mask_bytes ? CD_TRUNCATED : CD_CORRUPT,
+                       "the Squid digest has %zu bytes of mask, where its header says %u",
+                       present_bytes, out->mask_bytes);
+    return true;
 }
 
 static void *decode(cd_span whole, cd_error *err)

@@ -5,7 +5,7 @@
 #include "plugin/squid/digest5.h"
 
 enum {
-    SLICE_KEYS = 50000,
+    BATCH_KEYS = 50000,
     REBUILD_MS = 60000,
     WANTED_MS = 3600000,
     /*
@@ -25,11 +25,13 @@ static void add_entry(void *digest, const cd_entry *entry)
     digest5_add(digest, &entry->key);
 }
 
-static bool build_slice(digest5_server *s)
+static bool build_batch(digest5_server *s)
 {
-    if (s->next_shard == 0 && !digest5_begin(&s->growing, cd_keyset_count(keys_of(s))))
-        return false;
-    for (size_t keys = 0; keys <= SLICE_KEYS && s->next_shard < CD_SHARDS; s->next_shard++)
+    if (s->next_shard == 0) {
+        if (!digest5_begin(&s->growing, cd_keyset_count(keys_of(s))))
+            return false;
+    }
+    for (size_t keys = 0; keys <= BATCH_KEYS && s->next_shard < CD_SHARDS; s->next_shard++)
         keys += cd_keyset_visit(keys_of(s), s->next_shard, add_entry, &s->growing);
     if (s->next_shard < CD_SHARDS)
         return true;
@@ -53,7 +55,7 @@ bool digest5_server_poll(digest5_server *s)
 {
     const uint64_t now_ms = uv_now(s->host->loop);
     if (s->next_shard == 0) {
-        if (now_ms < s->next_build_ms || cd_keyset_count(keys_of(s)) <= SLICE_KEYS)
+        if (now_ms < s->next_build_ms || cd_keyset_count(keys_of(s)) <= BATCH_KEYS)
             return false;
         s->next_build_ms = now_ms + REBUILD_MS;
         if (!is_wanted(s, now_ms)) {
@@ -61,15 +63,15 @@ bool digest5_server_poll(digest5_server *s)
             return false;
         }
     }
-    return build_slice(s);
+    return build_batch(s);
 }
 
 void digest5_serve(digest5_server *s, route_reply *reply)
 {
     s->wanted_until_ms = uv_now(s->host->loop) + WANTED_MS;
-    if (cd_keyset_count(keys_of(s)) <= SLICE_KEYS) {
+    if (cd_keyset_count(keys_of(s)) <= BATCH_KEYS) {
         s->next_shard = 0;
-        build_slice(s);
+        build_batch(s);
     }
     if (s->ready.len == 0) {
         s->next_build_ms = 0;

@@ -1,8 +1,8 @@
 /*
  * Serves this node's keys as a version 5 digest, to a stock Squid's digest-url=.
  *
- * A small one is made for each request. A large one is made in slices, once a minute, for as long
- * as a stock Squid is a sibling or has asked lately. Until then it costs nothing.
+ * A small digest is built for each request. A large one is built in batches, once a minute, and
+ * only while a stock Squid is a sibling or has requested it within the last hour.
  */
 #ifndef PLUGIN_SQUID_DIGEST5_SERVER_H
 #define PLUGIN_SQUID_DIGEST5_SERVER_H
@@ -20,7 +20,7 @@ typedef struct digest5_server {
 } digest5_server;
 
 void digest5_serve(digest5_server *s, route_reply *reply);
-/* Does a slice of work, and says whether more remains. */
+/* Does a batch of work, and says whether more remains. */
 bool digest5_server_poll(digest5_server *s);
 void digest5_server_free(digest5_server *s);
 

@@ -1,8 +1,8 @@
-/* What `digestctl status` and `digestctl doctor` say of a Squid. */
+#include "plugin/squid/doctor.h"
+
 #include <errno.h>
 
 #include "digest/util/json.h"
-#include "plugin/squid/feed.h"
 #include "plugin/squid/site_conf.h"
 
 #define APPLY_CONFIG "include the output of `digestctl config squid` in squid.conf, and reconfigure"
@@ -40,17 +40,18 @@ void squid_feed_status(const squid_feed *f, json_t *status)
     json_object_set_new(
         status, "stores",
         json_pack("{so sb sb sb sI sI sI}", "types", json_text(slice_of(describe_stores(f).text)),
-                  "auditing", f->audit.running || f->audit.sweeping || f->audit.is_due, "loading",
-                  f->phase != FEED_LIVE, "estimated", is_estimated(f->store), "started",
+                  "auditing",
+                  f->reconciler.running || f->reconciler.sweeping || f->reconciler.is_due,
+                  "loading", f->phase != FEED_LIVE, "estimated", is_estimated(f->store), "started",
                   (json_int_t)f->layout.started_s, "corrections", (json_int_t)f->store->corrections,
-                  "audits", (json_int_t)f->audit.completed));
+                  "audits", (json_int_t)f->reconciler.completed));
 }
 
 static void check_log(json_t *findings, const char *check, const tail *log, const char *path,
-                      const char *cure_if_unset)
+                      const char *fix_if_unset)
 {
     if (!log)
-        plugin_finding(findings, check, cure_if_unset, "peerd is not given one");
+        plugin_finding(findings, check, fix_if_unset, "peerd is not given one");
     else if (tail_error(log))
         plugin_finding(findings, check,
                        tail_error(log) == ENOENT ? APPLY_CONFIG
@@ -68,7 +69,7 @@ static void check_stores(const squid_feed *f, json_t *findings)
                        "start Squid; put `http_access allow localhost manager` before its other "
                        "rules; or set squid-manager to a plain http_port",
                        "its cache manager at %s cannot be asked: %s",
-                       endpoint_text(&f->survey.address.where).text, f->manager_error);
+                       endpoint_text(&f->query.address.where).text, f->manager_error);
     else if (f->store->is_assumed)
         plugin_finding(findings, check, "send Squid a request, or set squid-manager",
                        "no logged request has shown Squid's port yet");
@@ -91,7 +92,7 @@ static void check_traffic(const squid_feed *f, const site_conf *conf, json_t *fi
                        "its lines lack fields of peerd's format");
     if (conf->buffers_logs)
         plugin_finding(findings, "Squid's access log", "set buffered_logs off",
-                       "Squid holds lines back, so news is late");
+                       "Squid holds lines back, so peerd learns of requests late");
 
     const squid_store *store = f->store;
     const bool agree = store->written_as_fetched * ENOUGH_SAMPLES >= store->written;

@@ -5,11 +5,13 @@
 #include <time.h>
 
 #include "digest/util/log.h"
+#include "plugin/squid/observe.h"
+#include "plugin/squid/store_log.h"
 #include "plugin/squid/swap_state.h"
 
 enum {
-    SURVEY_MS = 3000,
-    IDLE_EXTRA_MS = 12000, /* each survey is a line in the site's access log */
+    QUERY_INTERVAL_MS = 3000,
+    IDLE_EXTRA_MS = 12000, /* each query is a line in the site's access log */
     RETRY_MS = 1000,
     MAX_RETRY_MS = 60000, /* when the port answers, but not as the manager */
     ADDRESS_HISTORY_BYTES = 1 << 17,
@@ -46,11 +48,12 @@ static bool on_store_line(void *context, slice line)
 /* A port that failed may be one for interception or TLS, so another is tried if there is one. */
 static void note_address(squid_feed *f, const squid_request *r)
 {
-    squid_address *address = &f->survey.address;
-    if (!f->wants_address || f->surveying ||
+    squid_address *address = &f->query.address;
+    if (!f->wants_address || f->querying ||
         (r->local_port == address->where.port && slice_is(r->local_host, address->where.host)))
         return;
-    if (squid_address_set(address, r->local_host, r->local_port) && f->store)
+    const bool is_valid = squid_address_set(address, r->local_host, r->local_port);
+    if (is_valid && f->store)
         f->wants_address = false;
 }
 
@@ -80,10 +83,12 @@ static bool on_access_line(void *context, slice line)
         slice_is(r.hierarchy, "HIER_NONE") && (r.status == 200 || r.status == 304);
     for (uint64_t i = 0; is_get && is_new && i < (is_sample ? f->settings->hit_sample : 1); i++)
         squid_report_get(f->host, &r, &key, &f->icp);
-    if (is_get || slice_is(r.method, "ICP_QUERY"))
+    if (is_get || slice_is(r.method, "ICP_QUERY")) {
         squid_store_observe(f->store, &r, &key, f->is_this_run);
-    else if ((is_new || slice_is(r.method, "PURGE")) && squid_report_change(f->host, &r, &key))
-        squid_store_forget(f->store, &key);
+    } else if (is_new || slice_is(r.method, "PURGE")) {
+        if (squid_report_change(f->host, &r, &key))
+            squid_store_forget(f->store, &key);
+    }
     return true;
 }
 
@@ -120,7 +125,7 @@ static uint32_t dir_count(const squid_feed *f)
                            : (uint32_t)(given < SQUID_MAX_DIRS ? given : SQUID_MAX_DIRS);
 }
 
-/* Knowing nothing of the stores, we cannot overrule the state directory. */
+/* The keys from the state directory are replaced only if Squid's stores are known. */
 static bool is_resyncing(const squid_feed *f)
 {
     return knows_layout(f) || dir_count(f) > 0;
@@ -133,7 +138,7 @@ static void close_swap_state(squid_feed *f)
     f->swap_state = NULL;
 }
 
-/* Loads a slice of one cache_dir's swap.state, and says whether more of it remains. */
+/* Loads a batch of one cache_dir's swap.state, and says whether more of it remains. */
 static bool load_dir(squid_feed *f, uint32_t dir)
 {
     if (f->store->rocks[dir]) {
@@ -145,9 +150,12 @@ static bool load_dir(squid_feed *f, uint32_t dir)
     const text_list *given = &f->settings->swap_states;
     const char *path = dir < given->count ? given->items[dir] : usual;
     cd_error err;
-    if ((f->swap_state || (f->swap_state = squid_swap_state_open(path, &err))) &&
-        squid_swap_state_load(f->swap_state, f->store, dir, &err))
-        return true;
+    if (!f->swap_state)
+        f->swap_state = squid_swap_state_open(path, &err);
+    if (f->swap_state) {
+        if (squid_swap_state_load(f->swap_state, f->store, dir, &err))
+            return true;
+    }
     close_swap_state(f);
     if (err.code != CD_OK) {
         cd_error_prefix(&err, "%s", path);
@@ -166,7 +174,7 @@ static bool begin_rebuild(squid_feed *f)
     squid_store *store = squid_store_new(f->host, knows_layout(f) ? &f->layout : NULL);
     if (!store)
         return false;
-    squid_audit_stop(&f->audit);
+    squid_reconciler_stop(&f->reconciler);
     close_swap_state(f);
     squid_store_free(f->store);
     f->store = store;
@@ -185,12 +193,13 @@ static bool begin_rebuild(squid_feed *f)
 }
 
 /* Where a swap.state could not be read, keys from the state directory are better than none. */
-static bool rebuild_slice(squid_feed *f)
+static bool rebuild_batch(squid_feed *f)
 {
     switch (f->phase) {
     case FEED_LOADING:
         if (f->step < dir_count(f)) {
-            f->step += !load_dir(f, f->step);
+            if (!load_dir(f, f->step))
+                f->step++;
             return true;
         }
         tail_rewind(f->access_log, knows_layout(f) ? HISTORY_BYTES : 0);
@@ -205,13 +214,14 @@ static bool rebuild_slice(squid_feed *f)
         return true;
     case FEED_ADOPTING:
         if (is_resyncing(f) && !f->is_listed && f->step < CD_SHARDS) {
-            squid_store_adopt(f->store, f->step++, f->load_error.code != CD_OK);
+            squid_store_adopt(f->store, f->step, f->load_error.code != CD_OK);
+            f->step++;
             return true;
         }
         if (is_resyncing(f))
             f->host->end_resync(f->host->node);
         f->phase = FEED_LIVE;
-        f->next_survey_ms = 0; /* to see whether the memory's shadow is right */
+        f->next_query_ms = 0; /* check the memory model at once */
         return false;
     default:
         return false;
@@ -235,14 +245,23 @@ static bool has_new_dir(const squid_layout *old, const squid_layout *now)
     return false;
 }
 
-/* Returns whether the survey found a run of Squid, or a store, that we did not know. */
-static bool take_survey(squid_feed *f)
+/* 0 after a success. A port that answers wrongly is retried with exponential backoff. */
+static uint64_t retry_delay_ms(const squid_feed *f)
 {
-    const squid_survey *s = &f->survey;
-    f->surveying = false;
-    const uint64_t doubled_ms = f->retry_ms < MAX_RETRY_MS / 2 ? 2 * f->retry_ms : MAX_RETRY_MS;
-    f->retry_ms = !*s->error ? 0 : s->is_down || f->retry_ms == 0 ? RETRY_MS : doubled_ms;
-    f->next_survey_ms = uv_now(f->host->loop) + (*s->error ? f->retry_ms : SURVEY_MS);
+    if (!*f->query.error)
+        return 0;
+    if (f->query.is_down || f->retry_ms == 0)
+        return RETRY_MS;
+    return f->retry_ms < MAX_RETRY_MS / 2 ? 2 * f->retry_ms : MAX_RETRY_MS;
+}
+
+/* Returns whether the query found that Squid has restarted or has a new cache_dir. */
+static bool finish_query(squid_feed *f)
+{
+    const squid_query *s = &f->query;
+    f->querying = false;
+    f->retry_ms = retry_delay_ms(f);
+    f->next_query_ms = uv_now(f->host->loop) + (*s->error ? f->retry_ms : QUERY_INTERVAL_MS);
     if (*s->error && !*f->manager_error)
         log_say(LOG_LEVEL_WARNING,
                 "cannot ask Squid's cache manager at %s: %s; if Squid is running, "
@@ -260,57 +279,70 @@ static bool take_survey(squid_feed *f)
     return is_new;
 }
 
-static void keep_surveying(squid_feed *f)
+static void poll_manager(squid_feed *f)
 {
-    if (f->surveying && !f->survey.running) {
-        if (take_survey(f)) {
+    if (f->querying && !f->query.running) {
+        if (finish_query(f)) {
             if (!begin_rebuild(f))
                 f->layout.started_s = 0; /* out of memory: try again */
         } else if (!*f->manager_error && f->phase == FEED_LIVE && f->store->memory) {
-            squid_memory_set_room(f->store->memory, f->survey.layout.memory_bytes);
-            squid_audit_consider(&f->audit, f->store, &f->manager, &f->survey.layout,
-                                 f->count_when_asked);
+            squid_memory_set_capacity(f->store->memory, f->query.layout.memory_bytes);
+            squid_reconciler_check(&f->reconciler, f->store, &f->manager, &f->query.layout,
+                                   f->count_when_asked);
         }
     }
     const bool is_idle =
-        !f->was_active && !*f->manager_error && !f->audit.running && !f->audit.is_due;
-    if (!f->surveying && f->survey.address.to.ss_family &&
-        uv_now(f->host->loop) >= f->next_survey_ms + (is_idle ? IDLE_EXTRA_MS : 0)) {
-        f->surveying = true;
+        !f->was_active && !*f->manager_error && !f->reconciler.running && !f->reconciler.is_due;
+    if (!f->querying && f->query.address.to.ss_family &&
+        uv_now(f->host->loop) >= f->next_query_ms + (is_idle ? IDLE_EXTRA_MS : 0)) {
+        f->querying = true;
         f->was_active = false;
         f->count_when_asked = f->store->memory ? squid_memory_count(f->store->memory) : 0;
-        squid_survey_start(&f->survey, f->host->loop, lacks_a_dir(f) ? 0 : f->layout.started_s);
+        squid_query_start(&f->query, f->host->loop, lacks_a_dir(f) ? 0 : f->layout.started_s);
     }
 }
 
 bool squid_feed_poll(squid_feed *f)
 {
     if (f->phase != FEED_LIVE)
-        return rebuild_slice(f);
+        return rebuild_batch(f);
     const bool more = follow_logs(f);
     if (!more) /* the manager's counts are compared with ours, so be up to date */
-        keep_surveying(f);
-    return squid_audit_poll(&f->audit) || more || f->phase != FEED_LIVE;
+        poll_manager(f);
+    const bool is_sweeping = squid_reconciler_poll(&f->reconciler);
+    return is_sweeping || more || f->phase != FEED_LIVE;
 }
 
-/* Squid's port is in its log's last miss. The daemon's loop is not running yet. */
-static void first_survey(squid_feed *f)
+/* Finds Squid's port in the last logged miss. The daemon's loop is not running yet. */
+static void first_query(squid_feed *f)
 {
     const endpoint *given = &f->settings->manager;
-    f->wants_address = !squid_address_set(&f->survey.address, slice_of(given->host), given->port);
+    f->wants_address = !squid_address_set(&f->query.address, slice_of(given->host), given->port);
     for (uint64_t bytes = ADDRESS_HISTORY_BYTES;
-         bytes <= HISTORY_BYTES && !f->survey.address.to.ss_family; bytes *= 8) {
+         bytes <= HISTORY_BYTES && !f->query.address.to.ss_family; bytes *= 8) {
         tail_rewind(f->access_log, bytes);
         while (tail_poll(f->access_log))
             continue;
     }
     uv_loop_t loop;
-    if (!f->survey.address.to.ss_family || uv_loop_init(&loop) != 0)
+    if (!f->query.address.to.ss_family)
         return;
-    squid_survey_start(&f->survey, &loop, 0);
+    if (uv_loop_init(&loop) != 0)
+        return;
+    squid_query_start(&f->query, &loop, 0);
     uv_run(&loop, UV_RUN_DEFAULT);
     uv_loop_close(&loop);
-    take_survey(f);
+    finish_query(f);
+}
+
+static bool open_logs(squid_feed *f)
+{
+    const squid_settings *settings = f->settings;
+    if (settings->store_log)
+        f->store_log = tail_new(settings->store_log, true, on_store_line, f);
+    if (settings->access_log)
+        f->access_log = tail_new(settings->access_log, true, on_access_line, f);
+    return (f->store_log || !settings->store_log) && (f->access_log || !settings->access_log);
 }
 
 squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *settings)
@@ -320,17 +352,16 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
         return NULL;
     f->host = host;
     f->settings = settings;
-    const bool ok = (!settings->store_log ||
-                     (f->store_log = tail_new(settings->store_log, true, on_store_line, f))) &&
-                    (!settings->access_log ||
-                     (f->access_log = tail_new(settings->access_log, true, on_access_line, f)));
-    if (ok)
-        first_survey(f);
-    if (!ok || !begin_rebuild(f)) {
+    bool ok = open_logs(f);
+    if (ok) {
+        first_query(f);
+        ok = begin_rebuild(f);
+    }
+    if (!ok) {
         squid_feed_stop(f);
         return NULL;
     }
-    while (rebuild_slice(f))
+    while (rebuild_batch(f))
         continue;
     if (f->store_log)
         tail_watch(f->store_log, host->loop, on_store_log_grown);
@@ -339,8 +370,8 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
 
 void squid_feed_stop(squid_feed *f)
 {
-    squid_survey_stop(&f->survey);
-    squid_audit_stop(&f->audit);
+    squid_query_stop(&f->query);
+    squid_reconciler_stop(&f->reconciler);
     close_swap_state(f);
     tail_free(f->store_log);
     tail_free(f->access_log);

@@ -1,16 +1,16 @@
 /*
  * Follows one Squid: its two logs, in the order of their times, and its cache manager.
  *
- * Whenever the manager shows a run of Squid that we do not know, our picture of its stores is built
- * anew: from each swap.state, then from the logs' history, and that has the last word.
+ * Whenever the cache manager shows that Squid has restarted or gained a cache_dir, the store models
+ * are rebuilt: from each swap.state, and then from the logs' history, which takes precedence.
  */
 #ifndef PLUGIN_SQUID_FEED_H
 #define PLUGIN_SQUID_FEED_H
 
 #include "plugin/common/tail.h"
-#include "plugin/squid/audit.h"
+#include "plugin/squid/reconcile.h"
 #include "plugin/squid/report.h"
-#include "plugin/squid/squid.h"
+#include "plugin/squid/settings.h"
 
 typedef enum feed_phase { FEED_LOADING, FEED_REPLAYING, FEED_ADOPTING, FEED_LIVE } feed_phase;
 
@@ -21,15 +21,15 @@ typedef struct squid_feed {
     tail *store_log;
     tail *access_log;
     squid_store *store;
-    squid_audit audit;
+    squid_reconciler reconciler;
 
-    squid_survey survey;
-    bool surveying;
-    uint64_t next_survey_ms;
+    squid_query query;
+    bool querying;
+    uint64_t next_query_ms;
     uint64_t retry_ms;
-    bool was_active;         /* since the last survey began */
-    size_t count_when_asked; /* of the memory's shadow */
-    bool wants_address;      /* from the next line that has one */
+    bool was_active;         /* since the last query began */
+    size_t count_when_asked; /* objects in the memory model when that query was sent */
+    bool wants_address;      /* take the manager's address from the next log line that has one */
     squid_address manager;   /* the last that answered */
     char manager_error[128];
     squid_layout layout; /* what `store` was built for */
@@ -39,21 +39,17 @@ typedef struct squid_feed {
     FILE *swap_state;
     cd_error load_error; /* the last, or CD_OK */
     bool is_listed;      /* every store has been read from its swap.state */
-    uint64_t listed_ms;  /* if so, what store.log says before this is known */
+    uint64_t listed_ms;  /* if so, store.log's lines before this time are skipped */
     bool is_this_run;    /* the lines have reached the start of the Squid that is running */
 
-    uint64_t plain_lines; /* in a row that lack the details of our format */
-    squid_icp_tally icp;
+    uint64_t plain_lines; /* consecutive lines that lack the fields of our full format */
+    squid_icp_counters icp;
 } squid_feed;
 
-/* What Squid has is added before this returns. NULL when out of memory. */
+/* Adds the keys of Squid's cached objects before it returns. NULL when out of memory. */
 squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *settings);
-/* Does a slice of work, and says whether more remains. */
+/* Does a batch of work, and says whether more remains. */
 bool squid_feed_poll(squid_feed *f);
 void squid_feed_stop(squid_feed *f);
-
-/* In doctor.c. The first adds to an object. */
-void squid_feed_status(const squid_feed *f, json_t *status);
-void squid_feed_diagnose(const squid_feed *f, json_t *findings);
 
 #endif

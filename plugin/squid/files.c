@@ -1,9 +1,9 @@
-/* Each file's key is in a page. An index, in shards that grow on their own, leads back to it. */
+/* A paged array maps each file to its key. A sharded hash table maps each key back to its file. */
 #include "plugin/squid/files.h"
 
-#include <assert.h>
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
 #include "digest/core/mix.h"
 
 enum { PAGE_BITS = 14, PAGE_COUNT = SQUID_MAX_DIRS << (SQUID_FILE_BITS - PAGE_BITS) };
@@ -40,6 +40,7 @@ void squid_files_free(squid_files *files)
 
 static uint32_t id_of(squid_file file)
 {
+    CD_ASSERT(squid_file_is_valid(file));
     return (file.dir << SQUID_FILE_BITS | file.number) + 1;
 }
 
@@ -47,7 +48,7 @@ static uint32_t id_of(squid_file file)
 static cd_key *key_of(const squid_files *files, uint32_t id)
 {
     cd_key *page = files->pages[(id - 1) >> PAGE_BITS];
-    assert(page);
+    CD_ASSERT(page);
     return &page[(id - 1) % (1U << PAGE_BITS)];
 }
 
@@ -64,6 +65,7 @@ static uint32_t after(const shard *s, uint32_t place)
 /* The key's place, or the free one where it belongs. */
 static uint32_t probe(const squid_files *files, const shard *s, const cd_key *key)
 {
+    CD_ASSERT(s->count < s->size);
     uint32_t place = home_of(files, s, key);
     while (s->ids[place] && !cd_key_equal(key_of(files, s->ids[place]), key))
         place = after(s, place);
@@ -73,7 +75,8 @@ static uint32_t probe(const squid_files *files, const shard *s, const cd_key *ke
 static bool grow(const squid_files *files, shard *s)
 {
     shard grown = {.size = s->size + s->size / 4 + 16, .count = s->count};
-    if (!(grown.ids = calloc(grown.size, sizeof *grown.ids)))
+    grown.ids = calloc(grown.size, sizeof *grown.ids);
+    if (!grown.ids)
         return false;
     for (uint32_t i = 0; i < s->size; i++) {
         if (!s->ids[i])
@@ -99,9 +102,14 @@ bool squid_files_put(squid_files *files, squid_file file, const cd_key *key)
     const uint32_t id = id_of(file);
     cd_key **page = &files->pages[(id - 1) >> PAGE_BITS];
     shard *s = &files->index[cd_key_shard(key)];
-    if ((!*page && !(*page = calloc(1U << PAGE_BITS, sizeof **page))) ||
-        (s->count >= s->size / 4 * 3 && !grow(files, s)))
+    if (!*page)
+        *page = calloc(1U << PAGE_BITS, sizeof **page);
+    if (!*page)
         return false;
+    if (s->count >= s->size / 4 * 3) {
+        if (!grow(files, s))
+            return false;
+    }
     *key_of(files, id) = *key;
     uint32_t *place = &s->ids[probe(files, s, key)];
     s->count += *place == 0;

@@ -32,7 +32,7 @@ void squid_files_free(squid_files *files);
 bool squid_files_has(const squid_files *files, const cd_key *key);
 /* Makes this the key's file. It must be valid, and released. False when out of memory. */
 bool squid_files_put(squid_files *files, squid_file file, const cd_key *key);
-/* If this was some key's newest file, gives that key, which is now gone. */
+/* True if this was the newest file of some key, which is then no longer stored and is in `gone`. */
 bool squid_files_release(squid_files *files, squid_file file, cd_key *gone);
 
 #endif

@@ -3,18 +3,18 @@
 #include <strings.h>
 #include <time.h>
 
-enum { DAY_S = 86400, MAX_GUESS_S = 3 * DAY_S, GUESS_DIVISOR = 5 };
+enum { DAY_S = 86400, MAX_HEURISTIC_S = 3 * DAY_S, LM_FACTOR_DIVISOR = 5 };
 
 uint32_t squid_expiry(squid_times t, slice url)
 {
     int64_t until = t.expires;
     if (until < 0) {
         const bool dynamic = slice_has(url, "?") || slice_has(url, "/cgi-bin/");
-        const int64_t life_s = !dynamic && t.modified >= 0 && t.made > t.modified
-                                   ? (t.made - t.modified) / GUESS_DIVISOR
+        const int64_t life_s = !dynamic && t.modified >= 0 && t.timestamp > t.modified
+                                   ? (t.timestamp - t.modified) / LM_FACTOR_DIVISOR
                                    : 0;
-        until = life_s > 0 && t.made < CD_NEVER
-                    ? t.made + (life_s < MAX_GUESS_S ? life_s : MAX_GUESS_S)
+        until = life_s > 0 && t.timestamp < CD_NEVER
+                    ? t.timestamp + (life_s < MAX_HEURISTIC_S ? life_s : MAX_HEURISTIC_S)
                     : 0;
     }
     return until < CD_NEVER ? (uint32_t)until : CD_NEVER;
@@ -23,12 +23,20 @@ uint32_t squid_expiry(squid_times t, slice url)
 squid_times squid_times_of(int64_t received, int64_t date, int64_t expires, int64_t modified,
                            int64_t age_s)
 {
-    int64_t made = date < 0 || date > received || date < received - DAY_S ? received : date;
-    if (age_s > received - made && age_s < received)
-        made = received - age_s;
+    int64_t timestamp = date < 0 || date > received || date < received - DAY_S ? received : date;
+    if (age_s > received - timestamp && age_s < received)
+        timestamp = received - age_s;
     if (expires > 0 && date >= 0)
-        expires = made + expires - date > 0 ? made + expires - date : 0;
-    return (squid_times){made, expires, modified};
+        expires = timestamp + expires - date > 0 ? timestamp + expires - date : 0;
+    return (squid_times){timestamp, expires, modified};
+}
+
+int64_t squid_parse_seconds(slice text)
+{
+    uint64_t value;
+    if (!slice_to_uint(text, 10, &value))
+        return -1;
+    return value <= UINT32_MAX ? (int64_t)value : -1;
 }
 
 int64_t squid_parse_date(slice text)
@@ -67,7 +75,7 @@ static bool has_directive(slice list, const char *name, int64_t *seconds)
     return false;
 }
 
-bool squid_is_demanding(const squid_request *r)
+bool squid_restricts_reuse(const squid_request *r)
 {
     int64_t max_age_s = DAY_S;
     has_directive(r->request_control, "max-age", &max_age_s);

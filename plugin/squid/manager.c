@@ -43,8 +43,8 @@ static uint64_t digits_of(slice text)
 }
 
 /*
- * Squid gives what is in use, and its share of cache_mem to a tenth of a percent. Of the sizes that
- * fit, people choose the roundest. The range narrows as the cache fills.
+ * Squid reports the memory in use, and its share of cache_mem to a tenth of a percent. That gives a
+ * range for cache_mem, which narrows as the cache fills. The roundest size in it is the likeliest.
  */
 static uint64_t cache_mem_kb(uint64_t used_kb, uint64_t permille)
 {
@@ -58,9 +58,9 @@ static uint64_t cache_mem_kb(uint64_t used_kb, uint64_t permille)
     return most / unit * unit;
 }
 
-void squid_survey_read_info(void *survey, slice line)
+void squid_query_read_info(void *query, slice line)
 {
-    squid_survey *s = survey;
+    squid_query *s = query;
     squid_layout *layout = &s->layout;
     if (take_label(&line, "Start Time:")) {
         layout->started_s = squid_parse_date(line);
@@ -83,10 +83,10 @@ void squid_survey_read_info(void *survey, slice line)
 }
 
 /* "0 (ufs): /var/spool/squid". Each process describes those that it has. */
-static void read_dir(squid_survey *s, slice rest)
+static void read_dir(squid_query *s, slice rest)
 {
     uint64_t index;
-    s->shape = NULL;
+    s->geometry = NULL;
     if (!slice_to_uint(slice_word(&rest), 10, &index) || index >= SQUID_MAX_DIRS)
         return;
     slice_until(&rest, '(');
@@ -99,37 +99,39 @@ static void read_dir(squid_survey *s, slice rest)
     if (index >= s->layout.dir_count)
         s->layout.dir_count = (uint32_t)index + 1;
     if (slice_is(type, "rock"))
-        s->shape = &dir->rock;
+        s->geometry = &dir->rock;
 }
 
-static void read_slot_count(squid_survey *s, uint64_t slots)
+static void read_slot_count(squid_query *s, uint64_t slots)
 {
+    if (!s->geometry)
+        return;
     const uint64_t bytes = s->size_kb << 10;
     uint64_t slot_bytes = SHARED_PAGE_BYTES;
-    if (s->shape != &s->layout.shared_memory)
+    if (s->geometry != &s->layout.shared_memory)
         slot_bytes = slots > 0 ? (bytes - ROCK_HEADER_BYTES) / slots - ROCK_SLOT_HEADER_BYTES : 0;
     const uint64_t most_entries = UINT64_C(1) << (SQUID_FILE_BITS - 1);
     if (slots > 0 && slots <= INT32_MAX && slot_bytes > 0 && slot_bytes <= UINT32_MAX)
-        *s->shape = (slots_shape){(uint32_t)(slots < most_entries ? slots : most_entries),
-                                  (uint32_t)slots, (uint32_t)slot_bytes};
+        *s->geometry = (slots_geometry){(uint32_t)(slots < most_entries ? slots : most_entries),
+                                        (uint32_t)slots, (uint32_t)slot_bytes};
 }
 
-void squid_survey_read_storedir(void *survey, slice line)
+void squid_query_read_storedir(void *query, slice line)
 {
-    squid_survey *s = survey;
+    squid_query *s = query;
     if (slice_is(line, "Shared Memory Cache"))
-        s->shape = &s->layout.shared_memory;
+        s->geometry = &s->layout.shared_memory;
     else if (take_label(&line, "Store Directory #"))
         read_dir(s, line);
     else if (take_label(&line, "Maximum Size:"))
         s->size_kb = digits_of(line);
-    else if (s->shape && take_label(&line, "Maximum slots:"))
+    else if (take_label(&line, "Maximum slots:"))
         read_slot_count(s, digits_of(line));
 }
 
 static void on_end(void *context, unsigned status, int error)
 {
-    squid_survey *s = context;
+    squid_query *s = context;
     s->running = NULL;
     s->is_down = error == UV_ECONNREFUSED || error == UV_ETIMEDOUT;
     if (error)
@@ -140,7 +142,7 @@ static void on_end(void *context, unsigned status, int error)
         snprintf(s->error, sizeof s->error, "its answer is not Squid's");
 }
 
-static void ask(squid_survey *s, const char *request, void (*on_line)(void *, slice),
+static void ask(squid_query *s, const char *request, void (*on_line)(void *, slice),
                 void (*then)(void *, unsigned, int))
 {
     const fetch_plan plan = {&s->address.from, &s->address.to, request, SILENCE_MS,
@@ -151,23 +153,23 @@ static void ask(squid_survey *s, const char *request, void (*on_line)(void *, sl
 
 static void on_info_end(void *context, unsigned status, int error)
 {
-    squid_survey *s = context;
+    squid_query *s = context;
     squid_layout *layout = &s->layout;
     on_end(s, status, error);
     if (*s->error || layout->started_s == s->known_start_s)
         return;
-    if (layout->started_ms / 1000 !=
-        (uint64_t)layout->started_s) /* a slow reply, or a clock step */
+    /* After a slow reply or a clock step, the uptime disagrees with the start time. */
+    if (layout->started_ms / 1000 != (uint64_t)layout->started_s)
         layout->started_ms = (uint64_t)layout->started_s * 1000;
-    layout->shared_memory = (slots_shape){0};
+    layout->shared_memory = (slots_geometry){0};
     layout->has_private_dirs = false;
     layout->dir_count = 0;
     memset(layout->dirs, 0, sizeof layout->dirs);
-    s->shape = NULL;
-    ask(s, SQUID_MANAGER_REQUEST("storedir"), squid_survey_read_storedir, on_end);
+    s->geometry = NULL;
+    ask(s, SQUID_MANAGER_REQUEST("storedir"), squid_query_read_storedir, on_end);
 }
 
-void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s)
+void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s)
 {
     uv_timeval64_t now;
     uv_gettimeofday(&now);
@@ -176,10 +178,10 @@ void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s)
     s->known_start_s = known_start_s;
     s->layout.started_s = 0;
     *s->error = '\0';
-    ask(s, SQUID_MANAGER_REQUEST("info"), squid_survey_read_info, on_info_end);
+    ask(s, SQUID_MANAGER_REQUEST("info"), squid_query_read_info, on_info_end);
 }
 
-void squid_survey_stop(squid_survey *s)
+void squid_query_stop(squid_query *s)
 {
     fetch_cancel(s->running);
     s->running = NULL;

@@ -1,4 +1,4 @@
-/* What Squid's cache manager tells of its stores, so that nobody has to tell peerd. */
+/* Learns Squid's stores from its cache manager, so that they need not be configured in peerd. */
 #ifndef PLUGIN_SQUID_MANAGER_H
 #define PLUGIN_SQUID_MANAGER_H
 
@@ -13,7 +13,7 @@
 typedef struct squid_dir {
     char type[8];
     char path[512];
-    slots_shape rock; /* has no entries unless it is one */
+    slots_geometry rock; /* has no entries unless the type is rock */
 } squid_dir;
 
 typedef struct squid_layout {
@@ -21,13 +21,13 @@ typedef struct squid_layout {
     uint64_t started_ms;
     uint64_t memory_bytes; /* of cache_mem, what is left for objects */
     uint64_t memory_objects;
-    slots_shape shared_memory; /* has no entries if each worker has its own */
-    bool has_private_dirs;     /* workers have different ones */
+    slots_geometry shared_memory; /* has no entries if each worker has its own */
+    bool has_private_dirs;        /* the workers have different cache_dirs */
     uint32_t dir_count;
     squid_dir dirs[SQUID_MAX_DIRS];
 } squid_layout;
 
-/* One of Squid's HTTP ports. It is asked from loopback, which no other host can be reached from. */
+/* One of Squid's HTTP ports. Requests come from loopback, so they cannot reach another host. */
 typedef struct squid_address {
     struct sockaddr_storage to; /* no family if it is not known */
     struct sockaddr_storage from;
@@ -37,8 +37,8 @@ typedef struct squid_address {
 /* False unless `host` is a numeric address. */
 bool squid_address_set(squid_address *address, slice host, uint64_t port);
 
-/* One round of questions. Zero it, set `address`, and keep it in place while it is `running`. */
-typedef struct squid_survey {
+/* Reads info, then storedir. Zero it, set `address`, and keep it in place while it is `running`. */
+typedef struct squid_query {
     squid_address address;
     squid_layout layout; /* the result, if there is no error */
     char error[128];
@@ -50,15 +50,15 @@ typedef struct squid_survey {
     uint64_t asked_ms;
     uint64_t size_kb; /* the last that was read */
     uint64_t memory_entries;
-    slots_shape *shape; /* the one being read */
-} squid_survey;
+    slots_geometry *geometry; /* the one being read */
+} squid_query;
 
-/* The stores are not asked for again if Squid is the one that started at `known_start_s`. */
-void squid_survey_start(squid_survey *s, uv_loop_t *loop, int64_t known_start_s);
-void squid_survey_stop(squid_survey *s);
+/* Skips the storedir page if Squid has not restarted since `known_start_s`. */
+void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s);
+void squid_query_stop(squid_query *s);
 
 /* Each takes a line of the manager's page of that name. */
-void squid_survey_read_info(void *survey, slice line);
-void squid_survey_read_storedir(void *survey, slice line);
+void squid_query_read_info(void *query, slice line);
+void squid_query_read_storedir(void *query, slice line);
 
 #endif

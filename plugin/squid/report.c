@@ -2,10 +2,10 @@
 
 #include "plugin/squid/freshness.h"
 
-/* Without the peer's name, the log has its address. With one candidate neither is needed. */
+/* The full format logs the peer's name, and others its address. One candidate needs neither. */
 static bool served_by(const site *where, const squid_request *r, slice name)
 {
-    if (name.len == r->named.len)
+    if (name.len == r->selected.len)
         return true;
     if (r->detailed)
         return name.len == r->server_name.len && memcmp(name.at, r->server_name.at, name.len) == 0;
@@ -23,18 +23,21 @@ static bool served_by(const site *where, const squid_request *r, slice name)
 static bool is_false_hit(const squid_request *r)
 {
     return slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
-           !slice_has(r->hierarchy, "PINNED") && !r->authorized && !squid_is_demanding(r);
+           !slice_has(r->hierarchy, "PINNED") && !r->authorized && !squid_restricts_reuse(r);
 }
 
 void squid_report_get(const plugin_host *host, const squid_request *r, const cd_key *key,
-                      squid_icp_tally *icp)
+                      squid_icp_counters *icp)
 {
     host->request(host->node, key, squid_is_hit(r) ? CD_HIT : CD_MISS);
     const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
-    if (r->named.len == 0 || !(hit || is_false_hit(r)))
+    if (r->selected.len == 0 || !(hit || is_false_hit(r)))
         return;
-    *(slice_starts(r->hierarchy, "TIMEOUT_") ? &icp->timed_out : &icp->answered) += 1;
-    for (slice rest = r->named; rest.len > 0;) {
+    if (slice_starts(r->hierarchy, "TIMEOUT_"))
+        icp->timed_out++;
+    else
+        icp->answered++;
+    for (slice rest = r->selected; rest.len > 0;) {
         const slice name = slice_until(&rest, ',');
         if (!hit || served_by(host->site, r, name)) /* after a hit, nothing is known of the rest */
             host->outcome(host->node, name, hit);

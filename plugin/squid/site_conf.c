@@ -57,8 +57,10 @@ bool site_conf_read(const squid_settings *settings, site_conf *out)
     const char *path = settings->conf;
     if (!path && settings->access_log && slice_starts(slice_of(settings->access_log), SYSTEM_LOGS))
         path = SYSTEM_CONF;
+    if (!path)
+        return false;
     text_list included = {0};
-    bool ok = path && read_file(path, settings->access_log, out, &included);
+    bool ok = read_file(path, settings->access_log, out, &included);
     for (size_t i = 0; ok && i < included.count; i++)
         ok = read_file(included.items[i], settings->access_log, out, &included);
     text_list_free(&included);

@@ -1,10 +1,10 @@
-/* What the site's own squid.conf says that bears on our lines. */
+/* The directives of the site's own squid.conf that affect the generated configuration. */
 #ifndef PLUGIN_SQUID_SITE_CONF_H
 #define PLUGIN_SQUID_SITE_CONF_H
 
-#include "plugin/squid/squid.h"
+#include "plugin/squid/settings.h"
 
-/* How our own file starts, so that it is passed over. */
+/* The start of the generated file, by which it is recognised and skipped. */
 #define SQUID_CONFIG_MARK "# Peering for "
 
 typedef struct site_conf {

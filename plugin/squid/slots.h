@@ -1,29 +1,29 @@
 /*
- * The shadow of a rock store, or of the memory cache that workers share. Neither is an LRU.
+ * The model of a rock store, or of the memory cache that workers share. Neither is an LRU.
  *
- * A key hashes to one entry of a table, and replaces what was there. An object takes whole slots,
- * and when those run out, a hand goes round the table and frees each entry that it meets. The first
- * rule can be followed exactly. The second depends on sizes that the logs give only nearly, so the
- * hand is steered by each request that proves it wrong.
+ * A key hashes to one entry of a table, and replaces what was there. An object takes whole slots.
+ * When those run out, a clock hand sweeps the table and frees each entry that it passes. The first
+ * rule can be modelled exactly. The second depends on sizes that the logs give only approximately,
+ * so each request that contradicts the model moves its hand towards Squid's.
  *
- * The hand passes over an entry that is locked. With workers, Squid 5 never unlocks a rock entry
- * that it has once read, so whether reading pins an entry is learned from the writes that fail.
+ * The hand skips a locked entry. With workers, Squid 5 never unlocks a rock entry that it has read.
+ * The model learns whether reading pins an entry from the writes that fail.
  */
 #ifndef PLUGIN_SQUID_SLOTS_H
 #define PLUGIN_SQUID_SLOTS_H
 
-#include "plugin/squid/shadow.h"
+#include "plugin/squid/model.h"
 
-typedef struct slots_shape {
+typedef struct slots_geometry {
     uint32_t entries; /* 0 for no such store */
     uint32_t slots;
     uint32_t slot_bytes; /* that an object can use */
-} slots_shape;
+} slots_geometry;
 
 typedef struct squid_slots squid_slots;
 
-/* NULL when out of memory. `owner` must outlive it. */
-squid_slots *squid_slots_new(slots_shape shape, const shadow_owner *owner);
+/* NULL when out of memory. `callbacks` must outlive it. */
+squid_slots *squid_slots_new(slots_geometry geometry, const model_callbacks *callbacks);
 void squid_slots_free(squid_slots *s);
 
 /* These accept NULL, for a store that does not exist. */
@@ -34,10 +34,10 @@ void squid_slots_set_expiry(squid_slots *s, const cd_key *key, uint32_t expires)
 void squid_slots_reset_hand(squid_slots *s);
 /* Squid did not have the key. */
 void squid_slots_saw_miss(squid_slots *s, const cd_key *key);
-/* Squid read the key from this store. It is held afterwards, if it was or had only been swept. */
+/* Squid read the key from this store. If the model had swept the key, it is restored. */
 void squid_slots_saw_hit(squid_slots *s, const cd_key *key);
 /* Squid could not write the key. */
-void squid_slots_saw_refusal(squid_slots *s, const cd_key *key);
+void squid_slots_saw_write_failure(squid_slots *s, const cd_key *key);
 
 /* If this replaces a copy that was still good, drop that first: otherwise it counts as a miss. */
 void squid_slots_put(squid_slots *s, const cd_key *key, uint64_t bytes, uint32_t expires);

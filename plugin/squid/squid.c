@@ -3,9 +3,10 @@
 #include <stdlib.h>
 
 #include "plugin/common/icp.h"
+#include "plugin/squid/config.h"
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/digest5_server.h"
-#include "plugin/squid/feed.h"
+#include "plugin/squid/doctor.h"
 
 #define AT(field) offsetof(squid_settings, field)
 
@@ -25,7 +26,7 @@ static const option options[] = {
      .help = "A cache-only port for Squid to open, which nginx and Varnish siblings need", .min = 1,
      .max = UINT16_MAX},
     {"squid-icp-timeout", "MS", &option_count, AT(icp_timeout_ms), "50",
-     .help = "How long Squid waits for a named sibling's ICP reply", .min = 1, .max = 60000},
+     .help = "How long Squid waits for a selected sibling's ICP reply", .min = 1, .max = 60000},
     {"squid-hit-sample", "N", &option_count, AT(hit_sample), "1",
      .help = "Have Squid log one hit in this many, if it is short of CPU", .min = 1, .max = 100},
     {"squid-conf", "FILE", &option_text, AT(conf),

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "digest/core/assert.h"
+
 enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
 
 bool squid_store_has(const squid_store *store, const cd_key *key)
@@ -14,14 +16,19 @@ bool squid_store_has(const squid_store *store, const cd_key *key)
            squid_slots_has(store->shared_memory, key);
 }
 
-static void on_gone(void *context, const cd_key *key)
+const cd_entry *squid_store_advertised(const squid_store *store, const cd_key *key)
+{
+    return cd_keyset_find(store->host->keys(store->host->node), key);
+}
+
+static void on_evicted(void *context, const cd_key *key)
 {
     const squid_store *store = context;
     if (!squid_store_has(store, key))
         store->host->remove(store->host->node, key, CD_EVICTED);
 }
 
-static void on_back(void *context, const cd_key *key, uint32_t expires)
+static void on_restored(void *context, const cd_key *key, uint32_t expires)
 {
     const plugin_host *host = ((squid_store *)context)->host;
     if (expires > time(NULL))
@@ -33,17 +40,23 @@ static bool is_locked(const void *context, const cd_key *key)
     return squid_memory_has(((const squid_store *)context)->memory, key);
 }
 
-static bool add_shadows(squid_store *store, const squid_layout *layout)
+static bool add_models(squid_store *store, const squid_layout *layout)
 {
-    for (; store->dir_count < layout->dir_count; store->dir_count++) {
-        const slots_shape shape = layout->dirs[store->dir_count].rock;
-        if (shape.entries > 0 &&
-            !(store->rocks[store->dir_count] = squid_slots_new(shape, &store->owner)))
+    CD_ASSERT(layout->dir_count <= SQUID_MAX_DIRS);
+    store->dir_count = layout->dir_count;
+    for (uint32_t dir = 0; dir < layout->dir_count; dir++) {
+        if (layout->dirs[dir].rock.entries == 0)
+            continue;
+        store->rocks[dir] = squid_slots_new(layout->dirs[dir].rock, &store->callbacks);
+        if (!store->rocks[dir])
             return false;
     }
     if (layout->shared_memory.entries > 0)
-        return (store->shared_memory = squid_slots_new(layout->shared_memory, &store->owner));
-    return (store->memory = squid_memory_new(layout->memory_bytes, uv_hrtime(), &store->owner));
+        store->shared_memory = squid_slots_new(layout->shared_memory, &store->callbacks);
+    else
+        store->memory = squid_memory_new(layout->memory_bytes, uv_hrtime(), &store->callbacks);
+    store->files = squid_files_new(uv_hrtime());
+    return store->files && (store->shared_memory || store->memory);
 }
 
 squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout)
@@ -52,13 +65,11 @@ squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout
     if (!store)
         return NULL;
     store->host = host;
-    store->owner = (shadow_owner){on_gone, on_back, is_locked, store};
+    store->callbacks = (model_callbacks){on_evicted, on_restored, is_locked, store};
     store->is_assumed = !layout;
     store->header_bytes = USUAL_HEADER_BYTES;
-    if (!layout)
-        store->memory = squid_memory_new(DEFAULT_CACHE_MEM_BYTES, uv_hrtime(), &store->owner);
-    if ((layout ? add_shadows(store, layout) : store->memory != NULL) &&
-        (store->files = squid_files_new(uv_hrtime())))
+    const squid_layout assumed = {.memory_bytes = DEFAULT_CACHE_MEM_BYTES};
+    if (add_models(store, layout ? layout : &assumed))
         return store;
     squid_store_free(store);
     return NULL;
@@ -93,16 +104,16 @@ void squid_store_forget(squid_store *store, const cd_key *key)
         squid_slots_drop(store->rocks[dir], key);
     squid_slots_drop(store->shared_memory, key);
     squid_memory_drop(store->memory, key);
-    if (cd_keyset_find(store->host->keys(store->host->node), key))
-        on_gone(store, key); /* no store need know a key from the state directory */
+    if (squid_store_advertised(store, key))
+        on_evicted(store, key); /* a key from the state directory may be in no model */
 }
 
-squid_news *squid_store_news(squid_store *store, const cd_key *key)
+squid_recent *squid_store_recent(squid_store *store, const cd_key *key)
 {
-    squid_news *news = &store->news[cd_key_half(key, 1) % SQUID_NEWS_COUNT];
-    if (!cd_key_equal(&news->key, key))
-        *news = (squid_news){.key = *key};
-    return news;
+    squid_recent *recent = &store->recent[cd_key_half(key, 1) % SQUID_RECENT_COUNT];
+    if (!cd_key_equal(&recent->key, key))
+        *recent = (squid_recent){.key = *key};
+    return recent;
 }
 
 static bool always(const void *list, const cd_key *key)
@@ -111,10 +122,10 @@ static bool always(const void *list, const cd_key *key)
     return true;
 }
 
-/* There is a cache_dir after all. */
+/* store.log has shown a cache_dir, so the assumed memory-only layout was wrong. */
 static void stop_assuming_memory(squid_store *store)
 {
-    squid_memory_begin_audit(store->memory);
+    squid_memory_begin_reconcile(store->memory);
     while (squid_memory_sweep(store->memory, always, NULL))
         continue;
     squid_memory_free(store->memory);
@@ -133,6 +144,7 @@ void squid_store_release(squid_store *store, squid_file file)
 void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uint64_t bytes,
                      uint32_t expires)
 {
+    CD_ASSERT(squid_file_is_valid(file));
     store->written_dirs |= UINT64_C(1) << file.dir;
     if (store->is_assumed && store->memory)
         stop_assuming_memory(store);
@@ -142,7 +154,7 @@ void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uin
         squid_store_release(store, file); /* in case we missed the release of what was there */
         squid_files_put(store->files, file, key);
     }
-    if (squid_store_has(store, key)) /* or memory ran out, and it goes unadvertised */
+    if (squid_store_has(store, key)) /* false if peerd ran out of memory */
         squid_store_advertise(store, key, expires);
 }
 
@@ -163,7 +175,8 @@ void squid_store_adopt(squid_store *store, unsigned shard, bool keep_all)
             continue;
         bool adopted = false;
         for (uint32_t dir = 0; dir < store->dir_count && !adopted; dir++)
-            adopted = store->rocks[dir] && squid_slots_adopt(store->rocks[dir], &e.key, e.expires);
+            if (store->rocks[dir])
+                adopted = squid_slots_adopt(store->rocks[dir], &e.key, e.expires);
         if (adopted || keep_all)
             host->add(host->node, &e.key, e.expires);
     }

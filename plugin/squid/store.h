@@ -2,27 +2,27 @@
 #ifndef PLUGIN_SQUID_STORE_H
 #define PLUGIN_SQUID_STORE_H
 
-#include "plugin/squid/access_log.h"
+#include "plugin/common/plugin.h"
 #include "plugin/squid/manager.h"
 #include "plugin/squid/memory.h"
 
-/* What the two logs last said of a key. Either may be the first to tell of a new object. */
-typedef struct squid_news {
+/* What the two logs last recorded for a key. Either may be the first to show a new object. */
+typedef struct squid_recent {
     cd_key key;
     uint64_t fetched_ms; /* by the access log, which knows the expiry better */
     uint64_t written_ms; /* by store.log */
     uint32_t expires;
-} squid_news;
+} squid_recent;
 
-enum { SQUID_NEWS_COUNT = 4096 };
+enum { SQUID_RECENT_COUNT = 4096 };
 
-/* Only store.c and evidence.c change it. */
+/* Only store.c, store_log.c and observe.c change it. */
 typedef struct squid_store {
     const plugin_host *host;
-    shadow_owner owner;
-    bool is_assumed; /* the manager has not said what there is */
+    model_callbacks callbacks;
+    bool is_assumed; /* the cache manager has not reported the layout */
 
-    /* Each shadow is NULL if Squid has no such store. */
+    /* Each model is NULL if Squid has no such store. */
     squid_files *files;
     squid_slots *rocks[SQUID_MAX_DIRS];
     uint32_t dir_count;
@@ -31,11 +31,11 @@ typedef struct squid_store {
 
     uint64_t written_dirs;       /* a bit for each cache_dir that has been written to */
     uint64_t header_bytes;       /* of a stored response, on average */
-    uint64_t corrections;        /* requests that proved a shadow wrong */
+    uint64_t corrections;        /* requests that proved a model wrong */
     uint64_t fetched;            /* new objects, by the access log */
     uint64_t written;            /* and by store.log */
     uint64_t written_as_fetched; /* under the key that we make of the URL */
-    squid_news news[SQUID_NEWS_COUNT];
+    squid_recent recent[SQUID_RECENT_COUNT];
 } squid_store;
 
 /* Without a layout, it is Squid's default until store.log shows a file. NULL when out of memory. */
@@ -43,12 +43,14 @@ squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout
 void squid_store_free(squid_store *store);
 
 bool squid_store_has(const squid_store *store, const cd_key *key);
-/* Advertises a key until then, or withdraws it if that has passed. */
+/* The key's entry among those that this node advertises, or NULL. */
+const cd_entry *squid_store_advertised(const squid_store *store, const cd_key *key);
+/* Advertises a key until `expires`, or withdraws it if that time has passed. */
 void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires);
-/* Takes it out of every shadow. */
+/* Takes it out of every model. */
 void squid_store_forget(squid_store *store, const cd_key *key);
-/* The key's record, which is blank if another key had its place. */
-squid_news *squid_store_news(squid_store *store, const cd_key *key);
+/* The key's record in a direct-mapped cache. It starts blank if it displaces another key's. */
+squid_recent *squid_store_recent(squid_store *store, const cd_key *key);
 
 /* `file` must be valid. `bytes` counts only in a rock store. */
 void squid_store_put(squid_store *store, squid_file file, const cd_key *key, uint64_t bytes,
@@ -60,11 +62,5 @@ void squid_store_release(squid_store *store, squid_file file);
  * store that can have it, and adds it again. With `keep_all`, adds the others again too.
  */
 void squid_store_adopt(squid_store *store, unsigned shard, bool keep_all);
-
-/* The sources. This one returns false for a line that is not store.log's. */
-bool squid_store_log_line(squid_store *store, slice line);
-/* A GET or an ICP query. `this_run` is false for one that an earlier run of Squid served. */
-void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
-                         bool this_run);
 
 #endif

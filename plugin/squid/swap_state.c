@@ -5,7 +5,7 @@
 #include "plugin/squid/freshness.h"
 
 enum { OP_ADD = 1, OP_DELETE = 2, OP_HEADER = 3, FORMAT_VERSION = 2, RECORD_BYTES = 72 };
-enum { FLAG_ALWAYS_REVALIDATE = 1 << 1, SLICE_RECORDS = 4096 };
+enum { FLAG_ALWAYS_REVALIDATE = 1 << 1, BATCH_RECORDS = 4096 };
 
 /* In the byte order and alignment of the host, which is Squid's too. */
 typedef struct swap_record {
@@ -34,9 +34,10 @@ static bool check_header(FILE *file, cd_error *err)
         return true;
     if (got == sizeof record)
         memcpy(&record_bytes, &record.timestamp, sizeof record_bytes);
-    return (record_bytes == RECORD_BYTES && record.op == OP_HEADER &&
-            record.file_number == FORMAT_VERSION) ||
-           CD_FAIL(err, CD_UNSUPPORTED, "not a swap.state of version 2 from a 64-bit Squid");
+    if (record_bytes != RECORD_BYTES || record.op != OP_HEADER ||
+        record.file_number != FORMAT_VERSION)
+        return CD_FAIL(err, CD_UNSUPPORTED, "not a swap.state of version 2 from a 64-bit Squid");
+    return true;
 }
 
 FILE *squid_swap_state_open(const char *path, cd_error *err)
@@ -53,20 +54,22 @@ FILE *squid_swap_state_open(const char *path, cd_error *err)
 
 static uint32_t expiry_of(const swap_record *r)
 {
-    return r->flags & FLAG_ALWAYS_REVALIDATE
-               ? 0
-               : squid_expiry((squid_times){r->timestamp, r->expires, r->last_modified},
-                              slice_of(""));
+    if (r->flags & FLAG_ALWAYS_REVALIDATE)
+        return 0;
+    return squid_expiry((squid_times){r->timestamp, r->expires, r->last_modified}, slice_of(""));
 }
 
 bool squid_swap_state_load(FILE *file, squid_store *store, uint32_t dir, cd_error *err)
 {
     err->code = CD_OK;
-    for (size_t count = 0; count < SLICE_RECORDS; count++) {
+    for (size_t count = 0; count < BATCH_RECORDS; count++) {
         /* A last record that is incomplete is being written, and store.log will tell of it. */
         swap_record record;
-        if (fread(&record, sizeof record, 1, file) != 1)
-            return ferror(file) && CD_FAIL(err, CD_IO, "%s", strerror(errno));
+        if (fread(&record, sizeof record, 1, file) != 1) {
+            if (ferror(file))
+                cd_error_set(err, CD_IO, "%s", strerror(errno));
+            return false;
+        }
         const squid_file where = {dir, (uint32_t)record.file_number};
         if (!squid_file_is_valid(where) || (record.op != OP_ADD && record.op != OP_DELETE))
             return CD_FAIL(err, CD_CORRUPT, "record %ld is damaged",

@@ -7,7 +7,7 @@
 /* Opens the file and checks its header. The caller closes it. */
 FILE *squid_swap_state_open(const char *path, cd_error *err);
 
-/* Loads a slice of it, and says whether more remains. If not, `err` has CD_OK or the fault. */
+/* Loads a batch of it, and says whether more remains. If not, `err` has CD_OK or the fault. */
 bool squid_swap_state_load(FILE *file, squid_store *store, uint32_t dir, cd_error *err);
 
 #endif

@@ -7,10 +7,12 @@
 
 #include "plugin/common/icp.h"
 #include "plugin/squid/addresses.h"
-#include "plugin/squid/audit.h"
 #include "plugin/squid/digest5.h"
+#include "plugin/squid/observe.h"
+#include "plugin/squid/reconcile.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/site_conf.h"
+#include "plugin/squid/store_log.h"
 #include "plugin/squid/swap_state.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/host.h"
@@ -26,7 +28,7 @@ static squid_store *new_store(const plugin_host *host, uint64_t choice)
         .started_s = 1, .memory_bytes = 4 * SQUID_PAGE_BYTES, .dir_count = choice % 4 >= 2};
     snprintf(layout.dirs[0].type, sizeof layout.dirs[0].type, choice % 4 == 3 ? "rock" : "ufs");
     if (choice % 4 == 3)
-        layout.dirs[0].rock = layout.shared_memory = (slots_shape){8, 8, 1000};
+        layout.dirs[0].rock = layout.shared_memory = (slots_geometry){8, 8, 1000};
     squid_store *store = squid_store_new(host, choice % 4 == 0 ? NULL : &layout);
     REQUIRE(store);
     return store;
@@ -42,7 +44,7 @@ static bool take_line(const plugin_host *host, squid_store *store, slice line)
         return false;
     const cd_key key = squid_request_key(host->hasher, &r);
     if (slice_is(r.method, "GET"))
-        squid_report_get(host, &r, &key, &(squid_icp_tally){0});
+        squid_report_get(host, &r, &key, &(squid_icp_counters){0});
     if (slice_is(r.method, "GET") || slice_is(r.method, "ICP_QUERY"))
         squid_store_observe(store, &r, &key, true);
     else if (squid_report_change(host, &r, &key))
@@ -190,26 +192,26 @@ static bool run_manager(cd_span input)
 {
     static int listener = -1;
     static uint16_t port;
-    static squid_survey survey;
+    static squid_query query;
     if (listener < 0)
         REQUIRE(listen(listener = fuzz_loopback_socket(SOCK_STREAM, &port), 4) == 0);
     const plugin_host *host = fuzz_host_open();
     slice responses = text_of(input);
-    survey = (squid_survey){0};
-    REQUIRE(squid_address_set(&survey.address, slice_of("127.0.0.1"), port));
-    squid_survey_start(&survey, host->loop, 0);
-    serve(host, listener, &survey.running, &responses);
-    REQUIRE(survey.layout.dir_count <= SQUID_MAX_DIRS);
+    query = (squid_query){0};
+    REQUIRE(squid_address_set(&query.address, slice_of("127.0.0.1"), port));
+    squid_query_start(&query, host->loop, 0);
+    serve(host, listener, &query.running, &responses);
+    REQUIRE(query.layout.dir_count <= SQUID_MAX_DIRS);
 
     squid_store *store = new_store(host, 1);
-    squid_audit audit = {0};
-    survey.layout.memory_objects = 100; /* so that the shadow is in doubt */
-    squid_audit_consider(&audit, store, &survey.address, &survey.layout, 0);
-    serve(host, listener, &audit.running, &responses);
-    while (squid_audit_poll(&audit))
+    squid_reconciler reconciler = {0};
+    query.layout.memory_objects = 100; /* so that the model appears to have drifted */
+    squid_reconciler_check(&reconciler, store, &query.address, &query.layout, 0);
+    serve(host, listener, &reconciler.running, &responses);
+    while (squid_reconciler_poll(&reconciler))
         continue;
-    const bool ok = !*survey.error && audit.completed == 1;
-    squid_audit_stop(&audit);
+    const bool ok = !*query.error && reconciler.completed == 1;
+    squid_reconciler_stop(&reconciler);
     squid_store_free(store);
     fuzz_host_close(host);
     return ok;

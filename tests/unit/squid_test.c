@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 
 #include "digest/core/mix.h"
-#include "plugin/squid/audit.h"
+#include "plugin/squid/reconcile.h"
 
 enum { NOW = 1704153600 }; /* Tue, 02 Jan 2024 00:00:00 GMT */
 
@@ -13,12 +13,12 @@ static cd_key key_of(uint64_t n)
     return key;
 }
 
-static void ignore_gone(void *context, const cd_key *key)
+static void ignore_evicted(void *context, const cd_key *key)
 {
     (void)context, (void)key;
 }
 
-static void ignore_back(void *context, const cd_key *key, uint32_t expires)
+static void ignore_restored(void *context, const cd_key *key, uint32_t expires)
 {
     (void)context, (void)key, (void)expires;
 }
@@ -29,7 +29,7 @@ static bool never_locked(const void *context, const cd_key *key)
     return false;
 }
 
-static const shadow_owner nobody = {ignore_gone, ignore_back, never_locked};
+static const model_callbacks nobody = {ignore_evicted, ignore_restored, never_locked};
 
 Test(squid, a_key_goes_with_its_newest_file_only)
 {
@@ -60,41 +60,41 @@ Test(squid, a_key_goes_with_its_newest_file_only)
     squid_files_free(files);
 }
 
-/* The shadow starts late, and takes every object for larger than it is. */
-Test(squid, requests_steer_the_hand_to_the_real_one)
+/* The model starts late, and takes every object for larger than it is. */
+Test(squid, requests_move_the_hand_to_the_real_one)
 {
     enum { ENTRIES = 2000, KEYS = 6000, SLOT = 1000 };
-    const slots_shape shape = {ENTRIES, ENTRIES, SLOT};
-    squid_slots *real = squid_slots_new(shape, &nobody);
-    squid_slots *steered = squid_slots_new(shape, &nobody);
-    squid_slots *blind = squid_slots_new(shape, &nobody);
+    const slots_geometry geometry = {ENTRIES, ENTRIES, SLOT};
+    squid_slots *real = squid_slots_new(geometry, &nobody);
+    squid_slots *adjusted = squid_slots_new(geometry, &nobody);
+    squid_slots *blind = squid_slots_new(geometry, &nobody);
     uint64_t random = 1;
     for (int step = 0; step < 60000; step++) {
         const cd_key key = key_of(cd_random_below(&random, KEYS));
         const uint64_t bytes = 1 + cd_key_half(&key, 0) % (5 * (uint64_t)SLOT);
         if (squid_slots_has(real, &key)) {
-            squid_slots_saw_hit(steered, &key);
+            squid_slots_saw_hit(adjusted, &key);
             continue;
         }
         squid_slots_drop(real, &key);
         squid_slots_put(real, &key, bytes, 0);
         if (step < 7000)
             continue;
-        squid_slots_put(steered, &key, bytes + SLOT / 5, 0);
+        squid_slots_put(adjusted, &key, bytes + SLOT / 5, 0);
         squid_slots_drop(blind, &key);
         squid_slots_put(blind, &key, bytes + SLOT / 5, 0);
     }
-    int held = 0, steered_wrong = 0, blind_wrong = 0;
+    int held = 0, adjusted_wrong = 0, blind_wrong = 0;
     for (uint64_t k = 0; k < KEYS; k++) {
         const cd_key key = key_of(k);
         held += squid_slots_has(real, &key);
-        steered_wrong += squid_slots_has(steered, &key) != squid_slots_has(real, &key);
+        adjusted_wrong += squid_slots_has(adjusted, &key) != squid_slots_has(real, &key);
         blind_wrong += squid_slots_has(blind, &key) != squid_slots_has(real, &key);
     }
-    cr_expect(steered_wrong < held / 10, "%d of %d", steered_wrong, held);
-    cr_expect(blind_wrong > 2 * steered_wrong, "%d against %d", blind_wrong, steered_wrong);
+    cr_expect(adjusted_wrong < held / 10, "%d of %d", adjusted_wrong, held);
+    cr_expect(blind_wrong > 2 * adjusted_wrong, "%d against %d", blind_wrong, adjusted_wrong);
     squid_slots_free(real);
-    squid_slots_free(steered);
+    squid_slots_free(adjusted);
     squid_slots_free(blind);
 }
 
@@ -123,19 +123,19 @@ Test(squid, a_list_that_stops_short_speaks_for_the_buckets_that_it_passed)
     enum { KEYS = 400, LAST_BUCKET = 6000 };
     static squid_store store;
     store.memory = squid_memory_new(1 << 30, 1, &nobody);
-    squid_audit audit = {.store = &store, .sweeping = true};
+    squid_reconciler reconciler = {.store = &store, .sweeping = true};
     for (uint64_t k = 0; k < KEYS; k++) {
         const cd_key key = key_of(k);
         squid_memory_offer(store.memory, &key, 1, NOW);
     }
-    squid_memory_begin_audit(store.memory);
+    squid_memory_begin_reconcile(store.memory);
     for (uint32_t bucket = 0; bucket <= LAST_BUCKET; bucket += 50) {
         char line[64];
         snprintf(line, sizeof line, "KEY %02X%02X%028X", bucket & 0xFF,
                  bucket >> 8 | (bucket / 50 * 3 % 8) << 5, bucket);
-        squid_audit_read(&audit, slice_of(line));
+        squid_reconciler_read(&reconciler, slice_of(line));
     }
-    while (squid_audit_poll(&audit))
+    while (squid_reconciler_poll(&reconciler))
         continue;
     for (uint64_t k = 0; k < KEYS; k++) {
         const cd_key key = key_of(k);
@@ -154,12 +154,12 @@ Test(squid, cache_mem_is_the_roundest_size_that_fits)
                  {"1023900", "100.0% used,  0.0% free", 1000},
                  {"216", " 0.0% used,  0.0% free", 0}};
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
-        static squid_survey s;
+        static squid_query s;
         char line[80];
         snprintf(line, sizeof line, "Storage Mem size:\t%s KB", cases[i].size);
-        squid_survey_read_info(&s, slice_of(line));
+        squid_query_read_info(&s, slice_of(line));
         snprintf(line, sizeof line, "Storage Mem capacity:\t%s", cases[i].capacity);
-        squid_survey_read_info(&s, slice_of(line));
+        squid_query_read_info(&s, slice_of(line));
         cr_expect_eq(s.layout.memory_bytes, cases[i].mb << 20, "case %zu", i);
     }
 }

@@ -1,19 +1,14 @@
-/* What a logged request shows of Squid's stores: new objects, new expiries, and our mistakes. */
+#include "plugin/squid/observe.h"
+
 #include <time.h>
 
 #include "plugin/squid/freshness.h"
-#include "plugin/squid/store.h"
 
 /* X-Cache, Via and the like, which the client gets but which are not stored. */
 enum { ADDED_HEADER_BYTES = 130 };
 
 /* How long an object is taken to stay fresh when all we know is that Squid has just served it. */
 enum { GRACE_S = 600 };
-
-static bool is_advertised(const squid_store *store, const cd_key *key)
-{
-    return cd_keyset_find(store->host->keys(store->host->node), key) != NULL;
-}
 
 static uint64_t as_stored(uint64_t sent_bytes)
 {
@@ -42,7 +37,7 @@ static void saw_in_memory(squid_store *store, const squid_request *r, const cd_k
         offer_to_memory(store, r, key);
 }
 
-/* Returns whether some rock store now holds it. */
+/* Records a read from the rock store that has the key. False if none has it. */
 static bool saw_read(squid_store *store, const cd_key *key)
 {
     for (uint32_t dir = 0; dir < store->dir_count; dir++) {
@@ -53,10 +48,12 @@ static bool saw_read(squid_store *store, const cd_key *key)
     return false;
 }
 
-/* Of a key from before the logs, there is no telling which rock store has it. */
+/* A key that predates the logs may be in any rock store, so it is assigned to the first. */
 static void saw_on_disk(squid_store *store, const squid_request *r, const cd_key *key)
 {
-    if (squid_files_has(store->files, key) || saw_read(store, key))
+    if (squid_files_has(store->files, key))
+        return;
+    if (saw_read(store, key))
         return;
     for (uint32_t dir = 0; dir < store->dir_count; dir++) {
         if (store->rocks[dir]) {
@@ -69,8 +66,12 @@ static void saw_on_disk(squid_store *store, const squid_request *r, const cd_key
 
 static uint32_t guess_expiry(squid_store *store, const cd_key *key, uint64_t served_s)
 {
-    const cd_entry *advertised = cd_keyset_find(store->host->keys(store->host->node), key);
-    const uint32_t known = advertised ? advertised->expires : squid_store_news(store, key)->expires;
+    const cd_entry *advertised = squid_store_advertised(store, key);
+    uint32_t known;
+    if (advertised)
+        known = advertised->expires;
+    else
+        known = squid_store_recent(store, key)->expires;
     return known > served_s ? known : (uint32_t)(served_s + GRACE_S);
 }
 
@@ -96,7 +97,7 @@ static void saw_present(squid_store *store, const squid_request *r, const cd_key
     const bool may_have_expired_since = served_s < (uint64_t)time(NULL);
     if (r->detailed)
         squid_store_advertise(store, key, squid_reply_expiry(r));
-    else if (!was_known || (!is_advertised(store, key) && !may_have_expired_since))
+    else if (!was_known || (!squid_store_advertised(store, key) && !may_have_expired_since))
         squid_store_advertise(store, key, guess_expiry(store, key, served_s));
 }
 
@@ -104,16 +105,16 @@ static void saw_present(squid_store *store, const squid_request *r, const cd_key
 static void saw_absent(squid_store *store, const squid_request *r, const cd_key *key,
                        bool certainly)
 {
-    if (!is_advertised(store, key)) {
-        if (certainly && !squid_store_has(store, key)) /* or we knew that it was stale */
+    if (!squid_store_advertised(store, key)) {
+        if (certainly && !squid_store_has(store, key)) /* else it missed because it was stale */
             squid_slots_saw_miss(store->shared_memory, key);
         return;
     }
-    const squid_news *news = squid_store_news(store, key);
+    const squid_recent *recent = squid_store_recent(store, key);
     const uint64_t newest_ms =
-        news->written_ms > news->fetched_ms ? news->written_ms : news->fetched_ms;
+        recent->written_ms > recent->fetched_ms ? recent->written_ms : recent->fetched_ms;
     if (newest_ms + r->elapsed_ms + 1 >= r->time_ms)
-        return; /* it came while this request was under way */
+        return; /* the object was stored while this request was in progress */
     if (!certainly) {
         store->host->remove(store->host->node, key, CD_EXPIRED); /* until it is next served */
         return;
@@ -138,16 +139,16 @@ static bool was_kept(const squid_request *r)
 static void saw_fetched(squid_store *store, const squid_request *r, const cd_key *key,
                         bool this_run)
 {
-    squid_news *news = squid_store_news(store, key);
-    store->written_as_fetched += news->written_ms > news->fetched_ms;
+    squid_recent *recent = squid_store_recent(store, key);
+    store->written_as_fetched += recent->written_ms > recent->fetched_ms;
     store->fetched++;
-    news->fetched_ms = r->time_ms;
-    news->expires = squid_reply_expiry(r);
+    recent->fetched_ms = r->time_ms;
+    recent->expires = squid_reply_expiry(r);
     store->header_bytes = (15 * store->header_bytes + as_stored(r->header_bytes) + 8) / 16;
     if (this_run)
         offer_to_memory(store, r, key);
     if (squid_store_has(store, key))
-        squid_store_advertise(store, key, news->expires);
+        squid_store_advertise(store, key, recent->expires);
 }
 
 void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
@@ -164,8 +165,8 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
             saw_read(store, key);
     } else if (slice_is(r->result, "UDP_MISS")) {
         saw_absent(store, r, key, true);
-    } else if (slice_starts(r->result, "TCP_") && !squid_is_demanding(r)) {
-        if (r->status == 504 && slice_is(r->hierarchy, "HIER_NONE")) /* to only-if-cached */
+    } else if (slice_starts(r->result, "TCP_") && !squid_restricts_reuse(r)) {
+        if (r->status == 504 && slice_is(r->hierarchy, "HIER_NONE")) /* an only-if-cached miss */
             saw_absent(store, r, key, false);
         else if (slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
                  r->vary.len == 0 && r->status == 200)
