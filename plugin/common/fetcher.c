@@ -59,7 +59,7 @@ static int on_socket(CURL *transfer, curl_socket_t fd, int wanted, void *context
         w = calloc(1, sizeof *w);
         if (!w || uv_poll_init_socket(f->timeout.loop, &w->poll, fd) != 0) {
             free(w);
-            return 0; /* the transfer falls silent, and is retried */
+            return 0; /* the transfer times out, and is retried */
         }
         w->poll.data = w;
         w->fetcher = f;
@@ -87,8 +87,9 @@ static int on_timer_change(CURLM *multi, long wait_ms, void *context)
 fetcher *fetcher_new(uv_loop_t *loop, fetch_done *done, cd_error *err)
 {
     fetcher *f = calloc(1, sizeof *f);
-    if (!f || curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK ||
-        !(f->multi = curl_multi_init())) {
+    if (f && curl_global_init(CURL_GLOBAL_DEFAULT) == CURLE_OK)
+        f->multi = curl_multi_init();
+    if (!f || !f->multi) {
         free(f);
         cd_error_set(err, CD_NO_MEMORY, "cannot start libcurl");
         return NULL;
@@ -112,9 +113,27 @@ void fetcher_free(fetcher *f)
     uv_close((uv_handle_t *)&f->timeout, free_owner);
 }
 
+CURL *fetcher_new_transfer(void)
+{
+    CURL *t = curl_easy_init();
+    if (!t)
+        return NULL;
+    curl_easy_setopt(t, CURLOPT_PROXY, ""); /* http_proxy is often set on a proxy's host */
+    curl_easy_setopt(t, CURLOPT_PROTOCOLS_STR, "http,https");
+    curl_easy_setopt(t, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(t, CURLOPT_NOSIGNAL, 1L);
+#if CURL_AT_LEAST_VERSION(7, 87, 0)
+    curl_easy_setopt(t, CURLOPT_QUICK_EXIT, 1L); /* or giving up would wait for the resolver */
+#endif
+    return t;
+}
+
 bool fetcher_add(fetcher *f, CURL *transfer)
 {
-    return curl_multi_add_handle(f->multi, transfer) == CURLM_OK;
+    if (curl_multi_add_handle(f->multi, transfer) != CURLM_OK)
+        return false;
+    uv_timer_start(&f->timeout, on_timeout, 0, 0); /* sooner than on_timer_change would have it */
+    return true;
 }
 
 void fetcher_remove(fetcher *f, CURL *transfer)

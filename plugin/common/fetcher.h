@@ -16,6 +16,9 @@ fetcher *fetcher_new(uv_loop_t *loop, fetch_done *done, cd_error *err);
 /* Remove all transfers first. Accepts NULL. */
 void fetcher_free(fetcher *f);
 
+/* A transfer with the options that all of ours need, such as no proxy. NULL when out of memory. */
+CURL *fetcher_new_transfer(void);
+
 bool fetcher_add(fetcher *f, CURL *transfer);
 /* Not from within one of libcurl's callbacks. */
 void fetcher_remove(fetcher *f, CURL *transfer);

@@ -4,10 +4,13 @@
  * Squid has no time limit for one peer's response, so a HIT for a frozen proxy would hang its
  * client. Each HIT therefore waits until the proxy has answered a request sent after the query.
  */
-#ifndef PLUGIN_SQUID_ICP_H
-#define PLUGIN_SQUID_ICP_H
+#ifndef PLUGIN_COMMON_ICP_H
+#define PLUGIN_COMMON_ICP_H
 
 #include "plugin/common/plugin.h"
+
+/* It is not tied to one proxy, so it is a plugin of its own. */
+extern const plugin icp_plugin;
 
 typedef struct icp_responder icp_responder;
 

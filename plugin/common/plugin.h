@@ -52,7 +52,7 @@ typedef struct plugin_host {
     void (*request)(node *self, const cd_key *key, cd_outcome outcome);
     const cd_keyset *(*keys)(const node *self);
 
-    /* Removes the key, and names no sibling for it for a while: theirs is the purged copy. */
+    /* Removes the key, and selects no sibling for it for a while: theirs may be as outdated. */
     void (*purge)(node *self, const cd_key *key);
 
     /*
@@ -62,7 +62,7 @@ typedef struct plugin_host {
     void (*begin_resync)(node *self);
     void (*end_resync)(node *self);
 
-    /* The proxy asked a sibling that we had named, and did or did not get the object. */
+    /* The proxy asked a sibling that we had selected, and did or did not get the object. */
     void (*outcome)(node *self, slice sibling, bool hit);
 
     /* The siblings that may have the key, best first. Returns how many. */
@@ -90,8 +90,8 @@ typedef struct route_reply {
 } route_reply;
 
 typedef enum route_audience {
-    FOR_OWN_PROXY,   /* clients on this host whose request has no Via, and proven siblings */
-    FOR_STOCK_PEERS, /* those who cannot prove the secret: the allow-list alone guards it */
+    FOR_OWN_PROXY,   /* clients on this host whose request has no Via, and authenticated siblings */
+    FOR_STOCK_PEERS, /* peers without the secret: only the allow-list guards the route */
 } route_audience;
 
 /* A table ends with an entry that has no path. Routes exist only while the plugin has a state. */
@@ -114,7 +114,8 @@ typedef struct foreign_format {
 } foreign_format;
 
 typedef struct plugin {
-    const char *name; /* as in `digestctl config NAME` */
+    const char *name;        /* as in `digestctl config NAME` */
+    const char *status_name; /* optional: its sources join those of this plugin in the status */
     const char *title;
     const option *options;
     size_t settings_bytes;
@@ -131,6 +132,7 @@ typedef struct plugin {
     /* An object of sources. One with "path" and "error", or "lines" and "bad_lines", is shown. */
     json_t *(*status)(const void *state);
 
+    /* NULL if there is no proxy to configure. */
     bool (*write_config)(const site *where, const void *settings, cd_buf *out, cd_error *err);
 
     /* Optional, as are the rest. For `digestctl doctor`: what only this plugin can check. */
@@ -139,8 +141,8 @@ typedef struct plugin {
     const foreign_format *foreign;
 } plugin;
 
-/* Appends the result of one check. `cure` is NULL if it passed. */
-void plugin_finding(json_t *findings, const char *check, const char *cure, const char *format, ...)
+/* Appends the result of one check. `fix` is NULL if it passed. */
+void plugin_finding(json_t *findings, const char *check, const char *fix, const char *format, ...)
     __attribute__((format(printf, 4, 5)));
 
 enum { MAX_PLUGINS = 8 };

@@ -15,8 +15,6 @@ typedef struct squid_settings {
     uint64_t icp_timeout_ms;
     uint64_t hit_sample;
     endpoint manager;
-    endpoint icp_listen;
-    endpoint icp_proxy;
 } squid_settings;
 
 #endif

@@ -2,7 +2,6 @@
 
 #include <stdlib.h>
 
-#include "plugin/common/icp.h"
 #include "plugin/squid/config.h"
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/digest5_server.h"
@@ -32,10 +31,6 @@ static const option options[] = {
     {"squid-conf", "FILE", &option_text, AT(conf),
      .help =
          "The site's squid.conf (default /etc/squid/squid.conf if the logs are in /var/log/squid)"},
-    {"icp-listen", "ADDR:PORT", &option_endpoint, AT(icp_listen),
-     .help = "Answer Squid siblings' ICP here, for a proxy that has none"},
-    {"icp-proxy", "ADDR:PORT", &option_endpoint, AT(icp_proxy),
-     .help = "That proxy's port for siblings, which must answer before ICP says HIT"},
     {"squid-helper", "FILE", &option_text, AT(helper),
      .help = "Where Squid finds peerd-squid-helper (default beside peerd)"},
     {0},
@@ -43,8 +38,7 @@ static const option options[] = {
 
 /* A node of any proxy has one, since its siblings may be Squids. */
 typedef struct squid_state {
-    squid_feed *feed;   /* NULL unless our own proxy is a Squid */
-    icp_responder *icp; /* NULL without icp-listen */
+    squid_feed *feed; /* NULL unless our own proxy is a Squid */
     digest5_server digest;
 } squid_state;
 
@@ -53,8 +47,6 @@ static void stop(void *state)
     squid_state *s = state;
     if (s->feed)
         squid_feed_stop(s->feed);
-    if (s->icp)
-        icp_stop(s->icp);
     digest5_server_free(&s->digest);
     free(s);
 }
@@ -66,9 +58,6 @@ static bool start_parts(squid_state *s, const plugin_host *host, const squid_set
     if (manager->port &&
         !squid_address_set(&(squid_address){0}, slice_of(manager->host), manager->port))
         return CD_FAIL(err, CD_INVALID, "squid-manager takes an address of this host, not a name");
-    if (settings->icp_listen.port &&
-        !(s->icp = icp_start(host, &settings->icp_listen, &settings->icp_proxy, err)))
-        return false;
     if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0)
         return true;
     return (s->feed = squid_feed_start(host, settings)) || CD_FAIL_MEMORY(err);
@@ -91,8 +80,6 @@ static bool start(const plugin_host *host, const void *settings, void **state, c
 static bool poll_parts(void *state)
 {
     squid_state *s = state;
-    if (s->icp)
-        icp_poll(s->icp);
     const bool more = s->feed && squid_feed_poll(s->feed);
     return digest5_server_poll(&s->digest) || more;
 }
@@ -103,8 +90,6 @@ static json_t *status(const void *state)
     json_t *sources = json_object();
     if (s->feed)
         squid_feed_status(s->feed, sources);
-    if (s->icp)
-        json_object_set_new(sources, "icp", icp_status(s->icp));
     return sources;
 }
 
@@ -113,8 +98,6 @@ static void diagnose(const void *state, json_t *findings)
     const squid_state *s = state;
     if (s->feed)
         squid_feed_diagnose(s->feed, findings);
-    if (s->icp)
-        icp_diagnose(s->icp, findings);
 }
 
 static void serve_digest(void *state, const route_request *request, route_reply *reply)
