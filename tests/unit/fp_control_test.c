@@ -297,3 +297,44 @@ Test(fp_control, it_survives_a_restart)
     pair_free(&before.link);
     pair_free(&after.link);
 }
+
+/* Hits of every age, requests for evicted objects, purges, and idle periods for the timer. */
+static void play_fixed_trace(cache *c)
+{
+    miss(c, CAPACITY);
+    for (int round = 0; round < 40; round++) {
+        play(c, 200, 1, 30);
+        play(c, 300, 1, CAPACITY + 200);
+        const uint64_t purged = c->next - 1 - cd_random_below(&c->seed, CAPACITY);
+        remove_range(&c->link, purged, purged + 1, CD_PURGED);
+        if (round % 10 == 9)
+            pair_wait(&c->link, 3000);
+    }
+}
+
+/* The counts are those of the first release. Only a deliberate change of policy may move them. */
+Test(fp_control, its_counts_on_a_fixed_trace_are_exact)
+{
+    static const struct {
+        double budget_bytes;
+        uint64_t hits, false_positives, false_negatives, messages, bytes;
+    } cases[] = {
+        {0.3, 18946, 788, 15385, 656, 19239},
+        {1, 18946, 2246, 7790, 2097, 62671},
+        {2.5, 18946, 322, 337, 10305, 153622},
+        {8, 18946, 0, 0, 41981, 373847},
+    };
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
+        cache c = cache_new(cases[i].budget_bytes);
+        play_fixed_trace(&c);
+        const cd_tally total = status_of(&c).total;
+        const uint64_t messages = total.patches + total.full_digests;
+        cr_expect(total.hits == cases[i].hits &&
+                      total.false_positives == cases[i].false_positives &&
+                      total.false_negatives == cases[i].false_negatives &&
+                      messages == cases[i].messages && c.link.bytes == cases[i].bytes,
+                  "got {%g, %lu, %lu, %lu, %lu, %lu}", cases[i].budget_bytes, total.hits,
+                  total.false_positives, total.false_negatives, messages, c.link.bytes);
+        pair_free(&c.link);
+    }
+}
