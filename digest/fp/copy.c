@@ -1,8 +1,8 @@
-/* A set of fingerprints as a replica's copy, and the body of its full digest. */
+#include "digest/fp/copy.h"
+
 #include <endian.h>
 #include <inttypes.h>
 
-#include "digest/core/kind.h"
 #include "digest/fp/patch.h"
 
 enum {
@@ -170,15 +170,6 @@ static bool decode_more(cd_decoding *d, cd_span start, size_t body_bytes, cd_err
     return get_buckets(d, count, start, whole, err);
 }
 
-static void *decode(cd_span body, cd_error *err)
-{
-    cd_decoding d = {0};
-    if (decode_more(&d, body, body.len, err))
-        return d.copy;
-    cd_fp_set_free(d.copy);
-    return NULL;
-}
-
 static void destroy(void *copy)
 {
     cd_fp_set_free(copy);
@@ -215,7 +206,6 @@ static cd_tuning shape(const void *copy)
 }
 
 const cd_copy_ops cd_fp_copy_ops = {
-    .decode = decode,
     .decode_more = decode_more,
     .destroy = destroy,
     .patch = patch,

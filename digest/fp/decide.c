@@ -16,18 +16,18 @@ enum {
  */
 static double target_bits(const cd_fp_source *s)
 {
-    const cd_budget *budget = &s->setting->budget;
+    const cd_budget *budget = &s->inputs->budget;
     const double rate = budget->request_bits;
-    const double done = (double)s->setting->segment.requests;
+    const double done = (double)s->inputs->segment.requests;
     const double whole = (double)budget->segment_requests;
-    const double horizon = fmax(s->setting->capacity, MIN_HORIZON);
+    const double horizon = fmax(s->inputs->capacity, MIN_HORIZON);
     const double owed =
         cd_fp_estimate_bits(s, s->additions.waiting, s->removals.waiting, s->choice.width);
-    const double reserve = fmin(rate * horizon / 4, budget->savings_bits / 2);
-    const double by_purse = (budget->earned_bits - owed - reserve) / horizon;
+    const double reserve = fmin(rate * horizon / 4, budget->burst_bits / 2);
+    const double by_purse = (budget->accrued_bits - owed - reserve) / horizon;
     const double by_segment = (rate * done - budget->segment_spent_bits - owed) /
                               fmin(fmax(whole - done, 0) + horizon / 4, horizon);
-    return rate + (budget->lend ? by_segment : fmin(by_purse, by_segment));
+    return rate + (budget->prepaid ? by_segment : fmin(by_purse, by_segment));
 }
 
 static bool is_starved(const cd_fp_source *s)
@@ -49,10 +49,10 @@ void cd_fp_decide(cd_fp_source *s)
 {
     const double objects = cd_fp_objects(s);
     const double target = target_bits(s);
-    const double for_sweep = sweep_share(s) * s->setting->budget.request_bits;
+    const double for_sweep = sweep_share(s) * s->inputs->budget.request_bits;
     const cd_fp_terms terms = {
         .target_bits = target - for_sweep,
-        .miss_penalty = s->setting->config.miss_penalty,
+        .miss_penalty = s->inputs->config.miss_penalty,
         .framed = cd_fp_framed(s),
         .objects = objects,
         .published = s->set->count,

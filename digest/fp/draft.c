@@ -147,7 +147,7 @@ static size_t best_bytes(const cd_fp_source *s, const plan *p, double available_
 }
 
 /* Drafts the plan, or as much of it as can be paid for if it may go `in_part`. */
-static bool compose(cd_fp_source *s, plan p, bool in_part, cd_draft *draft)
+static bool compose(cd_fp_source *s, plan p, bool in_part, cd_update *draft)
 {
     const double available = draft->available_bits;
     if (!isinf(available)) {
@@ -192,15 +192,15 @@ static bool has_strays(const cd_fp_source *s)
 /* Occasions. */
 
 /* As a rule a patch waits until all of it can be paid for, but none may need more than is saved. */
-static bool is_rich(const cd_fp_source *s, const cd_draft *draft)
+static bool is_rich(const cd_fp_source *s, const cd_update *draft)
 {
-    const cd_budget *budget = &s->setting->budget;
+    const cd_budget *budget = &s->inputs->budget;
     const double segment_bits = budget->request_bits * (double)budget->segment_requests;
-    return draft->available_bits >= smaller(budget->savings_bits, segment_bits) / 2;
+    return draft->available_bits >= smaller(budget->burst_bits, segment_bits) / 2;
 }
 
 /* Failing all, the removals alone: they may be purges. */
-static bool draft_hastened(cd_fp_source *s, cd_draft *draft)
+static bool draft_hastened(cd_fp_source *s, cd_update *draft)
 {
     const double width = s->choice.width;
     plan p = {s->additions.hastened, s->removals.hastened, BACKLOGS, width, width};
@@ -219,7 +219,7 @@ static bool removals_go(const cd_fp_source *s)
 }
 
 /* It waits until it has saved enough to be worth a visit to one shard of the keys. */
-static bool draft_sweep(cd_fp_source *s, cd_draft *draft)
+static bool draft_sweep(cd_fp_source *s, cd_update *draft)
 {
     const double available = draft->available_bits;
     const double worth_bits = MIN_SWEEP_BITS + cd_fp_objects(s) / CD_SHARDS * 4;
@@ -230,7 +230,7 @@ static bool draft_sweep(cd_fp_source *s, cd_draft *draft)
     return compose(s, sweep_plan(s, NEXT_STRAYS, s->choice.width, s->choice.width), true, draft);
 }
 
-static bool draft_on_request(cd_fp_source *s, cd_draft *draft)
+static bool draft_on_request(cd_fp_source *s, cd_update *draft)
 {
     const bool removing = removals_go(s);
     if (s->additions.due || removing) {
@@ -252,7 +252,7 @@ static double free_width(const cd_fp_source *s, unsigned rarity)
 }
 
 /* All that is pending, whatever it costs. */
-static bool draft_free(cd_fp_source *s, cd_draft *draft)
+static bool draft_free(cd_fp_source *s, cd_update *draft)
 {
     if (cd_fp_rebuild_now(s))
         return cd_fp_rebuild_draft(s, draft);
@@ -265,17 +265,17 @@ static bool draft_free(cd_fp_source *s, cd_draft *draft)
            compose(s, p, false, draft);
 }
 
-static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
+static bool draft_on_timer(cd_fp_source *s, cd_update *draft)
 {
     const bool quiet = s->requests_since_timer < QUIET_REQUESTS;
     s->requests_since_timer = 0;
     if (cd_fp_rebuild_draft(s, draft))
         return true;
     const bool in_part = is_rich(s, draft) ||
-                         draft->available_bits >= INSTALMENT_S * s->setting->budget.idle_bits_per_s;
+                         draft->available_bits >= INSTALMENT_S * s->inputs->budget.idle_bits_per_s;
     const double width = fmax(free_width(s, CD_FP_FREE_RARITY), s->choice.width);
     const double least = fmax(free_width(s, HURRIED_RARITY), quiet ? 0 : s->choice.width);
-    if (quiet && has_strays(s) && cd_keyset_count(s->setting->keys) <= MOST_KEYS_SWEPT &&
+    if (quiet && has_strays(s) && cd_keyset_count(s->inputs->keys) <= MOST_KEYS_SWEPT &&
         compose(s, sweep_plan(s, EVERYWHERE, width, least), false, draft))
         return true;
     const uint32_t additions = cd_backlog_queued(&s->additions);
@@ -286,13 +286,13 @@ static bool draft_on_timer(cd_fp_source *s, cd_draft *draft)
            draft_hastened(s, draft);
 }
 
-bool cd_fp_draft(void *source, cd_occasion occasion, cd_draft *draft)
+bool cd_fp_draft(void *source, cd_trigger trigger, cd_update *draft)
 {
     cd_fp_source *s = source;
     s->drafted_next = false;
-    if (occasion == CD_ON_REQUEST)
+    if (trigger == CD_ON_REQUEST)
         return draft_on_request(s, draft);
-    if (occasion == CD_ON_PURGE)
+    if (trigger == CD_ON_PURGE)
         return s->removals.hurry && draft_hastened(s, draft);
     return isinf(draft->available_bits) ? draft_free(s, draft) : draft_on_timer(s, draft);
 }
@@ -310,7 +310,7 @@ static void commit_patch(cd_fp_source *s)
         const uint64_t index = patch->additions.at[i] & ((1U << CD_FP_INDEX_BITS) - 1);
         cd_key key;
         memcpy(key.bytes, &s->added_keys.at[2 * index], sizeof key.bytes);
-        cd_fp_note_sent(s, cd_keyset_find(s->setting->keys, &key), cd_fp_patch_width_at(patch, i));
+        cd_fp_note_sent(s, cd_keyset_find(s->inputs->keys, &key), cd_fp_patch_width_at(patch, i));
     }
     settle_removals(s);
     s->period.sent += patch->additions.count;

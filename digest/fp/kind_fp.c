@@ -1,4 +1,6 @@
 /* The `cab-fp` strategy: a set of fingerprints, and the events that keep it. */
+#include "digest/fp/kind_fp.h"
+
 #include <stdlib.h>
 
 #include "digest/fp/source.h"
@@ -15,7 +17,7 @@ static void end_segment(void *source)
 /* If memory is short, the old room serves. */
 static bool make_room(cd_fp_source *s)
 {
-    const uint32_t capacity = s->setting->capacity;
+    const uint32_t capacity = s->inputs->capacity;
     const uint32_t removals = capacity < CD_MAX_BACKLOG / 2 ? capacity : CD_MAX_BACKLOG / 2;
     if (!cd_backlog_resize(&s->additions, 2 * (uint64_t)capacity, capacity / 2) ||
         !cd_backlog_resize(&s->removals, removals, capacity / 2))
@@ -68,7 +70,7 @@ static void prefetch(const void *source, const cd_key *keys, size_t count)
         __builtin_prefetch(evicted_cell(s, &keys[i]));
     cd_fp_set_prefetch(s->set, keys, count);
     for (size_t i = 0; i < count; i++) {
-        const cd_entry *entry = cd_keyset_find(s->setting->keys, &keys[i]);
+        const cd_entry *entry = cd_keyset_find(s->inputs->keys, &keys[i]);
         if (entry) {
             const cd_change *change = cd_backlog_at(&s->additions, cd_fp_tag_of(s, entry).number);
             __builtin_prefetch(&change->key);
@@ -175,12 +177,12 @@ static void destroy(void *source)
     free(s);
 }
 
-static void *create(const cd_setting *setting)
+static void *create(const cd_source_inputs *inputs)
 {
     cd_fp_source *s = calloc(1, sizeof *s);
     if (!s)
         return NULL;
-    s->setting = setting;
+    s->inputs = inputs;
     s->set = cd_fp_set_new(1);
     if (!s->set || !make_room(s)) {
         destroy(s);
@@ -243,7 +245,7 @@ static const cd_source_ops source_ops = {
     .retune = retune,
     .work = cd_fp_rebuild_work,
     .pending = pending,
-    .draft = cd_fp_draft,
+    .prepare = cd_fp_draft,
     .commit = cd_fp_commit,
     .published = published,
     .tuning = cd_fp_tuning,

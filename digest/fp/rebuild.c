@@ -11,7 +11,7 @@ enum { KEYS_PER_SLICE = 16384, BULK = 1 << 16 };
 
 static size_t live_of(const cd_fp_source *s)
 {
-    return cd_keyset_count(s->setting->keys);
+    return cd_keyset_count(s->inputs->keys);
 }
 
 static uint64_t strays_of(const cd_fp_source *s)
@@ -62,14 +62,14 @@ static void take_in(void *source, const cd_entry *entry)
     cd_entry current;
     cd_fp_set_tag(&current, cd_fp_tag_of(s, entry));
     if (current.tag != entry->tag)
-        cd_keyset_find(s->setting->keys, &entry->key)->tag = current.tag;
+        cd_keyset_find(s->inputs->keys, &entry->key)->tag = current.tag;
     insert(s, &entry->key);
 }
 
 static bool build_slice(cd_fp_source *s)
 {
     for (size_t keys = 0; s->next && !is_whole(s) && keys < KEYS_PER_SLICE; s->next_shards++)
-        keys += cd_keyset_visit(s->setting->keys, s->next_shards, take_in, s);
+        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, take_in, s);
     return s->next && !is_whole(s);
 }
 
@@ -113,7 +113,7 @@ void cd_fp_rebuild_remove(cd_fp_source *s, const cd_key *key)
         cd_fp_set_erase(s->next, id, place);
 }
 
-bool cd_fp_rebuild_draft(cd_fp_source *s, cd_draft *draft)
+bool cd_fp_rebuild_draft(cd_fp_source *s, cd_update *draft)
 {
     if (!is_whole(s))
         return false;

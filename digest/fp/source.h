@@ -2,8 +2,8 @@
 #ifndef CABDIGEST_FP_SOURCE_H
 #define CABDIGEST_FP_SOURCE_H
 
-#include "digest/core/kind.h"
 #include "digest/fp/control.h"
+#include "digest/fp/copy.h"
 #include "digest/fp/patch.h"
 
 enum {
@@ -21,7 +21,7 @@ typedef struct cd_fp_tag {
 } cd_fp_tag;
 
 typedef struct cd_fp_source {
-    const cd_setting *setting;
+    const cd_source_inputs *inputs;
     cd_fp_set *set; /* what readers hold */
     uint32_t keys_by_width[64];
     unsigned era;
@@ -78,14 +78,14 @@ static inline void cd_fp_set_tag(cd_entry *entry, cd_fp_tag tag)
 
 static inline bool cd_fp_framed(const cd_fp_source *s)
 {
-    return s->setting->config.accounting == CD_ACCOUNT_WIRE;
+    return s->inputs->config.accounting == CD_ACCOUNT_WIRE;
 }
 
 /* How many objects the cache has, or will have once it is full. */
 static inline double cd_fp_objects(const cd_fp_source *s)
 {
-    const size_t live = cd_keyset_count(s->setting->keys);
-    return (double)(live > s->setting->capacity ? live : s->setting->capacity);
+    const size_t live = cd_keyset_count(s->inputs->keys);
+    return (double)(live > s->inputs->capacity ? live : s->inputs->capacity);
 }
 
 /* kind_fp.c */
@@ -103,7 +103,7 @@ cd_tuning cd_fp_tuning(const void *source);
 
 /* draft.c */
 
-bool cd_fp_draft(void *source, cd_occasion occasion, cd_draft *draft);
+bool cd_fp_draft(void *source, cd_trigger trigger, cd_update *draft);
 void cd_fp_commit(void *source);
 void cd_fp_draft_addition(cd_fp_source *s, const cd_key *key);
 /* What these would cost if they left now, with framing. */
@@ -128,7 +128,7 @@ bool cd_fp_rebuild_now(cd_fp_source *s);
 void cd_fp_rebuild_add(cd_fp_source *s, const cd_key *key);
 void cd_fp_rebuild_remove(cd_fp_source *s, const cd_key *key);
 /* Drafts `next` as a full digest, if it is whole and can be paid for. */
-bool cd_fp_rebuild_draft(cd_fp_source *s, cd_draft *draft);
+bool cd_fp_rebuild_draft(cd_fp_source *s, cd_update *draft);
 void cd_fp_rebuild_commit(cd_fp_source *s);
 
 #endif

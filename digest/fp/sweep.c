@@ -42,7 +42,7 @@ void cd_fp_sweep_additions(cd_fp_source *s, uint32_t most, bool thorough)
     const unsigned start = s->sweep_shard;
     size_t keys = 0;
     for (unsigned i = 0; i < CD_SHARDS && g.room > 0 && (thorough || keys < KEYS_PER_SLICE); i++) {
-        keys += cd_keyset_visit(s->setting->keys, (start + i) % CD_SHARDS, gather, &g);
+        keys += cd_keyset_visit(s->inputs->keys, (start + i) % CD_SHARDS, gather, &g);
         if (g.room == most)
             s->sweep_shard = (start + i + 1) % CD_SHARDS;
     }

@@ -1,8 +1,8 @@
 /* The set of fingerprints and its two bodies, below the publisher. */
 #include <criterion/criterion.h>
 
-#include "digest/core/kind.h"
 #include "digest/core/mix.h"
+#include "digest/fp/copy.h"
 #include "digest/fp/patch.h"
 
 static const cd_copy_ops *const ops = &cd_fp_copy_ops;
@@ -17,7 +17,7 @@ static cd_fp_set *copy_of(const cd_fp_set *set)
     cd_buf body = {0};
     cd_error err;
     ops->encode(set, &body);
-    cd_fp_set *copy = ops->decode(span_of(&body), &err);
+    cd_fp_set *copy = cd_copy_decode(ops, span_of(&body), &err);
     cr_assert(copy, "%s", err.text);
     cd_buf_free(&body);
     return copy;
@@ -165,12 +165,13 @@ Test(fp_set, a_full_body_must_be_as_long_as_it_claims)
     cd_error err;
     ops->encode(set, &body);
     for (size_t len = 0; len < body.len; len++)
-        cr_assert(!ops->decode((cd_span){body.data, len}, &err) && err.code == CD_CORRUPT);
+        cr_assert(!cd_copy_decode(ops, (cd_span){body.data, len}, &err) && err.code == CD_CORRUPT);
     cd_buf_put_uint(&body, 0, 1);
-    cr_expect_not(ops->decode(span_of(&body), &err));
+    cr_expect_not(cd_copy_decode(ops, span_of(&body), &err));
 
     static const uint8_t vast[64] = {0, 0x80, 0, 0, 0x10, 0, 0, 0};
-    cr_expect(!ops->decode((cd_span){vast, sizeof vast}, &err) && strstr(err.text, "no set of"));
+    cr_expect(!cd_copy_decode(ops, (cd_span){vast, sizeof vast}, &err) &&
+              strstr(err.text, "no set of"));
     cd_buf_free(&body);
     cd_fp_set_free(set);
 }
