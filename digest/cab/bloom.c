@@ -2,6 +2,7 @@
 
 #include <endian.h>
 #include <inttypes.h>
+#include <stdlib.h>
 
 #include "digest/core/bits.h"
 #include "digest/core/pages.h"
@@ -21,20 +22,13 @@ void cd_bloom_free(cd_bloom *bloom)
     *bloom = (cd_bloom){0};
 }
 
-void cd_bloom_add(cd_bloom *bloom, const cd_key *key)
-{
-    for (uint32_t i = 0; i < bloom->hashes; i++) {
-        const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
-        cd_bloom_put_word(bloom, bit / 32, bloom->words[bit / 32] | UINT32_C(1) << bit % 32);
-    }
-}
-
 /*
- * One bit is a coin toss, but several together are nearly always "no" for an absent key. The branch
- * is then predicted, and the cache misses of one filter overlap with those of the next.
+ * A branch on one bit is unpredictable, but several together are nearly always "no" for an absent
+ * key. That branch is predicted, so the cache misses of one filter overlap with those of the next.
  */
-bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key)
+bool cd_bloom_test(const void *copy, const cd_key *key)
 {
+    const cd_bloom *bloom = copy;
     uint32_t all = 1;
     for (uint32_t i = 0; i < bloom->hashes; i++) {
         const uint32_t bit = cd_bloom_position(key, i, bloom->size_bits);
@@ -57,8 +51,8 @@ void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)
     }
 }
 
-bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_t body_bytes,
-                     cd_error *err)
+/* `d->parts` counts the words that are done. */
+static bool decode_more(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err)
 {
     if (start.len < CD_BLOOM_HEADER_BYTES && start.len < body_bytes)
         return true;
@@ -70,22 +64,28 @@ bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_
                        "corrupt digest: %zu bytes are no Bloom filter of %" PRIu32
                        " bits and %" PRIu32 " hashes",
                        body_bytes, size_bits, hashes);
-    if (!bloom->words && !cd_bloom_init(bloom, size_bits, hashes))
-        return CD_FAIL_MEMORY(err);
+    if (!d->copy) {
+        d->copy = calloc(1, sizeof(cd_bloom));
+        if (!d->copy)
+            return CD_FAIL_MEMORY(err);
+        if (!cd_bloom_init(d->copy, size_bits, hashes))
+            return CD_FAIL_MEMORY(err);
+    }
+    cd_bloom *bloom = d->copy;
     uint64_t sum = bloom->sum;
-    for (size_t i = *done_words; i < start.len / 4; i++) {
+    for (size_t i = d->parts; i < start.len / 4; i++) {
         uint32_t word;
         memcpy(&word, start.data + 4 * i, 4);
         bloom->words[i] = le32toh(word);
         sum += bloom->words[i] * cd_mix(i);
     }
     bloom->sum = sum;
-    *done_words = (uint32_t)(start.len / 4);
+    d->parts = (uint32_t)(start.len / 4);
     return true;
 }
 
-/* Inverts the bits that a patch names, up to its first fault. */
-static bool flip_named_bits(cd_bloom *bloom, cd_span body)
+/* Inverts the bits that a patch lists, up to its first fault. */
+static bool flip_listed_bits(cd_bloom *bloom, cd_span body)
 {
     cd_bit_reader reader = {.next = body.data, .end = body.data + body.len};
     const unsigned shift = cd_bits_get(&reader, CD_BLOOM_SHIFT_BITS);
@@ -99,10 +99,43 @@ static bool flip_named_bits(cd_bloom *bloom, cd_span body)
     return !reader.failed;
 }
 
-bool cd_bloom_patch(cd_bloom *bloom, cd_span body, cd_error *err)
+bool cd_bloom_patch(void *bloom, cd_span body, cd_error *err)
 {
-    if (flip_named_bits(bloom, body))
+    if (flip_listed_bits(bloom, body))
         return true;
-    flip_named_bits(bloom, body); /* stops at the same fault, so it undoes the first pass */
+    flip_listed_bits(bloom, body); /* stops at the same fault, so it undoes the first pass */
     return CD_FAIL(err, CD_CORRUPT, "corrupt patch: it is cut short or names a bit past the end");
 }
+
+static void destroy(void *copy)
+{
+    if (copy)
+        cd_bloom_free(copy);
+    free(copy);
+}
+
+static uint32_t checksum(const void *copy)
+{
+    return (uint32_t)(((const cd_bloom *)copy)->sum >> 32);
+}
+
+static void encode(const void *copy, cd_buf *body)
+{
+    cd_bloom_encode(copy, NULL, body);
+}
+
+static cd_tuning shape(const void *copy)
+{
+    const cd_bloom *bloom = copy;
+    return (cd_tuning){.size_bits = bloom->size_bits, .hashes = bloom->hashes};
+}
+
+const cd_copy_ops cd_bloom_copy_ops = {
+    .decode_more = decode_more,
+    .destroy = destroy,
+    .patch = cd_bloom_patch,
+    .test = cd_bloom_test,
+    .sum = checksum,
+    .encode = encode,
+    .shape = shape,
+};

@@ -2,8 +2,7 @@
 #ifndef CABDIGEST_BLOOM_H
 #define CABDIGEST_BLOOM_H
 
-#include "cabdigest/buf.h"
-#include "cabdigest/key.h"
+#include "digest/core/kind.h"
 #include "digest/core/mix.h"
 
 enum { CD_BLOOM_MAX_HASHES = 32, CD_BLOOM_HEADER_BYTES = 5, CD_BLOOM_SHIFT_BITS = 5 };
@@ -41,18 +40,12 @@ static inline void cd_bloom_put_word(cd_bloom *bloom, size_t index, uint32_t wor
 bool cd_bloom_init(cd_bloom *bloom, uint32_t size_bits, uint32_t hashes);
 void cd_bloom_free(cd_bloom *bloom);
 
-void cd_bloom_add(cd_bloom *bloom, const cd_key *key);
-bool cd_bloom_test(const cd_bloom *bloom, const cd_key *key);
-
 /* Appends the body of a full digest: the filter, with the bits of `flips` inverted if given. */
 void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body);
-/*
- * Takes in the `start` of such a body, or all of it. `bloom` and `done_words` are zero before the
- * first call, and each later call brings a longer start.
- */
-bool cd_bloom_decode(cd_bloom *bloom, uint32_t *done_words, cd_span start, size_t body_bytes,
-                     cd_error *err);
-/* Applies the body of a patch, whole or not at all. */
-bool cd_bloom_patch(cd_bloom *bloom, cd_span body, cd_error *err);
+
+/* A filter as a replica's copy, and two of those operations for direct use on a cd_bloom. */
+extern const cd_copy_ops cd_bloom_copy_ops;
+bool cd_bloom_test(const void *copy, const cd_key *key);
+bool cd_bloom_patch(void *bloom, cd_span body, cd_error *err);
 
 #endif

@@ -38,8 +38,7 @@ cd_cab_choice cd_cab_start(const cd_cab_params *params)
 
 uint64_t cd_cab_segment_requests(uint32_t capacity, double budget_bits)
 {
-    const double max_interval = floor(CD_CAB_MAX_BITS_PER_OBJECT * capacity / budget_bits);
-    return CD_CAB_ALPHA * (uint64_t)fmax(max_interval, capacity); /* line 2 */
+    return cd_budget_segment_requests(capacity, budget_bits); /* line 2 */
 }
 
 cd_cab_choice cd_cab_step(const cd_cab_params *params, cd_cab_choice now,

@@ -5,12 +5,12 @@
 #ifndef CABDIGEST_CAB_H
 #define CABDIGEST_CAB_H
 
-#include <stdint.h>
+#include "digest/core/budget.h"
 
-enum { CD_CAB_MIN_INTERVAL = 10, CD_CAB_ALPHA = 10 };
+enum { CD_CAB_MIN_INTERVAL = 10 };
 
 #define CD_CAB_MIN_BITS_PER_OBJECT 2.5
-#define CD_CAB_MAX_BITS_PER_OBJECT 15.0
+#define CD_CAB_MAX_BITS_PER_OBJECT CD_MAX_BITS_PER_OBJECT
 
 typedef enum cd_cab_mode {
     CD_CAB_STARTING, /* no segment has ended yet */
@@ -48,7 +48,7 @@ cd_cab_choice cd_cab_step(const cd_cab_params *params, cd_cab_choice now,
 /* Carries a choice over to a new capacity or budget, keeping its mode and bits for each object. */
 cd_cab_choice cd_cab_rescale(const cd_cab_params *params, cd_cab_choice now, uint32_t old_capacity);
 
-/* T. */
+/* T, the requests in a segment. */
 uint64_t cd_cab_segment_requests(uint32_t capacity, double budget_bits);
 
 /* The number of hashes that gives the fewest false positives. */

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
 #include "digest/core/bits.h"
 #include "digest/core/pages.h"
 
@@ -32,8 +33,9 @@ cd_counting *cd_counting_new(uint32_t size_bits, uint32_t hashes)
     filter->flipped = cd_pages_new(cd_bloom_bytes(size_bits));
     filter->touched_words = calloc(64 * group_count(size_bits), sizeof(uint64_t));
     filter->touched_groups = calloc(group_count(size_bits), sizeof(uint64_t));
-    if (cd_bloom_init(&filter->published, size_bits, hashes) && filter->counters &&
-        filter->flipped && filter->touched_words && filter->touched_groups)
+    const bool has_published = cd_bloom_init(&filter->published, size_bits, hashes);
+    if (has_published && filter->counters && filter->flipped && filter->touched_words &&
+        filter->touched_groups)
         return filter;
     cd_counting_free(filter);
     return NULL;
@@ -51,7 +53,7 @@ void cd_counting_free(cd_counting *filter)
     free(filter);
 }
 
-/* How many words of the plain filter the slice of long work that starts at this one has. */
+/* The length, in words of the plain filter, of the slice of work that starts at word `first`. */
 static size_t slice_from(const cd_counting *filter, size_t first)
 {
     const size_t left = cd_bloom_word_count(filter->published.size_bits) - first;
@@ -69,7 +71,7 @@ bool cd_counting_warm(cd_counting *filter)
     return slice_from(filter, filter->warm_words) > 0;
 }
 
-/* Whether a bit flips is a coin toss that no branch predictor wins, so this has no branch on it. */
+/* Whether a bit flips is unpredictable, so this does not branch on it. */
 static inline __attribute__((always_inline)) void count(cd_counting *filter, const cd_key *key,
                                                         bool adding)
 {
@@ -84,6 +86,7 @@ static inline __attribute__((always_inline)) void count(cd_counting *filter, con
         const unsigned counter = *counters >> shift & 15;
         if (counter == SATURATED)
             continue;
+        CD_ASSERT(adding || counter > 0);
         *counters = adding ? *counters + (1U << shift) : *counters - (1U << shift);
 
         const uint32_t flip = counter == (adding ? 0 : 1);
@@ -169,7 +172,7 @@ bool cd_counting_finish_load(cd_counting *filter)
 static unsigned rice_shift(uint32_t size_bits, uint32_t flips)
 {
     const uint32_t mean_gap = size_bits / (flips + 1);
-    return mean_gap > 1 ? 31 - (unsigned)__builtin_clz(mean_gap) : 0;
+    return cd_bit_length(mean_gap / 2);
 }
 
 double cd_counting_patch_bits(const cd_counting *filter, uint32_t flips)

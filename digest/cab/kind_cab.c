@@ -1,13 +1,14 @@
-/* The `cab` strategy: a Bloom filter, sized and refreshed by the CAB controller. */
+#include "digest/cab/kind_cab.h"
+
 #include <math.h>
 #include <stdlib.h>
 
 #include "digest/cab/cab.h"
 #include "digest/cab/counting.h"
-#include "digest/core/kind.h"
+#include "digest/core/assert.h"
 #include "digest/core/wire.h"
 
-enum { KEYS_PER_SLICE = 16384, KEYS_PER_LOAD = 256, QUICK_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
+enum { KEYS_PER_SLICE = 16384, KEYS_PER_BATCH = 256, MAX_TIMER_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
 
 typedef struct source {
     const cd_source_inputs *inputs;
@@ -23,9 +24,9 @@ typedef struct source {
     uint64_t waited;          /* requests since an update was last due */
     bool overdue;             /* policing dropped that one */
     uint32_t attempted_flips; /* how many of the pending flips it had */
-    bool drafted_next;
+    bool prepared_next;
 
-    /* Evidence from this segment. */
+    /* The controller's measurements in this segment. */
     double attempted_bits;
     uint64_t full_updates;
 } source;
@@ -67,7 +68,7 @@ static double patch_price(const source *s, uint32_t flips)
     return body_bits + 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8));
 }
 
-/* The paper's rule. It decides the regime even though patches are packed tighter on the wire. */
+/* The paper's rule. It chooses a patch or a full digest, though our patches are smaller. */
 static bool calls_for_full(const source *s, uint32_t flips)
 {
     return model_patch_price(s, flips) >= s->filter->published.size_bits;
@@ -80,43 +81,44 @@ static bool next_is_built(const source *s)
     return s->next && s->next_built;
 }
 
-/* Keys on their way into a filter. */
-typedef struct load {
+/* Keys that are loaded into a filter together. */
+typedef struct key_batch {
     cd_counting *filter;
     size_t count;
-    cd_key keys[KEYS_PER_LOAD];
-} load;
+    cd_key keys[KEYS_PER_BATCH];
+} key_batch;
 
-static void unload(load *l)
+static void flush_batch(key_batch *batch)
 {
-    cd_counting_load(l->filter, l->keys, l->count);
-    l->count = 0;
+    cd_counting_load(batch->filter, batch->keys, batch->count);
+    batch->count = 0;
 }
 
-static void add_to_load(void *context, const cd_entry *entry)
+static void add_to_batch(void *context, const cd_entry *entry)
 {
-    load *l = context;
-    l->keys[l->count++] = entry->key;
-    if (l->count == KEYS_PER_LOAD)
-        unload(l);
+    key_batch *batch = context;
+    batch->keys[batch->count++] = entry->key;
+    if (batch->count == KEYS_PER_BATCH)
+        flush_batch(batch);
 }
 
-static bool build_slice(source *s)
-{
-    if (s->next_shards == 0 && cd_counting_warm(s->next))
-        return true;
-    load l = {.filter = s->next};
-    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
-        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, add_to_load, &l);
-    unload(&l);
-    s->next_built = s->next_shards == CD_SHARDS && !cd_counting_finish_load(s->next);
-    return !s->next_built;
-}
-
+/* Builds a slice of the resized filter, and says whether more remains. */
 static bool work(void *self)
 {
     source *s = self;
-    return s->next && !next_is_built(s) && build_slice(s);
+    if (!s->next || s->next_built)
+        return false;
+    if (s->next_shards == 0) {
+        if (cd_counting_warm(s->next))
+            return true;
+    }
+    key_batch batch = {.filter = s->next};
+    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
+        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, add_to_batch, &batch);
+    flush_batch(&batch);
+    if (s->next_shards == CD_SHARDS)
+        s->next_built = !cd_counting_finish_load(s->next);
+    return !s->next_built;
 }
 
 static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t hashes)
@@ -138,9 +140,9 @@ static void adopt(source *s, cd_cab_choice choice)
     if (has_shape(s->next, choice.size_bits, hashes))
         return;
     cd_counting_free(s->next);
-    s->next = has_shape(s->filter, choice.size_bits, hashes)
-                  ? NULL
-                  : cd_counting_new(choice.size_bits, hashes);
+    s->next = NULL;
+    if (!has_shape(s->filter, choice.size_bits, hashes))
+        s->next = cd_counting_new(choice.size_bits, hashes);
     s->next_shards = 0;
     s->next_built = s->next_attempted = false;
     work(s);
@@ -204,28 +206,28 @@ static bool pending(const void *self)
     return s->filter->flips > 0 || next_is_built(s);
 }
 
-static bool draft_full(source *s, const cd_counting *filter, cd_update *draft)
+static bool prepare_full(source *s, const cd_counting *filter, cd_update *update)
 {
-    if (full_price(s, filter) > draft->available_bits)
+    if (full_price(s, filter) > update->available_bits)
         return false;
-    s->drafted_next = filter == s->next;
-    draft->full = true;
-    draft->model_bits = filter->published.size_bits;
-    cd_counting_encode_full(filter, &draft->body);
+    s->prepared_next = filter == s->next;
+    update->full = true;
+    update->model_bits = filter->published.size_bits;
+    cd_counting_encode_full(filter, &update->body);
     return true;
 }
 
-static bool draft_patch(source *s, cd_update *draft)
+static bool prepare_patch(source *s, cd_update *update)
 {
-    if (s->filter->flips == 0 || patch_price(s, s->filter->flips) > draft->available_bits)
+    if (s->filter->flips == 0 || patch_price(s, s->filter->flips) > update->available_bits)
         return false;
-    s->drafted_next = false;
-    draft->model_bits = model_patch_price(s, s->filter->flips);
-    cd_counting_encode_patch(s->filter, &draft->body);
+    s->prepared_next = false;
+    update->model_bits = model_patch_price(s, s->filter->flips);
+    cd_counting_encode_patch(s->filter, &update->body);
     return true;
 }
 
-static bool draft_on_request(source *s, cd_update *draft)
+static bool prepare_on_request(source *s, cd_update *update)
 {
     const bool due = s->waited >= s->choice.interval;
     if (next_is_built(s) && !s->next_attempted) {
@@ -242,38 +244,41 @@ static bool draft_on_request(source *s, cd_update *draft)
         s->waited = 0;
     s->overdue = pending(s); /* until commit() says otherwise */
 
-    bool drafted;
+    bool prepared;
     if (next_is_built(s))
-        drafted = draft_full(s, s->next, draft);
+        prepared = prepare_full(s, s->next, update);
     else if (calls_for_full(s, s->filter->flips))
-        drafted = draft_full(s, s->filter, draft);
+        prepared = prepare_full(s, s->filter, update);
     else
-        drafted = draft_patch(s, draft);
-    draft->dropped = due && s->overdue && !drafted;
-    return drafted;
+        prepared = prepare_patch(s, update);
+    update->dropped = due && s->overdue && !prepared;
+    return prepared;
 }
 
-/* The cheaper of the two, unless a patch would keep both ends from their lookups for too long. */
-static bool draft_on_timer(source *s, cd_update *draft)
+/* A patch or a full digest, whichever is smaller, unless coding the patch would stall lookups. */
+static bool prepare_on_timer(source *s, cd_update *update)
 {
-    if (next_is_built(s) && draft_full(s, s->next, draft))
-        return true;
+    if (next_is_built(s) && full_price(s, s->next) <= update->available_bits)
+        return prepare_full(s, s->next, update);
     const uint32_t flips = s->filter->flips;
-    const bool too_slow = flips > QUICK_FLIPS && calls_for_full(s, flips);
+    const bool too_slow = flips > MAX_TIMER_FLIPS && calls_for_full(s, flips);
     if (!too_slow && patch_price(s, flips) < full_price(s, s->filter))
-        return draft_patch(s, draft);
-    return draft_full(s, s->filter, draft);
+        return prepare_patch(s, update);
+    return prepare_full(s, s->filter, update);
 }
 
-static bool draft_update(void *self, cd_trigger trigger, cd_update *draft)
+static bool prepare(void *self, cd_trigger trigger, cd_update *update)
 {
-    return trigger == CD_ON_REQUEST ? draft_on_request(self, draft) : draft_on_timer(self, draft);
+    if (trigger == CD_ON_REQUEST)
+        return prepare_on_request(self, update);
+    return prepare_on_timer(self, update);
 }
 
 static void commit(void *self)
 {
     source *s = self;
-    if (s->drafted_next) {
+    if (s->prepared_next) {
+        CD_ASSERT(next_is_built(s));
         cd_counting_free(s->filter);
         s->filter = s->next;
         s->next = NULL;
@@ -402,7 +407,7 @@ static const cd_source_ops source_ops = {
     .retune = retune,
     .work = work,
     .pending = pending,
-    .prepare = draft_update,
+    .prepare = prepare,
     .commit = commit,
     .published = published,
     .tuning = tuning,

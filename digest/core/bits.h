@@ -140,7 +140,8 @@ static inline bool cd_bits_get_rice(cd_bit_reader *r, unsigned shift, uint64_t *
 static inline uint32_t cd_bits_get_gamma(cd_bit_reader *r)
 {
     uint64_t rest = 0;
-    if (!cd_bits_get_rice(r, 0, &rest) || rest > 31) {
+    const bool found = cd_bits_get_rice(r, 0, &rest);
+    if (!found || rest > 31) {
         r->failed = true;
         return 0;
     }

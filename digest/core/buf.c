@@ -26,7 +26,9 @@ bool cd_buf_reserve(cd_buf *buf, size_t len)
     if (buf->failed || len < buf->cap - buf->len)
         return !buf->failed;
     const size_t cap = buf->len + buf->len / 2 + len + SPARE_BYTES;
-    uint8_t *data = len < SIZE_MAX / 4 ? realloc(buf->data, cap) : NULL;
+    uint8_t *data = NULL;
+    if (len < SIZE_MAX / 4)
+        data = realloc(buf->data, cap);
     if (!data) {
         buf->failed = true;
         return false;

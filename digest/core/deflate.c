@@ -15,8 +15,8 @@ enum {
 };
 
 /*
- * A well-filled filter is noise, and deflate is slow to find that out. Hashed data has no repeats
- * to find, so the spread of its bytes tells in advance.
+ * A well-filled filter does not compress, and deflate is slow to find that out. Hashed data has
+ * no repeated strings, so the entropy of a sample of its bytes predicts the result.
  */
 static bool looks_compressible(const cd_buf *plain)
 {
@@ -39,8 +39,9 @@ bool cd_deflate(const cd_buf *plain, cd_buf *out)
     z_stream z = {.next_in = plain->data, .avail_in = (uInt)plain->len};
     z.avail_out = z.avail_in - MIN_SAVED_BYTES;
     z.next_out = cd_buf_extend(out, z.avail_out);
-    if (!z.next_out ||
-        deflateInit2(&z, Z_BEST_SPEED, Z_DEFLATED, RAW_WINDOW, MEMORY_LEVEL, Z_RLE) != Z_OK)
+    if (!z.next_out)
+        return false;
+    if (deflateInit2(&z, Z_BEST_SPEED, Z_DEFLATED, RAW_WINDOW, MEMORY_LEVEL, Z_RLE) != Z_OK)
         return false;
     const bool fits = deflate(&z, Z_FINISH) == Z_STREAM_END;
     out->len = z.total_out;
@@ -57,11 +58,13 @@ bool cd_inflate(cd_span deflated, size_t plain_bytes, cd_buf *out, cd_error *err
     z_stream z = {
         .next_in = deflated.data, .avail_in = (uInt)deflated.len, .avail_out = (uInt)plain_bytes};
     z.next_out = cd_buf_extend(out, plain_bytes);
-    if (!z.next_out || inflateInit2(&z, RAW_WINDOW) != Z_OK)
+    if (!z.next_out)
         return CD_FAIL_MEMORY(err);
-    const bool exact = inflate(&z, Z_FINISH) == Z_STREAM_END && !z.avail_in && !z.avail_out;
+    if (inflateInit2(&z, RAW_WINDOW) != Z_OK)
+        return CD_FAIL_MEMORY(err);
+    const int result = inflate(&z, Z_FINISH);
     inflateEnd(&z);
-    if (!exact)
+    if (result != Z_STREAM_END || z.avail_in > 0 || z.avail_out > 0)
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt digest: it does not inflate to the %zu bytes that it announces",
                        plain_bytes);

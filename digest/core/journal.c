@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "digest/core/assert.h"
+
 /* Catching up is always preferred to a full digest while it takes no more than this. */
 enum { SMALL_BACKLOG_BYTES = 256, FIRST_RING_SIZE = 64, MAX_COPIED_BYTES = 1 << 20 };
 
@@ -32,6 +34,7 @@ struct cd_journal {
 
 static item *item_at(const cd_journal *journal, uint64_t number)
 {
+    CD_ASSERT(number >= journal->first && number < journal->end);
     return journal->ring[number % journal->ring_size];
 }
 
@@ -45,7 +48,8 @@ cd_journal *cd_journal_new(size_t slack_bytes)
 
 static void drop_first(cd_journal *journal)
 {
-    item *oldest = item_at(journal, journal->first++);
+    item *oldest = item_at(journal, journal->first);
+    journal->first++;
     journal->held_bytes -= sizeof *oldest + oldest->len;
     if (oldest->bytes != oldest->copy)
         free(oldest->bytes);
@@ -90,9 +94,11 @@ static item *item_of(const cd_message *message)
     if (!it)
         return NULL;
     *it = (item){.version = message->version, .len = message->len, .type = message->type};
-    it->bytes = take ? message->buffer->data : memcpy(it->copy, message->bytes, message->len);
+    it->bytes = take ? message->buffer->data : it->copy;
     if (take)
         *message->buffer = (cd_buf){0};
+    else
+        memcpy(it->copy, message->bytes, message->len);
     return it;
 }
 
@@ -106,7 +112,9 @@ static void append(cd_journal *journal, const cd_message *message, bool joiners_
            journal->held_bytes + item_bytes > journal->slack_bytes + 2 * journal->full_bytes)
         drop_first(journal);
 
-    item *new_item = make_room(journal) ? item_of(message) : NULL;
+    item *new_item = NULL;
+    if (make_room(journal))
+        new_item = item_of(message);
     if (!new_item) {
         drop_all(journal);
         journal->first = ++journal->end;

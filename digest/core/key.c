@@ -22,15 +22,18 @@ struct cd_hasher {
 cd_hasher *cd_hasher_new(cd_error *err)
 {
     cd_hasher *hasher = calloc(1, sizeof *hasher);
-    if (!hasher || !(hasher->context = EVP_MD_CTX_new())) {
+    if (hasher) {
+        hasher->context = EVP_MD_CTX_new();
+        hasher->md5 = EVP_MD_fetch(NULL, "MD5", NULL);
+    }
+    if (!hasher || !hasher->context)
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
-    } else if (!(hasher->md5 = EVP_MD_fetch(NULL, "MD5", NULL))) {
+    else if (!hasher->md5)
         cd_error_set(err, CD_UNSUPPORTED,
                      "OpenSSL offers no MD5, which cache keys are made of; in FIPS mode, point "
                      "OPENSSL_CONF at a file that loads the default provider");
-    } else {
+    else
         return hasher;
-    }
     cd_hasher_free(hasher);
     return NULL;
 }

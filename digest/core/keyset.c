@@ -11,12 +11,13 @@
 #include <emmintrin.h>
 #endif
 
+#include "digest/core/assert.h"
 #include "digest/core/mix.h"
 
 enum {
     SLOTS = 12,          /* in a bucket */
     MAX_MEAN_COUNT = 10, /* of a bucket, before the index grows */
-    REACH = 32,          /* from a key's first bucket to its second, so that most share a page */
+    MAX_DISTANCE = 32,   /* from a key's first bucket to its second, so that most share a page */
     DENSE_BUCKETS = 64,  /* a smaller index doubles; a larger one grows by a third */
     CHUNK_ENTRIES = 128,
     PREFETCHED_KEYS = 64,
@@ -105,7 +106,8 @@ static bool add_chunk(table *t)
     if (!chunks)
         return false;
     t->chunks = chunks;
-    if (!(chunks[count] = malloc(CHUNK_ENTRIES * sizeof(cd_entry))))
+    chunks[count] = malloc(CHUNK_ENTRIES * sizeof(cd_entry));
+    if (!chunks[count])
         return false;
     t->pool_size += CHUNK_ENTRIES;
     for (uint32_t i = 1; i <= CHUNK_ENTRIES; i++)
@@ -120,7 +122,8 @@ static inline address address_of(const cd_keyset *set, const table *t, const cd_
     const uint64_t hash = cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
     const uint8_t mark = (uint8_t)hash;
     const uint32_t first = cd_scale(hash, t->size);
-    const uint32_t second = first + cd_scale(hash << 32, t->size < REACH ? t->size : REACH);
+    const uint32_t second =
+        first + cd_scale(hash << 32, t->size < MAX_DISTANCE ? t->size : MAX_DISTANCE);
     return (address){&t->buckets[first], &t->buckets[second < t->size ? second : second - t->size],
                      mark ? mark : 1};
 }
@@ -168,9 +171,9 @@ static inline slot search(const cd_keyset *set, const table *t, const cd_key *ke
     return (slot){0};
 }
 
-/* The bucket must not be full. */
 static inline void occupy(bucket *b, uint8_t mark, uint32_t place)
 {
+    CD_ASSERT(b->count < SLOTS);
     const int number = __builtin_ctz(slots_marked(b, 0));
     b->marks[number] = mark;
     b->places[number] = place;
@@ -179,12 +182,13 @@ static inline void occupy(bucket *b, uint8_t mark, uint32_t place)
 
 static inline void vacate(slot s)
 {
+    CD_ASSERT(s.bucket->count > 0 && s.bucket->marks[s.number] != 0);
     s.bucket->marks[s.number] = 0;
     s.bucket->count--;
 }
 
-/* Moves one key of a full bucket to its other one, if any can go. */
-static bool make_room(const cd_keyset *set, const table *t, bucket *full)
+/* Moves one key of a full bucket to its other one. Returns `full`, or NULL if no key can move. */
+static bucket *make_room(const cd_keyset *set, const table *t, bucket *full)
 {
     for (slot s = {full, 0}; s.number < SLOTS; s.number++) {
         const address at = address_of(set, t, &entry_in(t, s)->key);
@@ -192,10 +196,10 @@ static bool make_room(const cd_keyset *set, const table *t, bucket *full)
         if (other->count < SLOTS) {
             occupy(other, at.mark, full->places[s.number]);
             vacate(s);
-            return true;
+            return full;
         }
     }
-    return false;
+    return NULL;
 }
 
 /* False if the index must grow first. */
@@ -203,7 +207,11 @@ static inline bool enter(const cd_keyset *set, const table *t, const cd_key *key
 {
     const address at = address_of(set, t, key);
     bucket *b = at.second->count < at.first->count ? at.second : at.first;
-    if (b->count == SLOTS && !make_room(set, t, b = at.first) && !make_room(set, t, b = at.second))
+    if (b->count == SLOTS)
+        b = make_room(set, t, at.first);
+    if (!b)
+        b = make_room(set, t, at.second);
+    if (!b)
         return false;
     occupy(b, at.mark, place);
     return true;
@@ -214,7 +222,9 @@ static bool enter_all(const cd_keyset *set, const table *t)
     memset(t->buckets, 0, t->size * sizeof(bucket));
     for (uint32_t place = 0; place < t->pool_size; place++) {
         const cd_entry *entry = entry_at(t, place);
-        if (entry->expires && !enter(set, t, &entry->key, place))
+        if (!entry->expires)
+            continue;
+        if (!enter(set, t, &entry->key, place))
             return false;
     }
     return true;
@@ -222,10 +232,11 @@ static bool enter_all(const cd_keyset *set, const table *t)
 
 static bool grow_index(const cd_keyset *set, table *t)
 {
-    /* Only keys made to collide can crowd an index this sparse, and no size would part them. */
+    /* Only keys made to collide can crowd an index this sparse, and no size would separate them. */
     for (table grown = *t; grown.size <= t->count;) {
         grown.size += grown.size < DENSE_BUCKETS ? grown.size + 1 : grown.size / 3;
-        if (!(grown.buckets = aligned_alloc(sizeof(bucket), grown.size * sizeof(bucket))))
+        grown.buckets = aligned_alloc(sizeof(bucket), grown.size * sizeof(bucket));
+        if (!grown.buckets)
             return false;
         if (enter_all(set, &grown)) {
             free(t->buckets);
@@ -237,16 +248,24 @@ static bool grow_index(const cd_keyset *set, table *t)
     return false;
 }
 
-/* Both together. */
+static inline bool enter_below_max_load(const cd_keyset *set, const table *t, const cd_key *key)
+{
+    if (t->count >= t->size * MAX_MEAN_COUNT)
+        return false;
+    return enter(set, t, key, t->first_free);
+}
 
 static cd_entry *insert(cd_keyset *set, table *t, const cd_key *key)
 {
-    if (t->count == t->pool_size && !add_chunk(t))
-        return NULL;
-    while (t->count >= t->size * MAX_MEAN_COUNT || !enter(set, t, key, t->first_free))
+    if (t->count == t->pool_size) {
+        if (!add_chunk(t))
+            return NULL;
+    }
+    while (!enter_below_max_load(set, t, key))
         if (!grow_index(set, t))
             return NULL;
     cd_entry *entry = entry_at(t, t->first_free);
+    CD_ASSERT(entry->expires == 0);
     t->first_free = entry->tag;
     *entry = (cd_entry){.key = *key};
     t->count++;
@@ -266,7 +285,11 @@ cd_entry *cd_keyset_put(cd_keyset *set, const cd_key *key, uint32_t expires, boo
     table *t = &set->shards[cd_key_shard(key)];
     const slot found = search(set, t, key);
     *added = !found.bucket;
-    cd_entry *entry = found.bucket ? entry_in(t, found) : insert(set, t, key);
+    cd_entry *entry;
+    if (found.bucket)
+        entry = entry_in(t, found);
+    else
+        entry = insert(set, t, key);
     if (!entry)
         return NULL;
     entry->expires = expires ? expires : 1;

@@ -6,6 +6,7 @@
 #define CABDIGEST_KIND_H
 
 #include "cabdigest/publisher.h"
+#include "cabdigest/replica.h"
 #include "digest/core/budget.h"
 
 /* What a kind may read of its publisher. It outlives the source, and is always current. */
@@ -20,16 +21,16 @@ typedef struct cd_source_inputs {
 typedef enum cd_trigger {
     CD_ON_REQUEST, /* a request has been served: send if the controller says that it is time */
     CD_ON_TIMER,   /* a change has waited long enough: send what is pending, as cheaply as can be */
-    CD_ON_PURGE,   /* an object was purged or has expired; only for a kind that hastens purges */
+    CD_ON_PURGE,   /* an object was purged or has expired; only with `flushes_purges_early` */
 } cd_trigger;
 
-/* An update that may or may not be sent. */
+/* An update that has been prepared. It is sent only if the budget covers it. */
 typedef struct cd_update {
-    double available_bits; /* in: what can be paid, framing included; infinite if it is free */
+    double available_bits; /* in: the budget, framing included; infinite if not charged */
     cd_buf body;           /* out, as is the rest */
     bool full;
     double model_bits; /* its price under CD_ACCOUNT_MODEL */
-    bool dropped;      /* an update was due, and was plainly too dear to be worth encoding */
+    bool dropped;      /* one was due, but was too far over the budget to be worth encoding */
 } cd_update;
 
 /* Former names. */
@@ -37,6 +38,7 @@ typedef cd_source_inputs cd_setting;
 typedef cd_trigger cd_occasion;
 typedef cd_update cd_draft;
 
+/* The publishing side. Every operation but `prefetch` is required. */
 typedef struct cd_source_ops {
     void *(*create)(const cd_source_inputs *inputs); /* NULL when out of memory */
     void (*destroy)(void *source);
@@ -55,7 +57,7 @@ typedef struct cd_source_ops {
     void (*retune)(void *source, uint32_t old_capacity);
     bool (*work)(void *source);
 
-    /* `draft` changes nothing that readers hold. `commit` follows at once if the draft is sent. */
+    /* `prepare` changes nothing that readers hold. If the update is sent, `commit` follows. */
     bool (*pending)(const void *source);
     union {
         bool (*prepare)(void *source, cd_trigger trigger, cd_update *update);
@@ -79,11 +81,12 @@ typedef struct cd_decoding {
     uint32_t parts; /* whatever the kind counts */
 } cd_decoding;
 
+/* The reading side. Every operation is required. */
 typedef struct cd_copy_ops {
     void *(*decode)(cd_span body, cd_error *err);
-    /* Optional. Goes as far as it can in the `start` of a body; given all, it finishes or fails. */
+    /* Decodes what it can of the `start` of a body. Given the whole body, it finishes or fails. */
     bool (*decode_more)(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err);
-    void (*destroy)(void *copy);
+    void (*destroy)(void *copy);                            /* accepts NULL */
     bool (*patch)(void *copy, cd_span body, cd_error *err); /* whole or not at all */
 
     bool (*test)(const void *copy, const cd_key *key);
@@ -111,13 +114,15 @@ typedef struct cd_kind {
     const cd_copy_ops *copy;
 } cd_kind;
 
-extern const cd_copy_ops cd_bloom_copy_ops;
 extern const cd_copy_ops cd_fp_copy_ops;
-extern const cd_kind cd_kind_cab;
 extern const cd_kind cd_kind_fp;
 
-/* NULL if there is none. */
-const cd_kind *cd_kind_named(const char *strategy);
-const cd_kind *cd_kind_with_id(uint8_t id);
+/* Gives NULL for an unknown id. */
+typedef const cd_kind *cd_kind_finder(uint8_t id);
+
+/* The constructors behind the public ones, which are in digest/kinds.c with the table of kinds. */
+cd_publisher *cd_create_publisher(const cd_kind *kind, const cd_publisher_config *config,
+                                  cd_error *err);
+cd_replica *cd_create_replica(cd_kind_finder *find_kind, size_t max_bytes);
 
 #endif

@@ -2,10 +2,10 @@
 
 enum {
     MEMORY_OUTCOMES = 128,
-    PRIOR_HITS = 4, /* the benefit of the doubt, so that a few false hits condemn no one */
+    PRIOR_HITS = 4, /* assumed at first, so that a few false hits exclude no sibling */
 };
 
-static void fade(cd_rank *rank, double kept)
+static void decay(cd_rank *rank, double kept)
 {
     rank->outcomes *= kept;
     rank->false_hits *= kept;
@@ -13,10 +13,10 @@ static void fade(cd_rank *rank, double kept)
 
 void cd_rank_observe(cd_rank *rank, bool hit)
 {
-    /* A true hit from a sibling that is left out may mean that it has mended: find out quickly. */
-    const bool surprise = hit && rank->left_out;
-    fade(rank, surprise ? 0.5 : 1 - 1.0 / MEMORY_OUTCOMES);
-    if (surprise)
+    /* A true hit from a sibling that is left out may mean that it has recovered: probe it again. */
+    const bool unexpected_hit = hit && rank->left_out;
+    decay(rank, unexpected_hit ? 0.5 : 1 - 1.0 / MEMORY_OUTCOMES);
+    if (unexpected_hit)
         rank->passed_over = CD_RANK_PROBE_EVERY;
     rank->outcomes++;
     rank->false_hits += !hit;
@@ -33,15 +33,15 @@ bool cd_rank_worth_asking(const cd_rank *rank, double miss_penalty)
 }
 
 /*
- * A probe's outcome stands for all the yeses passed over, so the record ages as if they had been
- * asked. A sibling that has mended is then soon back, even if no probe's outcome is reported.
+ * A probe stands for all the lookups that skipped the sibling, so its record decays as if it had
+ * been asked. One that has recovered is soon selected again, even if no outcome is reported.
  */
 static bool probe_is_due(cd_rank *rank)
 {
     if (++rank->passed_over < CD_RANK_PROBE_EVERY)
         return false;
     rank->passed_over = 0;
-    fade(rank, 1 - (double)CD_RANK_PROBE_EVERY / MEMORY_OUTCOMES);
+    decay(rank, 1 - (double)CD_RANK_PROBE_EVERY / MEMORY_OUTCOMES);
     return true;
 }
 
@@ -52,16 +52,16 @@ static double cost_per_hit(const cd_rank *rank)
 
 size_t cd_rank_order(cd_rank *const said_yes[], size_t count, double miss_penalty, size_t order[])
 {
-    size_t named = 0;
+    size_t selected = 0;
     for (size_t i = 0; i < count; i++) {
         said_yes[i]->left_out = !cd_rank_worth_asking(said_yes[i], miss_penalty);
         if (said_yes[i]->left_out && !probe_is_due(said_yes[i]))
             continue;
         const double price = cost_per_hit(said_yes[i]);
-        size_t place = named++;
+        size_t place = selected++;
         for (; place > 0 && price < cost_per_hit(said_yes[order[place - 1]]); place--)
             order[place] = order[place - 1];
         order[place] = i;
     }
-    return named;
+    return selected;
 }

@@ -55,11 +55,14 @@ size_t cd_wire_patch_framing_bytes(size_t body_bytes)
     return framing;
 }
 
-/* Appends a body. A large one gives its memory to the message, which spares a copy as large. */
+/* Appends a body. A large one's memory is reused for the message, to avoid a second buffer. */
 static void put_body(cd_buf *out, cd_buf *body)
 {
     const size_t len = body->len;
-    if (len < LARGE_BODY_BYTES || out->failed || !cd_buf_extend(body, out->len)) {
+    bool reuse = len >= LARGE_BODY_BYTES && !out->failed;
+    if (reuse)
+        reuse = cd_buf_extend(body, out->len) != NULL;
+    if (!reuse) {
         cd_buf_put(out, body->data, len);
         return;
     }
@@ -185,7 +188,9 @@ static bool peek_long_patch(const uint8_t *bytes, size_t len, size_t max_bytes, 
     *frame = (cd_frame){.type = CD_MESSAGE_PATCH, .check_bytes = 4, .version_mask = UINT8_MAX};
     frame->stamp.version = cd_span_uint(&in, 1);
     const uint64_t sent_bytes = cd_span_varint(&in);
-    const uint64_t inflated_bytes = bytes[0] == TAG_DEFLATED_PATCH ? cd_span_varint(&in) : 0;
+    uint64_t inflated_bytes = 0;
+    if (bytes[0] == TAG_DEFLATED_PATCH)
+        inflated_bytes = cd_span_varint(&in);
     const uint64_t check = cd_span_uint(&in, 1);
     if (in.failed)
         return true;

@@ -4,7 +4,7 @@
 #include <zlib.h>
 
 #include "cabdigest/replica.h"
-#include "digest/core/kind.h"
+#include "digest/cab/kind_cab.h"
 #include "digest/core/mix.h"
 #include "digest/core/wire.h"
 #include "tests/fuzz/fuzz.h"
@@ -130,7 +130,7 @@ static void check_copy(const cd_copy_ops *ops, const void *copy, cd_buf *encoded
 {
     cd_buf_clear(encoded);
     ops->encode(copy, encoded);
-    void *twin = ops->decode((cd_span){encoded->data, encoded->len}, NULL);
+    void *twin = cd_copy_decode(ops, (cd_span){encoded->data, encoded->len}, NULL);
     REQUIRE(twin && ops->sum(twin) == ops->sum(copy));
     ops->shape(copy);
     for (uint64_t i = 0; i < PROBES; i++) {
@@ -143,8 +143,8 @@ static void check_copy(const cd_copy_ops *ops, const void *copy, cd_buf *encoded
 /* Decoding a body as it arrives must come to the same as decoding it whole. */
 static void *decode(const cd_copy_ops *ops, cd_span body, cd_error *err)
 {
-    void *copy = ops->decode(body, err);
-    if (!ops->decode_more || body.len == 0)
+    void *copy = cd_copy_decode(ops, body, err);
+    if (body.len == 0)
         return copy;
     cd_decoding stepped = {0};
     bool ok = true;
@@ -160,10 +160,17 @@ static void *decode(const cd_copy_ops *ops, cd_span body, cd_error *err)
     return copy;
 }
 
+static const cd_kind *kind_with_id(uint64_t id)
+{
+    if (id == cd_kind_cab.id)
+        return &cd_kind_cab;
+    return id == cd_kind_fp.id ? &cd_kind_fp : NULL;
+}
+
 /* A kind's id, then parts: a full digest's body, and those of patches. */
 static bool run_bodies(cd_span input)
 {
-    const cd_kind *kind = cd_kind_with_id((uint8_t)cd_span_uint(&input, 1));
+    const cd_kind *kind = kind_with_id(cd_span_uint(&input, 1));
     void *copy = NULL;
     cd_buf before = {0};
     cd_buf after = {0};

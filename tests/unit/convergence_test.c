@@ -61,7 +61,7 @@ static void poll_and_check(trial *t, bool lossy)
     const double allowed = t->config.budget_bytes * (double)t->requests +
                            t->config.idle_bytes_per_s * (double)t->link.now_ms / 1000;
     if ((double)t->sent_bytes > allowed + 1e-6)
-        cr_assert_fail("%s sent more than it had earned", t->config.strategy);
+        cr_assert_fail("%s sent more than had accrued", t->config.strategy);
 }
 
 static void random_event(trial *t)

@@ -13,20 +13,20 @@ static cd_rank with_record(double cost, int hits)
     return rank;
 }
 
-/* Of `lookups` to which it says yes. Each time that it is named, the outcome is `hit`. */
-static int times_named(cd_rank *rank, int lookups, bool hit)
+/* Of `lookups` to which it says yes. Each time that it is selected, the outcome is `hit`. */
+static int times_selected(cd_rank *rank, int lookups, bool hit)
 {
-    int named = 0;
+    int selected = 0;
     for (size_t order[1]; lookups-- > 0;) {
         if (cd_rank_order(&rank, 1, PENALTY, order) == 1) {
             cd_rank_observe(rank, hit);
-            named++;
+            selected++;
         }
     }
-    return named;
+    return selected;
 }
 
-Test(ranking, without_outcomes_all_are_named_by_cost_and_then_as_given)
+Test(ranking, without_outcomes_all_are_selected_by_cost_and_then_as_given)
 {
     cd_rank ranks[] = {{.cost = 100}, {.cost = 1}, {.cost = 1}};
     size_t order[3];
@@ -60,19 +60,19 @@ Test(ranking, a_yes_is_worth_its_chance_times_the_penalty)
 Test(ranking, a_few_false_hits_condemn_no_one)
 {
     cd_rank rank = {.cost = 1};
-    cr_expect_eq(times_named(&rank, 8, false), 8);
+    cr_expect_eq(times_selected(&rank, 8, false), 8);
 }
 
-Test(ranking, a_liar_is_only_probed_and_comes_back_once_mended)
+Test(ranking, a_liar_is_only_probed_and_comes_back_once_recovered)
 {
     cd_rank rank = with_record(1, 0);
-    const int probes = times_named(&rank, 10000, false);
+    const int probes = times_selected(&rank, 10000, false);
     cr_expect(probes >= 10000 / CD_RANK_PROBE_EVERY && probes < 1000, "%d probes", probes);
 
     rank = with_record(1, 0);
-    times_named(&rank, CD_RANK_PROBE_EVERY + 4, true);
+    times_selected(&rank, CD_RANK_PROBE_EVERY + 4, true);
     cr_expect(cd_rank_worth_asking(&rank, PENALTY));
-    cr_expect_eq(times_named(&rank, 100, true), 100);
+    cr_expect_eq(times_selected(&rank, 100, true), 100);
 }
 
 Test(ranking, a_sibling_comes_back_if_outcomes_stop)

@@ -67,7 +67,7 @@ static void dial(world *w, world_node *from, world_link *link)
     if (!resumed)
         join(from, link);
     link->free_bytes = resumed ? 0 : cd_journal_backlog(from->journal, &link->cursor);
-    ++*(resumed ? &w->tally.resumptions : &w->tally.joins);
+    ++*(resumed ? &w->counters.resumptions : &w->counters.joins);
     link->connected = true;
     link->active_ms = link->heard_ms = w->now_ms;
 }
@@ -99,13 +99,13 @@ static void carry(world *w, const world_node *from, world_link *link)
         link->charged_bytes += len - free_bytes;
 
         const bool harmed = w->stormy && pick(w, 300) == 0;
-        w->tally.losses += harmed;
+        w->counters.losses += harmed;
         if (harmed && pick(w, 2))
             continue;
         if (harmed)
             bytes[pick(w, (uint32_t)len)] ^= (uint8_t)(1 + pick(w, 255));
         if (!receive(w, link, bytes, len)) {
-            w->tally.healings++;
+            w->counters.recoveries++;
             hang_up(w, link, pick(w, 1000));
         }
     }
@@ -116,7 +116,7 @@ static void step_link(world *w, world_node *from, world_link *link)
     if (!link->replica || !from->publisher)
         return;
     if (strikes(w, 60)) {
-        w->tally.cuts++;
+        w->counters.cuts++;
         hang_up(w, link, pick(w, pick(w, 4) ? 1000 : 30000));
     }
     if (strikes(w, 200))
@@ -126,13 +126,13 @@ static void step_link(world *w, world_node *from, world_link *link)
     if (!link->connected && w->now_ms >= link->retry_at_ms)
         dial(w, from, link);
     if (link->connected && cd_journal_lost(from->journal, &link->cursor)) {
-        w->tally.lost_readers++;
+        w->counters.lost_readers++;
         hang_up(w, link, pick(w, 1000));
     }
     carry(w, from, link);
     if (link->connected && w->now_ms - link->active_ms >= SILENCE_MS)
         hang_up(w, link, pick(w, 1000));
-    w->tally.overspendings += (double)link->charged_bytes > from->allowed_bytes;
+    w->counters.overspendings += (double)link->charged_bytes > from->allowed_bytes;
 }
 
 /* Nodes. */
@@ -152,7 +152,7 @@ static void publish(world *w, world_node *n)
     for (cd_message message; cd_publisher_poll(n->publisher, clock_ms, &message);) {
         cd_journal_append(n->journal, &message);
         n->sent_bytes += message.len;
-        w->tally.overspendings += (double)n->sent_bytes > n->allowed_bytes;
+        w->counters.overspendings += (double)n->sent_bytes > n->allowed_bytes;
     }
 }
 
@@ -240,20 +240,20 @@ static void expire(const world *w, world_node *n)
         n->expires[object] = n->expires[object] > now ? n->expires[object] : 0;
 }
 
-/* No node can tell a jump forward from time, so it may earn a purse's worth, but never more. */
+/* No node can tell a jump forward from time, so one full token bucket may accrue. */
 static void jump_clocks(world *w, world_node *n)
 {
-    enum { PURSE_S = 60, PURSE_BYTES_PER_OBJECT = 8 };
+    enum { BURST_S = 60, BURST_BYTES_PER_OBJECT = 8 };
     const int64_t jump_ms = (int64_t)pick(w, 1000) * (pick(w, 2) ? 10 : 365 * DAY_S);
     const bool forward = pick(w, 2);
     const double idle_rate = n->config.idle_bytes_per_s;
     const double capacity = cd_publisher_describe(n->publisher).capacity;
     if (forward)
         n->allowed_bytes += fmin(idle_rate * (double)jump_ms / 1000,
-                                 fmax(PURSE_S * idle_rate, PURSE_BYTES_PER_OBJECT * capacity));
+                                 fmax(BURST_S * idle_rate, BURST_BYTES_PER_OBJECT * capacity));
     n->clock_skew_ms += forward ? jump_ms : -jump_ms;
     n->calendar_skew_s = (int64_t)pick(w, 2 * DAY_S) - DAY_S;
-    w->tally.clock_jumps++;
+    w->counters.clock_jumps++;
 }
 
 static void step_node(world *w, size_t index)
@@ -265,7 +265,7 @@ static void step_node(world *w, size_t index)
         cr_assert(cd_publisher_save(n->publisher, &n->saved));
         stop(w, index);
         n->back_at_ms = w->now_ms + pick(w, 15000);
-        w->tally.restarts++;
+        w->counters.restarts++;
     }
     if (!n->publisher && w->now_ms >= n->back_at_ms)
         start(w, index);

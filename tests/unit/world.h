@@ -47,10 +47,10 @@ typedef struct world_link {
 } world_link;
 
 /* How often each thing happened, so that a test can tell that it did. */
-typedef struct world_tally {
-    uint64_t losses, cuts, restarts, clock_jumps, healings, joins, resumptions, lost_readers;
+typedef struct world_counters {
+    uint64_t losses, cuts, restarts, clock_jumps, recoveries, joins, resumptions, lost_readers;
     uint64_t overspendings;
-} world_tally;
+} world_counters;
 
 typedef struct world {
     uint64_t seed;
@@ -59,7 +59,7 @@ typedef struct world {
     bool busy;   /* clients send requests */
     world_node nodes[WORLD_NODES];
     world_link links[WORLD_NODES][WORLD_NODES]; /* from publisher to reader */
-    world_tally tally;
+    world_counters counters;
 } world;
 
 /* With no `strategy`, a node picks one each time that it starts. */

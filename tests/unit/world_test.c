@@ -79,9 +79,9 @@ static void weather(uint64_t seed, const char *strategy)
                      "%s, seed %lu: node %zu overspent a segment", name, seed, i);
         segments += w->nodes[i].segments;
     }
-    const world_tally *t = &w->tally;
+    const world_counters *t = &w->counters;
     cr_expect_eq(t->overspendings, 0, "%s, seed %lu: a link carried too much", name, seed);
-    cr_expect(t->losses && t->cuts && t->restarts && t->clock_jumps && t->healings && t->joins &&
+    cr_expect(t->losses && t->cuts && t->restarts && t->clock_jumps && t->recoveries && t->joins &&
                   t->resumptions && t->lost_readers && segments,
               "%s, seed %lu: the storm was too tame", name, seed);
     world_free(w);

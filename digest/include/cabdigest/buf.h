@@ -29,8 +29,10 @@ void cd_buf_consume(cd_buf *buf, size_t len);
 /* Appends `len` uninitialised bytes and returns them, or NULL. */
 static inline uint8_t *cd_buf_extend(cd_buf *buf, size_t len)
 {
-    if ((buf->failed || len >= buf->cap - buf->len) && !cd_buf_reserve(buf, len))
-        return NULL;
+    if (buf->failed || len >= buf->cap - buf->len) {
+        if (!cd_buf_reserve(buf, len))
+            return NULL;
+    }
     buf->len += len;
     return buf->data + buf->len - len;
 }

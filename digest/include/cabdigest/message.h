@@ -4,7 +4,7 @@
 
 #include "buf.h"
 
-/* Names one state of one publisher's digest. */
+/* Identifies one state of one publisher's digest. */
 typedef struct cd_stamp {
     uint64_t epoch;   /* new each time that a publisher starts */
     uint64_t version; /* one more with each update */

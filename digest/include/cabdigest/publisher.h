@@ -40,7 +40,7 @@ typedef struct cd_tuning {
     double fingerprint_bits; /* 0 if the kind has none */
 } cd_tuning;
 
-/* Counts over one segment, or over a publisher's life. */
+/* Counters over one segment, or over a publisher's life. */
 typedef struct cd_tally {
     uint64_t requests;
     uint64_t hits;
@@ -50,13 +50,13 @@ typedef struct cd_tally {
     uint64_t patches;
     uint64_t heartbeats;
     uint64_t drops;   /* updates that were due, but that the budget could not pay for */
-    double sent_bits; /* from either purse */
+    double sent_bits; /* from either token bucket */
     double idle_bits; /* the part that the idle rate paid for */
 } cd_tally;
 
 typedef void cd_segment_observer(void *context, const cd_tally *segment, const cd_tuning *used);
 
-/* Start from cd_publisher_defaults(), so that fields added later have values. */
+/* Start from cd_publisher_defaults(). This never grows: a new parameter comes with a setter. */
 typedef struct cd_publisher_config {
     const char *strategy;
     uint64_t epoch;          /* must differ between runs; take it at random */
@@ -103,7 +103,7 @@ void cd_publisher_free(cd_publisher *pub);
 bool cd_publisher_add(cd_publisher *pub, const cd_key *key, uint32_t expires);
 /* Says whether the key was there. */
 bool cd_publisher_remove(cd_publisher *pub, const cd_key *key, cd_removal why);
-/* The proxy served a request. This earns budget and is the controller's evidence. */
+/* The proxy served a request. This accrues budget, and the controller measures errors on it. */
 void cd_publisher_request(cd_publisher *pub, const cd_key *key, cd_outcome outcome);
 /* A hint that events for these few dozen keys come next, so that their cache misses overlap. */
 void cd_publisher_prefetch(const cd_publisher *pub, const cd_key *keys, size_t count);

@@ -12,13 +12,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* A sibling that is left out is still named for one yes in this many. */
+/* A sibling that is left out is still selected for one yes in this many. */
 enum { CD_RANK_PROBE_EVERY = 32 };
 
 /* One sibling's record. Set `cost` and leave the rest zero; `cost` may change at any time. */
 typedef struct cd_rank {
     double cost;
-    double outcomes; /* both fade, so that the last hundred or so count */
+    double outcomes; /* both decay, so that the last hundred or so count */
     double false_hits;
     uint32_t passed_over; /* since the last probe */
     bool left_out;        /* at its last yes */
@@ -35,7 +35,7 @@ bool cd_rank_worth_asking(const cd_rank *rank, double miss_penalty);
 
 /*
  * Takes the records of the `count` siblings that said yes to one lookup. Fills `order`, which has
- * room for `count`, with the indexes of those to name, and returns how many they are.
+ * room for `count`, with the indexes of those selected, and returns how many they are.
  *
  * The least cost for each true hit comes first, which makes asking in turn cheapest. At equal costs
  * that is the likeliest. Ties keep the order given.
