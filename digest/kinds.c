@@ -1,5 +1,6 @@
 /* The top of the library: the kinds of digest, and the public functions that choose among them. */
 #include "digest/cab/kind_cab.h"
+#include "digest/fp/kind_fp.h"
 
 static const cd_kind *const kinds[] = {&cd_kind_cab, &cd_kind_fp};
 

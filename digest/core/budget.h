@@ -20,17 +20,11 @@ typedef struct cd_budget {
     double request_bits;       /* B */
     double idle_bits_per_s;    /* the idle rate */
     uint64_t segment_requests; /* T */
-    union {
-        double burst_bits, savings_bits;
-    }; /* the most that is carried over: the largest message fits */
-    union {
-        bool prepaid, lend;
-    }; /* B·T is available at once, as in the paper */
+    double burst_bits;         /* the most that is carried over: the largest message fits */
+    bool prepaid;              /* B·T is available at once, as in the paper */
 
     /* State. */
-    union {
-        double accrued_bits, earned_bits;
-    };
+    double accrued_bits;
     double idle_bits;
     double segment_spent_bits; /* from the request bucket */
 } cd_budget;

@@ -33,12 +33,7 @@ typedef struct cd_update {
     bool dropped;      /* one was due, but was too far over the budget to be worth encoding */
 } cd_update;
 
-/* Former names. */
-typedef cd_source_inputs cd_setting;
-typedef cd_trigger cd_occasion;
-typedef cd_update cd_draft;
-
-/* The publishing side. Every operation but `prefetch` is required. */
+/* The publishing side. An operation is required unless it is marked optional. */
 typedef struct cd_source_ops {
     void *(*create)(const cd_source_inputs *inputs); /* NULL when out of memory */
     void (*destroy)(void *source);
@@ -52,17 +47,14 @@ typedef struct cd_source_ops {
     /* Optional: a hint that events for these keys come next. */
     void (*prefetch)(const void *source, const cd_key *keys, size_t count);
 
-    void (*end_segment)(void *source);
+    void (*end_segment)(void *source); /* optional */
     /* The capacity or the budget has changed. */
     void (*retune)(void *source, uint32_t old_capacity);
     bool (*work)(void *source);
 
     /* `prepare` changes nothing that readers hold. If the update is sent, `commit` follows. */
     bool (*pending)(const void *source);
-    union {
-        bool (*prepare)(void *source, cd_trigger trigger, cd_update *update);
-        bool (*draft)(void *source, cd_trigger trigger, cd_update *update); /* former name */
-    };
+    bool (*prepare)(void *source, cd_trigger trigger, cd_update *update);
     void (*commit)(void *source);
 
     /* The digest as readers hold it, for the functions of cd_copy_ops that take a const. */
@@ -83,7 +75,6 @@ typedef struct cd_decoding {
 
 /* The reading side. Every operation is required. */
 typedef struct cd_copy_ops {
-    void *(*decode)(cd_span body, cd_error *err);
     /* Decodes what it can of the `start` of a body. Given the whole body, it finishes or fails. */
     bool (*decode_more)(cd_decoding *d, cd_span start, size_t body_bytes, cd_error *err);
     void (*destroy)(void *copy);                            /* accepts NULL */
@@ -113,9 +104,6 @@ typedef struct cd_kind {
     const cd_source_ops *source;
     const cd_copy_ops *copy;
 } cd_kind;
-
-extern const cd_copy_ops cd_fp_copy_ops;
-extern const cd_kind cd_kind_fp;
 
 /* Gives NULL for an unknown id. */
 typedef const cd_kind *cd_kind_finder(uint8_t id);

@@ -41,7 +41,8 @@ static void end_segment(cd_publisher *pub)
         const cd_tuning used = pub->kind->source->tuning(pub->source);
         inputs->config.on_segment(inputs->config.context, &inputs->segment, &used);
     }
-    pub->kind->source->end_segment(pub->source);
+    if (pub->kind->source->end_segment)
+        pub->kind->source->end_segment(pub->source);
     pub->past = cd_add_counters(pub->past, &inputs->segment);
     inputs->segment = (cd_tally){0};
     pub->segments++;

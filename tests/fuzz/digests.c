@@ -7,6 +7,7 @@
 #include "digest/cab/kind_cab.h"
 #include "digest/core/mix.h"
 #include "digest/core/wire.h"
+#include "digest/fp/kind_fp.h"
 #include "tests/fuzz/fuzz.h"
 
 enum { MAX_BYTES = 1 << 20, PROBES = 16, FULL_CHECK_OFFSET = 36, MAX_RESTORED_CAPACITY = 100000 };
