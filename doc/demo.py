@@ -4,11 +4,14 @@ import pathlib
 import signal
 import sys
 import unittest
+from collections.abc import Callable
+from typing import Any
 
 os.environ["CABDIGEST_BUILD"] = os.path.abspath(sys.argv[1])
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "tests/scenario"))
 
 from lab.core import Lab, run  # noqa: E402
+from lab.peerd import Peerd  # noqa: E402
 from lab.servers import Origin  # noqa: E402
 from lab.squid import Squid, start_mesh, wait_for_requests  # noqa: E402
 from lab.traces import zipf  # noqa: E402
@@ -18,27 +21,30 @@ CACHE_MB = 8
 MODES = ["starting", "1: full digests", "2: patches", "3: retreat"]
 
 
-def send_traffic(origin, squids, objects, watch=None):
+def send_traffic(origin: Origin, squids: list[Squid], objects: list[int],
+                 watch: Callable[[], None] | None = None) -> int:
     """Sends requests to the Squids in turn, checks the answers, and counts origin fetches."""
-    before = origin.total()
+    before: int = origin.total()
     for i, number in enumerate(objects):
         path = f"/item?id={number}"
         if squids[i % 2].get(origin.url + path) != (200, origin.body(path)):
             sys.exit(f"demo: a wrong response for {path}")
         if watch and i % 250 == 0:
             watch()
-    return origin.total() - before
+    after: int = origin.total()
+    return after - before
 
 
 class ChoiceTable:
     """Prints a line whenever a controller has chosen anew."""
 
-    def __init__(self, peerd):
-        self.peerd, self.last = peerd, None
+    def __init__(self, peerd: Peerd) -> None:
+        self.peerd = peerd
+        self.last: tuple[int, int, int] | None = None
         print(f"\nCAB's choices at {peerd.name}:\n"
               f"  {'request':>8}  {'objects':>8}  {'size, bits':>10}  {'interval':>8}  mode")
 
-    def __call__(self):
+    def __call__(self) -> None:
         s = self.peerd.status()
         choice = s["size_bits"], s["interval"], s["mode"]
         if choice != self.last:
@@ -47,7 +53,7 @@ class ChoiceTable:
         self.last = choice
 
 
-def report(alone, peered, statuses):
+def report(alone: int, peered: int, statuses: list[dict[str, Any]]) -> None:
     siblings = [sibling for s in statuses for sibling in s["siblings"]]
     print(f"\norigin fetches without peering  {alone:7,}\n"
           f"origin fetches with peering     {peered:7,}  ({1 - peered / alone:.0%} fewer)\n"
@@ -61,7 +67,7 @@ def report(alone, peered, statuses):
               f"allowed ({s['budget']} a request and {s['idle_rate']} a second)")
 
 
-def main(requests=20000):
+def main(requests: str = "20000") -> None:
     objects = zipf(int(requests), OBJECTS, seed=1)
     with Lab() as lab:
         origin = Origin(lab, body_bytes=2500)

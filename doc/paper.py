@@ -12,8 +12,10 @@ STRATEGIES = ["cab", "best-static", "cache-first"]
 POLICIES = ["lru", "w-tinylfu", "frd", "hyperbolic"]
 CAPACITIES = [4000, 16000, 64000]
 
+Published = dict[tuple[str, str, int, str], float]  # costs by trace, policy, capacity and strategy
 
-def measure(program, trace, policy):
+
+def measure(program: str, trace: pathlib.Path, policy: str) -> dict[tuple[int, str], float]:
     """Costs by capacity and strategy. One policy at a time keeps the grids' memory down."""
     done = subprocess.run(
         [program, "--json", "--accounting", "model", "--policy", policy,
@@ -24,24 +26,24 @@ def measure(program, trace, policy):
     return {(r["capacity"], r["strategy"]): r["cost"] for r in json.loads(done.stdout)["results"]}
 
 
-def read_published(path):
+def read_published(path: str) -> Published:
     with open(path, newline="", encoding="utf-8-sig") as table:
         return {(row["trace"], row["policy"], int(row["capacity"]), strategy):
                 float(row[strategy.replace("-", "_")])
                 for row in csv.DictReader(table, delimiter="\t") for strategy in STRATEGIES}
 
 
-def name_of(trace, published):
+def name_of(trace: pathlib.Path, published: Published) -> str:
     """The paper's name for the trace, if that is a word of the file's name."""
     words = re.split(r"[^a-z0-9]+", trace.name.lower())
     return next((key[0] for key in published if key[0].lower() in words), trace.name)
 
 
-def print_row(*cells):
-    print("| " + " | ".join(str(cell).replace("|", "\\|") for cell in cells) + " |", flush=True)
+def print_row(*cells: str) -> None:
+    print("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |", flush=True)
 
 
-def print_table(program, traces, published):
+def print_table(program: str, traces: list[pathlib.Path], published: Published) -> int:
     """Returns how many cells are more than 1% off for LRU, or 3% for another policy."""
     headings = [cell for strategy in STRATEGIES
                 for cell in ([strategy, "published", "off"] if published else [strategy])]
@@ -67,7 +69,7 @@ def print_table(program, traces, published):
     return misses
 
 
-def main():
+def main() -> str | int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("traces", metavar="TRACE", nargs="+", type=pathlib.Path)
     parser.add_argument("--published", metavar="TSV", help="the authors' costs, with the columns "
