@@ -5,25 +5,16 @@ import pathlib
 import re
 import shutil
 import socket
-import subprocess
 import tempfile
 import unittest
 from unittest import mock
 
 from lab import core
-from lab.core import BUILD, TOP, LabTest, run, system_program
+from lab.core import BUILD, TOP, LabTest, run, shell, system_program
 from lab.peerd import Peerd
 
 PROGRAMS = {"peerd": "man8/peerd.8", "digestctl": "man1/digestctl.1",
             "digest-replay": "man1/digest-replay.1"}
-
-
-def shell(*command, **env):
-    """Runs a command that must succeed, clear of any make that runs us."""
-    env = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "MFLAGS"))} | env
-    done = subprocess.run([*map(str, command)], env=env, text=True, capture_output=True, cwd="/")
-    assert done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
-    return done.stdout
 
 
 def make(*args):

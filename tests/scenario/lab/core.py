@@ -45,6 +45,15 @@ def run(name, *args, stdin="", expect=0, timeout=300):
     return done
 
 
+def shell(*command, cwd="/", stdin="", **env):
+    """Runs a command that must succeed, clear of any make that runs us."""
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("MAKE", "MFLAGS"))} | env
+    done = subprocess.run([*map(str, command)], env=env, cwd=cwd, input=stdin, text=True,
+                          capture_output=True)
+    assert done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
+    return done.stdout
+
+
 def wait_until(condition, what, timeout=30):
     """Returns the condition's first true value."""
     deadline = time.monotonic() + timeout

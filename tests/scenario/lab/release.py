@@ -1,0 +1,78 @@
+"""The releases that today's build must stay compatible with, each built from git once."""
+import contextlib
+import fcntl
+import os
+import shutil
+import subprocess
+import unittest
+from unittest import mock
+
+from lab import core, varnish
+from lab.core import BUILD, TOP, shell
+
+# Oldest first. A line here gives a release every test of figures_release.py.
+RELEASES = [
+    "3d1551f",  # 0.1.0
+]
+
+GIT = ("git", "-c", f"safe.directory={TOP}", "-C", TOP)
+
+
+class Build:
+    """A source tree and the directory that it was built in."""
+
+    def __init__(self, source, directory):
+        self.source, self.dir = source, directory
+        self.libraries = directory / ".libs"
+        self.helper = directory / "bin/peerd-squid-helper"
+        self.vmod = self.libraries / "libvmod_peerd.so"
+
+    @contextlib.contextmanager
+    def selected(self):
+        """Whatever the lab starts meanwhile comes from this build."""
+        with mock.patch.object(core, "BUILD", self.dir), \
+                mock.patch.object(varnish, "VMOD", self.vmod):
+            yield
+
+    def run(self, *args, **options):
+        with self.selected():
+            return core.run(*args, **options)
+
+    def install_headers(self, directory):
+        """Puts them in DIRECTORY/cabdigest/."""
+        shell("make", "-s", "-C", self.dir, "install-pkgincludeHEADERS", f"includedir={directory}")
+        return directory
+
+
+TODAY = Build(TOP, BUILD)
+
+
+def require_history(commit):
+    if not (TOP / ".git").exists():
+        raise unittest.SkipTest("this is not a git checkout")
+    shallow = shell(*GIT, "rev-parse", "--is-shallow-repository").strip() == "true"
+    if shallow and subprocess.run([*GIT, "cat-file", "-e", commit], capture_output=True).returncode:
+        raise unittest.SkipTest(f"this shallow clone lacks {commit}; run git fetch --unshallow")
+
+
+def compile_release(commit, source, configure_options):
+    shutil.rmtree(source, ignore_errors=True)
+    (source / "build").mkdir(parents=True)
+    shell(*GIT, "archive", "--output", source / "source.tar", commit)
+    shell("tar", "-xf", "source.tar", cwd=source)
+    shell("autoreconf", "--install", cwd=source)
+    shell("../configure", "--disable-dependency-tracking", *configure_options, cwd=source / "build")
+    shell("make", "-s", f"-j{os.cpu_count()}", cwd=source / "build")
+
+
+def build_release(commit, optimized=False):
+    """Keeps it in BUILD/releases/. The tests do without optimization, which compiles sooner."""
+    source = BUILD / "releases" / (f"{commit}-optimized" if optimized else commit)
+    source.parent.mkdir(exist_ok=True)
+    with open(source.with_suffix(".lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (source / "complete").exists():
+            require_history(commit)
+            compile_release(commit, source, [] if optimized else ["CFLAGS=-O0"])
+            (source / "complete").touch()
+    return Build(source, source / "build")
