@@ -72,20 +72,20 @@ def run_job(job):
     status, output, reports = execute(job)
     lines = output.splitlines()
     skips = [line for line in lines if line.startswith("ok") and "# SKIP" in line]
-    tally = collections.Counter(
+    counts = collections.Counter(
         passed=sum(line.split(" ")[0] == "ok" for line in lines) - len(skips),
         failed=sum(line.startswith("not ok") for line in lines), skipped=len(skips))
-    if bool(reports) != job.expect_report or (not tally["failed"] and (status or not +tally)):
-        tally["failed"] += 1
+    if bool(reports) != job.expect_report or (not counts["failed"] and (status or not +counts)):
+        counts["failed"] += 1
     if job.expect_report and not reports:
         reports = "the planted leak went unnoticed, so real ones would too\n"
 
     name = job.name + (" (sanitized)" if job.sanitized else "")
     details = [line for line in lines if line.split(" ")[0] != "ok"] + reports.splitlines()[:60]
-    print(f"{'FAIL' if tally['failed'] else 'ok  '} {name}: {tally['passed']} in "
-          f"{time.monotonic() - started:.0f} s", *(details if tally["failed"] else skips),
+    print(f"{'FAIL' if counts['failed'] else 'ok  '} {name}: {counts['passed']} in "
+          f"{time.monotonic() - started:.0f} s", *(details if counts["failed"] else skips),
           sep="\n     ", flush=True)
-    return tally
+    return counts
 
 
 def main():

@@ -9,7 +9,7 @@ import statistics
 from lab.core import shared
 from lab.results import POLICIES, capacities, excess_ratios
 from lab.traces import replay
-from rig import SCALE, Verdicts
+from rig import SCALE, Targets
 
 SMALL_BUDGETS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.9)
 
@@ -62,13 +62,13 @@ def main():
             for p in POLICIES.split(",")) + " |")
 
     print()
-    verdicts = Verdicts()
-    verdicts.at_most(f"cab-fp's excess over cab's, the worst of {len(cells)} cells",
-                     max(ratio for _, ratio in cells), 1.05, "times", any_size=True)
-    verdicts.at_most("the dearest segment, over its budget",
-                     max(r["worst_segment_bytes_per_request"] / r["budget"] for r, _ in cells), 1,
-                     "times", any_size=True)
-    verdicts.exit()
+    targets = Targets()
+    targets.at_most(f"cab-fp's excess over cab's, the worst of {len(cells)} cells",
+                    max(ratio for _, ratio in cells), 1.05, "times", any_size=True)
+    targets.at_most("the dearest segment, over its budget",
+                    max(r["worst_segment_bytes_per_request"] / r["budget"] for r, _ in cells), 1,
+                    "times", any_size=True)
+    targets.exit()
 
 
 if __name__ == "__main__":

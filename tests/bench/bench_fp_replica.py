@@ -3,7 +3,7 @@ import json
 import subprocess
 
 from lab.core import BUILD, Lab
-from rig import Verdicts, scaled
+from rig import Targets, scaled
 
 KINDS = (("Bloom filter", "cab", 15), ("fingerprints", "cab-fp"))  # 15 bits is CAB's largest
 FIGURES = (("false_percent", "false positives", "%"),
@@ -34,20 +34,20 @@ def measure(objects):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     patch_us = []
     for objects in (scaled(1_000_000), scaled(10_000_000)):
         bloom, prints = measure(objects)
         print(f"\n{f'{objects:,} objects':<46}" + "".join(f"{kind[0]:>15}" for kind in KINDS))
         for key, what, unit in FIGURES + (("bytes_per_object", "memory for each object", "bytes"),):
             print(f"{what:<46}{bloom[key]:>15.2f}{prints[key]:>15.2f} {unit}")
-        verdicts.at_most("a lookup, half of each, against the Bloom filter's",
-                         prints["mixed_ns"] / bloom["mixed_ns"], 2, "times")
-        verdicts.at_most("memory for each object", prints["bytes_per_object"], 8, "bytes")
+        targets.at_most("a lookup, half of each, against the Bloom filter's",
+                        prints["mixed_ns"] / bloom["mixed_ns"], 2, "times")
+        targets.at_most("memory for each object", prints["bytes_per_object"], 8, "bytes")
         patch_us.append(prints["patch_us"])
-    verdicts.at_most("a small patch, in a set ten times as large", patch_us[1] / patch_us[0], 3,
-                     "times")
-    verdicts.exit()
+    targets.at_most("a small patch, in a set ten times as large", patch_us[1] / patch_us[0], 3,
+                    "times")
+    targets.exit()
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@ import statistics
 import time
 
 from lab.core import Lab
-from rig import Node, Verdicts, scaled, strategies, url_of
+from rig import Node, Targets, scaled, strategies, url_of
 
 NODES = max(scaled(32), 3)
 OBJECTS = scaled(50_000)  # in each
@@ -74,7 +74,7 @@ def measure(strategy, count):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     print(f"{NODES} nodes of {OBJECTS:,} objects, each serving {REQUESTS_PER_S} requests a second, "
           "against 2 such nodes")
     for strategy in strategies():
@@ -82,11 +82,11 @@ def main():
         idle, busy, memory = ((m - p) / (NODES - 2) for m, p in zip(mesh[:3], pair))
         print(f"{strategy}: all {NODES * (NODES - 1)} links converged, and carry {mesh[3]:.0f} "
               "updates a second")
-        verdicts.note("  CPU for each sibling, idle", 1000 * idle, "ms a second")
-        verdicts.note("  CPU for each sibling, busy", 1000 * busy, "ms a second")
-        verdicts.note("  CPU of a whole node, busy", 1000 * mesh[1], "ms a second")
-        verdicts.note("  memory for each sibling", memory / 1e3, "kB")
-        verdicts.note("  memory of a whole node", mesh[2] / 1e6, "MB")
+        targets.note("  CPU for each sibling, idle", 1000 * idle, "ms a second")
+        targets.note("  CPU for each sibling, busy", 1000 * busy, "ms a second")
+        targets.note("  CPU of a whole node, busy", 1000 * mesh[1], "ms a second")
+        targets.note("  memory for each sibling", memory / 1e3, "kB")
+        targets.note("  memory of a whole node", mesh[2] / 1e6, "MB")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from lab.mesh import PolicyOrigin
 from lab.nginx import Nginx
 from lab.squid import Squid, start_mesh
 from lab.varnish import Varnish
-from rig import Verdicts, scaled
+from rig import Targets, scaled
 
 OBJECTS, OBJECT_BYTES, CONNECTIONS = 500, 4096, 16
 TURNS, MISSES = scaled(10), scaled(2000)
@@ -86,7 +86,7 @@ def take_turns(measure, without, beside, count):
     return pairs
 
 
-def compare(lab, title, make, verdicts):
+def compare(lab, title, make, targets):
     origin = PolicyOrigin(lab, body_bytes=OBJECT_BYTES)
     without, beside, sibling = (make(lab, name, origin, name != "without")
                                 for name in ("without", "beside", "sibling"))
@@ -112,22 +112,22 @@ def compare(lab, title, make, verdicts):
     cpu_us = [sum(b.cpu_ns for b in side) / sum(b.hits for b in side) / 1000
               for side in zip(*bursts)]
     plain_us, peered_us = map(statistics.median, zip(*times))
-    verdicts.note(f"{title}: hits without the sidecar",
-                  statistics.median(a.per_s for a, _ in bursts), "/s")
-    verdicts.at_least(f"{title}: hits with it, over those ({min(ratios):.2f} to "
-                      f"{max(ratios):.2f})", statistics.median(ratios), 0.95)
-    verdicts.note(f"{title}: CPU time of a hit without it", cpu_us[0], "us")
-    verdicts.note(f"{title}: CPU time of a hit with it, peerd's included", cpu_us[1], "us")
-    verdicts.note(f"{title}: a miss without it", plain_us, "us")
-    verdicts.note(f"{title}: added to a miss", peered_us - plain_us, "us")
+    targets.note(f"{title}: hits without the sidecar",
+                 statistics.median(a.per_s for a, _ in bursts), "/s")
+    targets.at_least(f"{title}: hits with it, over those ({min(ratios):.2f} to "
+                     f"{max(ratios):.2f})", statistics.median(ratios), 0.95)
+    targets.note(f"{title}: CPU time of a hit without it", cpu_us[0], "us")
+    targets.note(f"{title}: CPU time of a hit with it, peerd's included", cpu_us[1], "us")
+    targets.note(f"{title}: a miss without it", plain_us, "us")
+    targets.note(f"{title}: added to a miss", peered_us - plain_us, "us")
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     for title, make in PROXIES.items():
         with Lab() as lab:
-            compare(lab, title, make, verdicts)
-    verdicts.exit()
+            compare(lab, title, make, targets)
+    targets.exit()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import time
 
 from lab.core import SHARED, Lab, program, system_program
 from lab.traces import zipf
-from rig import Verdicts
+from rig import Targets
 
 P3 = SHARED / "traces/arc-P3.lis.xz"
 CAPACITY = 16000
@@ -49,7 +49,7 @@ def write_trace(path):
     return len(keys)
 
 
-def race_cachesim(lab, verdicts, trace, ours):
+def race_cachesim(lab, targets, trace, ours):
     path = os.environ.get("CABDIGEST_CACHESIM")
     if not path:
         print("skip the comparison with libCacheSim: CABDIGEST_CACHESIM is not set")
@@ -59,43 +59,43 @@ def race_cachesim(lab, verdicts, trace, ours):
     misses = float(re.search(r"miss ratio ([\d.]+)", theirs.output)[1])
     hits = float(re.search(r"([\d.]+)% hits", ours.output)[1])
     assert abs(100 * (1 - misses) - hits) < 0.1, "the two did not simulate the same cache"
-    verdicts.note("cachesim, LRU alone", theirs.seconds, "s")
-    verdicts.at_least("our speed, over cachesim's", theirs.seconds / ours.seconds, 2, "times")
-    verdicts.note("the same by CPU time", theirs.cpu_seconds / ours.cpu_seconds, "times")
+    targets.note("cachesim, LRU alone", theirs.seconds, "s")
+    targets.at_least("our speed, over cachesim's", theirs.seconds / ours.seconds, 2, "times")
+    targets.note("the same by CPU time", theirs.cpu_seconds / ours.cpu_seconds, "times")
 
 
-def time_the_grid(lab, verdicts, trace):
+def time_the_grid(lab, targets, trace):
     model = [trace, "--capacity", CAPACITY, "--accounting", "model", "--strategy"]
     single, grid = replay(lab, *model, "cab"), replay(lab, *model, "best-static", runs=1)
-    verdicts.at_most("best-static's grid, in single runs", grid.seconds / single.seconds, 100)
-    verdicts.at_most("the same by CPU time", grid.cpu_seconds / single.cpu_seconds, 100)
+    targets.at_most("best-static's grid, in single runs", grid.seconds / single.seconds, 100)
+    targets.at_most("the same by CPU time", grid.cpu_seconds / single.cpu_seconds, 100)
 
 
-def lengthen(lab, verdicts, trace, short):
+def lengthen(lab, targets, trace, short):
     """Each copy has keys of its own, so the objects are ten times as many too."""
     text = trace.read_text()
     with open(lab.dir / "long.txt", "w") as out:
         for copy in range(10):
             out.write(text.replace("\n", f"{copy}\n"))
     long = replay(lab, lab.dir / "long.txt", *CAB)
-    verdicts.at_most("time, at ten times the log", long.seconds / short.seconds, 11, "times")
-    verdicts.note("peak memory", short.kilobytes / 1000, "MB")
-    verdicts.at_most("peak memory, at ten times the log", long.kilobytes / short.kilobytes, 1.05,
-                     "times")
+    targets.at_most("time, at ten times the log", long.seconds / short.seconds, 11, "times")
+    targets.note("peak memory", short.kilobytes / 1000, "MB")
+    targets.at_most("peak memory, at ten times the log", long.kilobytes / short.kilobytes, 1.05,
+                    "times")
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     with Lab() as lab:
         trace = lab.dir / "trace.txt"
         requests = write_trace(trace)
         ours = replay(lab, trace, *CAB)
-        verdicts.note("cab over LRU", ours.seconds, "s")
-        verdicts.note("that is, in requests a second", requests / ours.seconds / 1e6, "million")
-        race_cachesim(lab, verdicts, trace, ours)
-        time_the_grid(lab, verdicts, P3 if P3.exists() else trace)
-        lengthen(lab, verdicts, trace, ours)
-    verdicts.exit()
+        targets.note("cab over LRU", ours.seconds, "s")
+        targets.note("that is, in requests a second", requests / ours.seconds / 1e6, "million")
+        race_cachesim(lab, targets, trace, ours)
+        time_the_grid(lab, targets, P3 if P3.exists() else trace)
+        lengthen(lab, targets, trace, ours)
+    targets.exit()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 import statistics
 
 from lab.core import Lab
-from rig import Node, Verdicts, scaled, strategies
+from rig import Node, Targets, scaled, strategies
 
 SMALL = scaled(1_000_000)
 LARGE = 10 * SMALL
@@ -24,18 +24,18 @@ def fill(strategy, objects):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     print(f"A request and an admission for each of {SMALL:,} objects, and of {LARGE:,}")
     for strategy in strategies():
         small_s = [fill(strategy, SMALL)[0] for _ in range(2)]
         large_s, peak, reader_peak = fill(strategy, LARGE)
         small_s = statistics.mean(small_s + [fill(strategy, SMALL)[0] for _ in range(2)])
-        verdicts.at_most(f"{strategy}, CPU time: {large_s:.2f} s against {small_s:.2f} s",
-                         large_s / small_s, 12, "times")
-        verdicts.at_most(f"{strategy}, the publisher's peak memory for each object",
-                         peak / LARGE, 64, "bytes")
-        verdicts.note(f"{strategy}, the reader's", reader_peak / LARGE, "bytes")
-    verdicts.exit()
+        targets.at_most(f"{strategy}, CPU time: {large_s:.2f} s against {small_s:.2f} s",
+                        large_s / small_s, 12, "times")
+        targets.at_most(f"{strategy}, the publisher's peak memory for each object",
+                        peak / LARGE, 64, "bytes")
+        targets.note(f"{strategy}, the reader's", reader_peak / LARGE, "bytes")
+    targets.exit()
 
 
 if __name__ == "__main__":

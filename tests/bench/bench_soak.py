@@ -3,7 +3,7 @@ import socket
 import statistics
 
 from lab.core import Lab, wait_until
-from rig import Node, Verdicts, scaled, strategies
+from rig import Node, Targets, scaled, strategies
 
 ROUNDS = max(scaled(60), 6)
 OBJECTS = 20_000
@@ -53,7 +53,7 @@ def soak(lab, strategy):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     print(f"{ROUNDS} rounds, each with {8 * OBJECTS:,} events, {2 * CLIENTS} broken connections, "
           "a reload and a sibling's restart.\nThe last third against the one before")
     for strategy in strategies():
@@ -64,12 +64,12 @@ def main():
             (memory, files), (last_memory, last_files) = (
                 [statistics.median_low(r[i][field] for r in third) for field in (0, 1)]
                 for third in thirds)
-            verdicts.at_most(f"{strategy}, {name}: {memory / 1e6:.1f} MB, then "
-                             f"{last_memory / 1e6:.1f} MB", last_memory / memory, MAX_GROWTH,
-                             "times")
-            verdicts.at_most(f"{strategy}, {name}: {files} descriptors, then more by",
-                             last_files - files, 0, any_size=True)
-    verdicts.exit()
+            targets.at_most(f"{strategy}, {name}: {memory / 1e6:.1f} MB, then "
+                            f"{last_memory / 1e6:.1f} MB", last_memory / memory, MAX_GROWTH,
+                            "times")
+            targets.at_most(f"{strategy}, {name}: {files} descriptors, then more by",
+                            last_files - files, 0, any_size=True)
+    targets.exit()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What peerd advertises against what Squid has, after a churn of five times each kind of store."""
 from lab.core import Lab
 from lab.squid_churn import churn
-from rig import Verdicts, scaled
+from rig import Targets, scaled
 
 CLIENTS = 4
 
@@ -17,15 +17,15 @@ STORES = [
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     for title, tolerated, store, cache_mb, options in STORES:
         with Lab() as lab:
             found = churn(lab, store, max(scaled(cache_mb), 4), clients=CLIENTS, **options)
-        verdicts.at_least(f"{title}: advertised, of the {found.held:,} that Squid has",
-                          100 * found.found_share, 100 - tolerated, "%")
-        verdicts.at_most(f"{title}: gone, of the {found.advertised:,} advertised",
-                         100 * found.gone_share, tolerated, "%")
-    verdicts.exit()
+        targets.at_least(f"{title}: advertised, of the {found.held:,} that Squid has",
+                         100 * found.found_share, 100 - tolerated, "%")
+        targets.at_most(f"{title}: gone, of the {found.advertised:,} advertised",
+                        100 * found.gone_share, tolerated, "%")
+    targets.exit()
 
 
 if __name__ == "__main__":

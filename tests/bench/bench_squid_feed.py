@@ -3,7 +3,7 @@ import os
 import struct
 
 from lab.core import Lab
-from rig import Node, Verdicts, scaled
+from rig import Node, Targets, scaled
 
 OBJECTS = scaled(10_000_000)
 
@@ -17,16 +17,16 @@ def write_swap_state(path):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     with Lab() as lab:
         write_swap_state(lab.dir / "swap.state")
         node = Node(lab, "A", "--squid-swap-state", lab.dir / "swap.state").start()
         assert node.status()["objects"] == OBJECTS
-        verdicts.note(f"CPU time to load {OBJECTS:,} objects from swap.state",
-                      node.cpu_ns() / 1e9, "s")
-        verdicts.at_most("peak memory for each, the feed's included",
-                         node.memory("VmHWM") / OBJECTS, 64, "bytes")
-    verdicts.exit()
+        targets.note(f"CPU time to load {OBJECTS:,} objects from swap.state",
+                     node.cpu_ns() / 1e9, "s")
+        targets.at_most("peak memory for each, the feed's included",
+                        node.memory("VmHWM") / OBJECTS, 64, "bytes")
+    targets.exit()
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import multiprocessing
 import time
 
 from lab.core import Lab, wait_until
-from rig import Node, Verdicts, scaled, strategies, url_of
+from rig import Node, Targets, scaled, strategies, url_of
 
 OBJECTS = scaled(10_000_000)
 DEADLINE_MS = 100  # the Squid helper's
@@ -32,7 +32,7 @@ def probe(node, stop, worst):
 
 
 @contextlib.contextmanager
-def watching(verdicts, phase, *nodes):
+def watching(targets, phase, *nodes):
     fork = multiprocessing.get_context("fork")
     stop = fork.Event()
     worsts = [fork.Array("d", 2, lock=False) for _ in nodes]
@@ -47,8 +47,8 @@ def watching(verdicts, phase, *nodes):
             process.join()
     for node, process, (wait_ms, cpu_ms) in zip(nodes, probes, worsts):
         assert process.exitcode == 0 and wait_ms > 0, f"{node.name} did not answer"
-        verdicts.at_most(f"{phase}, on the {node.name} (CPU {cpu_ms:.0f} ms)", wait_ms, DEADLINE_MS,
-                         "ms")
+        targets.at_most(f"{phase}, on the {node.name} (CPU {cpu_ms:.0f} ms)", wait_ms, DEADLINE_MS,
+                        "ms")
 
 
 def force_snapshot(node, state):
@@ -63,7 +63,7 @@ def force_snapshot(node, state):
     wait_until(replaced, "a snapshot of the state", 300)
 
 
-def measure(lab, strategy, verdicts):
+def measure(lab, strategy, targets):
     node = Node(lab, "publisher", "--strategy", strategy, "--budget", 100, "--segment-time", 1,
                 "--state-dir", lab.new_dir("state")).start()
     reader = Node(lab, "reader").follow([node]).start()
@@ -73,27 +73,27 @@ def measure(lab, strategy, verdicts):
         node.settle()
         follower.wait_to_know(node.name, node.sample(1000), 120)
 
-    with watching(verdicts, f"{strategy}, filling", node, reader):
+    with watching(targets, f"{strategy}, filling", node, reader):
         node.fill(OBJECTS)
         catch_up(reader)
-    verdicts.at_most(f"{strategy}, peak memory for each object, with a digest of "
-                     f"{node.status()['size_bits'] / 8e6:.0f} MB",
-                     node.memory("VmHWM") / OBJECTS, 64, "bytes")
+    targets.at_most(f"{strategy}, peak memory for each object, with a digest of "
+                    f"{node.status()['size_bits'] / 8e6:.0f} MB",
+                    node.memory("VmHWM") / OBJECTS, 64, "bytes")
 
-    with watching(verdicts, f"{strategy}, a resize", node, reader):
+    with watching(targets, f"{strategy}, a resize", node, reader):
         capacity = node.status()["capacity"]
         wait_until(lambda: node.fill(OBJECTS // 50) and node.status()["capacity"] > capacity,
                    "the capacity to follow", 120)
         node.churn(OBJECTS // 50)
         catch_up(reader)
 
-    with watching(verdicts, f"{strategy}, a snapshot of the state", node):
+    with watching(targets, f"{strategy}, a snapshot of the state", node):
         force_snapshot(node, lab.dir / "state/state")
 
     settings = lab.dir / "joiner.conf"
     settings.write_text("")
     joiner = Node(lab, "joiner", "--config", settings).start()
-    with watching(verdicts, f"{strategy}, a join", node, joiner):
+    with watching(targets, f"{strategy}, a join", node, joiner):
         assert node.http("/v1/digest").status == 200  # which no older digest can stand in for
         settings.write_text(f"sibling = {node.name}={node.url}\n")
         joiner.ctl("reload")
@@ -101,12 +101,12 @@ def measure(lab, strategy, verdicts):
 
 
 def main():
-    verdicts = Verdicts()
+    targets = Targets()
     print(f"The longest wait of a lookup, at {OBJECTS:,} objects and more")
     for strategy in strategies():
         with Lab() as lab:
-            measure(lab, strategy, verdicts)
-    verdicts.exit()
+            measure(lab, strategy, targets)
+    targets.exit()
 
 
 if __name__ == "__main__":

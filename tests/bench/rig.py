@@ -1,4 +1,4 @@
-"""What the benchmarks of peerd share: load, readings of a process, and verdicts."""
+"""What the benchmarks of peerd share: load, readings of a process, and targets."""
 import os
 import pathlib
 import re
@@ -84,8 +84,8 @@ class Node(Peerd):
         return len(os.listdir(self.proc("fd")))
 
 
-class Verdicts:
-    """Prints figures beside their targets. A shrunken run judges only what holds at any size."""
+class Targets:
+    """Prints figures beside their targets. A scaled-down run checks only what holds at any size."""
 
     def __init__(self):
         self.missed = 0
@@ -94,16 +94,16 @@ class Verdicts:
         print(f"{what:<66}{value:>10,.2f} {unit}", flush=True)
 
     def at_most(self, what, value, limit, unit="", any_size=False):
-        self._judge(what, value, unit, f"at most {limit:.3g}", value <= limit, any_size)
+        self._check(what, value, unit, f"at most {limit:.3g}", value <= limit, any_size)
 
     def at_least(self, what, value, limit, unit="", any_size=False):
-        self._judge(what, value, unit, f"at least {limit:.3g}", value >= limit, any_size)
+        self._check(what, value, unit, f"at least {limit:.3g}", value >= limit, any_size)
 
-    def _judge(self, what, value, unit, target, met, any_size):
-        judged = any_size or SCALE >= 1
-        self.missed += judged and not met
-        verdict = "not judged" if not judged else "ok" if met else "MISSED"
-        self.note(what, value, f"{unit:<6} {target}: {verdict}")
+    def _check(self, what, value, unit, target, met, any_size):
+        checked = any_size or SCALE >= 1
+        self.missed += checked and not met
+        outcome = "not checked" if not checked else "ok" if met else "MISSED"
+        self.note(what, value, f"{unit:<6} {target}: {outcome}")
 
     def exit(self):
         sys.exit(1 if self.missed else 0)

@@ -3,7 +3,7 @@
  * one line.
  *
  *   echo SOCKET                            a bare echo server, for one client
- *   ping PEERD ECHO LOOKUPS OBJECTS        median ns of a lookup, of an echo, and siblings named
+ *   ping PEERD ECHO LOOKUPS OBJECTS        median ns of a lookup, of an echo, and siblings found
  *   feed PEERD FIRST COUNT HELD URL_BYTES  events, and the ns until peerd had applied them
  *   hits PEERD FIRST COUNT HELD URL_BYTES  likewise, but only requests for what is held
  *   md5 FIRST COUNT HELD URL_BYTES         the events of feed, and the ns of CPU to hash their URLs
