@@ -23,7 +23,7 @@ groups:
         expr: peerd_sibling_worth_asking == 0
         for: 30m
         annotations:
-          summary: "{{ $labels.sibling }} seldom has what its digest claims"
+          summary: "{{ $labels.sibling }} seldom has what its digest advertises"
           description: "Its proxy may be down, or its budget too small."
       - alert: PeerdBudgetTooSmall
         expr: >

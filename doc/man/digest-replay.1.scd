@@ -15,7 +15,7 @@ digest-replay plays logs or traces through simulated caches, and through the sam
 replica that *peerd*(8) uses. For each strategy it prints the cost of a request beside the bytes
 that it sent. Asking a cache costs 1, and going to the origin costs the miss penalty.
 
-A file's format and compression are told from its content. Lines that are not requests are counted
+A file's format and compression are detected from its content. Lines that are not requests are counted
 by reason. Every combination of the values in lists is run.
 
 # OPTIONS

@@ -10,8 +10,8 @@ digestctl - administer peerd
 
 # DESCRIPTION
 
-digestctl talks to *peerd*(8) on its unix socket; only *inspect* works without a daemon. Whoever
-can open the socket may ask questions. Commands that change things are for root, peerd's own user
+digestctl talks to *peerd*(8) on its unix socket; only *inspect* works without a daemon. Anyone who
+can open the socket may run queries. Commands that change state are for root, peerd's own user
 and group, and its *socket-owner*. In place of URLs, *-* reads them from standard input.
 
 # COMMANDS

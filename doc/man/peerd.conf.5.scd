@@ -10,7 +10,7 @@ A line is _key_ = _value_. A *#* or *;* that starts a word starts a comment, unl
 quotes. Counts may end in *k* or *M*, for thousands or millions.
 
 Each key is also an option of *peerd*(8). Options override the file, and those that repeat add to
-it. *peerd -c* _FILE_ *--check* names the line of any fault. The reloadable settings take effect on
+it. *peerd -c* _FILE_ *--check* gives the line of any error. The reloadable settings take effect on
 *digestctl reload*; the others need a restart.
 
 # SETTINGS
