@@ -2,9 +2,9 @@
 
 #include <string.h>
 
-enum { THIRTIETH_BIT = 4, SIEVE_UNIT = 1 << 23, MAX_ERASED = 8 };
+enum { THIRTIETH_BIT = 4, PREFILTER_UNIT = 1 << 23, MAX_ERASED = 8 };
 
-/* The loops over lanes are written for the compiler to vectorise, at the width that the CPU has. */
+/* The loops over slots are written for the compiler to vectorise, at the width that the CPU has. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && \
     !defined(__SANITIZE_THREAD__)
 #define AT_FULL_WIDTH __attribute__((target_clones("avx2", "default")))
@@ -22,7 +22,7 @@ static inline uint32_t covering(uint32_t slot, uint32_t tail)
 /* No branch depends on the slots, so the wait for memory overlaps whatever comes next. */
 AT_FULL_WIDTH bool cd_fp_bucket_covers(const cd_fp_bucket *bucket, uint32_t tail)
 {
-    const uint32_t count = (bucket->count + CD_FP_LANES - 1) & -(uint32_t)CD_FP_LANES;
+    const uint32_t count = (bucket->count + CD_FP_VECTOR_SLOTS - 1) & -(uint32_t)CD_FP_VECTOR_SLOTS;
     uint32_t found = 0;
     for (uint32_t i = 0; i < count; i++)
         found |= covering(bucket->slots[i], tail);
@@ -32,7 +32,7 @@ AT_FULL_WIDTH bool cd_fp_bucket_covers(const cd_fp_bucket *bucket, uint32_t tail
 AT_FULL_WIDTH uint32_t cd_fp_bucket_next_retired(const cd_fp_bucket *bucket, uint32_t tail,
                                                  uint32_t place)
 {
-    const uint32_t count = (bucket->count + CD_FP_LANES - 1) & -(uint32_t)CD_FP_LANES;
+    const uint32_t count = (bucket->count + CD_FP_VECTOR_SLOTS - 1) & -(uint32_t)CD_FP_VECTOR_SLOTS;
     uint32_t first = bucket->count;
     for (uint32_t i = 0; i < count; i++) {
         const uint32_t slot = bucket->slots[i];
@@ -43,36 +43,39 @@ AT_FULL_WIDTH uint32_t cd_fp_bucket_next_retired(const cd_fp_bucket *bucket, uin
     return first;
 }
 
-static inline void sift(cd_fp_bucket *bucket, uint32_t slot)
+static inline void add_to_prefilter(cd_fp_bucket *bucket, uint32_t slot)
 {
     slot &= ~(uint32_t)CD_FP_RETIRED;
-    unsigned bit = cd_fp_sieve_bit(slot & (slot - 1));
-    bucket->sieve[bit / 8] |= (uint8_t)(1U << bit % 8);
-    if (slot % SIEVE_UNIT == 0) /* a short tail can go on in several ways */
-        for (const unsigned last = cd_fp_sieve_bit(slot | (slot - 1)); bit++ < last;)
-            bucket->sieve[bit / 8] |= (uint8_t)(1U << bit % 8);
+    unsigned bit = cd_fp_prefilter_bit(slot & (slot - 1));
+    bucket->prefilter[bit / 8] |= (uint8_t)(1U << bit % 8);
+    if (slot % PREFILTER_UNIT == 0) /* a short tail covers several bits */
+        for (const unsigned last = cd_fp_prefilter_bit(slot | (slot - 1)); bit++ < last;)
+            bucket->prefilter[bit / 8] |= (uint8_t)(1U << bit % 8);
 }
 
 void cd_fp_bucket_append(cd_fp_bucket *bucket, uint32_t slot)
 {
+    CD_ASSERT(bucket->count < bucket->room);
     bucket->slots[bucket->count++] = slot;
-    sift(bucket, slot);
+    add_to_prefilter(bucket, slot);
 }
 
 void cd_fp_bucket_erase(cd_fp_bucket *bucket, uint32_t place)
 {
+    CD_ASSERT(place < bucket->count);
     uint32_t *slot = &bucket->slots[place];
-    memmove(slot, slot + 1, (--bucket->count - place) * sizeof *slot);
+    bucket->count--;
+    memmove(slot, slot + 1, (bucket->count - place) * sizeof *slot);
     bucket->slots[bucket->count] = CD_FP_VACANT;
     if (++bucket->erased == MAX_ERASED)
-        cd_fp_bucket_renew(bucket);
+        cd_fp_bucket_reindex(bucket);
 }
 
-void cd_fp_bucket_renew(cd_fp_bucket *bucket)
+void cd_fp_bucket_reindex(cd_fp_bucket *bucket)
 {
     cd_fp_bucket renewed = {.slots = bucket->slots, .count = bucket->count, .room = bucket->room};
     for (uint32_t i = 0; i < renewed.count; i++)
-        sift(&renewed, renewed.slots[i]);
+        add_to_prefilter(&renewed, renewed.slots[i]);
     for (uint32_t i = renewed.count; i < renewed.room; i++)
         renewed.slots[i] = CD_FP_VACANT;
     *bucket = renewed;

@@ -11,36 +11,38 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "digest/core/assert.h"
+
 enum {
     CD_FP_RETIRED = 1,
     CD_FP_MAX_TAIL_BITS = 29,
-    CD_FP_LANES = 8, /* slots are compared this many at once, so room is a multiple of it */
+    CD_FP_VECTOR_SLOTS = 8, /* slots are compared this many at once, so room is a multiple of it */
     /* Fills spare room: a tail of 30 zeros. No true tail is that long, and no search matches it. */
     CD_FP_VACANT = 2,
-    CD_FP_SIEVE_BYTES = 47,
+    CD_FP_PREFILTER_BYTES = 47,
 };
 
 /*
- * One cache line. The sieve has a bit for each way that a tail can start, which turns away seven
- * absent keys in eight without a look at the slots.
+ * One cache line. The prefilter is a bitmap of how the tails start. It rejects seven absent keys
+ * in eight without reading the slots.
  */
 typedef struct cd_fp_bucket {
     uint32_t *slots; /* oldest first */
     uint32_t count;
     uint32_t room;
-    uint8_t sieve[CD_FP_SIEVE_BYTES];
-    uint8_t erased; /* since the sieve was made; their bits are still in it */
+    uint8_t prefilter[CD_FP_PREFILTER_BYTES];
+    uint8_t erased; /* since the prefilter was made; their bits are still in it */
 } cd_fp_bucket;
 
-static inline unsigned cd_fp_sieve_bit(uint32_t tail)
+static inline unsigned cd_fp_prefilter_bit(uint32_t tail)
 {
-    return (tail >> 23) * CD_FP_SIEVE_BYTES >> 6;
+    return (tail >> 23) * CD_FP_PREFILTER_BYTES >> 6;
 }
 
 static inline bool cd_fp_bucket_may_cover(const cd_fp_bucket *bucket, uint32_t tail)
 {
-    const unsigned bit = cd_fp_sieve_bit(tail);
-    return bucket->sieve[bit / 8] >> bit % 8 & 1;
+    const unsigned bit = cd_fp_prefilter_bit(tail);
+    return bucket->prefilter[bit / 8] >> bit % 8 & 1;
 }
 
 static inline void cd_fp_bucket_prefetch(const cd_fp_bucket *bucket)
@@ -58,7 +60,8 @@ uint32_t cd_fp_bucket_next_retired(const cd_fp_bucket *bucket, uint32_t tail, ui
 /* There must be room. */
 void cd_fp_bucket_append(cd_fp_bucket *bucket, uint32_t slot);
 void cd_fp_bucket_erase(cd_fp_bucket *bucket, uint32_t place);
-/* For after the slots and count have been written directly: renews the sieve and the spare room. */
-void cd_fp_bucket_renew(cd_fp_bucket *bucket);
+/* For after the slots and count have been written directly: rebuilds the prefilter and the spare
+ * room. */
+void cd_fp_bucket_reindex(cd_fp_bucket *bucket);
 
 #endif

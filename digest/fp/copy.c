@@ -138,7 +138,8 @@ static bool get_buckets(cd_decoding *d, uint32_t announced, cd_span body, bool w
             return true;
         if (id + AHEAD < 2 * set->buckets)
             __builtin_prefetch(cd_fp_bucket_at(set, id + AHEAD));
-        if (!get_bucket(body, &d->used_bits, slots, &count) || count > announced - set->count)
+        const bool valid = get_bucket(body, &d->used_bits, slots, &count);
+        if (!valid || count > announced - set->count)
             return CD_FAIL(err, CD_CORRUPT,
                            "corrupt digest: bucket %" PRIu32 " is cut short or makes no sense", id);
         if (!cd_fp_set_fill(set, id, slots, count))
@@ -165,7 +166,9 @@ static bool decode_more(cd_decoding *d, cd_span start, size_t body_bytes, cd_err
                        "corrupt digest: %zu bytes are no set of %" PRIu32
                        " fingerprints in %" PRIu32 " buckets",
                        body_bytes, count, buckets);
-    if (!d->copy && !(d->copy = cd_fp_set_new(buckets)))
+    if (!d->copy)
+        d->copy = cd_fp_set_new(buckets);
+    if (!d->copy)
         return CD_FAIL_MEMORY(err);
     return get_buckets(d, count, start, whole, err);
 }
@@ -178,8 +181,10 @@ static void destroy(void *copy)
 static bool patch(void *copy, cd_span body, cd_error *err)
 {
     cd_fp_patch changes = {0};
-    const bool ok = cd_fp_patch_decode(&changes, copy, body, err) &&
-                    (cd_fp_patch_apply(&changes, copy) || CD_FAIL_MEMORY(err));
+    bool ok = cd_fp_patch_decode(&changes, copy, body, err);
+    if (ok)
+        if (!cd_fp_patch_apply(&changes, copy))
+            ok = CD_FAIL_MEMORY(err);
     cd_fp_patch_free(&changes);
     return ok;
 }

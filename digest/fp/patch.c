@@ -4,12 +4,6 @@
 
 enum { PLACE_SHIFT_BITS = 3, PLACE_SHIFTS = 1 << PLACE_SHIFT_BITS, HEAD_SHIFT = 3 };
 
-void cd_fp_patch_clear(cd_fp_patch *patch)
-{
-    cd_list_clear(&patch->removals);
-    cd_list_clear(&patch->additions);
-}
-
 void cd_fp_patch_free(cd_fp_patch *patch)
 {
     cd_list_free(&patch->removals);
@@ -99,12 +93,18 @@ static void put_removals(const cd_fp_patch *patch, const cd_fp_set *set, cd_bit_
 
 static bool get_removals(cd_fp_patch *patch, const cd_fp_set *set, uint32_t count, cd_bit_reader *r)
 {
+    if (count == 0 || count > CD_FP_MAX_CHANGES)
+        return count == 0;
     const unsigned shift = step_shift(set, count);
     const bool from_newest = cd_bits_get(r, 1);
     const unsigned place_shift = cd_bits_get(r, PLACE_SHIFT_BITS);
     for (uint64_t id = set->buckets, passed = 0, step, skip; count > 0; count--, passed++) {
-        if (!cd_bits_get_rice(r, shift, &step) || !cd_bits_get_rice(r, place_shift, &skip) ||
-            (id += step) >= 2 * set->buckets)
+        if (!cd_bits_get_rice(r, shift, &step))
+            return false;
+        if (!cd_bits_get_rice(r, place_shift, &skip))
+            return false;
+        id += step;
+        if (id >= 2 * set->buckets)
             return false;
         const uint32_t held = cd_fp_bucket_at(set, (uint32_t)id)->count;
         passed = (step > 0 ? 0 : passed) + skip;
@@ -134,7 +134,7 @@ static uint32_t gap_at(const cd_list *additions, uint32_t i, unsigned head)
     return (uint32_t)((additions->at[i] >> (64 - head)) - (before >> (64 - head)));
 }
 
-static void share_out(cd_fp_patch *patch, size_t suffix_bits)
+static void divide_suffix_bits(cd_fp_patch *patch, size_t suffix_bits)
 {
     const uint32_t count = patch->additions.count;
     patch->width = head_bits(count) + (unsigned)(suffix_bits / count);
@@ -168,10 +168,18 @@ static void put_additions(const cd_fp_patch *patch, cd_bit_writer *w)
 static bool get_additions(cd_fp_patch *patch, const cd_fp_set *set, uint32_t count,
                           cd_bit_reader *r)
 {
+    if (r->failed || count > CD_FP_MAX_CHANGES)
+        return false;
+    if (count == 0)
+        return cd_bits_left(r) < 8; /* only padding is left */
     cd_list *additions = &patch->additions;
     const unsigned head = head_bits(count);
     for (uint64_t i = 0, value = 0, gap = 0; i < count; i++) {
-        if ((head > 0 && !cd_bits_get_rice(r, HEAD_SHIFT, &gap)) || (value += gap) >> head != 0)
+        if (head > 0)
+            if (!cd_bits_get_rice(r, HEAD_SHIFT, &gap))
+                return false;
+        value += gap;
+        if (value >> head != 0)
             return false;
         cd_list_put(additions, value);
     }
@@ -179,7 +187,7 @@ static bool get_additions(cd_fp_patch *patch, const cd_fp_set *set, uint32_t cou
         return true; /* for the caller to report */
     if (cd_bits_left(r) > (size_t)(CD_FP_MAX_WIDTH - head) * count)
         return false;
-    share_out(patch, cd_bits_left(r));
+    divide_suffix_bits(patch, cd_bits_left(r));
     if (patch->width <= cd_fp_depth(set->buckets))
         return false;
     for (uint32_t i = 0; i < count; i++) {
@@ -227,8 +235,9 @@ double cd_fp_patch_width(const cd_fp_patch *patch, size_t bytes)
 
 void cd_fp_patch_fit(cd_fp_patch *patch, size_t bytes)
 {
+    CD_ASSERT(8 * bytes >= patch->fixed_bits);
     if (patch->additions.count > 0)
-        share_out(patch, 8 * bytes - patch->fixed_bits);
+        divide_suffix_bits(patch, 8 * bytes - patch->fixed_bits);
 }
 
 void cd_fp_patch_encode(const cd_fp_patch *patch, const cd_fp_set *set, cd_buf *body)
@@ -246,17 +255,18 @@ bool cd_fp_patch_decode(cd_fp_patch *patch, const cd_fp_set *set, cd_span body, 
 {
     cd_bit_reader r = {.next = body.data, .end = body.data + body.len};
     const uint32_t removals = cd_bits_get_gamma(&r) - 1;
-    if (removals > CD_FP_MAX_CHANGES || (removals > 0 && !get_removals(patch, set, removals, &r)))
+    if (!get_removals(patch, set, removals, &r))
         return CD_FAIL(err, CD_CORRUPT,
                        "corrupt patch: it is cut short or removes a fingerprint that is not held");
     const uint32_t additions = cd_bits_get_gamma(&r) - (removals > 0);
-    if (r.failed || additions > CD_FP_MAX_CHANGES ||
-        !(additions > 0 ? get_additions(patch, set, additions, &r) : cd_bits_left(&r) < 8))
+    if (!get_additions(patch, set, additions, &r))
         return CD_FAIL(err, CD_CORRUPT, "corrupt patch: its additions do not fit its length");
     if (set->count + additions > CD_FP_MAX_COUNT)
         return CD_FAIL(err, CD_TOO_LARGE, "the digest is too large: it passes %d fingerprints",
                        CD_FP_MAX_COUNT);
-    return !(patch->removals.failed || patch->additions.failed) || CD_FAIL_MEMORY(err);
+    if (patch->removals.failed || patch->additions.failed)
+        return CD_FAIL_MEMORY(err);
+    return true;
 }
 
 /* Additions come first, since they alone can fail, and they move nothing that a removal names. */
@@ -264,12 +274,11 @@ bool cd_fp_patch_apply(const cd_fp_patch *patch, cd_fp_set *set)
 {
     const cd_list *additions = &patch->additions;
     const cd_list *removals = &patch->removals;
-    uint32_t done = 0;
-    while (done < additions->count && cd_fp_set_append(set, addition_at(patch, done)))
-        done++;
-    if (done < additions->count) {
-        while (done > 0) {
-            const uint32_t id = cd_fp_bucket_id(set, additions->at[--done]);
+    for (uint32_t done = 0; done < additions->count; done++) {
+        if (cd_fp_set_append(set, addition_at(patch, done)))
+            continue;
+        while (done-- > 0) {
+            const uint32_t id = cd_fp_bucket_id(set, additions->at[done]);
             cd_fp_set_erase(set, id, cd_fp_bucket_at(set, id)->count - 1);
         }
         return false;

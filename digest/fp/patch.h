@@ -36,7 +36,6 @@ static inline uint64_t cd_fp_removal(uint32_t id, uint32_t place)
     return (uint64_t)id << 32 | place;
 }
 
-void cd_fp_patch_clear(cd_fp_patch *patch);
 void cd_fp_patch_free(cd_fp_patch *patch);
 
 /* Sorts the changes, drops repeated removals and picks their codes. */

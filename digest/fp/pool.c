@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "digest/core/assert.h"
 #include "digest/core/pages.h"
 
 enum { CHUNK_WORDS = 8186, CHUNKS_IN_ARENA = 512 };
@@ -78,6 +79,7 @@ bool cd_pool_give_back(cd_pool *pool, uint32_t *block, uint32_t room, uint32_t *
     }
     const size_t words = (size_t)room + 1;
     chunk *top = pool->in_use[room / CD_POOL_STEP];
+    CD_ASSERT(top && top->used_words >= words);
     top->used_words -= words;
     const uint32_t *last = top->words + top->used_words;
     memmove(block - 1, last, words * sizeof *last);

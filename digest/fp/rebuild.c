@@ -1,142 +1,128 @@
-/*
- * After a change in bulk, such as the load at start, a new set is built beside the published one,
- * a slice at a time. It goes out as a full digest if that can be paid for, or is free.
- */
+#include "digest/fp/rebuild.h"
+
 #include <math.h>
 
 #include "digest/core/wire.h"
-#include "digest/fp/source.h"
+#include "digest/fp/control.h"
+#include "digest/fp/copy.h"
 
 enum { KEYS_PER_SLICE = 16384, BULK = 1 << 16 };
 
-static size_t live_of(const cd_fp_source *s)
+static size_t live_keys(const cd_fp_rebuild *r)
 {
-    return cd_keyset_count(s->inputs->keys);
+    return cd_keyset_count(r->tracker->inputs->keys);
 }
 
-static uint64_t strays_of(const cd_fp_source *s)
+static unsigned wanted_width(const cd_fp_rebuild *r)
 {
-    return (uint64_t)cd_fp_stray_additions(s) + cd_fp_stray_removals(s);
+    return (unsigned)lround(log2(cd_fp_objects(r->tracker))) + CD_FP_DEFAULT_FPR_BITS;
 }
 
-static unsigned width_for(const cd_fp_source *s)
+static void abandon(cd_fp_rebuild *r)
 {
-    return (unsigned)lround(log2(cd_fp_objects(s))) + CD_FP_FREE_RARITY;
+    cd_fp_set_free(r->set);
+    r->set = NULL;
 }
 
-static void drop(cd_fp_source *s)
+static void start(cd_fp_rebuild *r)
 {
-    cd_fp_set_free(s->next);
-    s->next = NULL;
+    abandon(r);
+    r->set = cd_fp_set_new((uint32_t)(live_keys(r) / CD_FP_MAX_LOAD + 1));
+    r->width = wanted_width(r);
+    r->shards = 0;
 }
 
-static void start(cd_fp_source *s)
-{
-    drop(s);
-    s->next = cd_fp_set_new((uint32_t)(live_of(s) / CD_FP_MAX_LOAD + 1));
-    s->next_width = width_for(s);
-    s->next_shards = 0;
-}
-
-static bool is_whole(const cd_fp_source *s)
-{
-    return s->next && s->next_shards == CD_SHARDS;
-}
-
-/* If memory is short, the sweep does the job instead. */
-static void insert(cd_fp_source *s, const cd_key *key)
+/* If memory is short, the rebuild is abandoned and the sweep sends the changes instead. */
+static void insert(cd_fp_rebuild *r, const cd_key *key)
 {
     const uint64_t key_bits = cd_key_half(key, 0);
-    if (s->next && cd_fp_set_append(s->next, cd_fp_of(key_bits, s->next_width))) {
-        cd_fp_set_split(s->next, 1);
-        cd_fp_set_trim(s->next, cd_fp_bucket_id(s->next, key_bits));
+    if (!r->set)
+        return;
+    if (cd_fp_set_append(r->set, cd_fp_of(key_bits, r->width))) {
+        cd_fp_set_split(r->set, 1);
+        cd_fp_set_trim(r->set, cd_fp_bucket_id(r->set, key_bits));
     } else {
-        drop(s);
+        abandon(r);
     }
 }
 
-/* No tag may be two eras old when the next begins. */
-static void take_in(void *source, const cd_entry *entry)
+/* A tag has one bit for its generation, so each is brought up to date before the next begins. */
+static void visit_entry(void *rebuild, const cd_entry *entry)
 {
-    cd_fp_source *s = source;
+    cd_fp_rebuild *r = rebuild;
     cd_entry current;
-    cd_fp_set_tag(&current, cd_fp_tag_of(s, entry));
+    cd_fp_set_tag(&current, cd_fp_tag_of(r->tracker, entry));
     if (current.tag != entry->tag)
-        cd_keyset_find(s->inputs->keys, &entry->key)->tag = current.tag;
-    insert(s, &entry->key);
+        cd_keyset_find(r->tracker->inputs->keys, &entry->key)->tag = current.tag;
+    insert(r, &entry->key);
 }
 
-static bool build_slice(cd_fp_source *s)
+/* Says whether work remains. */
+static bool build_slice(cd_fp_rebuild *r)
 {
-    for (size_t keys = 0; s->next && !is_whole(s) && keys < KEYS_PER_SLICE; s->next_shards++)
-        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, take_in, s);
-    return s->next && !is_whole(s);
+    for (size_t keys = 0; r->set && r->shards < CD_SHARDS && keys < KEYS_PER_SLICE; r->shards++)
+        keys += cd_keyset_visit(r->tracker->inputs->keys, r->shards, visit_entry, r);
+    return r->set && r->shards < CD_SHARDS;
 }
 
-bool cd_fp_rebuild_work(void *source)
+bool cd_fp_rebuild_work(cd_fp_rebuild *r)
 {
-    cd_fp_source *s = source;
-    if (!s->next && live_of(s) + s->set->count < BULK)
+    if (!r->set && live_keys(r) + r->tracker->set->count < BULK)
         return false;
-    const uint64_t strays = strays_of(s);
-    if (strays < BULK / 2)
-        drop(s);
-    else if (s->next ? width_for(s) > s->next_width + 1 : strays >= BULK)
-        start(s);
-    return build_slice(s);
+    const uint64_t unqueued = cd_fp_unqueued(r->tracker);
+    if (unqueued < BULK / 2)
+        abandon(r);
+    else if (r->set ? wanted_width(r) > r->width + 1 : unqueued >= BULK)
+        start(r);
+    return build_slice(r);
 }
 
-bool cd_fp_rebuild_now(cd_fp_source *s)
+bool cd_fp_rebuild_now(cd_fp_rebuild *r)
 {
-    const uint64_t strays = strays_of(s);
-    if (!s->next && strays < BULK && 2 * strays <= live_of(s))
+    const uint64_t unqueued = cd_fp_unqueued(r->tracker);
+    if (!r->set && unqueued < BULK && 2 * unqueued <= live_keys(r))
         return false;
-    if (!s->next || width_for(s) > s->next_width + 1)
-        start(s);
-    while (build_slice(s))
+    if (!r->set || wanted_width(r) > r->width + 1)
+        start(r);
+    while (build_slice(r))
         continue;
-    return is_whole(s);
+    return r->set != NULL;
 }
 
-void cd_fp_rebuild_add(cd_fp_source *s, const cd_key *key)
+void cd_fp_rebuild_add(cd_fp_rebuild *r, const cd_key *key)
 {
-    if (s->next && cd_key_shard(key) < s->next_shards)
-        insert(s, key);
+    if (r->set && cd_key_shard(key) < r->shards)
+        insert(r, key);
 }
 
-void cd_fp_rebuild_remove(cd_fp_source *s, const cd_key *key)
+void cd_fp_rebuild_remove(cd_fp_rebuild *r, const cd_key *key)
 {
     uint32_t id;
     uint32_t place;
-    if (s->next && cd_key_shard(key) < s->next_shards &&
-        cd_fp_set_find(s->next, cd_fp_of(cd_key_half(key, 0), s->next_width), &id, &place))
-        cd_fp_set_erase(s->next, id, place);
+    if (!r->set || cd_key_shard(key) >= r->shards)
+        return;
+    if (cd_fp_set_find(r->set, cd_fp_of(cd_key_half(key, 0), r->width), &id, &place))
+        cd_fp_set_erase(r->set, id, place);
 }
 
-bool cd_fp_rebuild_draft(cd_fp_source *s, cd_update *draft)
+bool cd_fp_rebuild_encode(cd_fp_rebuild *r, cd_update *update)
 {
-    if (!is_whole(s))
+    if (!r->set || r->shards < CD_SHARDS)
         return false;
     /* The shape leaves out a few bytes of header, and a bit that marks some tails' lengths. */
-    const double bits = (double)cd_fp_copy_ops.shape(s->next).size_bits + s->next->count;
-    if (bits + 16 * CD_WIRE_FULL_FRAMING_BYTES > draft->available_bits)
+    const double bits = (double)cd_fp_copy_ops.shape(r->set).size_bits + r->set->count;
+    if (bits + 16 * CD_WIRE_FULL_FRAMING_BYTES > update->available_bits)
         return false;
-    cd_fp_set_merge(s->next);
-    cd_fp_copy_ops.encode(s->next, &draft->body);
-    draft->full = s->drafted_next = true;
-    draft->model_bits = 8.0 * (double)draft->body.len;
+    cd_fp_set_merge(r->set);
+    cd_fp_copy_ops.encode(r->set, &update->body);
+    update->full = true;
+    update->model_bits = 8.0 * (double)update->body.len;
     return true;
 }
 
-void cd_fp_rebuild_commit(cd_fp_source *s)
+void cd_fp_rebuild_commit(cd_fp_rebuild *r)
 {
-    cd_fp_set_free(s->set);
-    s->set = s->next;
-    s->next = NULL;
-    s->era ^= 1;
-    s->era_width = s->next_width;
-    memset(s->keys_by_width, 0, sizeof s->keys_by_width);
-    s->keys_by_width[s->era_width] = (uint32_t)live_of(s);
-    cd_backlog_clear(&s->additions);
-    cd_backlog_clear(&s->removals);
+    CD_ASSERT(r->set && r->shards == CD_SHARDS);
+    cd_fp_tracker_sent_full(r->tracker, r->set, r->width);
+    r->set = NULL;
 }

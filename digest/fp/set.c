@@ -6,11 +6,11 @@
 #include "digest/core/pages.h"
 
 enum {
-    SPARE_SLOTS = 2 * CD_FP_LANES,
+    SPARE_SLOTS = 2 * CD_FP_VECTOR_SLOTS,
     POOLED_BUCKETS = 20000, /* below this, part of a huge page would be much of the set */
 };
 
-_Static_assert(CD_FP_LANES % CD_POOL_STEP == 0, "the pool must have each size of bucket");
+_Static_assert(CD_FP_VECTOR_SLOTS % CD_POOL_STEP == 0, "the pool must have each size of bucket");
 
 static size_t cell_bytes(uint32_t room)
 {
@@ -36,7 +36,9 @@ static bool set_cell_room(cd_fp_set *set, uint32_t room)
 cd_fp_set *cd_fp_set_new(uint32_t buckets)
 {
     cd_fp_set *set = calloc(1, sizeof *set);
-    if (!set || !set_cell_room(set, buckets)) {
+    if (!set)
+        return NULL;
+    if (!set_cell_room(set, buckets)) {
         free(set);
         return NULL;
     }
@@ -83,7 +85,7 @@ static void give_back(cd_fp_set *set, uint32_t *slots, uint32_t room)
 /* Makes room for more than `count`. Any bucket's slots may move. */
 static bool set_room(cd_fp_set *set, cd_fp_bucket *bucket, uint32_t count)
 {
-    const uint32_t room = count / CD_FP_LANES * CD_FP_LANES + CD_FP_LANES;
+    const uint32_t room = count / CD_FP_VECTOR_SLOTS * CD_FP_VECTOR_SLOTS + CD_FP_VECTOR_SLOTS;
     uint32_t *slots = cd_pool_take(&set->pool, room, (uint32_t)(bucket - set->cells),
                                    set->buckets >= POOLED_BUCKETS);
     if (!slots)
@@ -100,8 +102,8 @@ static bool set_room(cd_fp_set *set, cd_fp_bucket *bucket, uint32_t count)
     return true;
 }
 
-/* If memory is short, the old room serves. */
-static void shed_room(cd_fp_set *set, cd_fp_bucket *bucket)
+/* If memory is short, the bucket keeps its larger block. */
+static void shrink(cd_fp_set *set, cd_fp_bucket *bucket)
 {
     if (bucket->room > bucket->count + bucket->count / 16 + SPARE_SLOTS)
         set_room(set, bucket, bucket->count);
@@ -119,6 +121,7 @@ static void count_in(cd_fp_set *set, uint32_t id, uint32_t slot)
 static void count_out(cd_fp_set *set, uint32_t id, uint32_t slot)
 {
     const cd_fp fp = cd_fp_in_slot(id, slot);
+    CD_ASSERT(set->count > 0 && set->retired >= (slot & CD_FP_RETIRED));
     set->count--;
     set->retired -= slot & CD_FP_RETIRED;
     set->total_width -= cd_fp_width(fp);
@@ -132,7 +135,7 @@ bool cd_fp_set_fill(cd_fp_set *set, uint32_t id, const uint32_t *slots, uint32_t
         return false;
     memcpy(bucket->slots, slots, count * sizeof *slots);
     bucket->count = count;
-    cd_fp_bucket_renew(bucket);
+    cd_fp_bucket_reindex(bucket);
     uint64_t total_width = 0;
     uint64_t sum = 0;
     for (uint32_t i = 0; i < count; i++) {
@@ -150,8 +153,9 @@ bool cd_fp_set_append(cd_fp_set *set, cd_fp fp)
 {
     const uint32_t id = cd_fp_bucket_id(set, fp);
     cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
-    if (bucket->count == bucket->room && !set_room(set, bucket, bucket->room + bucket->room / 32))
-        return false;
+    if (bucket->count == bucket->room)
+        if (!set_room(set, bucket, bucket->room + bucket->room / 32))
+            return false;
     const uint32_t slot = slot_of(id, fp);
     cd_fp_bucket_append(bucket, slot);
     count_in(set, id, slot);
@@ -163,7 +167,7 @@ void cd_fp_set_erase(cd_fp_set *set, uint32_t id, uint32_t place)
     cd_fp_bucket *bucket = cd_fp_bucket_at(set, id);
     count_out(set, id, bucket->slots[place]);
     cd_fp_bucket_erase(bucket, place);
-    shed_room(set, bucket);
+    shrink(set, bucket);
 }
 
 void cd_fp_set_trim(cd_fp_set *set, uint32_t id)
@@ -173,8 +177,8 @@ void cd_fp_set_trim(cd_fp_set *set, uint32_t id)
         return;
     while (bucket->count > CD_FP_MAX_BUCKET)
         count_out(set, id, bucket->slots[--bucket->count]);
-    cd_fp_bucket_renew(bucket);
-    shed_room(set, bucket);
+    cd_fp_bucket_reindex(bucket);
+    shrink(set, bucket);
 }
 
 /*
@@ -184,8 +188,9 @@ void cd_fp_set_trim(cd_fp_set *set, uint32_t id)
 
 static bool split(cd_fp_set *set)
 {
-    if (set->buckets == set->cell_room && !set_cell_room(set, set->buckets + set->buckets / 4 + 1))
-        return false;
+    if (set->buckets == set->cell_room)
+        if (!set_cell_room(set, set->buckets + set->buckets / 4 + 1))
+            return false;
     cd_fp_bucket *lower = cd_fp_bucket_at(set, set->buckets);
     cd_fp_bucket *upper = cd_fp_bucket_at(set, 2 * set->buckets + 1);
     const uint32_t count = lower->count;
@@ -203,9 +208,9 @@ static bool split(cd_fp_set *set)
         cd_fp_bucket *half = slot >> 31 ? upper : lower;
         half->slots[half->count++] = slot >> 1 << 2 | (slot & CD_FP_RETIRED);
     }
-    cd_fp_bucket_renew(lower);
-    cd_fp_bucket_renew(upper);
-    shed_room(set, lower);
+    cd_fp_bucket_reindex(lower);
+    cd_fp_bucket_reindex(upper);
+    shrink(set, lower);
     set->buckets++;
     return true;
 }
@@ -229,7 +234,7 @@ static bool merge(cd_fp_set *set)
         lower->slots[i] = slot_in_parent(set, 2 * id, lower->slots[i]);
     for (uint32_t i = 0; i < upper->count; i++)
         lower->slots[lower->count++] = slot_in_parent(set, 2 * id + 1, upper->slots[i]);
-    cd_fp_bucket_renew(lower);
+    cd_fp_bucket_reindex(lower);
     give_back(set, upper->slots, upper->room);
     *upper = (cd_fp_bucket){0};
     set->buckets--;
@@ -239,19 +244,21 @@ static bool merge(cd_fp_set *set)
 
 void cd_fp_set_split(cd_fp_set *set, uint32_t most)
 {
-    while (most-- > 0 && set->count > (uint64_t)CD_FP_MAX_LOAD * set->buckets && split(set))
-        continue;
+    for (; most > 0 && set->count > (uint64_t)CD_FP_MAX_LOAD * set->buckets; most--)
+        if (!split(set))
+            break;
 }
 
 void cd_fp_set_merge(cd_fp_set *set)
 {
-    while (set->count < CD_FP_MIN_LOAD * (set->buckets - 1) && merge(set))
-        continue;
+    while (set->count < CD_FP_MIN_LOAD * (set->buckets - 1))
+        if (!merge(set))
+            break;
     if (set->buckets < set->cell_room / 2)
         set_cell_room(set, set->buckets + set->buckets / 4);
 }
 
-/* Marks. */
+/* Retired fingerprints. */
 
 /*
  * A merge may have cut the fingerprint, so the longest prefix of it will do. Should that be another

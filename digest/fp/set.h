@@ -4,7 +4,7 @@
  *
  * A fingerprint is a prefix of a key, of any width. Buckets divide the key space by prefix, and
  * split or merge one at a time as the count moves, so no change touches the whole set. A bucket
- * keeps its order of arrival: caches evict by age, so a place in that order is cheap to name.
+ * keeps its order of arrival: caches evict by age, so a place in that order is cheap to encode.
  */
 #ifndef CABDIGEST_FP_SET_H
 #define CABDIGEST_FP_SET_H
@@ -35,8 +35,7 @@ static inline unsigned cd_fp_width(cd_fp fp)
     return 63 - (unsigned)__builtin_ctzll(fp);
 }
 
-/* With n buckets, their ids run from n to 2n - 1. An id is a one followed by the bucket's prefix.
- */
+/* With n buckets, the ids run from n to 2n - 1. An id is a one, then the bucket's prefix. */
 typedef struct cd_fp_set {
     cd_fp_bucket *cells; /* aligned, within `cell_memory` */
     void *cell_memory;
@@ -49,7 +48,7 @@ typedef struct cd_fp_set {
     cd_pool pool;
 } cd_fp_set;
 
-/* Of a bucket's prefix. */
+/* The length of a bucket's prefix. */
 static inline unsigned cd_fp_depth(uint32_t id)
 {
     return 31 - (unsigned)__builtin_clz(id);

@@ -97,7 +97,7 @@ static cd_publisher_status status_of(const cache *c)
     return cd_publisher_describe(c->link.pub);
 }
 
-Test(fp_control, a_lavish_budget_leaves_no_error_and_is_not_all_spent)
+Test(fp_control, a_large_budget_leaves_no_error_and_is_not_all_spent)
 {
     cache c = cache_new(20);
     play(&c, 10000, 1, CAPACITY);
@@ -134,7 +134,7 @@ Test(fp_control, a_run_of_hits_loses_little_more_than_its_first)
     pair_free(&c.link);
 }
 
-Test(fp_control, a_starved_node_holds_back_until_a_hit_or_a_lull)
+Test(fp_control, a_small_budget_holds_back_until_a_hit_or_an_idle_period)
 {
     cache c = cache_new(0.3);
     play(&c, 10000, 1, 30);

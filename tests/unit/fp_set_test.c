@@ -82,7 +82,7 @@ static void remove_at_random(cd_fp_patch *patch, const cd_fp_set *set, uint32_t 
     }
 }
 
-/* The definition, with no sieve, bucket or vector. */
+/* The definition, with no prefilter, bucket or vector. */
 static bool covered(const cd_fp_set *set, uint64_t key_bits)
 {
     for (uint32_t id = set->buckets; id < 2 * set->buckets; id++) {
