@@ -65,11 +65,6 @@ static void prefetch(const void *source, const cd_key *keys, size_t count)
     cd_fp_tracker_prefetch(&((const cd_fp_sender *)source)->tracker, keys, count);
 }
 
-static void end_segment(void *source)
-{
-    (void)source; /* the tuner has its own, shorter periods */
-}
-
 static void retune(void *source, uint32_t old_capacity)
 {
     (void)old_capacity;
@@ -137,7 +132,6 @@ static const cd_source_ops source_ops = {
     .remove = remove_entry,
     .request = request,
     .prefetch = prefetch,
-    .end_segment = end_segment,
     .retune = retune,
     .work = work,
     .pending = pending,
