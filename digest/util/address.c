@@ -39,7 +39,9 @@ bool endpoint_parse(slice text, uint16_t default_port, endpoint *out, cd_error *
     out->port = default_port;
     if (text.len > 0)
         return port_parse(slice_from(text, 1), &out->port, err);
-    return default_port || CD_FAIL(err, CD_INVALID, "has no port; write HOST:PORT");
+    if (!default_port)
+        return CD_FAIL(err, CD_INVALID, "has no port; write HOST:PORT");
+    return true;
 }
 
 endpoint_label endpoint_text(const endpoint *where)

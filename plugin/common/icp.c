@@ -32,11 +32,6 @@ struct icp_responder {
     uint8_t message[MAX_MESSAGE_BYTES];
 };
 
-void icp_poll(icp_responder *r)
-{
-    sibling_addresses_poll(&r->siblings);
-}
-
 /* A reply that cannot be sent at once is lost, as it might be on the way. */
 static void send_reply(icp_responder *r, const struct sockaddr *to, uint8_t *reply, bool hit)
 {
@@ -50,11 +45,11 @@ static void send_reply(icp_responder *r, const struct sockaddr *to, uint8_t *rep
 static void send_held(icp_responder *r, cd_buf *held, bool hit)
 {
     for (size_t at = 0; at < held->len;) {
-        struct sockaddr_in6 asker;
-        memcpy(&asker, held->data + at, sizeof asker);
-        uint8_t *reply = held->data + at + sizeof asker;
-        send_reply(r, (const struct sockaddr *)&asker, reply, hit);
-        at += sizeof asker + (size_t)(reply[2] << 8 | reply[3]);
+        struct sockaddr_in6 client;
+        memcpy(&client, held->data + at, sizeof client);
+        uint8_t *reply = held->data + at + sizeof client;
+        send_reply(r, (const struct sockaddr *)&client, reply, hit);
+        at += sizeof client + (size_t)(reply[2] << 8 | reply[3]);
     }
     cd_buf_clear(held);
 }
@@ -87,7 +82,7 @@ static void start_probe(icp_responder *r)
         send_held(r, &r->probed, false);
 }
 
-static bool hold(icp_responder *r, const struct sockaddr *asker, const uint8_t *reply, size_t len)
+static bool hold(icp_responder *r, const struct sockaddr *client, const uint8_t *reply, size_t len)
 {
     const size_t room = sizeof(struct sockaddr_in6);
     if (r->held.len >= MAX_HELD_BYTES)
@@ -96,7 +91,7 @@ static bool hold(icp_responder *r, const struct sockaddr *asker, const uint8_t *
     r->held.failed = false;
     if (!to)
         return false;
-    memcpy(to, asker, asker->sa_family == AF_INET6 ? room : sizeof(struct sockaddr_in));
+    memcpy(to, client, client->sa_family == AF_INET6 ? room : sizeof(struct sockaddr_in));
     memcpy(to + room, reply, len);
     start_probe(r);
     return true;
@@ -118,7 +113,7 @@ const char *icp_parse_query(const uint8_t *message, size_t len)
 }
 
 /* The reply is the query without the requester's address, so it is made in place. */
-static void answer(icp_responder *r, const struct sockaddr *asker, size_t len)
+static void answer(icp_responder *r, const struct sockaddr *client, size_t len)
 {
     const char *url = icp_parse_query(r->message, len);
     if (!url) {
@@ -132,19 +127,19 @@ static void answer(icp_responder *r, const struct sockaddr *asker, size_t len)
 
     const bool hit = is_cached(r->host, url);
     if (!hit || !r->probe_options.port)
-        send_reply(r, asker, reply, hit);
-    else if (!hold(r, asker, reply, len - REQUESTER_BYTES))
-        send_reply(r, asker, reply, false);
+        send_reply(r, client, reply, hit);
+    else if (!hold(r, client, reply, len - REQUESTER_BYTES))
+        send_reply(r, client, reply, false);
 }
 
-static void lend_buffer(uv_handle_t *socket, size_t suggested, uv_buf_t *buffer)
+static void on_alloc(uv_handle_t *socket, size_t suggested, uv_buf_t *buffer)
 {
     (void)suggested;
     icp_responder *r = socket->data;
     *buffer = uv_buf_init((char *)r->message, sizeof r->message);
 }
 
-/* A stranger gets no reply: it would tell what users have browsed, and could be reflected. */
+/* Only siblings get a reply, since it tells what users have browsed and could be reflected. */
 static void on_datagram(uv_udp_t *socket, ssize_t len, const uv_buf_t *buffer,
                         const struct sockaddr *from, unsigned flags)
 {
@@ -187,7 +182,7 @@ static bool open_socket(icp_responder *r, const endpoint *listen, const endpoint
     const socket_address address = ip_to_socket(&listen_ip, listen->port);
     int error = uv_udp_bind(&r->socket, &address.any, 0);
     if (!error)
-        error = uv_udp_recv_start(&r->socket, lend_buffer, on_datagram);
+        error = uv_udp_recv_start(&r->socket, on_alloc, on_datagram);
     if (error)
         return CD_FAIL(err, CD_IO, "cannot answer ICP on %s: %s; set another icp-listen",
                        endpoint_text(listen).text, uv_strerror(error));
@@ -225,14 +220,17 @@ void icp_stop(icp_responder *r)
     uv_close((uv_handle_t *)&r->socket, on_closed);
 }
 
-json_t *icp_status(const icp_responder *r)
+static json_t *status(const void *state)
 {
-    return json_pack("{sI sI sI sI}", "hits", (json_int_t)r->hits, "misses", (json_int_t)r->misses,
-                     "strangers", (json_int_t)r->strangers, "malformed", (json_int_t)r->malformed);
+    const icp_responder *r = state;
+    return json_pack("{s{sI sI sI sI}}", "icp", "hits", (json_int_t)r->hits, "misses",
+                     (json_int_t)r->misses, "strangers", (json_int_t)r->strangers, "malformed",
+                     (json_int_t)r->malformed);
 }
 
-void icp_diagnose(const icp_responder *r, json_t *findings)
+static void diagnose(const void *state, json_t *findings)
 {
+    const icp_responder *r = state;
     if (!r->probe_options.port)
         plugin_finding(findings, "ICP", "set icp-proxy to the proxy's port for siblings",
                        "peerd would say HIT for a frozen proxy, and Squid's client would wait");
@@ -243,7 +241,7 @@ void icp_diagnose(const icp_responder *r, json_t *findings)
         plugin_finding(findings, "ICP",
                        "list each Squid as a sibling, with the address that its ICP comes from as "
                        "the host of proxy=",
-                       "every query came from a stranger, and was ignored");
+                       "every query came from an unknown address, and was ignored");
     else
         plugin_finding(findings, "ICP", NULL, "%ju hits and %ju misses", (uintmax_t)r->hits,
                        (uintmax_t)r->misses);
@@ -273,23 +271,14 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
 
 static bool poll_siblings(void *state)
 {
-    icp_poll(state);
+    icp_responder *r = state;
+    sibling_addresses_poll(&r->siblings);
     return false;
 }
 
 static void stop(void *state)
 {
     icp_stop(state);
-}
-
-static json_t *status(const void *state)
-{
-    return json_pack("{so}", "icp", icp_status(state));
-}
-
-static void diagnose(const void *state, json_t *findings)
-{
-    icp_diagnose(state, findings);
 }
 
 const plugin icp_plugin = {

@@ -17,14 +17,9 @@ typedef struct icp_responder icp_responder;
 /* `proxy` is the port that siblings fetch from. If its port is 0, it is taken to be alive. */
 icp_responder *icp_start(const plugin_host *host, const endpoint *listen, const endpoint *proxy,
                          cd_error *err);
-/* Follows changes of the siblings and of their addresses. */
-void icp_poll(icp_responder *r);
 void icp_stop(icp_responder *r);
 
 /* The URL in a datagram, or NULL if it is no query. */
 const char *icp_parse_query(const uint8_t *message, size_t len);
-
-json_t *icp_status(const icp_responder *r);
-void icp_diagnose(const icp_responder *r, json_t *findings);
 
 #endif

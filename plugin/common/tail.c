@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "digest/core/assert.h"
 #include "digest/util/json.h"
 #include "digest/util/log.h"
 #include "digest/util/splitter.h"
@@ -50,7 +51,7 @@ static void move_to(tail *t, off_t offset)
     t->mark_len = read_mark(t, t->mark);
 }
 
-/* Lands in the middle of a line, as a rule. The rest of that one is dropped. */
+/* If `offset` is inside a line, the rest of that line is dropped. */
 static void jump_to(tail *t, off_t offset)
 {
     splitter_free(&t->lines);
@@ -58,6 +59,13 @@ static void jump_to(tail *t, off_t offset)
     t->peeked = SPLIT_NEED_MORE;
     move_to(t, offset);
     t->lines.overlong = t->mark_len > 0 && t->mark[t->mark_len - 1] != '\n';
+}
+
+/* Nothing beyond `offset` has been seen. */
+static void start_at(tail *t, off_t offset)
+{
+    t->seen = offset;
+    jump_to(t, offset);
 }
 
 static void on_change(uv_fs_event_t *watch, const char *name, int events, int status)
@@ -78,7 +86,8 @@ static void watch_file(tail *t)
 
 void tail_watch(tail *t, uv_loop_t *loop, void (*wake)(void *context))
 {
-    if (!(t->watch = malloc(sizeof *t->watch)))
+    t->watch = malloc(sizeof *t->watch);
+    if (!t->watch)
         return;
     uv_fs_event_init(loop, t->watch);
     t->watch->data = t;
@@ -109,7 +118,7 @@ static bool open_file(tail *t)
     if (t->fd >= 0)
         close(t->fd);
     t->fd = fd;
-    jump_to(t, t->seen = 0);
+    start_at(t, 0);
     watch_file(t);
     return true;
 }
@@ -124,7 +133,7 @@ tail *tail_new(const char *path, bool skip_existing, tail_handler *handle, void 
     t->context = context;
     t->fd = -1;
     if (open_file(t) && skip_existing)
-        jump_to(t, t->seen = lseek(t->fd, 0, SEEK_END));
+        start_at(t, lseek(t->fd, 0, SEEK_END));
     return t;
 }
 
@@ -179,7 +188,10 @@ bool tail_peek(tail *t, slice *line)
 
 void tail_take(tail *t)
 {
-    const bool understood = t->peeked == SPLIT_LINE && t->handle(t->context, t->line);
+    CD_ASSERT(t->peeked != SPLIT_NEED_MORE);
+    bool understood = false;
+    if (t->peeked == SPLIT_LINE)
+        understood = t->handle(t->context, t->line);
     t->peeked = SPLIT_NEED_MORE;
     if (tail_is_history(t))
         return;
@@ -205,18 +217,22 @@ static bool was_replaced(const tail *t)
 
 bool tail_fill(tail *t)
 {
-    if (!t || (t->fd < 0 && !open_file(t)))
+    if (t && t->fd < 0)
+        open_file(t);
+    if (!t || t->fd < 0)
         return false;
     if (t->peeked || t->unread.len > 0)
         return true;
     char mark[MARK_BYTES];
     if (read_mark(t, mark) != t->mark_len || memcmp(mark, t->mark, t->mark_len) != 0)
-        jump_to(t, t->seen = 0);
+        start_at(t, 0);
     /* Before the read, so that the read sees the last line. */
     const bool replaced = was_replaced(t);
     const ssize_t got = pread(t->fd, t->piece, sizeof t->piece, t->offset);
+    if (got <= 0 && replaced)
+        return open_file(t);
     if (got <= 0)
-        return replaced && open_file(t);
+        return false;
     move_to(t, t->offset + got);
     t->unread = (slice){t->piece, (size_t)got};
     while (t->unread.len > 0 && t->unread.at[0] == '\0') /* the hole that truncation leaves */

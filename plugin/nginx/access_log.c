@@ -23,6 +23,7 @@ bool nginx_request_parse(slice line, nginx_request *request)
     const slice status = slice_word(&line);
     request->cache_status = slice_word(&line);
     line = slice_trim(line);
-    return status.len == 3 && slice_to_uint(status, 10, &request->status) && line.len > 0 &&
-           unescape(line, &request->key);
+    if (status.len != 3 || !slice_to_uint(status, 10, &request->status) || line.len == 0)
+        return false;
+    return unescape(line, &request->key);
 }

@@ -3,6 +3,8 @@
 #include <inttypes.h>
 #include <time.h>
 
+#include "plugin/common/http_date.h"
+
 enum { FORMAT_VERSION = 5, MAX_FIELD_LEN = 128 };
 
 #define KEY_LABEL "\nKEY: "
@@ -35,14 +37,15 @@ static uint32_t clamp_time(int64_t time)
 static void parse_response(slice text, nginx_file *file)
 {
     slice status_line = slice_until(&text, '\n');
-    if (!slice_starts(slice_word(&status_line), "HTTP/") ||
-        !slice_to_uint(slice_word(&status_line), 10, &file->status))
+    const slice version = slice_word(&status_line);
+    const slice status = slice_word(&status_line);
+    if (!slice_starts(version, "HTTP/") || !slice_to_uint(status, 10, &file->status))
         file->status = 0;
-    file->terms = nginx_terms_none();
+    file->freshness = freshness_empty();
     while (text.len > 0) {
         slice value = slice_until(&text, '\n');
         const slice name = slice_until(&value, ':');
-        nginx_terms_note(&file->terms, name, value);
+        freshness_read_dated_header(&file->freshness, name, value);
     }
 }
 
@@ -76,21 +79,22 @@ bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
 
 uint32_t nginx_file_shared_until(const nginx_file *file)
 {
-    const nginx_terms *terms = &file->terms;
-    if (file->status != 200 || terms->is_private)
+    const freshness *stated = &file->freshness;
+    if (file->status != 200 || !freshness_is_shareable(stated))
         return 0;
-    /* nginx takes no notice of Age, and may have been told to take none of X-Accel-Expires. */
-    const bool came_aged = terms->age_s > 0 && nginx_terms_max_age_s(terms) != NGINX_UNSTATED;
-    if (!came_aged && terms->left_s == NGINX_UNSTATED)
+    /* nginx ignores Age, and may be configured to ignore X-Accel-Expires. */
+    const bool came_aged =
+        stated->age_s > 0 && cache_control_lifetime_s(&stated->control) != HTTP_ABSENT;
+    if (!came_aged && stated->accel_expires_s == HTTP_ABSENT)
         return file->valid_until;
-    const uint32_t stated = clamp_time(file->stored + nginx_terms_left_s(terms));
-    return stated < file->valid_until ? stated : file->valid_until;
+    const uint32_t until = clamp_time(file->stored + freshness_left_s(stated));
+    return until < file->valid_until ? until : file->valid_until;
 }
 
 int64_t nginx_file_age_s(const nginx_file *file, uint32_t now)
 {
     const int64_t held_s = now > file->stored ? now - file->stored : 0;
     const int64_t left_s = (int64_t)nginx_file_shared_until(file) - now;
-    const int64_t used_up_s = nginx_terms_max_age_s(&file->terms) - left_s;
+    const int64_t used_up_s = cache_control_lifetime_s(&file->freshness.control) - left_s;
     return used_up_s > held_s ? used_up_s : held_s;
 }

@@ -4,7 +4,7 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
-#include "plugin/nginx/terms.h"
+#include "plugin/common/freshness.h"
 
 /* The format's offsets have 16 bits. */
 enum { NGINX_MAX_HEAD_BYTES = UINT16_MAX };
@@ -17,7 +17,7 @@ typedef struct nginx_file {
     uint64_t status;
     uint32_t stored;      /* when it was fetched or last revalidated, in Unix time */
     uint32_t valid_until; /* by nginx's rules */
-    nginx_terms terms;
+    freshness freshness;
 } nginx_file;
 
 /* Takes a file's first bytes. Fails with CD_TRUNCATED if they end before its headers do. */
@@ -26,7 +26,7 @@ bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err);
 /* Until when siblings may have it, in Unix time. 0 if they may not. */
 uint32_t nginx_file_shared_until(const nginx_file *file);
 
-/* An Age that leaves a sibling which goes by Cache-Control no more time than we have. */
+/* The Age to send, so that a sibling's TTL from Cache-Control is no longer than ours. */
 int64_t nginx_file_age_s(const nginx_file *file, uint32_t now);
 
 #endif

@@ -3,6 +3,8 @@
 #include <ctype.h>
 #include <strings.h>
 
+#include "digest/core/assert.h"
+
 #define URL_KEY "$scheme://$host$request_uri"
 
 void nginx_text_clear(nginx_text *text)
@@ -70,8 +72,8 @@ static const struct variable {
     {"$request_uri", NGINX_KEY_TARGET, NGINX_TARGET_RAW},
     {"$uri$is_args$args", NGINX_KEY_TARGET, NGINX_TARGET_DECODED},
     {"$uri$is_args$query_string", NGINX_KEY_TARGET, NGINX_TARGET_DECODED},
-    {"$uri?$args", NGINX_KEY_TARGET, NGINX_TARGET_MARKED},
-    {"$uri?$query_string", NGINX_KEY_TARGET, NGINX_TARGET_MARKED},
+    {"$uri?$args", NGINX_KEY_TARGET, NGINX_TARGET_ALWAYS_QUERY},
+    {"$uri?$query_string", NGINX_KEY_TARGET, NGINX_TARGET_ALWAYS_QUERY},
     {"$uri", NGINX_KEY_TARGET, NGINX_TARGET_NO_QUERY},
 };
 
@@ -156,11 +158,13 @@ bool nginx_key_form_parse(slice text, nginx_key_form *form, cd_error *err)
             return false;
         part.len = text.len - rest.len - part.offset;
         form->roles |= 1U << part.role;
+        CD_ASSERT(form->part_count < NGINX_MAX_KEY_PARTS);
         form->parts[form->part_count++] = part;
     }
-    return has_role(form, NGINX_KEY_TARGET) ||
-           CD_FAIL(err, CD_INVALID,
-                   "has neither $request_uri nor $uri; in a shell, put it in single quotes");
+    if (!has_role(form, NGINX_KEY_TARGET))
+        return CD_FAIL(err, CD_INVALID,
+                       "has neither $request_uri nor $uri; in a shell, put it in single quotes");
+    return true;
 }
 
 /* URLs. */
@@ -179,15 +183,16 @@ static bool take_origin(slice *rest, nginx_url *parts)
 
 bool nginx_url_split(slice url, nginx_url *parts)
 {
-    const bool ok = take_origin(&url, parts) && slice_starts(url, "/");
+    const bool has_origin = take_origin(&url, parts);
     parts->target = url;
-    return ok;
+    return has_origin && slice_starts(url, "/");
 }
 
 bool nginx_base_parse(slice text, nginx_base *base, cd_error *err)
 {
     nginx_url parts;
-    if (!take_origin(&text, &parts) || (text.len > 0 && !slice_is(text, "/")) ||
+    const bool has_origin = take_origin(&text, &parts);
+    if (!has_origin || (text.len > 0 && !slice_is(text, "/")) ||
         parts.host.len >= sizeof base->host)
         return CD_FAIL(err, CD_INVALID, "is not of the form https://HOST or http://HOST");
     *base = (nginx_base){.https = slice_is(parts.scheme, "https")};
@@ -201,8 +206,9 @@ bool nginx_keys_check(const nginx_keys *keys, cd_error *err)
     if (keys->form.part_count == 0)
         return CD_FAIL(err, CD_INVALID,
                        "nginx-cache-key is missing; set it to the site's proxy_cache_key");
-    return has_role(&keys->form, NGINX_KEY_HOST) || *keys->base.host ||
-           CD_FAIL(err, CD_INVALID,
+    if (has_role(&keys->form, NGINX_KEY_HOST) || *keys->base.host)
+        return true;
+    return CD_FAIL(err, CD_INVALID,
                    "nginx-cache-key \"%s\" has no host; set nginx-site to the start of the site's "
                    "URLs, as in https://www.example.org",
                    keys->form.text);
@@ -246,7 +252,7 @@ static bool part_can_be(const nginx_key_form *form, const nginx_key_part *part, 
     }
 }
 
-static size_t longest_reading(const nginx_key_form *form, const nginx_key_part *part, slice key)
+static size_t longest_match(const nginx_key_form *form, const nginx_key_part *part, slice key)
 {
     const size_t limit = part->role == NGINX_KEY_SCHEME   ? strlen("https")
                          : part->role == NGINX_KEY_HOST   ? host_len(key)
@@ -255,7 +261,7 @@ static size_t longest_reading(const nginx_key_form *form, const nginx_key_part *
     return limit < key.len ? limit : key.len;
 }
 
-/* Parts may have nothing between them, so each tries its readings from the longest down. */
+/* Parts may have nothing between them, so each tries its longest match first. */
 // NOLINTNEXTLINE(misc-no-recursion): no deeper than NGINX_MAX_KEY_PARTS
 static bool match(const nginx_key_form *form, size_t i, slice key, const char *only_host,
                   nginx_url *url)
@@ -263,7 +269,7 @@ static bool match(const nginx_key_form *form, size_t i, slice key, const char *o
     if (i == form->part_count)
         return key.len == 0;
     const nginx_key_part *part = &form->parts[i];
-    for (size_t len = longest_reading(form, part, key); len > 0; len--) {
+    for (size_t len = longest_match(form, part, key); len > 0; len--) {
         const slice text = slice_head(key, len);
         if (!part_can_be(form, part, text, only_host) ||
             !match(form, i + 1, slice_from(key, len), only_host, url))
@@ -302,17 +308,22 @@ static void put_url_target(nginx_text *url, slice target, nginx_target_style sty
         put_encoded(url, path);
         target = slice_from(target, path.len);
     }
-    if (!(style == NGINX_TARGET_MARKED && slice_is(target, "?")))
+    if (!(style == NGINX_TARGET_ALWAYS_QUERY && slice_is(target, "?")))
         nginx_text_put(url, target);
 }
 
 bool nginx_key_to_url(const nginx_keys *keys, slice key, nginx_text *url)
 {
-    /* "httpshop.example" reads two ways. The site's own host settles it. */
+    /* "httpshop.example" can be split in two ways, so the site's own host is tried first. */
     nginx_url parts = base_url(keys);
-    if (!fits_header(key) ||
-        !((*keys->base.host && match(&keys->form, 0, key, keys->base.host, &parts)) ||
-          match(&keys->form, 0, key, NULL, &parts)))
+    if (!fits_header(key))
+        return false;
+    bool matched = false;
+    if (*keys->base.host)
+        matched = match(&keys->form, 0, key, keys->base.host, &parts);
+    if (!matched)
+        matched = match(&keys->form, 0, key, NULL, &parts);
+    if (!matched)
         return false;
     nginx_text_clear(url);
     nginx_text_put(url, parts.scheme);
@@ -337,7 +348,8 @@ static bool put_key_target(nginx_text *key, slice target, nginx_target_style sty
         nginx_text_put(key, (slice){&(char){(char)code}, 1});
         target = slice_from(target, escape ? 3 : 1);
     }
-    nginx_text_put(key, style == NGINX_TARGET_MARKED && target.len == 0 ? slice_of("?") : target);
+    nginx_text_put(key,
+                   style == NGINX_TARGET_ALWAYS_QUERY && target.len == 0 ? slice_of("?") : target);
     return style != NGINX_TARGET_NO_QUERY || target.len == 0;
 }
 

@@ -1,5 +1,5 @@
 /*
- * A site's proxy_cache_key, and the way between the keys that it makes and URLs.
+ * A site's proxy_cache_key, and the conversion between its keys and URLs.
  *
  * Both the feed and the lookups start from nginx's key and go through nginx_key_to_url(), so they
  * agree whatever the key leaves out.
@@ -38,7 +38,7 @@ typedef enum nginx_key_role {
 typedef enum nginx_target_style {
     NGINX_TARGET_RAW,
     NGINX_TARGET_DECODED,
-    NGINX_TARGET_MARKED, /* a "?" even before an empty query */
+    NGINX_TARGET_ALWAYS_QUERY, /* a "?" even before an empty query */
     NGINX_TARGET_NO_QUERY,
 } nginx_target_style;
 

@@ -11,8 +11,9 @@ static bool config_path(const char *given, const char *suffix, full_path *out, c
         return CD_FAIL(err, CD_IO, "cannot make \"%s\" an absolute path", given);
     const size_t len = strlen(out->text);
     snprintf(out->text + len, sizeof out->text - len, "%s", suffix);
-    return !strpbrk(out->text, "\"\\$\r\n") ||
-           CD_FAIL(err, CD_INVALID,
+    if (!strpbrk(out->text, "\"\\$\r\n"))
+        return true;
+    return CD_FAIL(err, CD_INVALID,
                    "nginx.conf cannot hold the path \"%s\"; choose one without quotes, "
                    "backslashes or dollar signs",
                    out->text);
@@ -84,15 +85,16 @@ static void write_variables(const nginx_settings *settings, cd_buf *out)
 static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *err)
 {
     full_path file;
-    if (!(settings->spool ? config_path(settings->spool, "", &file, err)
-                          : config_path(settings->zone.dir, "-spool", &file, err)))
+    const char *spool = settings->spool ? settings->spool : settings->zone.dir;
+    if (!config_path(spool, settings->spool ? "" : "-spool", &file, err))
         return false;
     cd_buf_printf(out,
                   "\nproxy_cache_path \"%s\" keys_zone=peerd_spool:4m\n"
                   "    inactive=5s max_size=256m manager_files=1000 use_temp_path=off;\n\n",
                   file.text);
     if (!settings->access_log) {
-        cd_buf_puts(out, "# peerd has no nginx-access-log, so it earns only its idle rate.\n");
+        cd_buf_puts(
+            out, "# peerd has no nginx-access-log, so its budget accrues only at the idle rate.\n");
         return true;
     }
     if (!config_path(settings->access_log, "", &file, err))

@@ -10,7 +10,7 @@
 
 static void check_directory(const nginx_feed *f, json_t *findings)
 {
-    const nginx_watcher_figures *w = nginx_watcher_describe(f->watcher);
+    const nginx_watcher_metrics *w = nginx_watcher_get_metrics(f->watcher);
     const char *dir = f->settings->zone.dir;
     if (w->read_error)
         plugin_finding(findings, "nginx cache",
@@ -23,32 +23,32 @@ static void check_directory(const nginx_feed *f, json_t *findings)
         plugin_finding(findings, "nginx cache", NULL, "%s is watched", dir);
 }
 
-static void check_files(const nginx_store_figures *store, json_t *findings)
+static void check_files(const nginx_index_metrics *index, json_t *findings)
 {
-    static const char *const cures[] = {
+    static const char *const fixes[] = {
         [NGINX_UNREADABLE] = AS_WORKER,
         [NGINX_MALFORMED] = "delete them; if new ones are the same, this nginx writes a format "
                             "that peerd does not know",
         [NGINX_MISPLACED] = SAME_PATH,
     };
-    bool well = true;
-    for (size_t fault = NGINX_UNREADABLE; fault < COUNT_OF(cures); fault++) {
-        if (store->files[fault] > 0)
-            plugin_finding(findings, "nginx files", cures[fault], "%" PRIu64 " unusable, as %s",
-                           store->files[fault], store->example[fault].text);
-        well &= store->files[fault] == 0;
+    bool all_usable = true;
+    for (size_t fault = NGINX_UNREADABLE; fault < COUNT_OF(fixes); fault++) {
+        if (index->files[fault] > 0)
+            plugin_finding(findings, "nginx files", fixes[fault], "%" PRIu64 " unusable, as %s",
+                           index->files[fault], index->example[fault].text);
+        all_usable &= index->files[fault] == 0;
     }
-    if (well)
+    if (all_usable)
         plugin_finding(findings, "nginx files", NULL, "%" PRIu64 " read",
-                       store->files[NGINX_NO_FAULT] + store->files[NGINX_OTHER_KEY]);
+                       index->files[NGINX_NO_FAULT] + index->files[NGINX_OTHER_KEY]);
 }
 
-/* A few strays are normal: HEAD requests, very long URLs, and hits on a file just evicted. */
-static void check_keys(const nginx_store_figures *store, const nginx_traffic *t, json_t *findings)
+/* A few mismatches are normal: HEAD requests, very long URLs, and hits on a file just evicted. */
+static void check_keys(const nginx_index_metrics *index, const nginx_traffic *t, json_t *findings)
 {
-    if (store->files[NGINX_OTHER_KEY] > store->files[NGINX_NO_FAULT])
+    if (index->files[NGINX_OTHER_KEY] > index->files[NGINX_NO_FAULT])
         plugin_finding(findings, "nginx keys", SAME_KEY, "most files have other keys, as %s",
-                       store->example[NGINX_OTHER_KEY].text);
+                       index->example[NGINX_OTHER_KEY].text);
     else
         plugin_finding(findings, "nginx keys",
                        t->logged_hits_unknown > t->logged_hits / 2 ? SAME_KEY : NULL,
@@ -60,7 +60,7 @@ static void check_log(const nginx_feed *f, json_t *findings)
 {
     if (!f->access_log) {
         plugin_finding(findings, "nginx log", "set nginx-access-log, then write the config again",
-                       "there is none, so requests earn no budget");
+                       "there is none, so no budget accrues from requests");
         return;
     }
     json_t *log = tail_status(f->access_log);
@@ -104,16 +104,16 @@ static void check_routing(const nginx_feed *f, json_t *findings)
 void nginx_diagnose(const void *state, json_t *findings)
 {
     const nginx_feed *f = state;
-    const nginx_store_figures *store = nginx_store_describe(f->store);
+    const nginx_index_metrics *index = nginx_index_get_metrics(f->index);
     check_directory(f, findings);
-    check_files(store, findings);
-    check_keys(store, &f->traffic, findings);
+    check_files(index, findings);
+    check_keys(index, &f->traffic, findings);
     check_log(f, findings);
     check_routing(f, findings);
-    if (store->prolonged > 0)
+    if (index->ttl_extended > 0)
         plugin_finding(findings, "nginx lifetimes",
                        "take X-Accel-Expires out of proxy_ignore_headers in the location that has "
                        "the generated lines",
                        "%" PRIu64 " objects were kept for longer than their sender allowed",
-                       store->prolonged);
+                       index->ttl_extended);
 }

@@ -2,8 +2,8 @@
 #ifndef PLUGIN_NGINX_FEED_H
 #define PLUGIN_NGINX_FEED_H
 
+#include "plugin/common/sibling_addresses.h"
 #include "plugin/common/tail.h"
-#include "plugin/nginx/addresses.h"
 #include "plugin/nginx/watcher.h"
 
 #define NGINX_ROUTES "/v1/nginx"
@@ -20,7 +20,7 @@ typedef struct nginx_traffic {
 
 enum { NGINX_RECENT_HITS = 4096 };
 
-/* Most lines of the log repeat a hit of the same second. This saves those two MD5s each. */
+/* Most log lines repeat a hit of the same second. Remembering it saves two MD5s a line. */
 typedef struct nginx_recent_hit {
     uint64_t key_hash;
     uint32_t second;
@@ -30,9 +30,9 @@ typedef struct nginx_recent_hit {
 typedef struct nginx_feed {
     const plugin_host *host;
     const nginx_settings *settings;
-    nginx_store *store;
+    nginx_index *index;
     nginx_watcher *watcher;
-    nginx_addresses *addresses;
+    sibling_addresses addresses;
     tail *access_log;
     nginx_traffic traffic;
     nginx_recent_hit recent[NGINX_RECENT_HITS];
@@ -40,6 +40,7 @@ typedef struct nginx_feed {
 
 extern const plugin_route nginx_routes[];
 
+bool nginx_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
 void nginx_diagnose(const void *state, json_t *findings);
 
 #endif

@@ -12,8 +12,11 @@ struct nginx_namer {
 nginx_namer *nginx_namer_new(void)
 {
     nginx_namer *namer = calloc(1, sizeof *namer);
-    if (namer && (namer->md5 = EVP_MD_fetch(NULL, "MD5", NULL)) &&
-        (namer->context = EVP_MD_CTX_new()))
+    if (!namer)
+        return NULL;
+    namer->md5 = EVP_MD_fetch(NULL, "MD5", NULL);
+    namer->context = EVP_MD_CTX_new();
+    if (namer->md5 && namer->context)
         return namer;
     nginx_namer_free(namer);
     return NULL;

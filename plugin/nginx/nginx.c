@@ -1,3 +1,5 @@
+#include "plugin/nginx/nginx.h"
+
 #include <stdlib.h>
 #include <time.h>
 #define XXH_INLINE_ALL
@@ -53,13 +55,6 @@ static const option options[] = {
     {0},
 };
 
-endpoint nginx_sibling_listen(const site *where, const nginx_settings *settings)
-{
-    endpoint beside_peerd = where->listen;
-    beside_peerd.port = DEFAULT_PROXY_PORT;
-    return settings->sibling_listen.port ? settings->sibling_listen : beside_peerd;
-}
-
 static bool url_of(const nginx_feed *f, slice key, cd_key *url_key)
 {
     nginx_text url;
@@ -78,13 +73,13 @@ static void take_hit(nginx_feed *f, slice key)
     if (recent->key_hash != hash || recent->second != now) {
         if (!url_of(f, key, &recent->url))
             return;
-        const bool has_file = nginx_store_used(f->store, key);
+        const bool has_file = nginx_index_used(f->index, key);
         f->traffic.logged_hits_unknown += !has_file;
         recent->key_hash = hash;
         recent->second = has_file ? now : 0;
     }
     f->traffic.logged_hits++;
-    /* A hit on what siblings may not have is no hit that the digest could have told them of. */
+    /* A hit on an object that is not advertised is of no use to siblings, so it is a miss. */
     const bool shared = cd_keyset_find(host->keys(host->node), &recent->url);
     host->request(host->node, &recent->url, shared ? CD_HIT : CD_MISS);
 }
@@ -99,9 +94,9 @@ static void take_other(nginx_feed *f, const nginx_request *request, slice key)
             f->host->purge(f->host->node, &url);
     } else if (!slice_is(request->cache_status, "-")) {
         if (slice_is(request->cache_status, "BYPASS"))
-            nginx_store_bypassed(f->store, key);
+            nginx_index_bypassed(f->index, key);
         else
-            nginx_store_used(f->store, key);
+            nginx_index_used(f->index, key);
         f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
         f->host->request(f->host->node, &url, CD_MISS);
     }
@@ -125,42 +120,44 @@ static void stop(void *state)
 {
     nginx_feed *f = state;
     tail_free(f->access_log);
-    nginx_addresses_free(f->addresses);
+    sibling_addresses_free(&f->addresses);
     nginx_watcher_free(f->watcher);
-    nginx_store_free(f->store);
+    nginx_index_free(f->index);
     free(f);
 }
 
 static bool open_sources(nginx_feed *f, cd_error *err)
 {
     const nginx_settings *settings = f->settings;
-    if (!(f->store = nginx_store_new(f->host, settings)) ||
-        !(f->addresses = nginx_addresses_new(f->host)) ||
-        (settings->access_log &&
-         !(f->access_log = tail_new(settings->access_log, true, on_access_line, f))))
+    f->index = nginx_index_new(f->host, settings);
+    if (settings->access_log)
+        f->access_log = tail_new(settings->access_log, true, on_access_line, f);
+    if (!f->index || (settings->access_log && !f->access_log))
         return CD_FAIL_MEMORY(err);
-    return (f->watcher = nginx_watcher_new(settings->zone.dir, f->store, err)) != NULL;
+    f->watcher = nginx_watcher_new(settings->zone.dir, f->index, err);
+    return f->watcher != NULL;
 }
 
 static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
 {
     const nginx_settings *settings = opaque;
+    if (!*settings->zone.dir && !settings->access_log && settings->keys.form.part_count == 0)
+        return true;
     if (!*settings->zone.dir)
-        return (!settings->access_log && settings->keys.form.part_count == 0) ||
-               CD_FAIL(err, CD_INVALID,
+        return CD_FAIL(err, CD_INVALID,
                        "nginx-cache-path is missing; set it to the site's proxy_cache_path");
     if (!nginx_keys_check(&settings->keys, err))
         return false;
     nginx_feed *f = calloc(1, sizeof *f);
     if (!f)
         return CD_FAIL_MEMORY(err);
-    f->host = host;
+    f->host = f->addresses.host = host;
     f->settings = settings;
     if (!open_sources(f, err)) {
         stop(f);
         return false;
     }
-    while (nginx_watcher_describe(f->watcher)->scans == 0)
+    while (nginx_watcher_get_metrics(f->watcher)->scans == 0)
         nginx_watcher_poll(f->watcher);
     *state = f;
     return true;
@@ -170,24 +167,25 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
 static bool poll_sources(void *state)
 {
     nginx_feed *f = state;
-    nginx_addresses_poll(f->addresses);
+    sibling_addresses_poll(&f->addresses);
     const bool more_files = nginx_watcher_poll(f->watcher);
-    return tail_poll(f->access_log) || more_files;
+    const bool more_lines = tail_poll(f->access_log);
+    return more_files || more_lines;
 }
 
 static json_t *status(const void *state)
 {
     const nginx_feed *f = state;
-    const nginx_watcher_figures *watcher = nginx_watcher_describe(f->watcher);
-    const nginx_store_figures *store = nginx_store_describe(f->store);
+    const nginx_watcher_metrics *watcher = nginx_watcher_get_metrics(f->watcher);
+    const nginx_index_metrics *index = nginx_index_get_metrics(f->index);
     uint64_t unusable = 0;
     for (size_t fault = NGINX_NO_FAULT + 1; fault < NGINX_FAULT_KINDS; fault++)
-        unusable += store->files[fault];
+        unusable += index->files[fault];
     return json_pack("{s{so ss? sI sI sI sI sI} so s{sI sI sI}}", "cache", "path",
                      json_text(slice_of(f->settings->zone.dir)), "error",
                      watcher->read_error ? strerror(watcher->read_error) : NULL, "files",
-                     (json_int_t)store->files[NGINX_NO_FAULT], "unusable_files",
-                     (json_int_t)unusable, "purges", (json_int_t)store->purges, "scans",
+                     (json_int_t)index->files[NGINX_NO_FAULT], "unusable_files",
+                     (json_int_t)unusable, "purges", (json_int_t)index->purges, "scans",
                      (json_int_t)watcher->scans, "overflows", (json_int_t)watcher->overflows,
                      "access_log", tail_status(f->access_log), "routes", "asked",
                      (json_int_t)f->traffic.asked, "served", (json_int_t)f->traffic.served,

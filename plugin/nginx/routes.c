@@ -5,13 +5,14 @@
 #include <inttypes.h>
 #include <time.h>
 
+#include "plugin/common/http_date.h"
 #include "plugin/nginx/feed.h"
 
 /*
  * The status steers nginx, through error_page. X-Accel-Redirect would carry our Cache-Control on
  * to the client. No reply has a body, which lets nginx keep the connection.
  */
-enum { VOUCHED = 204, GO_ON = 303, NOT_CACHED = 401, FORBIDDEN = 403, NOBODY = 404 };
+enum { AUTHORIZED = 204, USE_SIBLING = 303, NOT_CACHED = 401, FORBIDDEN = 403, USE_ORIGIN = 404 };
 
 static slice header(const route_request *request, const char *name)
 {
@@ -29,19 +30,43 @@ static void put_number(route_reply *reply, const char *name, int64_t value)
     cd_buf_printf(&reply->headers, "%s: %" PRId64 "\n", name, value);
 }
 
-static bool name_sibling(const nginx_feed *f, const cd_key *key, route_reply *reply)
+/*
+ * nginx resolves a name only at its start, and refuses to start if it cannot, so it is given
+ * addresses. This takes the first in the family of `own`, if there is one.
+ */
+static const ip_address *preferred_address(ip_list list, const ip_address *own)
+{
+    for (size_t i = 0; own && i < list.count; i++)
+        if (ip_is_v4(&list.items[i]) == ip_is_v4(own))
+            return &list.items[i];
+    return list.count > 0 ? &list.items[0] : NULL;
+}
+
+static bool can_connect(const ip_address *from, const ip_address *to)
+{
+    return !ip_is_wildcard(from) && ip_is_v4(from) == ip_is_v4(to) &&
+           ip_is_loopback(from) == ip_is_loopback(to);
+}
+
+static bool select_sibling(nginx_feed *f, const cd_key *key, route_reply *reply)
 {
     const sibling_spec *found[MAX_SIBLINGS];
     const size_t count = f->host->lookup(f->host->node, key, found);
-    const endpoint own = nginx_sibling_listen(f->host->site, f->settings);
+    const endpoint listen = nginx_sibling_listen(f->host->site, f->settings);
+    ip_address listen_ip;
+    const bool is_numeric = ip_parse(slice_of(listen.host), &listen_ip);
+    const ip_address *own = is_numeric ? &listen_ip : NULL;
     for (size_t i = 0; i < count; i++) {
-        endpoint proxy;
-        if (!nginx_addresses_find(f->addresses, &found[i]->proxy, own.host, &proxy))
+        endpoint proxy = found[i]->proxy;
+        const ip_list addresses = sibling_addresses_of(&f->addresses, proxy.host);
+        const ip_address *ip = preferred_address(addresses, own);
+        if (!ip)
             continue;
+        snprintf(proxy.host, sizeof proxy.host, "%s", ip_format(ip).text);
         put_header(reply, "Peerd-Sibling", slice_of(found[i]->name));
         put_header(reply, "Peerd-Address", slice_of(endpoint_text(&proxy).text));
-        if (nginx_address_reaches(own.host, proxy.host))
-            put_header(reply, "Peerd-Source", slice_of(own.host)); /* siblings know us by it */
+        if (own && can_connect(own, ip))
+            put_header(reply, "Peerd-Source", slice_of(listen.host)); /* siblings know us by it */
         return true;
     }
     return false;
@@ -60,8 +85,8 @@ static bool pick_sibling(nginx_feed *f, const route_request *request, route_repl
         return false;
     const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
     nginx_watcher_catch_up(f->watcher); /* a purge may be why it missed */
-    nginx_store_missed(f->store, cache_key, &key);
-    if (!name_sibling(f, &key, reply))
+    nginx_index_missed(f->index, cache_key, &key);
+    if (!select_sibling(f, &key, reply))
         return false;
     put_header(reply, "Peerd-Scheme", parts.scheme);
     put_header(reply, "Peerd-Host", parts.host);
@@ -75,51 +100,52 @@ static void serve_pick(void *state, const route_request *request, route_reply *r
 {
     nginx_feed *f = state;
     f->traffic.asked++;
-    reply->status = pick_sibling(f, request, reply) ? GO_ON : NOBODY;
+    const bool found = pick_sibling(f, request, reply);
+    reply->status = found ? USE_SIBLING : USE_ORIGIN;
 }
 
-static nginx_terms relayed_terms(const route_request *request)
+static freshness relayed_freshness(const route_request *request)
 {
     static const char *const names[] = {
         "Peerd-Cache-Control", "Peerd-Set-Cookie", "Peerd-X-Accel-Expires",
         "Peerd-Age",           "Peerd-Date",       "Peerd-Expires"};
-    nginx_terms terms = nginx_terms_none();
+    freshness relayed = freshness_empty();
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         const slice value = header(request, names[i]);
         if (value.len > 0)
-            nginx_terms_note(&terms, slice_of(names[i] + strlen("Peerd-")), value);
+            freshness_read_dated_header(&relayed, slice_of(names[i] + strlen("Peerd-")), value);
     }
-    return terms;
+    return relayed;
 }
 
 /* How long nginx may keep the sibling's response. Negative if it may not even pass it on. */
 static int64_t keep_for_s(const route_request *request)
 {
-    const nginx_terms terms = relayed_terms(request);
+    const freshness relayed = relayed_freshness(request);
     uint64_t asked;
-    if (!slice_is(header(request, "Peerd-Status"), "200") || terms.is_private ||
+    if (!slice_is(header(request, "Peerd-Status"), "200") || !freshness_is_shareable(&relayed) ||
         !slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
         return -1;
-    /* The time that the fetch took is spent, and so is the second that may begin on the way. */
+    /* Subtract the time that the fetch took, and one second for the clock's rounding. */
     const int64_t spent_s = time(NULL) - (int64_t)asked;
-    const int64_t keep_s = nginx_terms_left_s(&terms) - (spent_s > 0 ? spent_s : 0) - 1;
+    const int64_t keep_s = freshness_left_s(&relayed) - (spent_s > 0 ? spent_s : 0) - 1;
 
-    /* For a copy that it is revalidating, nginx would take 0 to mean the whole lifetime anew. */
+    /* For a copy that it is revalidating, nginx would take 0 to renew the whole lifetime. */
     return keep_s == 0 && slice_is(header(request, "Peerd-Cache-Status"), "EXPIRED") ? -1 : keep_s;
 }
 
 /* The sibling has answered, or failed to. May nginx use that? */
-static void serve_judge(void *state, const route_request *request, route_reply *reply)
+static void serve_validate(void *state, const route_request *request, route_reply *reply)
 {
     const nginx_feed *f = state;
     const int64_t keep_s = keep_for_s(request);
     f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), keep_s >= 0);
     if (keep_s >= 0)
         put_number(reply, "Peerd-Keep", keep_s);
-    reply->status = keep_s >= 0 ? GO_ON : NOBODY;
+    reply->status = keep_s >= 0 ? USE_SIBLING : USE_ORIGIN;
 }
 
-/* A sibling asks for the whole URL, as Squid does, or for a path. Says which. */
+/* A sibling asks for the whole URL, as Squid does, or for a path. True if the former. */
 static bool requested_url(const route_request *request, nginx_text *url)
 {
     slice line = header(request, "Peerd-Request");
@@ -136,13 +162,24 @@ static bool requested_url(const route_request *request, nginx_text *url)
     return absolute;
 }
 
+/* The siblings' port is open to the siblings' proxies, and to this host. */
+static bool is_allowed(nginx_feed *f, slice client)
+{
+    if (slice_is(client, nginx_sibling_listen(f->host->site, f->settings).host))
+        return true;
+    ip_address ip;
+    if (!ip_parse(client, &ip))
+        return false;
+    const ip_address localhost = ip_localhost(&ip);
+    return ip_equal(&ip, &localhost) || sibling_addresses_contain(&f->addresses, &ip);
+}
+
 /* Someone asks the siblings' port for an object. May they have it, and under which key is it? */
-static void serve_vouch(void *state, const route_request *request, route_reply *reply)
+static void serve_authorize(void *state, const route_request *request, route_reply *reply)
 {
     nginx_feed *f = state;
     const slice client = header(request, "Peerd-Client");
-    if (!slice_is(client, nginx_sibling_listen(f->host->site, f->settings).host) &&
-        !nginx_addresses_admit(f->addresses, client.at)) {
+    if (!is_allowed(f, client)) {
         f->traffic.refused++;
         snprintf(f->traffic.last_refused, sizeof f->traffic.last_refused, "%s", client.at);
         reply->status = FORBIDDEN;
@@ -154,13 +191,15 @@ static void serve_vouch(void *state, const route_request *request, route_reply *
     const bool absolute = requested_url(request, &url);
     const uint32_t now = (uint32_t)time(NULL);
     reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
-    if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key) ||
-        !nginx_store_select(f->store, nginx_text_slice(&key), request, &file) ||
-        nginx_file_shared_until(&file) <= now)
+    if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key))
+        return;
+    if (!nginx_index_select(f->index, nginx_text_slice(&key), request, &file))
+        return;
+    if (nginx_file_shared_until(&file) <= now)
         return;
     f->traffic.served++;
-    nginx_store_used(f->store, nginx_text_slice(&key));
-    reply->status = VOUCHED;
+    nginx_index_used(f->index, nginx_text_slice(&key));
+    reply->status = AUTHORIZED;
     put_header(reply, "Peerd-Key", nginx_text_slice(&key));
     put_number(reply, "Peerd-Age", nginx_file_age_s(&file, now));
     if (!absolute) /* Squid would pass it on to its clients */
@@ -169,7 +208,7 @@ static void serve_vouch(void *state, const route_request *request, route_reply *
 
 const plugin_route nginx_routes[] = {
     {NGINX_ROUTES "/pick", FOR_OWN_PROXY, serve_pick},
-    {NGINX_ROUTES "/judge", FOR_OWN_PROXY, serve_judge},
-    {NGINX_ROUTES "/vouch", FOR_OWN_PROXY, serve_vouch},
+    {NGINX_ROUTES "/judge", FOR_OWN_PROXY, serve_validate},
+    {NGINX_ROUTES "/vouch", FOR_OWN_PROXY, serve_authorize},
     {0},
 };

@@ -36,7 +36,7 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
     "        proxy_ignore_headers X-Accel-Redirect X-Accel-Expires X-Accel-Limit-Rate\n" \
     "            X-Accel-Buffering X-Accel-Charset Expires Cache-Control Set-Cookie"
 
-#define ANSWER_NOBODY                                           \
+#define REDIRECT_TO_ORIGIN                                      \
     "        add_header X-Accel-Redirect $http_peerd_origin;\n" \
     "        return 204;\n"
 
@@ -57,46 +57,45 @@ static void write_pick(cd_buf *out)
                      "        proxy_set_header Peerd-Key $http_peerd_key;\n"
                      "        proxy_set_header Peerd-Cache-Status $http_peerd_cache_status;\n"
                      "    }\n"
-                     "    location = /nobody {\n" ANSWER_NOBODY "    }\n");
+                     "    location = /nobody {\n" REDIRECT_TO_ORIGIN "    }\n");
 }
 
 static void write_fetch(cd_buf *out)
 {
-    cd_buf_puts(out,
-                "\n    # Fetch it whole, then let peerd judge it and say how long it may live.\n"
-                "    location @fetch {\n"
-                "        set $peerd_sibling $upstream_http_peerd_sibling;\n"
-                "        set $peerd_address $upstream_http_peerd_address;\n"
-                "        set $peerd_source $upstream_http_peerd_source;\n"
-                "        set $peerd_scheme $upstream_http_peerd_scheme;\n"
-                "        set $peerd_host $upstream_http_peerd_host;\n"
-                "        set $peerd_target $upstream_http_peerd_target;\n"
-                "        set $peerd_asked $upstream_http_peerd_asked;\n"
-                "        auth_request /spool;\n"
-                "        auth_request_set $peerd_status $upstream_status;\n"
-                "        auth_request_set $peerd_large $peerd_is_large;\n"
-                "        auth_request_set $peerd_control $sent_http_cache_control;\n"
-                "        auth_request_set $peerd_cookie $upstream_http_set_cookie;\n"
-                "        auth_request_set $peerd_keep $upstream_http_x_accel_expires;\n"
-                "        auth_request_set $peerd_age $upstream_http_age;\n"
-                "        auth_request_set $peerd_date $upstream_http_date;\n"
-                "        auth_request_set $peerd_expires $upstream_http_expires;\n"
-                "        error_page 303 = @deliver;\n"
-                "        error_page " FAILURES " = /nobody;\n"
-                "        proxy_pass http://$peerd_routes/judge;\n"
-                "        proxy_pass_request_headers off;\n"
-                "        proxy_set_header Connection \"\";\n"
-                "        proxy_set_header Peerd-Cache-Status $http_peerd_cache_status;\n"
-                "        proxy_set_header Peerd-Sibling $peerd_sibling;\n"
-                "        proxy_set_header Peerd-Asked $peerd_asked;\n"
-                "        proxy_set_header Peerd-Status $peerd_status;\n"
-                "        proxy_set_header Peerd-Cache-Control $peerd_control;\n"
-                "        proxy_set_header Peerd-Set-Cookie $peerd_cookie;\n"
-                "        proxy_set_header Peerd-X-Accel-Expires $peerd_keep;\n"
-                "        proxy_set_header Peerd-Age $peerd_age;\n"
-                "        proxy_set_header Peerd-Date $peerd_date;\n"
-                "        proxy_set_header Peerd-Expires $peerd_expires;\n"
-                "    }\n");
+    cd_buf_puts(out, "\n    # Fetch it whole, then let peerd validate it and give its TTL.\n"
+                     "    location @fetch {\n"
+                     "        set $peerd_sibling $upstream_http_peerd_sibling;\n"
+                     "        set $peerd_address $upstream_http_peerd_address;\n"
+                     "        set $peerd_source $upstream_http_peerd_source;\n"
+                     "        set $peerd_scheme $upstream_http_peerd_scheme;\n"
+                     "        set $peerd_host $upstream_http_peerd_host;\n"
+                     "        set $peerd_target $upstream_http_peerd_target;\n"
+                     "        set $peerd_asked $upstream_http_peerd_asked;\n"
+                     "        auth_request /spool;\n"
+                     "        auth_request_set $peerd_status $upstream_status;\n"
+                     "        auth_request_set $peerd_large $peerd_is_large;\n"
+                     "        auth_request_set $peerd_control $sent_http_cache_control;\n"
+                     "        auth_request_set $peerd_cookie $upstream_http_set_cookie;\n"
+                     "        auth_request_set $peerd_keep $upstream_http_x_accel_expires;\n"
+                     "        auth_request_set $peerd_age $upstream_http_age;\n"
+                     "        auth_request_set $peerd_date $upstream_http_date;\n"
+                     "        auth_request_set $peerd_expires $upstream_http_expires;\n"
+                     "        error_page 303 = @deliver;\n"
+                     "        error_page " FAILURES " = /nobody;\n"
+                     "        proxy_pass http://$peerd_routes/judge;\n"
+                     "        proxy_pass_request_headers off;\n"
+                     "        proxy_set_header Connection \"\";\n"
+                     "        proxy_set_header Peerd-Cache-Status $http_peerd_cache_status;\n"
+                     "        proxy_set_header Peerd-Sibling $peerd_sibling;\n"
+                     "        proxy_set_header Peerd-Asked $peerd_asked;\n"
+                     "        proxy_set_header Peerd-Status $peerd_status;\n"
+                     "        proxy_set_header Peerd-Cache-Control $peerd_control;\n"
+                     "        proxy_set_header Peerd-Set-Cookie $peerd_cookie;\n"
+                     "        proxy_set_header Peerd-X-Accel-Expires $peerd_keep;\n"
+                     "        proxy_set_header Peerd-Age $peerd_age;\n"
+                     "        proxy_set_header Peerd-Date $peerd_date;\n"
+                     "        proxy_set_header Peerd-Expires $peerd_expires;\n"
+                     "    }\n");
 }
 
 /* For the two locations that may talk to a sibling. */
@@ -159,12 +158,10 @@ void nginx_write_router(const char *router, const char *fallback, unsigned deadl
         "For when the router breaks off, as it does if a sibling dies inside a body. It is also\n"
         "# the upstream that has nothing, for the locations that serve from a cache alone.",
         fallback, out);
-    cd_buf_puts(
-        out,
-        "    location / {\n"
-        "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; }\n" ANSWER_NOBODY
-        "    }\n"
-        "}\n");
+    cd_buf_puts(out, "    location / {\n"
+                     "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; "
+                     "}\n" REDIRECT_TO_ORIGIN "    }\n"
+                     "}\n");
 }
 
 void nginx_write_sibling_port(const site *where, const nginx_settings *settings,

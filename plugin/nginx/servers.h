@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_SERVERS_H
 #define PLUGIN_NGINX_SERVERS_H
 
-#include "plugin/nginx/nginx.h"
+#include "plugin/nginx/settings.h"
 
 /* `router` and `fallback` are addresses to listen on. */
 void nginx_write_router(const char *router, const char *fallback, unsigned deadline_ms,

@@ -1,5 +1,7 @@
 #include "plugin/nginx/table.h"
 
+#include "digest/core/assert.h"
+
 enum { NO_SLOT = 0 };
 
 typedef union slot {
@@ -10,6 +12,7 @@ typedef union slot {
 /* Slots are numbered from 1. */
 static slot *slot_at(const nginx_table *table, uint32_t number)
 {
+    CD_ASSERT(number != NO_SLOT && number <= table->slots.len / sizeof(slot));
     return (slot *)(void *)table->slots.data + (number - 1);
 }
 
@@ -33,6 +36,7 @@ nginx_record *nginx_table_find(const nginx_table *table, const cd_key *name)
 
 bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record *record)
 {
+    CD_ASSERT(!cd_keyset_find(table->names, name));
     if (table->first_free == NO_SLOT) {
         table->slots.failed = false; /* there may be memory by now */
         if (!cd_buf_extend(&table->slots, sizeof(slot)))
@@ -62,6 +66,8 @@ bool nginx_table_take(nginx_table *table, const cd_key *name, nginx_record *reco
     *record = freed->record;
     freed->next_free = table->first_free;
     table->first_free = entry.tag;
+    CD_ASSERT(table->count > 0 && table->total_kib >= record->size_kib);
+    CD_ASSERT(table->total_used >= record->used);
     table->count--;
     table->total_kib -= record->size_kib;
     table->total_used -= record->used;

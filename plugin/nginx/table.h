@@ -1,4 +1,4 @@
-/* What is remembered of each cache file, by name: a deletion tells no more than that. */
+/* What is remembered of each cache file, by its name, which is all that a deletion reports. */
 #ifndef PLUGIN_NGINX_TABLE_H
 #define PLUGIN_NGINX_TABLE_H
 
@@ -31,7 +31,7 @@ typedef struct nginx_table {
 bool nginx_table_init(nginx_table *table, uint64_t seed);
 void nginx_table_free(nginx_table *table);
 
-/* A record stays where it is only until the next is put. */
+/* The pointer is valid until the next put. */
 nginx_record *nginx_table_find(const nginx_table *table, const cd_key *name);
 /* The name must be new. False when out of memory. */
 bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record *record);

@@ -8,9 +8,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/log.h"
 
-enum { SLICE_NS = 1000000, EVENT_BYTES = 1024, CHECK_S = 1, BLIND_SCAN_S = 30 };
+enum { SLICE_NS = 1000000, EVENT_BYTES = 1024, CHECK_S = 1, UNWATCHED_SCAN_S = 30 };
 
 /* nginx renames a finished file into place, and rewrites its header when it revalidates. */
 #define WATCHED (IN_MOVED_TO | IN_CLOSE_WRITE | IN_DELETE | IN_MOVED_FROM | IN_CREATE | IN_ONLYDIR)
@@ -22,7 +23,7 @@ typedef struct subdir {
 
 struct nginx_watcher {
     const char *root;
-    nginx_store *store;
+    nginx_index *index;
     int fd;
     json_t *watches; /* each subdir, by the number of its watch */
 
@@ -36,21 +37,22 @@ struct nginx_watcher {
     uint64_t scanned_s;
     uint64_t checked_s;
 
-    nginx_watcher_figures figures;
+    nginx_watcher_metrics metrics;
     log_limit read_log;
     log_limit watch_log;
     log_limit overflow_log;
 };
 
-nginx_watcher *nginx_watcher_new(const char *dir, nginx_store *store, cd_error *err)
+nginx_watcher *nginx_watcher_new(const char *dir, nginx_index *index, cd_error *err)
 {
     nginx_watcher *w = malloc(sizeof *w);
     if (!w) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
         return NULL;
     }
-    *w = (nginx_watcher){dir, store, .watches = json_object(), .scan_wanted = true};
-    if ((w->fd = inotify_init1(IN_NONBLOCK | IN_CLOEXEC)) >= 0)
+    *w = (nginx_watcher){dir, index, .watches = json_object(), .scan_wanted = true};
+    w->fd = inotify_init1(IN_NONBLOCK | IN_CLOEXEC);
+    if (w->fd >= 0)
         return w;
     cd_error_set(err, CD_IO, "cannot watch %s: %s; raise fs.inotify.max_user_instances", dir,
                  strerror(errno));
@@ -71,9 +73,9 @@ void nginx_watcher_free(nginx_watcher *w)
     free(w);
 }
 
-const nginx_watcher_figures *nginx_watcher_describe(const nginx_watcher *w)
+const nginx_watcher_metrics *nginx_watcher_get_metrics(const nginx_watcher *w)
 {
-    return &w->figures;
+    return &w->metrics;
 }
 
 typedef struct watch_id {
@@ -87,12 +89,7 @@ static watch_id id_of(int watch)
     return id;
 }
 
-static uint64_t steady_s(void)
-{
-    return uv_hrtime() / 1000000000;
-}
-
-/* Names tell what is nginx's: a level has one or two digits, and a temporary file has a suffix. */
+/* A directory of one of nginx's levels is named by one or two hexadecimal digits. */
 static bool is_level(const char *name)
 {
     const size_t len = strspn(name, "0123456789abcdef");
@@ -106,10 +103,11 @@ static void take_entry(nginx_watcher *w, const char *dir, const char *name)
     if (cd_key_from_hex(name, strlen(name), &key)) {
         nginx_path path;
         snprintf(path.text, sizeof path.text, "%s%s/%.32s", w->root, dir, name);
-        nginx_store_read(w->store, path.text, &key);
-    } else if (is_level(name) && (size_t)snprintf(below.text, sizeof below.text, "%s/%.2s", dir,
-                                                  name) < sizeof below.text) {
-        cd_buf_put(&w->pending, &below, sizeof below);
+        nginx_index_read(w->index, path.text, &key);
+    } else if (is_level(name)) {
+        const int len = snprintf(below.text, sizeof below.text, "%s/%.2s", dir, name);
+        if ((size_t)len < sizeof below.text)
+            cd_buf_put(&w->pending, &below, sizeof below);
     }
 }
 
@@ -127,16 +125,16 @@ static void open_next(nginx_watcher *w)
     if (watch >= 0) {
         json_object_set_new(w->watches, id_of(watch).text, json_string(w->listed.text));
     } else if (errno == ENOSPC || errno == ENOMEM) {
-        w->figures.watch_error = errno;
+        w->metrics.watch_error = errno;
         log_limited(&w->watch_log, LOG_LEVEL_WARNING,
                     "cannot watch all of %s, so it is scanned every %d s; raise "
                     "fs.inotify.max_user_watches",
-                    w->root, BLIND_SCAN_S);
+                    w->root, UNWATCHED_SCAN_S);
     }
-    if ((w->listing = opendir(path.text)) ||
-        (*w->listed.text && (errno == ENOENT || errno == ENOTDIR)))
+    w->listing = opendir(path.text);
+    if (w->listing || (*w->listed.text && (errno == ENOENT || errno == ENOTDIR)))
         return;
-    w->figures.read_error = errno;
+    w->metrics.read_error = errno;
     if (errno == ENOENT)
         log_say(LOG_LEVEL_INFO, "%s does not exist; waiting for it", path.text);
     else
@@ -156,10 +154,10 @@ static void begin_scan(nginx_watcher *w)
     w->scanning = true;
     w->scan_wanted = false;
     w->scanned_root = root_now(w);
-    w->figures.read_error = w->figures.watch_error = 0;
+    w->metrics.read_error = w->metrics.watch_error = 0;
     cd_buf_clear(&w->pending);
     cd_buf_put(&w->pending, &(subdir){""}, sizeof(subdir));
-    nginx_store_begin_scan(w->store);
+    nginx_index_begin_scan(w->index);
 }
 
 /* A scan runs to its end before the next begins, or a busy cache might never see one end. */
@@ -176,9 +174,9 @@ static bool scan_step(nginx_watcher *w)
     } else if (w->pending.len > 0) {
         open_next(w);
     } else if (w->scanning) {
-        w->scanning = !nginx_store_end_scan(w->store);
-        w->figures.scans += !w->scanning;
-        w->scanned_s = steady_s();
+        w->scanning = !nginx_index_end_scan(w->index);
+        w->metrics.scans += !w->scanning;
+        w->scanned_s = clock_now_ms() / 1000;
     } else if (w->scan_wanted) {
         begin_scan(w);
     } else {
@@ -187,20 +185,21 @@ static bool scan_step(nginx_watcher *w)
     return true;
 }
 
-/* For what sends no event: the directory appearing, being swapped or being opened to us. */
+/* Notices what sends no event: the directory appears, is replaced or becomes readable. */
 static void check_root(nginx_watcher *w)
 {
-    const uint64_t now_s = steady_s();
-    const int error = w->figures.read_error;
+    const uint64_t now_s = clock_now_ms() / 1000;
+    const int error = w->metrics.read_error;
     if (w->scanning || (error != ENOENT && now_s < w->checked_s + CHECK_S))
         return;
     w->checked_s = now_s;
     const struct stat root = root_now(w);
     const struct stat *was = &w->scanned_root;
-    const bool blind = w->figures.watch_error || w->pending.failed || (error && error != ENOENT);
+    const bool is_unwatched =
+        w->metrics.watch_error || w->pending.failed || (error && error != ENOENT);
     w->scan_wanted |= root.st_ino != was->st_ino || root.st_dev != was->st_dev ||
                       root.st_uid != was->st_uid || root.st_mode != was->st_mode ||
-                      (blind && now_s >= w->scanned_s + BLIND_SCAN_S);
+                      (is_unwatched && now_s >= w->scanned_s + UNWATCHED_SCAN_S);
 }
 
 /* Events. */
@@ -208,7 +207,7 @@ static void check_root(nginx_watcher *w)
 static void take_event(nginx_watcher *w, const struct inotify_event *event)
 {
     if (event->mask & IN_Q_OVERFLOW) {
-        w->figures.overflows++;
+        w->metrics.overflows++;
         w->scan_wanted = true;
         log_limited(&w->overflow_log, LOG_LEVEL_WARNING,
                     "%s changed faster than peerd could follow, so it is scanned again; if this "
@@ -234,8 +233,8 @@ static void take_event(nginx_watcher *w, const struct inotify_event *event)
     } else if (!(event->mask & IN_CREATE) &&
                cd_key_from_hex(event->name, strlen(event->name), &name)) {
         if (event->mask & (IN_DELETE | IN_MOVED_FROM))
-            nginx_store_deleted(w->store, &name);
-        /* Even then: a directory that was moved away still sends events under its old name. */
+            nginx_index_deleted(w->index, &name);
+        /* Read even after a deletion, which may be in a directory that was moved away. */
         take_entry(w, dir, event->name);
     }
 }
@@ -254,9 +253,9 @@ static bool event_step(nginx_watcher *w)
 
 static bool run_slice(nginx_watcher *w, bool (*step)(nginx_watcher *))
 {
-    const uint64_t end_ns = uv_hrtime() + SLICE_NS;
+    const uint64_t end_ns = clock_now_ns() + SLICE_NS;
     while (step(w))
-        if (uv_hrtime() >= end_ns)
+        if (clock_now_ns() >= end_ns)
             return true;
     return false;
 }
@@ -265,7 +264,8 @@ bool nginx_watcher_poll(nginx_watcher *w)
 {
     const bool more_events = run_slice(w, event_step);
     check_root(w);
-    return run_slice(w, scan_step) || more_events;
+    const bool more_scan = run_slice(w, scan_step);
+    return more_events || more_scan;
 }
 
 void nginx_watcher_catch_up(nginx_watcher *w)

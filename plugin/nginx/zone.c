@@ -74,7 +74,7 @@ static bool parse_keys_zone(slice text, nginx_zone *zone)
     return name.len <= NGINX_MAX_ZONE_LEN && parse_size(text, &zone->index_bytes);
 }
 
-/* Those that tune nginx's loader and manager are no concern of ours. */
+/* Parameters that tune nginx's loader and manager are accepted and ignored. */
 static bool parse_parameter(slice value, nginx_zone *zone)
 {
     const slice name = slice_until(&value, '=');
@@ -122,9 +122,10 @@ bool nginx_zone_parse(slice text, nginx_zone *zone, cd_error *err)
                            "has \"%.*s\", which peerd cannot read; copy the arguments of the "
                            "site's proxy_cache_path",
                            SLICE_ARG(parameter));
-    return *zone->name ||
-           CD_FAIL(err, CD_INVALID,
-                   "has no keys_zone=NAME:SIZE; give all that the site's proxy_cache_path has");
+    if (!*zone->name)
+        return CD_FAIL(err, CD_INVALID,
+                       "has no keys_zone=NAME:SIZE; give all that the site's proxy_cache_path has");
+    return true;
 }
 
 nginx_path nginx_zone_path(const nginx_zone *zone, const cd_key *name)
