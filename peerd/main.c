@@ -3,19 +3,16 @@
 #include <sys/resource.h>
 
 #include "digest/util/program.h"
-#include "peerd/config/guard.h"
-#include "peerd/http/server.h"
+#include "peerd/config/validate.h"
 #include "peerd/http/tls.h"
-#include "peerd/mesh/mesh.h"
 #include "peerd/notify.h"
-#include "peerd/socket/control.h"
-#include "peerd/state/state.h"
+#include "peerd/parts.h"
 
 static void on_signal(uv_signal_t *handle, int number)
 {
     cd_error err;
     if (number == SIGHUP) {
-        node_reload(handle->data, &err); /* which logs its own outcome */
+        reload_settings(handle->data, &err);
         return;
     }
     log_say(LOG_LEVEL_INFO, "stopping on %s", number == SIGTERM ? "SIGTERM" : "SIGINT");
@@ -24,21 +21,52 @@ static void on_signal(uv_signal_t *handle, int number)
 }
 
 /* Nothing is answered until the loop runs, and by then the state and the feeds have loaded. */
-static bool start(node *n, cd_error *err)
+static bool start(parts *p, cd_error *err)
 {
-    return node_open(n, err) && (!n->config.state_dir || (n->state = state_start(n, err))) &&
-           (n->server = server_start(n, err)) && (n->mesh = mesh_start(n, err)) &&
-           node_start_feeds(n, err) && (n->control = control_start(n, err));
+    const config *c = &p->config;
+    if (!path_make_absolute(c->socket_path, &p->socket_path))
+        return CD_FAIL(err, CD_IO,
+                       "cannot tell the working directory; give the socket's full path");
+    p->site = (site){.name = c->name, .socket_path = p->socket_path.text, .listen = c->listen};
+
+    p->mesh = mesh_start(&p->loop, c, &p->site, err);
+    if (!p->mesh)
+        return false;
+    if (!node_open(&p->node, &p->loop, c, p->mesh, err))
+        return false;
+    if (c->state_dir) {
+        p->state = state_start(&p->node, err);
+        if (!p->state)
+            return false;
+    }
+    status_init(&p->status, &p->node, &p->feeds, p->state);
+
+    /* The ports are bound before the feeds start, since the feeds need our address. */
+    p->server = server_start(&(http_services){&p->node, &p->feeds, &p->status}, err);
+    if (!p->server)
+        return false;
+    p->site.plain = server_plain_endpoint(p->server);
+    const uint64_t epoch = cd_publisher_describe(p->node.publisher).stamp.epoch;
+    mesh_set_identity(p->mesh, epoch, server_address(p->server));
+    if (!feeds_start(&p->feeds, &p->node, &p->site, err))
+        return false;
+
+    status_add_metrics(&p->status, server_metrics, p->server);
+    status_add_metrics(&p->status, reload_metrics, p);
+    p->control =
+        control_start(&(socket_services){&p->node, &p->feeds, &p->status, reload_settings, p}, err);
+    return p->control != NULL;
 }
 
-static void stop(node *n)
+/* Also after a start that failed half way. */
+static void stop(parts *p)
 {
-    control_stop(n->control);
-    node_stop_feeds(n);
-    mesh_stop(n->mesh);
-    server_stop(n->server);
-    state_stop(n->state);
-    node_close(n);
+    control_stop(p->control);
+    feeds_stop(&p->feeds);
+    server_stop(p->server);
+    state_stop(p->state);
+    node_close(&p->node);
+    mesh_stop(p->mesh);
 }
 
 static void prepare_process(void)
@@ -52,37 +80,41 @@ static void prepare_process(void)
     }
 }
 
-static int serve(node *n)
+static int serve(parts *p)
 {
     static const int signals[] = {SIGTERM, SIGINT, SIGHUP};
     uv_signal_t handles[COUNT_OF(signals)];
     cd_error err;
-    const int status = uv_loop_init(&n->loop);
+    const int status = uv_loop_init(&p->loop);
     if (status != 0) {
         cd_error_set(&err, CD_IO, "cannot start the event loop: %s", uv_strerror(status));
         return program_fail(&err);
     }
     prepare_process();
     for (size_t i = 0; i < COUNT_OF(handles); i++) {
-        handles[i].data = n;
-        uv_signal_init(&n->loop, &handles[i]);
+        handles[i].data = p;
+        uv_signal_init(&p->loop, &handles[i]);
         uv_signal_start(&handles[i], on_signal, signals[i]);
     }
 
-    const bool started = start(n, &err);
+    const bool started = start(p, &err);
     if (started) {
-        log_say(LOG_LEVEL_INFO, "%s is serving on %s and %s", n->site.name,
-                endpoint_text(&n->site.listen).text, n->site.socket_path);
+        log_say(LOG_LEVEL_INFO, "%s is serving on %s and %s", p->site.name,
+                endpoint_text(&p->site.listen).text, p->site.socket_path);
         notify_supervisor("READY=1");
-        uv_run(&n->loop, UV_RUN_DEFAULT);
+        tick_start(p);
+        uv_run(&p->loop, UV_RUN_DEFAULT);
+        tick_stop(p);
     }
-    stop(n);
+    stop(p);
 
     for (size_t i = 0; i < COUNT_OF(handles); i++)
         uv_close((uv_handle_t *)&handles[i], NULL);
-    uv_run(&n->loop, UV_RUN_DEFAULT); /* until every handle has closed */
-    uv_loop_close(&n->loop);
-    return started ? 0 : program_fail(&err);
+    uv_run(&p->loop, UV_RUN_DEFAULT); /* until every handle has closed */
+    uv_loop_close(&p->loop);
+    if (!started)
+        return program_fail(&err);
+    return 0;
 }
 
 static int check(const config *c)
@@ -97,30 +129,34 @@ static int check(const config *c)
     return program_finish();
 }
 
-static int run(node *n)
+static int run(parts *p)
 {
     cd_error err;
-    if (n->config.version)
+    if (p->config.version)
         return program_version();
-    if (n->config.help) {
+    if (p->config.help) {
         config_print_help(stdout);
         return program_finish();
     }
-    if (!guard_prepare(&n->config, &n->config.live, &err))
+    if (!config_validate(&p->config, &p->config.live, &err))
         return program_fail(&err);
-    return n->config.check ? check(&n->config) : serve(n);
+    if (p->config.check)
+        return check(&p->config);
+    return serve(p);
 }
 
 int main(int argc, char **argv)
 {
-    node n = {.argc = argc, .argv = argv};
+    parts p = {.argc = argc, .argv = argv};
     cd_error err;
     bool misused;
     int status;
-    if (config_load(&n.config, argc, argv, &misused, &err))
-        status = run(&n);
+    if (config_load(&p.config, argc, argv, &misused, &err))
+        status = run(&p);
+    else if (misused)
+        status = program_misused(&err);
     else
-        status = misused ? program_misused(&err) : program_fail(&err);
-    config_free(&n.config);
+        status = program_fail(&err);
+    config_free(&p.config);
     return status;
 }

@@ -1,6 +1,6 @@
-#include "peerd/config/guard.h"
-#include "peerd/http/server.h"
-#include "peerd/mesh/mesh.h"
+/* Reading the settings again, on SIGHUP or `digestctl reload`. */
+#include "peerd/config/validate.h"
+#include "peerd/parts.h"
 
 static bool has(const text_list *list, const char *text)
 {
@@ -27,42 +27,52 @@ static bool same_access(const live_config *a, const live_config *b)
 }
 
 /* Leaves the old settings in `fresh`, to be freed with it. */
-static void adopt(node *n, config *fresh)
+static void adopt(parts *p, config *fresh)
 {
-    const live_config old = n->config.live;
-    n->config.live = fresh->live;
+    const live_config old = p->config.live;
+    p->config.live = fresh->live;
     fresh->live = old;
-    const live_config *live = &n->config.live;
+    const live_config *live = &p->config.live;
 
-    cd_publisher_set_budget(n->publisher, live->budget_bytes, live->idle_bytes_per_s, NULL);
-    mesh_reconfigure(n->mesh);
+    cd_publisher_set_budget(p->node.publisher, live->budget_bytes, live->idle_bytes_per_s, NULL);
+    mesh_reconfigure(p->mesh);
     if (!same_access(&old, live)) {
-        /* Every stream proves itself anew. Each resumes where it was, so no copy is lost. */
-        server_end_streams(n->server);
-        mesh_reconnect(n->mesh);
+        /* Every stream authenticates again. Each resumes where it was, so no replica is lost. */
+        server_end_streams(p->server);
+        mesh_reconnect(p->mesh);
     }
 
-    const char *changed = first_difference(&fresh->fixed, &n->config.fixed);
+    const char *changed = first_difference(&fresh->fixed, &p->config.fixed);
     if (!changed)
-        changed = first_difference(&n->config.fixed, &fresh->fixed);
+        changed = first_difference(&p->config.fixed, &fresh->fixed);
     if (changed)
         log_say(LOG_LEVEL_WARNING, "%.*s has changed, but takes effect only at a restart",
                 (int)strcspn(changed, "="), changed);
     log_say(LOG_LEVEL_INFO, "reloaded the settings");
 }
 
-bool node_reload(node *n, cd_error *err)
+bool reload_settings(void *context, cd_error *err)
 {
+    parts *p = context;
     config fresh;
-    const bool ok = config_load(&fresh, n->argc, n->argv, &(bool){false}, err) &&
-                    guard_prepare(&n->config, &fresh.live, err);
+    bool ok = config_load(&fresh, p->argc, p->argv, &(bool){false}, err);
+    if (ok)
+        ok = config_validate(&p->config, &fresh.live, err);
     if (ok) {
-        adopt(n, &fresh);
+        adopt(p, &fresh);
     } else {
-        n->counters.reloads_refused++;
+        p->reloads_refused++;
         cd_error_prefix(err, "not reloaded, so the old settings stay");
         log_say(LOG_LEVEL_ERROR, "%s", err->text);
     }
     config_free(&fresh);
     return ok;
+}
+
+void reload_metrics(const void *context, cd_buf *out)
+{
+    const parts *p = context;
+    const metric table[] = {
+        COUNTER(reloads_refused, p->reloads_refused, "Reloads that found the settings bad")};
+    cd_buf_put(out, table, sizeof table);
 }

@@ -99,7 +99,7 @@ static const option node_options[] = {
      .help =
          "The socket's owner. That user and group may change things, as root and peerd's own may"},
     {"socket-mode", "MODE", &mode_type, AT(socket_mode), "0666",
-     "The socket's mode. Whoever else can open it may only ask questions"},
+     "The socket's mode. Whoever else can open it may only send queries"},
     {"state-dir", "DIR", &option_text, AT(state_dir),
      .help = "Where to keep the keys, the purges and the controller's state across restarts"},
     {0},
@@ -117,11 +117,11 @@ static const option sibling_options[] = {
     {"resolve-interval", "SECONDS", &option_number, AT(live.resolve_s), "5",
      "How often to look those names up", .min = 0.1, .max = 86400},
     {"silence", "SECONDS", &option_number, AT(live.silence_s), "10",
-     "Stop naming a sibling that has been silent this long", .min = 3, .max = 86400},
+     "Stop selecting a sibling that has been silent this long", .min = 3, .max = 86400},
     {"poll-interval", "SECONDS", &option_number, AT(live.poll_s), "60",
      "How often to ask a sibling with no peerd for a newer digest", .min = 0.1, .max = 86400},
     {"purge-hold", "SECONDS", &option_count, AT(live.purge_hold_s), "604800",
-     "How long after a purge no sibling is named for that object", .min = 1, .max = 1e9},
+     "How long after a purge no sibling is selected for that object", .min = 1, .max = 1e9},
     {"max-purges", "N", &option_count, AT(live.max_purges), "1M",
      "Purges to remember; past this the oldest are forgotten", .min = 1000, .max = 1e9},
     {0},
@@ -182,12 +182,13 @@ static const option limit_options[] = {
     {0},
 };
 
-enum { OWN_GROUPS = 8 };
+enum { MAX_OWN_GROUPS = 16 };
 
 typedef struct group_list {
-    option_group at[OWN_GROUPS + MAX_PLUGINS + 1];
+    option_group at[MAX_OWN_GROUPS + MAX_PLUGINS + 1];
 } group_list;
 
+/* A group whose values are recorded in `fixed` takes effect only at a restart. */
 static group_list groups_of(config *c)
 {
     group_list groups = {{{"Options", command_options, c},
@@ -198,18 +199,22 @@ static group_list groups_of(config *c)
                           {"TLS", tls_options, c, &c->fixed},
                           {"The digest", digest_options, c, &c->fixed},
                           {"Limits", limit_options, c, &c->fixed}}};
+    option_group *next = groups.at;
+    while (next->table)
+        next++;
     for (size_t i = 0; plugin_at(i) && c->plugin_settings[i]; i++)
-        groups.at[OWN_GROUPS + i] = (option_group){plugin_at(i)->title, plugin_at(i)->options,
-                                                   c->plugin_settings[i], &c->fixed};
+        next[i] = (option_group){plugin_at(i)->title, plugin_at(i)->options, c->plugin_settings[i], &c->fixed};
     return groups;
 }
 
 static bool start_from_defaults(config *c, cd_error *err)
 {
     *c = (config){.socket_owner = {(uid_t)-1, (gid_t)-1}};
-    for (size_t i = 0; plugin_at(i); i++)
-        if (!(c->plugin_settings[i] = calloc(1, plugin_at(i)->settings_bytes)))
+    for (size_t i = 0; plugin_at(i); i++) {
+        c->plugin_settings[i] = calloc(1, plugin_at(i)->settings_bytes);
+        if (!c->plugin_settings[i])
             return CD_FAIL_MEMORY(err);
+    }
     char host[HOST_NAME_MAX + 1] = "";
     gethostname(host, HOST_NAME_MAX);
     if (!name_parse((slice){host, strcspn(host, ".")}, c->name, NULL))
@@ -222,23 +227,33 @@ static bool apply_flags(config *c, int argc, char **argv, cd_error *err)
     int first;
     if (!options_parse(groups_of(c).at, argc, argv, &first, err))
         return false;
-    return first == argc || CD_FAIL(err, CD_INVALID, "\"%s\" is not an option", argv[first]);
+    if (first < argc)
+        return CD_FAIL(err, CD_INVALID, "\"%s\" is not an option", argv[first]);
+    return true;
+}
+
+/* `file` may be NULL. */
+static bool load(config *c, const char *file, int argc, char **argv, cd_error *err)
+{
+    if (!start_from_defaults(c, err))
+        return false;
+    if (file && !config_file_read(file, groups_of(c).at, err))
+        return false;
+    return apply_flags(c, argc, argv, err);
 }
 
 bool config_load(config *c, int argc, char **argv, bool *misused, cd_error *err)
 {
     *misused = true;
-    if (!start_from_defaults(c, err) || !apply_flags(c, argc, argv, err))
+    if (!load(c, NULL, argc, argv, err))
         return false;
     if (!c->file || c->help || c->version)
         return true;
 
-    /* Only now is the file known, and the flags must come after it. */
+    /* The flags gave the file's path. Load again, since they must override the file. */
     config flags = *c;
     *misused = false;
-    const bool ok = start_from_defaults(c, err) &&
-                    config_file_read(flags.file, groups_of(c).at, err) &&
-                    apply_flags(c, argc, argv, err);
+    const bool ok = load(c, flags.file, argc, argv, err);
     config_free(&flags);
     return ok;
 }

@@ -21,7 +21,7 @@ typedef struct live_config {
     uint64_t max_purges;
 
     char *secret_file;
-    secrets secrets; /* from guard_prepare() */
+    secrets secrets; /* from config_validate() */
     network_list allow;
     bool insecure;
 } live_config;

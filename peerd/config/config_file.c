@@ -12,7 +12,7 @@ typedef struct reading {
     bool refused;
 } reading;
 
-/* Also of no-break spaces, which come with text pasted from a web page. */
+/* Trims blanks and also no-break spaces, which come with text pasted from a web page. */
 static slice trim(slice text)
 {
     static const char no_break[] = "\xc2\xa0";
@@ -63,8 +63,10 @@ static int on_pair(void *context, const char *section, const char *key, const ch
     snprintf(name_text, sizeof name_text, "%.*s", SLICE_ARG(name));
     cd_buf text = {0};
     cd_buf_printf(&text, "%.*s", (int)value.len, value.at);
-    r->refused = text.failed ? !CD_FAIL_MEMORY(r->err)
-                             : !options_set(r->groups, name_text, (const char *)text.data, r->err);
+    if (text.failed)
+        r->refused = !CD_FAIL_MEMORY(r->err);
+    else
+        r->refused = !options_set(r->groups, name_text, (const char *)text.data, r->err);
     cd_buf_free(&text);
     return !r->refused;
 }
@@ -86,9 +88,12 @@ bool config_file_read(const char *path, const option_group *groups, cd_error *er
     if (!file)
         return false;
     reading r = {.groups = groups, .err = err};
-    bool ok = true;
-    while (ok && lines_next(file, &r.line, err))
-        ok = read_line(&r) || lines_blame(file, err);
+    while (lines_next(file, &r.line, err)) {
+        if (!read_line(&r)) {
+            lines_blame(file, err);
+            break;
+        }
+    }
     lines_close(file);
     return err->code == CD_OK;
 }

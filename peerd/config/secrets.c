@@ -25,8 +25,9 @@ static bool read_secrets(lines *file, secrets *out, cd_error *err)
             log_say(LOG_LEVEL_WARNING, "%s has a secret short enough to guess; " MAKE_ONE,
                     lines_name(file));
     }
-    return err->code == CD_OK &&
-           (out->count > 0 || CD_FAIL(err, CD_INVALID, "%s is empty; " MAKE_ONE, lines_name(file)));
+    if (err->code == CD_OK && out->count == 0)
+        return CD_FAIL(err, CD_INVALID, "%s is empty; " MAKE_ONE, lines_name(file));
+    return err->code == CD_OK;
 }
 
 bool secrets_load(const char *path, secrets *out, cd_error *err)

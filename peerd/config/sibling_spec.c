@@ -45,8 +45,9 @@ static bool parse_cost(slice value, sibling_spec *spec, cd_error *err)
     static const option range = {.min = 1e-6, .max = 1e6};
     char text[128];
     snprintf(text, sizeof text, "%.*s", SLICE_ARG(value));
-    return option_number.parse(&range, text, &spec->cost, NULL) ||
-           CD_FAIL(err, CD_INVALID, "has cost \"%s\"; give a number above 0", text);
+    if (option_number.parse(&range, text, &spec->cost, NULL))
+        return true;
+    return CD_FAIL(err, CD_INVALID, "has cost \"%s\"; give a number above 0", text);
 }
 
 /* The URL is the proxy's own, so that is also where objects come from unless proxy= says otherwise.
@@ -56,8 +57,9 @@ static bool parse_foreign(slice name, sibling_spec *spec, cd_error *err)
     for (size_t i = 0; plugin_at(i); i++)
         if (plugin_at(i)->foreign && slice_is(name, plugin_at(i)->foreign->name))
             spec->foreign = plugin_at(i)->foreign;
-    return spec->foreign ||
-           CD_FAIL(err, CD_INVALID, "has digest \"%.*s\", which is no format that peerd reads",
+    if (spec->foreign)
+        return true;
+    return CD_FAIL(err, CD_INVALID, "has digest \"%.*s\", which is no format that peerd reads",
                    SLICE_ARG(name));
 }
 
@@ -119,8 +121,11 @@ static bool parse_sibling(const option *opt, const char *text, void *field, cd_e
     const slice name = slice_trim(slice_until(&rest, '='));
     if (rest.len == 0 || slice_has(name, "://"))
         return CD_FAIL(err, CD_INVALID, "is not of the form NAME=http://ADDR:PORT");
-    return parse_spec(rest, &spec, err) && name_parse(name, spec.name, err) &&
-           sibling_list_add(field, &spec, err);
+    if (!parse_spec(rest, &spec, err))
+        return false;
+    if (!name_parse(name, spec.name, err))
+        return false;
+    return sibling_list_add(field, &spec, err);
 }
 
 static bool parse_sibling_name(const option *opt, const char *text, void *field, cd_error *err)

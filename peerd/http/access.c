@@ -12,50 +12,55 @@ enum { OPEN_CHALLENGES = 1 << 20, CHALLENGE_MS = 30000, NUMBER_LEN = 16, MIN_NON
  * A challenge is its serial number and time, signed with a key that only this process has. One bit
  * for each lets it be answered once, so a recorded request is of no use, here or after a restart.
  */
-struct gate {
+struct access_control {
+    const uv_loop_t *loop;
+    uint64_t started_ms; /* times count from here, so as not to reveal the host's uptime */
     secret key;
     uint64_t issued;
     uint8_t open[OPEN_CHALLENGES / 8];
     log_limit refusals;
 };
 
-gate *gate_new(cd_error *err)
+access_control *access_new(const uv_loop_t *loop, cd_error *err)
 {
-    gate *g = calloc(1, sizeof *g);
-    if (g && RAND_bytes(g->key.bytes, sizeof g->key.bytes) == 1)
-        return g;
+    access_control *a = calloc(1, sizeof *a);
+    if (a && RAND_bytes(a->key.bytes, sizeof a->key.bytes) == 1) {
+        a->loop = loop;
+        a->started_ms = uv_now(loop);
+        return a;
+    }
     cd_error_set(err, CD_NO_MEMORY, "cannot get memory or random bytes");
-    free(g);
+    free(a);
     return NULL;
 }
 
-static void issue_challenge(gate *g, http_request *request)
+static void issue_challenge(access_control *a, http_request *request)
 {
-    const uint64_t serial = g->issued++;
+    const uint64_t serial = a->issued++;
     char signed_part[2 * NUMBER_LEN + 1];
     snprintf(signed_part, sizeof signed_part, "%016" PRIx64 "%016" PRIx64, serial,
-             uv_now(&request->node->loop) - request->node->started_ms);
-    g->open[serial % OPEN_CHALLENGES / 8] |= (uint8_t)(1U << serial % 8);
+             uv_now(a->loop) - a->started_ms);
+    a->open[serial % OPEN_CHALLENGES / 8] |= (uint8_t)(1U << serial % 8);
     request->auth_header = MHD_HTTP_HEADER_WWW_AUTHENTICATE;
     snprintf(request->auth_value, sizeof request->auth_value, AUTH_SCHEME " challenge=%s%s",
-             signed_part, token_mac(&g->key, slice_of(signed_part)).text);
+             signed_part, token_mac(&a->key, slice_of(signed_part)).text);
 }
 
-static bool redeem_challenge(gate *g, const node *n, slice challenge)
+static bool redeem_challenge(access_control *a, slice challenge)
 {
     uint64_t serial;
     uint64_t issued_ms;
     if (challenge.len < 2 * NUMBER_LEN)
         return false;
-    const token signature = token_mac(&g->key, (slice){challenge.at, 2 * NUMBER_LEN});
+    const token signature = token_mac(&a->key, (slice){challenge.at, 2 * NUMBER_LEN});
     if (!token_matches(&signature, slice_from(challenge, 2 * NUMBER_LEN)) ||
         !slice_to_uint((slice){challenge.at, NUMBER_LEN}, 16, &serial) ||
         !slice_to_uint((slice){challenge.at + NUMBER_LEN, NUMBER_LEN}, 16, &issued_ms))
         return false;
-    uint8_t *byte = &g->open[serial % OPEN_CHALLENGES / 8];
+    uint8_t *byte = &a->open[serial % OPEN_CHALLENGES / 8];
     const uint8_t bit = (uint8_t)(1U << serial % 8);
-    const bool open = *byte & bit && g->issued - serial <= OPEN_CHALLENGES &&
-                      uv_now(&n->loop) - n->started_ms - issued_ms <= CHALLENGE_MS;
+    const bool open = *byte & bit && a->issued - serial <= OPEN_CHALLENGES &&
+                      uv_now(a->loop) - a->started_ms - issued_ms <= CHALLENGE_MS;
     if (open)
         *byte &= (uint8_t)~bit;
     return open;
@@ -74,37 +79,37 @@ static const secret *proven_secret(const secrets *known, const exchange *e, slic
 }
 
 /* Why a request is refused. `reason` is NULL if it is not. */
-typedef struct verdict {
+typedef struct refusal {
     unsigned status;
     const char *reason;
-    bool routine; /* the first step of every sibling, and not worth a word in the log */
-} verdict;
+    bool routine; /* every sibling's first request gets this, so it is not logged or counted */
+} refusal;
 
-static verdict check_secret(gate *g, http_request *request, const char *path)
+static refusal check_secret(access_control *a, http_request *request, const char *path)
 {
     const char *header = http_header(request, MHD_HTTP_HEADER_AUTHORIZATION);
     const exchange e = {auth_parameter(header, "challenge"), auth_parameter(header, "nonce"),
                         slice_of(path)};
     const secret *key = header && e.nonce.len >= MIN_NONCE_LEN
-                            ? proven_secret(&request->node->config.live.secrets, &e,
+                            ? proven_secret(&request->services.node->config->live.secrets, &e,
                                             auth_parameter(header, "proof"))
                             : NULL;
-    if (key && redeem_challenge(g, request->node, e.challenge)) {
+    if (key && redeem_challenge(a, e.challenge)) {
         request->auth_header = MHD_HTTP_HEADER_AUTHENTICATION_INFO;
         snprintf(request->auth_value, sizeof request->auth_value, "proof=%s",
                  proof_of_publisher(key, &e).text);
-        return (verdict){0};
+        return (refusal){0};
     }
-    issue_challenge(g, request);
+    issue_challenge(a, request);
     if (!header)
-        return (verdict){MHD_HTTP_UNAUTHORIZED, "the shared secret is needed; set secret-file",
+        return (refusal){MHD_HTTP_UNAUTHORIZED, "the shared secret is needed; set secret-file",
                          true};
-    return (verdict){MHD_HTTP_UNAUTHORIZED,
+    return (refusal){MHD_HTTP_UNAUTHORIZED,
                      key ? "the challenge is used or too old"
                          : "the secrets differ; give both nodes the same secret-file"};
 }
 
-/* A forward proxy on this host would otherwise lend its address to each of its clients. */
+/* A request that a proxy on this host forwarded has a local address, but comes from a client. */
 static bool is_from_this_host(const http_request *request, const ip_address *client)
 {
     if (http_header(request, MHD_HTTP_HEADER_VIA) || http_header(request, "X-Forwarded-For"))
@@ -120,44 +125,46 @@ static bool is_from_this_host(const http_request *request, const ip_address *cli
     return ip_equal(client, &ip);
 }
 
-static verdict judge(gate *g, http_request *request, const char *path, audience who,
+static refusal authorize(access_control *a, http_request *request, const char *path, audience who,
                      const ip_address *client)
 {
-    const config *c = &request->node->config;
+    const config *c = request->services.node->config;
     const bool needs_certificate = c->tls_cert && c->tls_ca;
     const bool trusts_host = who == AUDIENCE_MONITORS || who == AUDIENCE_OWN_PROXY;
     if (who == AUDIENCE_ANYONE || (trusts_host && is_from_this_host(request, client)))
-        return (verdict){0};
+        return (refusal){0};
     if (c->live.allow.count > 0 && !networks_contain(&c->live.allow, client))
-        return (verdict){MHD_HTTP_FORBIDDEN, "the address is not in the allow-list"};
+        return (refusal){MHD_HTTP_FORBIDDEN, "the address is not in the allow-list"};
     if (who == AUDIENCE_MONITORS)
-        return (verdict){0};
+        return (refusal){0};
     if (who == AUDIENCE_STOCK_PEERS) {
         if (c->live.allow.count == 0 && (needs_certificate || c->live.secrets.count > 0))
-            return (verdict){MHD_HTTP_FORBIDDEN, "a proxy without peerd must be in the allow-list"};
-        return (verdict){0};
+            return (refusal){MHD_HTTP_FORBIDDEN, "a proxy without peerd must be in the allow-list"};
+        return (refusal){0};
     }
     if (c->tls_cert && !tls_is_used(request->connection))
-        return (verdict){MHD_HTTP_FORBIDDEN, "this route needs https"};
+        return (refusal){MHD_HTTP_FORBIDDEN, "this route needs https"};
     if (needs_certificate && !tls_client_is_verified(request->connection))
-        return (verdict){MHD_HTTP_FORBIDDEN, "a certificate from an authority in tls-ca is needed"};
-    return c->live.secrets.count > 0 ? check_secret(g, request, path) : (verdict){0};
+        return (refusal){MHD_HTTP_FORBIDDEN, "a certificate from an authority in tls-ca is needed"};
+    if (c->live.secrets.count == 0)
+        return (refusal){0};
+    return check_secret(a, request, path);
 }
 
-bool gate_admit(gate *g, http_request *request, const char *path, audience who,
+bool access_admit(access_control *a, http_request *request, const char *path, audience who,
                 enum MHD_Result *result)
 {
     const ip_address client =
         ip_of(MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CLIENT_ADDRESS)
                   ->client_addr);
-    const verdict v = judge(g, request, path, who, &client);
-    if (!v.reason)
+    const refusal r = authorize(a, request, path, who, &client);
+    if (!r.reason)
         return true;
-    if (!v.routine) {
-        request->node->counters.access_refused++;
-        log_limited(&g->refusals, LOG_LEVEL_WARNING, "refused %s to %s: %s", path,
-                    ip_text(&client).text, v.reason);
+    if (!r.routine) {
+        request->counters->access_refused++;
+        log_limited(&a->refusals, LOG_LEVEL_WARNING, "refused %s to %s: %s", path,
+                    ip_text(&client).text, r.reason);
     }
-    *result = http_send_text(request, v.status, "%s", v.reason);
+    *result = http_send_text(request, r.status, "%s", r.reason);
     return false;
 }

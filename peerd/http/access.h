@@ -12,16 +12,16 @@ typedef enum audience {
     AUDIENCE_OWN_PROXY,   /* this host, or as siblings */
 } audience;
 
-typedef struct gate gate;
+typedef struct access_control access_control;
 
 /* Release it with free(). */
-gate *gate_new(cd_error *err);
+access_control *access_new(const uv_loop_t *loop, cd_error *err);
 
 /*
  * If the request is refused, this has answered it, and `*result` is for libmicrohttpd. If it
  * proved the secret, our own proof is left in it for the response.
  */
-bool gate_admit(gate *g, http_request *request, const char *path, audience who,
+bool access_admit(access_control *a, http_request *request, const char *path, audience who,
                 enum MHD_Result *result);
 
 #endif

@@ -4,12 +4,29 @@
 
 #include <microhttpd.h>
 
-#include "peerd/node/node.h"
+#include "peerd/status/status.h"
 
 typedef struct readers readers;
 
-typedef struct http_request {
+/* The parts that routes act on. */
+typedef struct http_services {
     node *node;
+    const feeds *feeds;
+    const status_sources *status;
+} http_services;
+
+typedef struct http_counters {
+    uint64_t readers;
+    uint64_t readers_lost;
+    uint64_t joins;
+    uint64_t join_bytes;
+    uint64_t joins_refused;
+    uint64_t access_refused;
+} http_counters;
+
+typedef struct http_request {
+    http_services services;
+    http_counters *counters;
     readers *readers;
     struct MHD_Connection *connection;
     const char *auth_header; /* if set, the response gets it */

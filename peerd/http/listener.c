@@ -76,7 +76,7 @@ static struct MHD_Daemon *start_daemon(const config *c, int fd, const tls_files 
                             MHD_OPTION_END);
 }
 
-listener *listener_start(node *n, const endpoint *where, const tls_files *tls,
+listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where, const tls_files *tls,
                          MHD_AccessHandlerCallback handle, void *context, cd_error *err)
 {
     ip_address address;
@@ -84,15 +84,17 @@ listener *listener_start(node *n, const endpoint *where, const tls_files *tls,
     if (fd < 0)
         return NULL;
     listener *l = calloc(1, sizeof *l);
-    if (!l || !(l->daemon = start_daemon(&n->config, fd, tls, handle, context))) {
+    if (l)
+        l->daemon = start_daemon(c, fd, tls, handle, context);
+    if (!l || !l->daemon) {
         cd_error_set(err, CD_IO, "cannot start the HTTP server on %s", endpoint_text(where).text);
         free(l);
         return NULL;
     }
     l->address = address;
     l->events.data = l->timeout.data = l;
-    uv_timer_init(&n->loop, &l->timeout);
-    uv_poll_init(&n->loop, &l->events,
+    uv_timer_init(loop, &l->timeout);
+    uv_poll_init(loop, &l->events,
                  MHD_get_daemon_info(l->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd);
     uv_poll_start(&l->events, UV_READABLE, on_events);
     return l;

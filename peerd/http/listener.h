@@ -5,12 +5,11 @@
 #include <microhttpd.h>
 
 #include "peerd/http/tls.h"
-#include "peerd/node/node.h"
 
 typedef struct listener listener;
 
 /* `tls` may be NULL, and must otherwise outlive the listener. */
-listener *listener_start(node *n, const endpoint *where, const tls_files *tls,
+listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where, const tls_files *tls,
                          MHD_AccessHandlerCallback handle, void *context, cd_error *err);
 /* No connection may be suspended. Both accept NULL. */
 void listener_stop(listener *l);
@@ -19,7 +18,7 @@ void listener_run(listener *l);
 
 ip_address listener_address(const listener *l);
 
-/* Whether this connection is one of the few past max-connections, let in to be told so. */
+/* Whether this connection is past max-connections. A few such are accepted, to get a 503. */
 bool connection_is_surplus(struct MHD_Connection *connection, const config *c);
 
 #endif

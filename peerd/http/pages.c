@@ -2,10 +2,7 @@
 
 #include <stdlib.h>
 
-#include "peerd/mesh/mesh.h"
 #include "peerd/node/events.h"
-#include "peerd/status/history.h"
-#include "peerd/status/status.h"
 
 /* Takes the value. */
 static enum MHD_Result send_json(const http_request *request, json_t *value)
@@ -25,7 +22,7 @@ enum MHD_Result serve_health(const http_request *request)
 /* A sibling that is down does not make this node unready, or one failure would spread. */
 enum MHD_Result serve_readiness(const http_request *request)
 {
-    if (!mesh_is_settled(request->node->mesh))
+    if (!mesh_has_tried_all(request->services.node->mesh))
         return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE, "still trying the siblings");
     return http_send_text(request, MHD_HTTP_OK, "ready");
 }
@@ -33,18 +30,18 @@ enum MHD_Result serve_readiness(const http_request *request)
 enum MHD_Result serve_metrics(const http_request *request)
 {
     cd_buf body = {0};
-    status_write_metrics(request->node, &body);
+    status_write_metrics(request->services.status, &body);
     return http_send_buf(request, MHD_HTTP_OK, "text/plain; version=0.0.4; charset=utf-8", &body);
 }
 
 enum MHD_Result serve_status(const http_request *request)
 {
-    return send_json(request, status_json(request->node));
+    return send_json(request, status_json(request->services.status));
 }
 
 enum MHD_Result serve_history(const http_request *request)
 {
-    return send_json(request, history_json(request->node->history));
+    return send_json(request, history_json(&request->services.status->history));
 }
 
 /* The page is fixed text. Its script fetches the two routes above, and shows their text as text. */
@@ -64,7 +61,7 @@ enum MHD_Result serve_page(const http_request *request)
 
 enum MHD_Result serve_lookup(const http_request *request)
 {
-    node *n = request->node;
+    node *n = request->services.node;
     const char *url = http_argument(request, "url");
     if (!url || !*url)
         return http_send_text(request, MHD_HTTP_BAD_REQUEST, "give url=URL, percent-encoded");

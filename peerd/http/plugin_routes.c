@@ -5,18 +5,18 @@
 
 enum { BLOCK_BYTES = 1 << 16 };
 
-typedef struct paced_reply {
+typedef struct paused_reply {
     route_reply reply; /* `pause_ms` becomes 0 once the pause has begun */
     struct MHD_Connection *connection;
     const uv_loop_t *loop;
     paused_replies *list;
     uint64_t resume_ms; /* 0 unless it is in the list */
-    LIST_ENTRY(paced_reply) link;
-} paced_reply;
+    LIST_ENTRY(paused_reply) link;
+} paused_reply;
 
 static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
 {
-    paced_reply *p = context;
+    paused_reply *p = context;
     const route_reply *reply = &p->reply;
     if (reply->pause_ms > 0 && position == reply->pause_after) {
         p->resume_ms = uv_now(p->loop) + reply->pause_ms;
@@ -34,7 +34,7 @@ static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
 
 static void on_done(void *context)
 {
-    paced_reply *p = context;
+    paused_reply *p = context;
     if (p->resume_ms)
         LIST_REMOVE(p, link);
     cd_buf_free(&p->reply.body);
@@ -44,7 +44,7 @@ static void on_done(void *context)
 bool plugin_routes_resume(paused_replies *paused, uint64_t now_ms)
 {
     bool any = false;
-    for (paced_reply *p = LIST_FIRST(paused); p; p = LIST_NEXT(p, link)) {
+    for (paused_reply *p = LIST_FIRST(paused); p; p = LIST_NEXT(p, link)) {
         if (p->resume_ms <= now_ms) {
             LIST_REMOVE(p, link); /* which leaves its own links alone */
             p->resume_ms = 0;
@@ -68,10 +68,10 @@ static struct MHD_Response *response_of(const http_request *request, route_reply
             reply->body = (cd_buf){0};
         return response;
     }
-    paced_reply *p = malloc(sizeof *p);
+    paused_reply *p = malloc(sizeof *p);
     if (!p)
         return NULL;
-    *p = (paced_reply){*reply, request->connection, &request->node->loop, paused};
+    *p = (paused_reply){*reply, request->connection, request->services.node->loop, paused};
     reply->body = (cd_buf){0};
     struct MHD_Response *response =
         MHD_create_response_from_callback(p->reply.body.len, BLOCK_BYTES, on_read, p, on_done);
@@ -92,10 +92,10 @@ static void add_headers(struct MHD_Response *response, cd_buf *headers)
 }
 
 /* What stands behind a route_request. */
-typedef struct asking {
+typedef struct route_context {
     struct MHD_Connection *connection;
     text_list joined; /* the values of repeated headers */
-} asking;
+} route_context;
 
 typedef struct header_search {
     const char *name;
@@ -119,7 +119,7 @@ static enum MHD_Result collect(void *context, enum MHD_ValueKind kind, const cha
 
 static const char *header_of(const route_request *self, const char *name)
 {
-    asking *a = self->connection;
+    route_context *a = self->connection;
     header_search search = {name};
     MHD_get_connection_values(a->connection, MHD_HEADER_KIND, collect, &search);
     const bool joined = search.all.len > 0 &&
@@ -130,7 +130,7 @@ static const char *header_of(const route_request *self, const char *name)
 
 static const char *argument_of(const route_request *self, const char *name)
 {
-    const asking *a = self->connection;
+    const route_context *a = self->connection;
     return MHD_lookup_connection_value(a->connection, MHD_GET_ARGUMENT_KIND, name);
 }
 
@@ -138,7 +138,7 @@ enum MHD_Result plugin_route_serve(const http_request *request, const plugin_rou
                                    void *plugin_state, paused_replies *paused)
 {
     route_reply reply = {.status = MHD_HTTP_OK};
-    asking a = {request->connection};
+    route_context a = {request->connection};
     route->serve(plugin_state, &(route_request){header_of, argument_of, &a}, &reply);
     text_list_free(&a.joined);
     struct MHD_Response *response = response_of(request, &reply, paused);

@@ -7,7 +7,7 @@
 #include "peerd/http/http.h"
 
 /* Replies that are in their pause. All zeros is an empty list. */
-typedef LIST_HEAD(paused_replies, paced_reply) paused_replies;
+typedef LIST_HEAD(paused_replies, paused_reply) paused_replies;
 
 enum MHD_Result plugin_route_serve(const http_request *request, const plugin_route *route,
                                    void *plugin_state, paused_replies *paused);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <sys/queue.h>
 
+#include "digest/core/assert.h"
 #include "peerd/mesh/tag.h"
 
 #define MEDIA_TYPE "application/x-cabdigest"
@@ -24,6 +25,7 @@ typedef struct reader {
 
 struct readers {
     node *node;
+    http_counters *counters;
     LIST_HEAD(, reader) asleep;
     uint64_t generation; /* responses of an earlier one are ended */
     double joins_used;   /* a leaky bucket, against full-digests */
@@ -32,17 +34,12 @@ struct readers {
     log_limit lost_log;
 };
 
-readers *readers_new(node *n)
+readers *readers_new(node *n, http_counters *counters)
 {
     readers *all = calloc(1, sizeof *all);
     if (all)
-        all->node = n;
+        *all = (readers){n, counters};
     return all;
-}
-
-void readers_free(readers *all)
-{
-    free(all);
 }
 
 bool readers_wake(readers *all)
@@ -76,7 +73,7 @@ static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
         return (ssize_t)count;
     }
     if (cd_journal_lost(n->journal, &r->cursor)) {
-        n->counters.readers_lost++;
+        r->all->counters->readers_lost++;
         log_limited(&r->all->lost_log, LOG_LEVEL_WARNING,
                     "dropped a reader that fell too far behind; it can rejoin with a full digest");
         return MHD_CONTENT_READER_END_WITH_ERROR;
@@ -93,9 +90,10 @@ static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
 static void on_done(void *context)
 {
     reader *r = context;
+    CD_ASSERT(r->len != MHD_SIZE_UNKNOWN || r->all->counters->readers > 0);
     if (r->asleep)
         LIST_REMOVE(r, link);
-    r->all->node->counters.readers -= r->len == MHD_SIZE_UNKNOWN;
+    r->all->counters->readers -= r->len == MHD_SIZE_UNKNOWN;
     cd_buf_free(&r->opening);
     free(r);
 }
@@ -107,9 +105,9 @@ static struct MHD_Response *respond_from(const http_request *request, cd_cursor 
     if (!r)
         return NULL;
     *r = (reader){request->readers, request->connection, cursor, len, request->readers->generation};
-    request->node->counters.readers += len == MHD_SIZE_UNKNOWN;
+    request->counters->readers += len == MHD_SIZE_UNKNOWN;
     if (open_with_heartbeat)
-        cd_publisher_heartbeat(request->node->publisher, &r->opening);
+        cd_publisher_heartbeat(request->services.node->publisher, &r->opening);
     struct MHD_Response *response =
         MHD_create_response_from_callback(len, BLOCK_BYTES, on_read, r, on_done);
     if (!response)
@@ -120,7 +118,7 @@ static struct MHD_Response *respond_from(const http_request *request, cd_cursor 
 static enum MHD_Result send_tagged(const http_request *request, unsigned status,
                                    struct MHD_Response *response)
 {
-    const cd_stamp stamp = cd_publisher_describe(request->node->publisher).stamp;
+    const cd_stamp stamp = cd_publisher_describe(request->services.node->publisher).stamp;
     char etag[sizeof(tag) + 2];
     snprintf(etag, sizeof etag, "\"%s\"", tag_of(&stamp).text);
     if (response)
@@ -130,13 +128,20 @@ static enum MHD_Result send_tagged(const http_request *request, unsigned status,
     return http_send(request, status, MEDIA_TYPE, response);
 }
 
+/* While no stream has a reader there is no link to charge, so the budget does not apply. */
+static void refresh_if_unread(const http_request *request)
+{
+    if (request->counters->readers == 0)
+        node_refresh(request->services.node);
+}
+
 static bool may_join(readers *all)
 {
     node *n = all->node;
-    const double limit = (double)n->config.live.full_digests_per_minute;
-    const double elapsed_ms = (double)(uv_now(&n->loop) - all->joins_counted_ms);
+    const double limit = (double)n->config->live.full_digests_per_minute;
+    const double elapsed_ms = (double)(uv_now(n->loop) - all->joins_counted_ms);
     all->joins_used = fmax(all->joins_used - limit * elapsed_ms / MINUTE_MS, 0);
-    all->joins_counted_ms = uv_now(&n->loop);
+    all->joins_counted_ms = uv_now(n->loop);
     if (all->joins_used + 1 > limit)
         return false;
     all->joins_used++;
@@ -167,22 +172,22 @@ static enum MHD_Result send_stream(const http_request *request, cd_cursor cursor
 
 static enum MHD_Result send_full(const http_request *request, bool then_stream)
 {
-    node *n = request->node;
+    node *n = request->services.node;
     if (!may_join(request->readers)) {
-        n->counters.joins_refused++;
+        request->counters->joins_refused++;
         log_limited(&request->readers->refusal_log, LOG_LEVEL_WARNING,
                     "refused a full digest: readers ask for more than full-digests allows");
         return http_send_text(request, MHD_HTTP_TOO_MANY_REQUESTS,
                               "past the limit of %u full digests a minute; try again shortly",
-                              (unsigned)n->config.live.full_digests_per_minute);
+                              (unsigned)n->config->live.full_digests_per_minute);
     }
     cd_cursor cursor;
     size_t len;
-    node_refresh_if_unread(n);
+    refresh_if_unread(request);
     if (!find_full(n, !then_stream, &cursor, &len))
         return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE, "out of memory");
-    n->counters.joins++;
-    n->counters.join_bytes += then_stream ? cd_journal_backlog(n->journal, &cursor) : len;
+    request->counters->joins++;
+    request->counters->join_bytes += then_stream ? cd_journal_backlog(n->journal, &cursor) : len;
     if (then_stream)
         return send_stream(request, cursor, false);
     return send_tagged(request, MHD_HTTP_OK, respond_from(request, cursor, len, false));
@@ -202,10 +207,10 @@ static bool resume(const node *n, const char *since, cd_cursor *cursor, bool *up
 static enum MHD_Result serve_poll(const http_request *request, const char *since,
                                   bool takes_patches, unsigned patch_status)
 {
-    node *n = request->node;
+    node *n = request->services.node;
     cd_cursor cursor;
     bool up_to_date;
-    node_refresh_if_unread(n);
+    refresh_if_unread(request);
     if (!resume(n, since, &cursor, &up_to_date) || !(up_to_date || takes_patches))
         return send_full(request, false);
     if (up_to_date)
@@ -235,7 +240,7 @@ enum MHD_Result readers_serve_stream(const http_request *request)
 {
     cd_cursor cursor;
     bool up_to_date;
-    if (resume(request->node, http_argument(request, "since"), &cursor, &up_to_date))
+    if (resume(request->services.node, http_argument(request, "since"), &cursor, &up_to_date))
         return send_stream(request, cursor, up_to_date);
     return send_full(request, true);
 }

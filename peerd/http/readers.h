@@ -1,12 +1,11 @@
-/* The routes that serve our digest. Every response is a cursor in the journal, and no more. */
+/* The routes that serve our digest. A response holds only a cursor in the shared journal. */
 #ifndef PEERD_HTTP_READERS_H
 #define PEERD_HTTP_READERS_H
 
 #include "peerd/http/http.h"
 
-/* NULL when out of memory. Free it after the HTTP server has stopped. */
-readers *readers_new(node *n);
-void readers_free(readers *all);
+/* NULL when out of memory. Release it with free() after the HTTP server has stopped. */
+readers *readers_new(node *n, http_counters *counters);
 
 http_handler readers_serve_digest, readers_serve_patch, readers_serve_stream;
 

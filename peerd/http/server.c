@@ -9,9 +9,10 @@
 #include "peerd/http/readers.h"
 
 struct server {
-    node *node;
+    http_services services;
+    http_counters counters;
     tls_files tls;
-    gate *gate;
+    access_control *access;
     readers *readers;
     paused_replies paused;
     listener *main;
@@ -39,21 +40,23 @@ static const struct {
 static enum MHD_Result dispatch(server *s, http_request *request, const char *path)
 {
     enum MHD_Result refused;
-    for (size_t i = 0; i < COUNT_OF(routes); i++)
-        if (strcmp(path, routes[i].path) == 0)
-            return gate_admit(s->gate, request, path, routes[i].who, &refused)
-                       ? routes[i].handle(request)
-                       : refused;
-
+    for (size_t i = 0; i < COUNT_OF(routes); i++) {
+        if (strcmp(path, routes[i].path) != 0)
+            continue;
+        if (!access_admit(s->access, request, path, routes[i].who, &refused))
+            return refused;
+        return routes[i].handle(request);
+    }
     for (size_t i = 0; plugin_at(i); i++) {
-        void *feed = s->node->feeds[i];
+        void *feed = s->services.feeds->states[i];
         for (const plugin_route *r = plugin_at(i)->routes; feed && r && r->path; r++) {
+            if (strcmp(path, r->path) != 0)
+                continue;
             const audience who =
                 r->audience == FOR_OWN_PROXY ? AUDIENCE_OWN_PROXY : AUDIENCE_STOCK_PEERS;
-            if (strcmp(path, r->path) == 0)
-                return gate_admit(s->gate, request, path, who, &refused)
-                           ? plugin_route_serve(request, r, feed, &s->paused)
-                           : refused;
+            if (!access_admit(s->access, request, path, who, &refused))
+                return refused;
+            return plugin_route_serve(request, r, feed, &s->paused);
         }
     }
     return http_send_text(request, MHD_HTTP_NOT_FOUND, "no such route; the digest is /v1/digest");
@@ -68,14 +71,16 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 {
     (void)version, (void)upload;
     server *s = context;
-    http_request request = {s->node, s->readers, connection};
+    http_request request = {s->services, &s->counters, s->readers, connection};
+    if (*progress && *upload_len > 0)
+        return MHD_NO;
     if (*progress)
-        return *upload_len > 0 ? MHD_NO : dispatch(s, &request, path);
+        return dispatch(s, &request, path);
 
-    /* An answer on this first call closes the connection, which suits these two alone. */
+    /* Answering on this first call closes the connection, so only refusals are sent here. */
     if (strcmp(method, MHD_HTTP_METHOD_GET) != 0 && strcmp(method, MHD_HTTP_METHOD_HEAD) != 0)
         return http_send_text(&request, MHD_HTTP_METHOD_NOT_ALLOWED, "only GET and HEAD");
-    if (connection_is_surplus(connection, &s->node->config)) {
+    if (connection_is_surplus(connection, s->services.node->config)) {
         log_limited(&s->surplus_log, LOG_LEVEL_WARNING,
                     "refused an HTTP connection; raise max-connections if it was wanted");
         return http_send_text(&request, MHD_HTTP_SERVICE_UNAVAILABLE,
@@ -93,7 +98,7 @@ static void run(server *s)
 
 void server_tick(server *s)
 {
-    if (plugin_routes_resume(&s->paused, uv_now(&s->node->loop)))
+    if (plugin_routes_resume(&s->paused, uv_now(s->services.node->loop)))
         run(s);
 }
 
@@ -114,10 +119,9 @@ ip_address server_address(const server *s)
     return listener_address(s->main);
 }
 
-/* Where this host's own proxy can reach us without TLS. */
-static endpoint plain_endpoint(const server *s)
+endpoint server_plain_endpoint(const server *s)
 {
-    const config *c = &s->node->config;
+    const config *c = s->services.node->config;
     if (!s->plain && c->tls_cert)
         return (endpoint){""};
     const ip_address ip = listener_address(s->plain ? s->plain : s->main);
@@ -128,31 +132,47 @@ static endpoint plain_endpoint(const server *s)
     return where;
 }
 
-static bool open_ports(server *s, node *n, cd_error *err)
+static bool open_ports(server *s, cd_error *err)
 {
-    const config *c = &n->config;
-    s->node = n;
-    if (!tls_load(c, &s->tls, err) || !(s->gate = gate_new(err)))
+    node *n = s->services.node;
+    const config *c = n->config;
+    if (!tls_load(c, &s->tls, err))
         return false;
-    if (!(s->readers = readers_new(n)))
+    s->access = access_new(n->loop, err);
+    if (!s->access)
+        return false;
+    s->readers = readers_new(n, &s->counters);
+    if (!s->readers)
         return CD_FAIL_MEMORY(err);
-    if (!(s->main =
-              listener_start(n, &c->listen, c->tls_cert ? &s->tls : NULL, on_request, s, err)))
-        return false;
-    if (c->plain_listen.port &&
-        !(s->plain = listener_start(n, &c->plain_listen, NULL, on_request, s, err)))
-        return false;
-    n->site.plain = plain_endpoint(s);
-    return true;
+    const tls_files *tls = c->tls_cert ? &s->tls : NULL;
+    s->main = listener_start(n->loop, c, &c->listen, tls, on_request, s, err);
+    if (!s->main || c->plain_listen.port == 0)
+        return s->main != NULL;
+    s->plain = listener_start(n->loop, c, &c->plain_listen, NULL, on_request, s, err);
+    return s->plain != NULL;
 }
 
-server *server_start(node *n, cd_error *err)
+server *server_start(const http_services *services, cd_error *err)
 {
     server *s = calloc(1, sizeof *s);
-    if (s ? open_ports(s, n, err) : CD_FAIL_MEMORY(err))
+    if (!s) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        return NULL;
+    }
+    s->services = *services;
+    if (open_ports(s, err))
         return s;
     server_stop(s);
     return NULL;
+}
+
+void server_metrics(const void *context, cd_buf *out)
+{
+    const http_counters *c = &((const server *)context)->counters;
+    const metric table[] = {
+#include "peerd/http/metrics.def"
+    };
+    cd_buf_put(out, table, sizeof table);
 }
 
 void server_stop(server *s)
@@ -164,8 +184,8 @@ void server_stop(server *s)
     plugin_routes_resume(&s->paused, UINT64_MAX);
     listener_stop(s->plain);
     listener_stop(s->main);
-    readers_free(s->readers);
-    free(s->gate);
+    free(s->readers);
+    free(s->access);
     tls_free(&s->tls);
     free(s);
 }

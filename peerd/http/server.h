@@ -2,9 +2,11 @@
 #ifndef PEERD_HTTP_SERVER_H
 #define PEERD_HTTP_SERVER_H
 
-#include "peerd/node/node.h"
+#include "peerd/http/http.h"
 
-server *server_start(node *n, cd_error *err);
+typedef struct server server;
+
+server *server_start(const http_services *services, cd_error *err);
 /* Accepts NULL. */
 void server_stop(server *s);
 
@@ -15,5 +17,9 @@ void server_end_streams(server *s);
 
 /* What `listen` was resolved to. */
 ip_address server_address(const server *s);
+/* Where this host's own proxy can reach us without TLS. Its port is 0 if it cannot. */
+endpoint server_plain_endpoint(const server *s);
+
+metric_reader server_metrics;
 
 #endif

@@ -18,7 +18,7 @@ bool tls_load(const config *c, tls_files *files, cd_error *err);
 void tls_free(tls_files *files);
 
 bool tls_is_used(struct MHD_Connection *connection);
-/* Whether the client showed a certificate that the authorities vouch for. */
+/* Whether the client showed a certificate signed by an authority in tls-ca. */
 bool tls_client_is_verified(struct MHD_Connection *connection);
 
 #endif

@@ -3,10 +3,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "peerd/http/server.h"
-
 struct discovery {
-    node *node; /* NULL once freed, while a lookup is still under way */
+    const mesh_context *mesh; /* NULL once freed, while a lookup is still under way */
     sibling_spec pattern;
     uv_getaddrinfo_t lookup;
     bool looking;
@@ -18,11 +16,11 @@ struct discovery {
     log_limit complaints;
 };
 
-discovery *discovery_new(node *n, const sibling_spec *pattern)
+discovery *discovery_new(const mesh_context *context, const sibling_spec *pattern)
 {
     discovery *d = calloc(1, sizeof *d);
     if (d) {
-        d->node = n;
+        d->mesh = context;
         d->pattern = *pattern;
         d->lookup.data = d;
     }
@@ -31,7 +29,7 @@ discovery *discovery_new(node *n, const sibling_spec *pattern)
 
 void discovery_free(discovery *d)
 {
-    d->node = NULL;
+    d->mesh = NULL;
     if (d->looking)
         uv_cancel((uv_req_t *)&d->lookup);
     else
@@ -56,8 +54,8 @@ static bool is_local(const struct addrinfo *found)
 static bool is_own(const discovery *d, const struct addrinfo *found)
 {
     const ip_address ip = ip_of(found->ai_addr);
-    const ip_address listening = server_address(d->node->server);
-    return sibling_url_endpoint(&d->pattern).port == d->node->config.listen.port &&
+    const ip_address listening = d->mesh->own_address;
+    return sibling_url_endpoint(&d->pattern).port == d->mesh->config->listen.port &&
            (ip_is_wildcard(&listening) ? is_local(found) : ip_equal(&ip, &listening));
 }
 
@@ -65,7 +63,7 @@ static bool is_own(const discovery *d, const struct addrinfo *found)
  */
 static int choose_family(const discovery *d, const struct addrinfo *answer)
 {
-    const ip_address listening = server_address(d->node->server);
+    const ip_address listening = d->mesh->own_address;
     const int own = ip_is_v4(&listening) ? AF_INET : AF_INET6;
     for (const struct addrinfo *found = answer; found; found = found->ai_next)
         if (found->ai_family == own)
@@ -102,7 +100,7 @@ static void on_answer(uv_getaddrinfo_t *lookup, int status, struct addrinfo *ans
 {
     discovery *d = lookup->data;
     d->looking = false;
-    if (d->node)
+    if (d->mesh)
         take_answer(d, status, answer);
     else
         free(d);
@@ -111,9 +109,9 @@ static void on_answer(uv_getaddrinfo_t *lookup, int status, struct addrinfo *ans
 
 bool discovery_tick(discovery *d)
 {
-    uv_loop_t *loop = &d->node->loop;
+    uv_loop_t *loop = d->mesh->loop;
     if (!d->looking && uv_now(loop) >= d->due_ms) {
-        d->due_ms = uv_now(loop) + (uint64_t)(1000 * d->node->config.live.resolve_s);
+        d->due_ms = uv_now(loop) + (uint64_t)(1000 * d->mesh->config->live.resolve_s);
         const int status = uv_getaddrinfo(loop, &d->lookup, on_answer, d->pattern.proxy.host, NULL,
                                           &(struct addrinfo){.ai_socktype = SOCK_STREAM});
         d->looking = status == 0;

@@ -2,13 +2,13 @@
 #ifndef PEERD_MESH_DISCOVERY_H
 #define PEERD_MESH_DISCOVERY_H
 
-#include "peerd/node/node.h"
+#include "peerd/mesh/sibling.h"
 
 typedef struct discovery discovery;
 
 /* `pattern` is a sibling with no name, whose URL has the name to look up. NULL when out of memory.
  */
-discovery *discovery_new(node *n, const sibling_spec *pattern);
+discovery *discovery_new(const mesh_context *context, const sibling_spec *pattern);
 void discovery_free(discovery *d);
 
 sibling_spec *discovery_pattern(discovery *d);

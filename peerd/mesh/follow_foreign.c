@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "peerd/mesh/sibling.h"
+#include "peerd/mesh/followers.h"
 
 enum { HTTP_OK = 200, HTTP_NOT_MODIFIED = 304 };
 
@@ -44,7 +44,7 @@ static bool prepare(sibling *s)
 static bool receive(sibling *s, long status, slice bytes)
 {
     polled *p = s->copy;
-    const uint64_t limit = s->node->config.max_digest_bytes;
+    const uint64_t limit = s->mesh->config->max_digest_bytes;
     curl_off_t announced = -1;
     curl_easy_getinfo(s->transfer, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &announced);
     if (status != HTTP_OK)
@@ -54,7 +54,9 @@ static bool receive(sibling *s, long status, slice bytes)
                        "the digest is too large: the limit, max-digest, is %" PRIu64 " bytes",
                        limit);
     cd_buf_put(&p->incoming, bytes.at, bytes.len);
-    return !p->incoming.failed || CD_FAIL_MEMORY(&s->fault);
+    if (p->incoming.failed)
+        return CD_FAIL_MEMORY(&s->fault);
+    return true;
 }
 
 static bool replace_digest(sibling *s)
@@ -76,15 +78,16 @@ static bool finish(sibling *s, long status, uint64_t *pause_ms)
     long unchanged = 0;
     curl_easy_getinfo(s->transfer, CURLINFO_CONDITION_UNMET, &unchanged);
     unchanged = (unchanged || status == HTTP_NOT_MODIFIED) && ((const polled *)s->copy)->digest;
-    if (!unchanged &&
-        !(status == HTTP_OK ? replace_digest(s) : sibling_refused(s, status, slice_of(""))))
+    if (!unchanged && status != HTTP_OK)
+        return sibling_refused(s, status, slice_of(""));
+    if (!unchanged && !replace_digest(s))
         return false;
     sibling_heard(s);
-    *pause_ms = (uint64_t)(1000 * s->node->config.live.poll_s);
+    *pause_ms = (uint64_t)(1000 * s->mesh->config->live.poll_s);
     return true;
 }
 
-static void hang_up(sibling *s)
+static void disconnect(sibling *s)
 {
     cd_buf_free(&((polled *)s->copy)->incoming);
 }
@@ -118,7 +121,7 @@ const follower foreign_follower = {
     .prepare = prepare,
     .receive = receive,
     .finish = finish,
-    .hang_up = hang_up,
+    .disconnect = disconnect,
     .want_full = want_full,
     .test = test,
     .describe = describe,

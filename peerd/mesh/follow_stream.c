@@ -1,7 +1,7 @@
 /* Following another peerd: the proof of the secret, then its stream into a replica. */
 #include <stdlib.h>
 
-#include "peerd/mesh/sibling.h"
+#include "peerd/mesh/followers.h"
 #include "peerd/mesh/tag.h"
 
 #define PATH "/v1/stream"
@@ -24,7 +24,10 @@ typedef struct stream {
 static void *create(const sibling *s)
 {
     stream *st = calloc(1, sizeof *st);
-    if (st && (st->replica = cd_replica_new((size_t)s->node->config.max_digest_bytes)))
+    if (!st)
+        return NULL;
+    st->replica = cd_replica_new((size_t)s->mesh->config->max_digest_bytes);
+    if (st->replica)
         return st;
     free(st);
     return NULL;
@@ -69,7 +72,7 @@ static bool prepare(sibling *s)
              resuming ? tag_of(&held.stamp).text : "");
     memcpy(st->challenge, st->next_challenge, sizeof st->challenge);
     st->next_challenge[0] = '\0';
-    if (st->challenge[0] && !authorise(st, &s->node->config.live.secrets))
+    if (st->challenge[0] && !authorise(st, &s->mesh->config->live.secrets))
         return false;
     curl_easy_setopt(s->transfer, CURLOPT_HTTPHEADER, st->headers);
     return curl_easy_setopt(s->transfer, CURLOPT_URL, url) == CURLE_OK;
@@ -86,7 +89,7 @@ static slice header_parameter(const sibling *s, const char *name, const char *pa
 static bool check_publisher(sibling *s)
 {
     stream *st = s->copy;
-    const secrets *known = &s->node->config.live.secrets;
+    const secrets *known = &s->mesh->config->live.secrets;
     const exchange e = exchange_of(st);
     st->trusted = known->count == 0;
     for (size_t i = 0; st->challenge[0] && i < known->count; i++) {
@@ -94,8 +97,9 @@ static bool check_publisher(sibling *s)
         st->trusted |=
             token_matches(&expected, header_parameter(s, "Authentication-Info", "proof"));
     }
-    return st->trusted ||
-           CD_FAIL(&s->fault, CD_INVALID,
+    if (st->trusted)
+        return true;
+    return CD_FAIL(&s->fault, CD_INVALID,
                    "it did not prove the shared secret; give it the same secret-file");
 }
 
@@ -103,7 +107,7 @@ static bool check_publisher(sibling *s)
 static bool is_challenge(const sibling *s, long status)
 {
     const stream *st = s->copy;
-    return status == HTTP_UNAUTHORIZED && s->node->config.live.secrets.count > 0 &&
+    return status == HTTP_UNAUTHORIZED && s->mesh->config->live.secrets.count > 0 &&
            !st->challenge[0];
 }
 
@@ -112,12 +116,12 @@ static uint64_t message_count(const cd_replica_status *status)
     return status->full_digests + status->patches + status->heartbeats;
 }
 
-/* A patch with a damaged length would swallow the stream. A full digest may take any time. */
-static bool check_patience(sibling *s)
+/* If a patch's length is corrupt, we would wait for its end forever. Full digests have no limit. */
+static bool check_patch_timeout(sibling *s)
 {
-    const double silence_s = s->node->config.live.silence_s;
+    const double silence_s = s->mesh->config->live.silence_s;
     const uint64_t since_ms = s->heard_ms > s->connected_ms ? s->heard_ms : s->connected_ms;
-    if ((double)(uv_now(&s->node->loop) - since_ms) < 1000 * silence_s)
+    if ((double)(uv_now(s->mesh->loop) - since_ms) < 1000 * silence_s)
         return true;
     ((stream *)s->copy)->wants_full = true;
     return CD_FAIL(&s->fault, CD_CORRUPT, "a patch has not ended after %g s", silence_s);
@@ -126,10 +130,12 @@ static bool check_patience(sibling *s)
 static bool receive(sibling *s, long status, slice bytes)
 {
     stream *st = s->copy;
-    if (status != HTTP_OK)
-        return (is_challenge(s, status) &&
-                (st->refusal_bytes += bytes.len) <= MAX_CHALLENGE_BODY) ||
-               sibling_refused(s, status, bytes);
+    if (status != HTTP_OK) {
+        st->refusal_bytes += bytes.len;
+        if (is_challenge(s, status) && st->refusal_bytes <= MAX_CHALLENGE_BODY)
+            return true;
+        return sibling_refused(s, status, bytes);
+    }
     if (!st->trusted && !check_publisher(s))
         return false;
     const cd_replica_status before = cd_replica_describe(st->replica);
@@ -137,12 +143,14 @@ static bool receive(sibling *s, long status, slice bytes)
     const cd_replica_status after = cd_replica_describe(st->replica);
     if (after.full_digests > before.full_digests) {
         st->wants_full = false;
-        s->is_self = after.stamp.epoch == cd_publisher_describe(s->node->publisher).stamp.epoch &&
+        s->is_self = after.stamp.epoch == s->mesh->own_epoch &&
                      s->spec.discovered;
     }
     if (message_count(&after) > message_count(&before))
         sibling_heard(s);
-    return ok && (!after.inside_patch || check_patience(s));
+    if (ok && after.inside_patch)
+        return check_patch_timeout(s);
+    return ok;
 }
 
 static bool take_challenge(sibling *s)
@@ -159,14 +167,16 @@ static bool take_challenge(sibling *s)
 static bool finish(sibling *s, long status, uint64_t *pause_ms)
 {
     *pause_ms = 0;
+    if (is_challenge(s, status) && take_challenge(s))
+        return true;
     if (status != HTTP_OK)
-        return (is_challenge(s, status) && take_challenge(s)) ||
-               sibling_refused(s, status, slice_of(""));
-    return cd_replica_end_stream(((stream *)s->copy)->replica, &s->fault) &&
-           CD_FAIL(&s->fault, CD_IO, "it closed the stream");
+        return sibling_refused(s, status, slice_of(""));
+    if (!cd_replica_end_stream(((stream *)s->copy)->replica, &s->fault))
+        return false;
+    return CD_FAIL(&s->fault, CD_IO, "it closed the stream");
 }
 
-static void hang_up(sibling *s)
+static void disconnect(sibling *s)
 {
     stream *st = s->copy;
     cd_replica_end_stream(st->replica, NULL);
@@ -197,7 +207,7 @@ const follower stream_follower = {
     .prepare = prepare,
     .receive = receive,
     .finish = finish,
-    .hang_up = hang_up,
+    .disconnect = disconnect,
     .want_full = want_full,
     .test = test,
     .describe = describe,

@@ -2,17 +2,19 @@
 
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
 #include "peerd/mesh/discovery.h"
+#include "peerd/mesh/followers.h"
 
 struct mesh {
-    node *node;
-    fetcher *fetcher;
-    sibling_list specs; /* what the node's site shows */
+    mesh_context context;
+    site *site;
+    sibling_list specs; /* configured and discovered */
     sibling *siblings[MAX_SIBLINGS];
     size_t count;
     discovery *names[MAX_SIBLINGS];
     size_t name_count;
-    bool settled;
+    bool tried_all;
 };
 
 static bool same_source(const sibling_spec *a, const sibling_spec *b)
@@ -32,7 +34,7 @@ static sibling *carry_over(mesh *m, sibling **old, size_t old_count, const sibli
             return s;
         }
     }
-    sibling *s = sibling_new(m->node, m->fetcher, spec);
+    sibling *s = sibling_new(&m->context, spec->foreign ? &foreign_follower : &stream_follower, spec);
     if (!s)
         log_say(LOG_LEVEL_ERROR, "sibling %s: out of memory; reload to try again", spec->name);
     return s;
@@ -40,22 +42,25 @@ static sibling *carry_over(mesh *m, sibling **old, size_t old_count, const sibli
 
 static void update_siblings(mesh *m)
 {
-    const sibling_list *configured = &m->node->config.live.siblings;
+    const sibling_list *configured = &m->context.config->live.siblings;
     m->specs.count = 0;
     for (size_t i = 0; i < configured->count; i++)
         sibling_list_add(&m->specs, &configured->items[i], NULL);
     for (size_t i = 0; i < m->name_count; i++)
         discovery_list(m->names[i], &m->specs);
-    m->node->site.siblings = m->specs.items;
-    m->node->site.sibling_count = m->specs.count;
+    m->site->siblings = m->specs.items;
+    m->site->sibling_count = m->specs.count;
 
     sibling *old[MAX_SIBLINGS];
     const size_t old_count = m->count;
     memcpy(old, m->siblings, sizeof old);
     m->count = 0;
-    for (size_t i = 0; i < m->specs.count; i++)
-        if ((m->siblings[m->count] = carry_over(m, old, old_count, &m->specs.items[i])))
-            m->count++;
+    CD_ASSERT(m->specs.count <= MAX_SIBLINGS);
+    for (size_t i = 0; i < m->specs.count; i++) {
+        sibling *s = carry_over(m, old, old_count, &m->specs.items[i]);
+        if (s)
+            m->siblings[m->count++] = s;
+    }
     for (size_t i = 0; i < old_count; i++) {
         if (old[i]) {
             log_say(LOG_LEVEL_INFO, "sibling %s at %s: no longer followed", old[i]->spec.name,
@@ -65,25 +70,31 @@ static void update_siblings(mesh *m)
     }
 }
 
+/* Takes the discovery that `pattern` continues out of `old`, or makes a new one. */
+static discovery *carry_over_name(mesh *m, discovery **old, size_t old_count, const sibling_spec *pattern)
+{
+    for (size_t i = 0; i < old_count; i++) {
+        discovery *d = old[i];
+        if (d && same_source(discovery_pattern(d), pattern)) {
+            old[i] = NULL;
+            *discovery_pattern(d) = *pattern;
+            return d;
+        }
+    }
+    return discovery_new(&m->context, pattern);
+}
+
 static void update_names(mesh *m)
 {
-    const sibling_list *wanted = &m->node->config.live.sibling_names;
+    const sibling_list *wanted = &m->context.config->live.sibling_names;
     discovery *old[MAX_SIBLINGS];
     const size_t old_count = m->name_count;
     memcpy(old, m->names, sizeof old);
     m->name_count = 0;
-    for (const sibling_spec *spec = wanted->items; spec && spec < wanted->items + wanted->count;
-         spec++) {
-        size_t i = 0;
-        while (i < old_count && !(old[i] && same_source(discovery_pattern(old[i]), spec)))
-            i++;
-        discovery *d = i < old_count ? old[i] : discovery_new(m->node, spec);
-        if (i < old_count)
-            old[i] = NULL;
-        if (d) {
-            *discovery_pattern(d) = *spec;
+    for (size_t i = 0; i < wanted->count; i++) {
+        discovery *d = carry_over_name(m, old, old_count, &wanted->items[i]);
+        if (d)
             m->names[m->name_count++] = d;
-        }
     }
     for (size_t i = 0; i < old_count; i++)
         if (old[i])
@@ -96,17 +107,27 @@ void mesh_reconfigure(mesh *m)
     update_siblings(m);
 }
 
-mesh *mesh_start(node *n, cd_error *err)
+mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
 {
+    fetcher *f = fetcher_new(loop, sibling_transfer_done, err);
+    if (!f)
+        return NULL;
     mesh *m = calloc(1, sizeof *m);
-    if (!(m ? (m->fetcher = fetcher_new(&n->loop, sibling_transfer_done, err)) != NULL
-            : CD_FAIL_MEMORY(err))) {
-        free(m);
+    if (!m) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        fetcher_free(f);
         return NULL;
     }
-    m->node = n;
+    m->context = (mesh_context){loop, c, f};
+    m->site = where;
     mesh_reconfigure(m);
     return m;
+}
+
+void mesh_set_identity(mesh *m, uint64_t epoch, ip_address listening)
+{
+    m->context.own_epoch = epoch;
+    m->context.own_address = listening;
 }
 
 void mesh_stop(mesh *m)
@@ -117,27 +138,27 @@ void mesh_stop(mesh *m)
         discovery_free(m->names[i]);
     for (size_t i = 0; i < m->count; i++)
         sibling_free(m->siblings[i]);
-    fetcher_free(m->fetcher);
+    fetcher_free(m->context.fetcher);
     free(m->specs.items);
     free(m);
 }
 
 void mesh_tick(mesh *m)
 {
-    bool news = false;
-    bool settled = true;
+    bool answered = false;
+    bool tried_all = true;
     for (size_t i = 0; i < m->name_count; i++) {
-        news |= discovery_tick(m->names[i]);
-        settled &= discovery_has_answered(m->names[i]);
+        answered |= discovery_tick(m->names[i]);
+        tried_all &= discovery_has_answered(m->names[i]);
     }
-    if (news)
+    if (answered)
         update_siblings(m);
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         sibling_tick(s);
-        settled &= s->heard_ms > 0 || s->counters.failures > 0 || s->paused;
+        tried_all &= s->heard_ms > 0 || s->counters.failures > 0 || s->paused;
     }
-    m->settled |= settled;
+    m->tried_all |= tried_all;
 }
 
 void mesh_reconnect(mesh *m)
@@ -146,30 +167,30 @@ void mesh_reconnect(mesh *m)
         sibling_reconnect(m->siblings[i]);
 }
 
-bool mesh_is_settled(const mesh *m)
+bool mesh_has_tried_all(const mesh *m)
 {
-    return m->settled;
+    return m->tried_all;
 }
 
 size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
 {
-    sibling *willing[MAX_SIBLINGS];
+    sibling *candidates[MAX_SIBLINGS];
     cd_rank *ranks[MAX_SIBLINGS];
     size_t count = 0;
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         if (sibling_is_live(s) && s->follower->test(s, key)) {
             ranks[count] = &s->rank;
-            willing[count++] = s;
+            candidates[count++] = s;
         }
     }
     if (count == 0)
         return 0;
     size_t order[MAX_SIBLINGS];
-    count = cd_rank_order(ranks, count, m->node->config.miss_penalty, order);
+    count = cd_rank_order(ranks, count, m->context.config->miss_penalty, order);
     for (size_t i = 0; i < count; i++) {
-        willing[order[i]]->counters.named++;
-        found[i] = &willing[order[i]]->spec;
+        candidates[order[i]]->counters.selected++;
+        found[i] = &candidates[order[i]]->spec;
     }
     return count;
 }
@@ -179,7 +200,8 @@ void mesh_note_outcome(mesh *m, slice name, bool hit)
     sibling *s = mesh_sibling_named(m, name);
     if (!s)
         return;
-    ++*(hit ? &s->counters.hits : &s->counters.false_hits);
+    s->counters.hits += hit;
+    s->counters.false_hits += !hit;
     cd_rank_observe(&s->rank, hit);
 }
 

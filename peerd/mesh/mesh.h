@@ -4,9 +4,15 @@
 
 #include "peerd/mesh/sibling.h"
 
-mesh *mesh_start(node *n, cd_error *err);
+typedef struct mesh mesh;
+
+/* Keeps the list of siblings in `where` up to date. It connects to none before the first tick. */
+mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err);
 /* Accepts NULL. */
 void mesh_stop(mesh *m);
+
+/* Call it before the first tick, so that discovery can leave this node out. */
+void mesh_set_identity(mesh *m, uint64_t epoch, ip_address listening);
 
 void mesh_tick(mesh *m);
 
@@ -15,8 +21,9 @@ void mesh_reconfigure(mesh *m);
 void mesh_reconnect(mesh *m);
 
 /* Whether every sibling has been tried once, with whatever result. */
-bool mesh_is_settled(const mesh *m);
+bool mesh_has_tried_all(const mesh *m);
 
+/* Selects the siblings whose digests have the key, best first. Returns how many. */
 size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 void mesh_note_outcome(mesh *m, slice name, bool hit);
 

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
 #include "digest/core/mix.h"
 
 enum {
@@ -14,17 +15,12 @@ enum {
 
 static uint64_t now_ms(const sibling *s)
 {
-    return uv_now(&s->node->loop);
-}
-
-static double seconds_since(const sibling *s, uint64_t then_ms)
-{
-    return (double)(now_ms(s) - then_ms) / 1000;
+    return uv_now(s->mesh->loop);
 }
 
 bool sibling_is_live(const sibling *s)
 {
-    const live_config *live = &s->node->config.live;
+    const live_config *live = &s->mesh->config->live;
     const double limit_s = live->silence_s + (s->spec.foreign ? MISSED_POLLS * live->poll_s : 0);
     return s->heard_ms > 0 && !s->paused && !s->is_self &&
            (double)(now_ms(s) - s->heard_ms) < 1000 * limit_s;
@@ -39,47 +35,47 @@ const char *sibling_state(const sibling *s)
     return s->last_error.code == CD_OK ? "up" : "reconnecting";
 }
 
-sibling *sibling_new(node *n, fetcher *f, const sibling_spec *spec)
+sibling *sibling_new(const mesh_context *context, const follower *how, const sibling_spec *spec)
 {
     sibling *s = malloc(sizeof *s);
     if (!s)
         return NULL;
     *s = (sibling){.spec = *spec,
                    .rank.cost = spec->cost,
-                   .added_ms = uv_now(&n->loop),
-                   .node = n,
-                   .follower = spec->foreign ? &foreign_follower : &stream_follower,
-                   .fetcher = f,
+                   .added_ms = uv_now(context->loop),
+                   .mesh = context,
+                   .follower = how,
                    .backoff_ms = MIN_BACKOFF_MS,
                    .jitter = uv_hrtime()};
-    if ((s->copy = s->follower->create(s)))
+    s->copy = how->create(s);
+    if (s->copy)
         return s;
     free(s);
     return NULL;
 }
 
-static void hang_up(sibling *s)
+static void disconnect(sibling *s)
 {
     if (s->transfer) {
-        fetcher_remove(s->fetcher, s->transfer);
+        fetcher_remove(s->mesh->fetcher, s->transfer);
         curl_easy_cleanup(s->transfer);
     }
     curl_slist_free_all(s->connect_to);
     s->transfer = NULL;
     s->connect_to = NULL;
-    s->follower->hang_up(s);
+    s->follower->disconnect(s);
 }
 
 void sibling_free(sibling *s)
 {
-    hang_up(s);
+    disconnect(s);
     s->follower->destroy(s);
     free(s);
 }
 
 void sibling_reconnect(sibling *s)
 {
-    hang_up(s);
+    disconnect(s);
     s->retry_at_ms = 0;
     s->backoff_ms = MIN_BACKOFF_MS;
 }
@@ -101,14 +97,14 @@ static void fail(sibling *s)
 {
     s->last_error = s->fault;
     s->counters.failures++;
-    hang_up(s);
+    disconnect(s);
     if (s->heard_ms >= s->connected_ms + STABLE_MS) {
         s->backoff_ms = MIN_BACKOFF_MS;
-        s->complaints = (log_limit){0};
+        s->failure_log = (log_limit){0};
     }
-    log_limited(&s->complaints, LOG_LEVEL_WARNING, "sibling %s at %s: %s; retrying", s->spec.name,
+    log_limited(&s->failure_log, LOG_LEVEL_WARNING, "sibling %s at %s: %s; retrying", s->spec.name,
                 s->spec.url, s->fault.text);
-    s->reported_down |= s->complaints.withheld == 0;
+    s->reported_down |= s->failure_log.withheld == 0;
 
     s->retry_at_ms = now_ms(s) + s->backoff_ms / 2 + cd_random_below(&s->jitter, s->backoff_ms / 2);
     s->backoff_ms = s->backoff_ms < MAX_BACKOFF_MS / 2 ? 2 * s->backoff_ms : MAX_BACKOFF_MS;
@@ -147,7 +143,8 @@ static size_t on_data(const char *bytes, size_t size, size_t len, void *context)
     sibling *s = context;
     s->active_ms = now_ms(s);
     s->counters.received_bytes += len;
-    return s->follower->receive(s, status_of(s), (slice){bytes, len}) ? len : 0;
+    const bool ok = s->follower->receive(s, status_of(s), (slice){bytes, len});
+    return ok ? len : 0;
 }
 
 void sibling_transfer_done(void *owner, CURLcode result)
@@ -161,7 +158,7 @@ void sibling_transfer_done(void *owner, CURLcode result)
         fail(s);
         return;
     }
-    hang_up(s);
+    disconnect(s);
     s->retry_at_ms = now_ms(s) + pause_ms;
 }
 
@@ -189,6 +186,7 @@ static bool pin_address(sibling *s)
 
 static bool start_transfer(sibling *s)
 {
+    CD_ASSERT(!s->transfer && !s->paused);
     s->connected_ms = s->active_ms = now_ms(s);
     s->fault.code = CD_OK;
     s->transfer_error[0] = '\0';
@@ -208,19 +206,24 @@ static bool start_transfer(sibling *s)
     curl_easy_setopt(t, CURLOPT_WRITEFUNCTION, on_data);
     curl_easy_setopt(t, CURLOPT_WRITEDATA, s);
     curl_easy_setopt(t, CURLOPT_PRIVATE, s);
-    set_tls(t, &s->node->config);
-    return (!s->spec.discovered || pin_address(s)) && s->follower->prepare(s) &&
-           fetcher_add(s->fetcher, t);
+    set_tls(t, s->mesh->config);
+    if (s->spec.discovered && !pin_address(s))
+        return false;
+    if (!s->follower->prepare(s))
+        return false;
+    return fetcher_add(s->mesh->fetcher, t);
 }
 
 void sibling_tick(sibling *s)
 {
-    const double silence_s = s->node->config.live.silence_s;
-    if (s->transfer && seconds_since(s, s->active_ms) >= silence_s)
+    const double silence_s = s->mesh->config->live.silence_s;
+    if (s->transfer && (double)(now_ms(s) - s->active_ms) / 1000 >= silence_s) {
         cd_error_set(&s->fault, CD_IO, "silent for %g s", silence_s);
-    else if (!s->transfer && !s->paused && now_ms(s) >= s->retry_at_ms && !start_transfer(s))
+        fail(s);
+    } else if (!s->transfer && !s->paused && now_ms(s) >= s->retry_at_ms) {
+        if (start_transfer(s))
+            return;
         cd_error_set(&s->fault, CD_NO_MEMORY, "out of memory");
-    else
-        return;
-    fail(s);
+        fail(s);
+    }
 }

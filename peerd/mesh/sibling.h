@@ -4,13 +4,23 @@
 
 #include "cabdigest/ranking.h"
 #include "cabdigest/replica.h"
-#include "peerd/node/node.h"
+#include "digest/util/log.h"
+#include "peerd/config/config.h"
 #include "plugin/common/fetcher.h"
+
+/* What all the siblings and DNS names of a mesh share. */
+typedef struct mesh_context {
+    uv_loop_t *loop;
+    const config *config;
+    fetcher *fetcher;
+    uint64_t own_epoch;     /* of this node's digest */
+    ip_address own_address; /* that this node listens on */
+} mesh_context;
 
 typedef struct sibling_counters {
     uint64_t received_bytes;
     uint64_t failures;
-    uint64_t named;
+    uint64_t selected;
     uint64_t hits;
     uint64_t false_hits;
 } sibling_counters;
@@ -27,23 +37,22 @@ typedef struct sibling {
     bool paused;
     bool is_self; /* an address of this very node, as through NAT */
 
-    node *node;
+    const mesh_context *mesh;
     const follower *follower;
     void *copy; /* the follower's */
 
     /* The transfer. */
-    fetcher *fetcher;
     CURL *transfer; /* NULL between attempts */
     struct curl_slist *connect_to;
     char transfer_error[CURL_ERROR_SIZE];
-    cd_error fault; /* what the follower made of it */
+    cd_error fault; /* why this transfer failed */
     uint64_t connected_ms;
     uint64_t active_ms; /* when a byte last came */
     uint64_t retry_at_ms;
     uint32_t backoff_ms;
     uint64_t jitter;
     bool reported_down;
-    log_limit complaints;
+    log_limit failure_log;
 } sibling;
 
 /* A way to follow a sibling. A function that fails leaves the reason in `fault`. */
@@ -58,7 +67,7 @@ struct follower {
     /* The response has ended. On success, gives the time until the next transfer. */
     bool (*finish)(sibling *s, long status, uint64_t *pause_ms);
     /* The transfer is gone, however it ended. */
-    void (*hang_up)(sibling *s);
+    void (*disconnect)(sibling *s);
     /* Makes the next transfer fetch a full digest. */
     void (*want_full)(sibling *s);
 
@@ -66,15 +75,13 @@ struct follower {
     cd_replica_status (*describe)(const sibling *s);
 };
 
-extern const follower stream_follower, foreign_follower;
-
 /* For followers: the copy is known to be current. */
 void sibling_heard(sibling *s);
 /* For followers: fails with the status, and with the reason if `body` is a peerd's. */
 bool sibling_refused(sibling *s, long status, slice body);
 
 /* NULL when out of memory. */
-sibling *sibling_new(node *n, fetcher *f, const sibling_spec *spec);
+sibling *sibling_new(const mesh_context *context, const follower *how, const sibling_spec *spec);
 void sibling_free(sibling *s);
 
 /* Connects when it is time to, and gives up on a silent transfer. */
@@ -84,12 +91,12 @@ fetch_done sibling_transfer_done;
 /* Ends any transfer and starts another at the next tick. The copy stays in use. */
 void sibling_reconnect(sibling *s);
 void sibling_resync(sibling *s);
-/* A paused sibling is neither followed nor named. */
+/* A paused sibling is neither followed nor selected. */
 void sibling_pause(sibling *s, bool paused);
 
-/* Whether its copy is recent enough to be worth a question. */
+/* Whether its copy is recent enough to be used in lookups. */
 bool sibling_is_live(const sibling *s);
-/* "up", "reconnecting" (still named), "down", "paused" or "self". */
+/* "up", "reconnecting" (still selected), "down", "paused" or "self". */
 const char *sibling_state(const sibling *s);
 
 #endif

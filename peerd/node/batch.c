@@ -1,9 +1,11 @@
 #include "peerd/node/batch.h"
 
 #include "peerd/node/events.h"
+#include "digest/core/assert.h"
 
 void batch_put(batch *b, node *n, const cd_key *key, batch_event event)
 {
+    CD_ASSERT(b->count < BATCH_EVENTS);
     b->keys[b->count] = *key;
     b->events[b->count] = event;
     if (++b->count == BATCH_EVENTS)

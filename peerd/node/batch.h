@@ -1,6 +1,6 @@
 /*
- * Events that wait for a few dozen others. In a large cache each event misses the processor's cache
- * several times, and only together can they overlap those misses.
+ * Events are applied in batches. With many keys, each event misses the CPU's cache several times,
+ * and a batch lets us prefetch so that those misses overlap.
  */
 #ifndef PEERD_BATCH_H
 #define PEERD_BATCH_H

@@ -2,8 +2,7 @@
 
 #include <time.h>
 
-#include "peerd/mesh/mesh.h"
-#include "peerd/state/state.h"
+#include "digest/core/assert.h"
 
 enum { KEYS_PER_SLICE = 32768, HOLD_STEPS = 16 };
 
@@ -12,9 +11,10 @@ static void out_of_memory(node *n)
     log_limited(&n->memory_log, LOG_LEVEL_ERROR, "out of memory: some events are lost");
 }
 
-static bool put(cd_keyset *set, const cd_key *key, uint32_t expires)
+static void notify(const node *n, node_change change, const cd_key *key, uint32_t expires)
 {
-    return cd_keyset_put(set, key, expires, &(bool){false}) != NULL;
+    for (const node_observer *o = n->observers; o; o = o->next)
+        o->changed(o->context, change, key, expires);
 }
 
 void node_add(node *n, const cd_key *key, uint32_t expires)
@@ -22,28 +22,29 @@ void node_add(node *n, const cd_key *key, uint32_t expires)
     n->counters.events++;
     if (n->resync.listed && !listing_add(n->resync.listed, key))
         node_abandon_resync(n);
-    const cd_entry *held = n->state ? cd_keyset_find(cd_publisher_keys(n->publisher), key) : NULL;
+    /* Observers hear only of real changes. Without one, the extra look-up is not needed. */
+    const cd_entry *held = n->observers ? cd_keyset_find(node_keys(n), key) : NULL;
     if (held && held->expires == expires)
         return;
     if (!cd_publisher_add(n->publisher, key, expires))
         out_of_memory(n);
-    else if (n->state)
-        state_record(n->state, STATE_ADD, key, expires);
+    else
+        notify(n, NODE_ADDED, key, expires);
 }
 
 void node_remove(node *n, const cd_key *key, cd_removal why)
 {
     n->counters.events++;
-    if (cd_publisher_remove(n->publisher, key, why) && n->state)
-        state_record(n->state, STATE_REMOVE, key, 0);
+    if (cd_publisher_remove(n->publisher, key, why))
+        notify(n, NODE_REMOVED, key, 0);
 }
 
 void node_request(node *n, const cd_key *key, cd_outcome outcome)
 {
     n->counters.events++;
-    node_publish(n); /* for the request before this one, whose admission is now in */
+    node_publish(n); /* the previous request is complete: its admission has arrived */
     cd_publisher_request(n->publisher, key, outcome);
-    if (outcome == CD_HIT && !cd_keyset_find(cd_publisher_keys(n->publisher), key))
+    if (outcome == CD_HIT && !cd_keyset_find(node_keys(n), key))
         n->counters.hits_unknown++;
 }
 
@@ -55,7 +56,7 @@ static void ignore(void *context, const cd_entry *entry)
 /* Forgets the oldest holds in the key's shard, a sixteenth of the holding time at once. */
 static void make_room_for_hold(node *n, const cd_key *key, uint64_t now)
 {
-    const live_config *live = &n->config.live;
+    const live_config *live = &n->config->live;
     for (uint64_t step = 1; step <= HOLD_STEPS && cd_keyset_count(n->purged) >= live->max_purges;
          step++) {
         log_limited(
@@ -69,14 +70,14 @@ static void make_room_for_hold(node *n, const cd_key *key, uint64_t now)
 void node_purge(node *n, const cd_key *key)
 {
     const uint64_t now = (uint64_t)time(NULL);
-    const uint32_t until = (uint32_t)(now + n->config.live.purge_hold_s);
+    const uint32_t until = (uint32_t)(now + n->config->live.purge_hold_s);
     n->counters.purges++;
     node_remove(n, key, CD_PURGED);
     make_room_for_hold(n, key, now);
-    if (!put(n->purged, key, until))
+    if (!cd_keyset_put(n->purged, key, until, &(bool){false}))
         out_of_memory(n);
-    else if (n->state)
-        state_record(n->state, STATE_PURGE, key, until);
+    else
+        notify(n, NODE_PURGED, key, until);
 }
 
 void node_outcome(node *n, slice name, bool hit)
@@ -87,14 +88,19 @@ void node_outcome(node *n, slice name, bool hit)
 size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
 {
     const cd_entry *hold = cd_keyset_find(n->purged, key);
-    const size_t count = hold && hold->expires > time(NULL) ? 0 : mesh_lookup(n->mesh, key, found);
     n->counters.lookups++;
-    n->counters.lookups_named += count > 0;
+    if (hold && hold->expires > time(NULL))
+        return 0;
+    const size_t count = mesh_lookup(n->mesh, key, found);
+    n->counters.lookups_selected += count > 0;
     return count;
 }
 
-void node_expire(node *n)
+void node_tick(node *n)
 {
+    if (n->counters.events != n->events_seen)
+        n->event_ms = uv_now(n->loop);
+    n->events_seen = n->counters.events;
     const uint32_t now = (uint32_t)time(NULL);
     cd_publisher_expire(n->publisher, now);
     cd_keyset_expire(n->purged, n->purged_shard++ % CD_SHARDS, now, ignore, NULL);
@@ -109,7 +115,7 @@ void node_abandon_resync(node *n)
 void node_begin_resync(node *n)
 {
     node_abandon_resync(n);
-    if (cd_keyset_count(cd_publisher_keys(n->publisher)) > 0) /* or there is nothing to sweep */
+    if (cd_keyset_count(node_keys(n)) > 0) /* or there is nothing to sweep */
         n->resync.listed = listing_new();
 }
 
@@ -129,9 +135,10 @@ bool node_sweep(node *n)
     resync *r = &n->resync;
     if (!r->sweeping)
         return false;
+    CD_ASSERT(r->listed && r->shard < CD_SHARDS);
     cd_buf unlisted = {0};
     for (size_t keys = 0; keys < KEYS_PER_SLICE && r->shard < CD_SHARDS; r->shard++)
-        keys += listing_visit_unlisted(r->listed, cd_publisher_keys(n->publisher), r->shard,
+        keys += listing_visit_unlisted(r->listed, node_keys(n), r->shard,
                                        collect_key, &unlisted);
     for (size_t offset = 0; offset < unlisted.len; offset += sizeof(cd_key))
         node_remove(n, (const cd_key *)(unlisted.data + offset), CD_EVICTED);

@@ -17,7 +17,7 @@ void node_abandon_resync(node *n);
 /* Removes a slice of what a resync left out, and says whether more remains. */
 bool node_sweep(node *n);
 
-/* Lets some of the objects and holds that have expired go. */
-void node_expire(node *n);
+/* Removes some of the expired objects and purge holds, and notes whether events still arrive. */
+void node_tick(node *n);
 
 #endif

@@ -41,16 +41,16 @@ static int compare(const void *a, const void *b)
     return (x > y) - (x < y);
 }
 
-typedef struct sieve {
+typedef struct unlisted_filter {
     void *sorted;
     size_t count;
     cd_entry_visitor *visit;
     void *context;
-} sieve;
+} unlisted_filter;
 
 static void visit_if_unlisted(void *context, const cd_entry *entry)
 {
-    const sieve *s = context;
+    const unlisted_filter *s = context;
     const uint64_t summary = summary_of(&entry->key);
     if (s->count == 0 || !bsearch(&summary, s->sorted, s->count, sizeof summary, compare))
         s->visit(s->context, entry);
@@ -59,7 +59,7 @@ static void visit_if_unlisted(void *context, const cd_entry *entry)
 size_t listing_visit_unlisted(listing *l, const cd_keyset *set, unsigned shard,
                               cd_entry_visitor *visit, void *context)
 {
-    sieve s = {l->shards[shard].data, l->shards[shard].len / sizeof(uint64_t), visit, context};
+    unlisted_filter s = {l->shards[shard].data, l->shards[shard].len / sizeof(uint64_t), visit, context};
     if (s.count > 0)
         qsort(s.sorted, s.count, sizeof(uint64_t), compare);
     return cd_keyset_visit(set, shard, visit_if_unlisted, &s);

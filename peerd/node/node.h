@@ -1,96 +1,74 @@
 /*
- * The running daemon. The node owns every part, and each part reaches the others through it.
- * main.c starts and stops them.
+ * What this node knows of its proxy's cache: the keys, the purges, and the journal of the digest's
+ * messages. It asks the mesh about siblings, and knows none of the parts that call it.
  */
-#ifndef PEERD_NODE_H
-#define PEERD_NODE_H
+#ifndef PEERD_NODE_NODE_H
+#define PEERD_NODE_NODE_H
 
 #include "cabdigest/journal.h"
-#include "digest/util/log.h"
-#include "digest/util/path.h"
-#include "peerd/config/config.h"
+#include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
-
-typedef struct server server;
-typedef struct mesh mesh;
-typedef struct control control;
-typedef struct state_store state_store;
-typedef struct history history;
 
 typedef struct node_counters {
     uint64_t events;
     uint64_t hits_unknown;
     uint64_t purges;
     uint64_t lookups;
-    uint64_t lookups_named;
-    uint64_t readers;
-    uint64_t readers_lost;
-    uint64_t joins;
-    uint64_t join_bytes;
-    uint64_t joins_refused;
-    uint64_t access_refused;
-    uint64_t reloads_refused;
+    uint64_t lookups_selected;
 } node_counters;
 
-/* A feed's listing of all that is cached, and then the sweep of what it left out. */
+/* A feed lists all that is cached. The keys that it left out are then swept (removed). */
 typedef struct resync {
-    listing *listed;    /* NULL while there is none */
-    const void *client; /* the one on the socket that is listing, if it is one */
+    listing *listed;    /* NULL unless a resync is in progress */
+    const void *client; /* the socket's client that began it, if one did */
     bool sweeping;
-    unsigned shard;
+    unsigned shard; /* the next to sweep */
 } resync;
 
-struct node {
-    int argc; /* for a reload */
-    char **argv;
-    config config;
-    site site;
-    full_path socket_path;
-    plugin_host host;
+typedef enum node_change { NODE_ADDED, NODE_REMOVED, NODE_PURGED } node_change;
 
-    uv_loop_t loop;
-    uv_timer_t tick;
-    uv_idle_t work; /* runs while long work remains */
-    uv_prepare_t before_sleep;
-    uint64_t started_ms;
+/* Is told of each change. `expires` is the object's expiry, or the end of a purge's hold. */
+typedef struct node_observer {
+    void (*changed)(void *context, node_change change, const cd_key *key, uint32_t expires);
+    void *context;
+    struct node_observer *next;
+} node_observer;
+
+struct node {
+    uv_loop_t *loop;
+    const config *config;
+    mesh *mesh;
+    node_observer *observers;
 
     cd_hasher *hasher;
     cd_publisher *publisher;
-    cd_keyset *purged; /* each expires when its hold ends */
-    unsigned purged_shard;
+    cd_keyset *purged;     /* each key expires when its hold ends */
+    unsigned purged_shard; /* the next to check for expiry */
     resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */
 
-    /* Each is NULL until it has started. */
-    state_store *state;
-    void *feeds[MAX_PLUGINS];
-    server *server;
-    mesh *mesh;
-    control *control;
-    history *history;
-
     node_counters counters;
-    uint64_t events_seen; /* as of `event_ms` */
-    uint64_t event_ms;
+    uint64_t started_ms;
+    uint64_t event_ms;    /* the last tick that found new events */
+    uint64_t events_seen; /* the count of events at that tick */
     log_limit memory_log;
     log_limit purge_log;
 };
 
-/* Sets up the publisher from `config`. Call node_close() whether or not it succeeds. */
-bool node_open(node *n, cd_error *err);
+/* Call node_close() whether or not this succeeds. A node of all zeros may be closed too. */
+bool node_open(node *n, uv_loop_t *loop, const config *c, mesh *m, cd_error *err);
 void node_close(node *n);
 
-bool node_start_feeds(node *n, cd_error *err);
-void node_stop_feeds(node *n);
+/* The caller owns the observer, which must stay valid until the node's last event. */
+void node_observe(node *n, node_observer *observer);
 
-/* Reads the settings again. If they are bad, nothing changes. */
-bool node_reload(node *n, cd_error *err);
+const cd_keyset *node_keys(const node *n);
 
 /* Moves the messages that are due into the journal. */
 void node_publish(node *n);
 
-/* With no reader on a stream there is no link to charge, so what is pending is published free. */
-void node_refresh_if_unread(node *n);
+/* Publishes all pending changes outside the budget. Only for when no stream has a reader. */
+void node_refresh(node *n);
 
 #endif

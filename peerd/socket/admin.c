@@ -3,8 +3,6 @@
 #include <stdlib.h>
 
 #include "digest/util/json.h"
-#include "peerd/mesh/mesh.h"
-#include "peerd/status/status.h"
 
 /* Takes the value. */
 static bool reply_json(session *s, json_t *value, cd_error *err)
@@ -18,13 +16,13 @@ static bool reply_json(session *s, json_t *value, cd_error *err)
     return true;
 }
 
-bool admin_status(session *s, slice ignored, cd_error *err)
+static bool do_status(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
-    return reply_json(s, status_json(s->node), err);
+    return reply_json(s, status_json(s->services.status), err);
 }
 
-bool admin_config(session *s, slice proxy, cd_error *err)
+static bool do_config(session *s, slice proxy, cd_error *err)
 {
     size_t i = 0;
     while (plugin_at(i) && !slice_is(proxy, plugin_at(i)->name))
@@ -33,34 +31,35 @@ bool admin_config(session *s, slice proxy, cd_error *err)
         return CD_FAIL(err, CD_INVALID, "there is no set-up for a proxy called \"%.*s\"",
                        SLICE_ARG(proxy));
     cd_buf text = {0};
-    const node *n = s->node;
-    const bool ok =
-        plugin_at(i)->write_config(&n->site, n->config.plugin_settings[i], &text, err) &&
-        (!text.failed || CD_FAIL_MEMORY(err)) &&
-        reply_json(s, json_text((slice){(const char *)text.data, text.len}), err);
+    const void *settings = s->services.node->config->plugin_settings[i];
+    bool ok = plugin_at(i)->write_config(s->services.feeds->host.site, settings, &text, err);
+    if (ok && text.failed)
+        ok = CD_FAIL_MEMORY(err);
+    if (ok)
+        ok = reply_json(s, json_text((slice){(const char *)text.data, text.len}), err);
     cd_buf_free(&text);
     return ok;
 }
 
-bool admin_diagnose(session *s, slice ignored, cd_error *err)
+static bool do_diagnose(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
     json_t *findings = json_array();
     for (size_t i = 0; plugin_at(i); i++)
-        if (s->node->feeds[i] && plugin_at(i)->diagnose)
-            plugin_at(i)->diagnose(s->node->feeds[i], findings);
+        if (s->services.feeds->states[i] && plugin_at(i)->diagnose)
+            plugin_at(i)->diagnose(s->services.feeds->states[i], findings);
     return reply_json(s, findings, err);
 }
 
-bool admin_reload(session *s, slice ignored, cd_error *err)
+static bool do_reload(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
-    return node_reload(s->node, err);
+    return s->services.reload(s->services.reload_context, err);
 }
 
 static sibling *find(const session *s, slice name, const char *action, cd_error *err)
 {
-    sibling *found = mesh_sibling_named(s->node->mesh, name);
+    sibling *found = mesh_sibling_named(s->services.node->mesh, name);
     if (found)
         log_say(LOG_LEVEL_INFO, "sibling %s: %s by an operator", found->spec.name, action);
     else
@@ -70,7 +69,7 @@ static sibling *find(const session *s, slice name, const char *action, cd_error 
     return found;
 }
 
-bool admin_resync(session *s, slice name, cd_error *err)
+static bool do_resync(session *s, slice name, cd_error *err)
 {
     sibling *found = find(s, name, "resynced", err);
     if (found)
@@ -78,7 +77,7 @@ bool admin_resync(session *s, slice name, cd_error *err)
     return found != NULL;
 }
 
-bool admin_pause(session *s, slice name, cd_error *err)
+static bool do_pause(session *s, slice name, cd_error *err)
 {
     sibling *found = find(s, name, "paused", err);
     if (found)
@@ -86,10 +85,21 @@ bool admin_pause(session *s, slice name, cd_error *err)
     return found != NULL;
 }
 
-bool admin_resume(session *s, slice name, cd_error *err)
+static bool do_resume(session *s, slice name, cd_error *err)
 {
     sibling *found = find(s, name, "resumed", err);
     if (found)
         sibling_pause(found, false);
     return found != NULL;
 }
+
+const command admin_commands[] = {
+    {"status", do_status, COMMAND_QUERY},
+    {"config", do_config, COMMAND_QUERY},
+    {"diagnose", do_diagnose, COMMAND_QUERY},
+    {"reload", do_reload, COMMAND_ADMIN},
+    {"resync", do_resync, COMMAND_ADMIN},
+    {"pause", do_pause, COMMAND_ADMIN},
+    {"resume", do_resume, COMMAND_ADMIN},
+    {0},
+};

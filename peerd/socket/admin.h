@@ -2,9 +2,8 @@
 #ifndef PEERD_ADMIN_H
 #define PEERD_ADMIN_H
 
-#include "peerd/socket/commands.h"
+#include "peerd/socket/session.h"
 
-command_handler admin_status, admin_config, admin_diagnose, admin_reload, admin_resync, admin_pause,
-    admin_resume;
+extern const command admin_commands[];
 
 #endif

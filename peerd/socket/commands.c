@@ -12,7 +12,7 @@ static bool take_key(const session *s, slice url, cd_key *key, cd_error *err)
         return CD_FAIL(err, CD_INVALID, "the URL is missing");
     if (slice_starts(url, "key:") && cd_key_from_hex(url.at + 4, url.len - 4, key))
         return true;
-    *key = cd_key_of_url(s->node->hasher, url.at, url.len);
+    *key = cd_key_of_url(s->services.node->hasher, url.at, url.len);
     return true;
 }
 
@@ -21,18 +21,13 @@ static bool put_event(session *s, slice url, batch_event event, cd_error *err)
     cd_key key;
     if (!take_key(s, url, &key, err))
         return false;
-    batch_put(&s->events, s->node, &key, event);
+    batch_put(&s->events, s->services.node, &key, event);
     return true;
-}
-
-static bool add_until(session *s, slice url, uint32_t expires, cd_error *err)
-{
-    return put_event(s, url, (batch_event){BATCH_ADD, .expires = expires}, err);
 }
 
 static bool do_add(session *s, slice url, cd_error *err)
 {
-    return add_until(s, url, CD_NEVER, err);
+    return put_event(s, url, (batch_event){BATCH_ADD, .expires = CD_NEVER}, err);
 }
 
 static bool do_add_until(session *s, slice rest, cd_error *err)
@@ -40,7 +35,8 @@ static bool do_add_until(session *s, slice rest, cd_error *err)
     uint64_t expires;
     if (!slice_to_uint(slice_word(&rest), 10, &expires))
         return CD_FAIL(err, CD_INVALID, "add-until takes a Unix time, then a URL");
-    return add_until(s, slice_trim(rest), expires < CD_NEVER ? (uint32_t)expires : CD_NEVER, err);
+    const batch_event add = {BATCH_ADD, .expires = expires < CD_NEVER ? (uint32_t)expires : CD_NEVER};
+    return put_event(s, slice_trim(rest), add, err);
 }
 
 static bool do_del(session *s, slice url, cd_error *err)
@@ -53,53 +49,48 @@ static bool do_purge(session *s, slice url, cd_error *err)
     cd_key key;
     if (!take_key(s, url, &key, err))
         return false;
-    node_purge(s->node, &key);
+    node_purge(s->services.node, &key);
     return true;
-}
-
-static bool request(session *s, slice url, cd_outcome outcome, cd_error *err)
-{
-    return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = outcome}, err);
 }
 
 static bool do_get(session *s, slice url, cd_error *err)
 {
-    return request(s, url, CD_HIT_IF_HELD, err);
+    return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = CD_HIT_IF_HELD}, err);
 }
 
 static bool do_hit(session *s, slice url, cd_error *err)
 {
-    return request(s, url, CD_HIT, err);
+    return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = CD_HIT}, err);
 }
 
 static bool do_miss(session *s, slice url, cd_error *err)
 {
-    return request(s, url, CD_MISS, err);
+    return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = CD_MISS}, err);
 }
 
 static bool do_resync_begin(session *s, slice ignored, cd_error *err)
 {
     (void)ignored, (void)err;
-    node_begin_resync(s->node);
-    s->node->resync.client = s;
+    node_begin_resync(s->services.node);
+    s->services.node->resync.client = s;
     return true;
 }
 
 static bool do_resync_end(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
-    if (s->node->resync.client != s)
+    if (s->services.node->resync.client != s)
         return CD_FAIL(err, CD_INVALID,
                        "resync-end needs a resync-begin that no other has followed");
-    s->node->resync.client = NULL;
-    node_end_resync(s->node);
+    s->services.node->resync.client = NULL;
+    node_end_resync(s->services.node);
     return true;
 }
 
 void commands_end(session *s)
 {
-    if (s->node->resync.client == s)
-        node_abandon_resync(s->node);
+    if (s->services.node->resync.client == s)
+        node_abandon_resync(s->services.node);
 }
 
 static bool do_outcome(session *s, slice rest, cd_error *err)
@@ -108,7 +99,7 @@ static bool do_outcome(session *s, slice rest, cd_error *err)
     const slice result = slice_trim(rest);
     if (!slice_is(result, "hit") && !slice_is(result, "miss"))
         return CD_FAIL(err, CD_INVALID, "outcome takes a sibling's name, then hit or miss");
-    node_outcome(s->node, name, slice_is(result, "hit"));
+    node_outcome(s->services.node, name, slice_is(result, "hit"));
     return true;
 }
 
@@ -118,7 +109,7 @@ static bool lookup(session *s, slice url, bool with_addresses, cd_error *err)
     if (!take_key(s, url, &key, err))
         return false;
     const sibling_spec *found[MAX_SIBLINGS];
-    const size_t count = node_lookup(s->node, &key, found);
+    const size_t count = node_lookup(s->services.node, &key, found);
     for (size_t i = 0; i < count; i++) {
         cd_buf_puts(&s->replies, i == 0 ? " " : ",");
         cd_buf_puts(&s->replies, found[i]->name);
@@ -145,53 +136,39 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
     (void)ignored;
     const uint64_t refused = s->refused_events;
     s->refused_events = 0;
-    node_publish(s->node);
-    return refused == 0 || CD_FAIL(err, CD_INVALID, "refused %" PRIu64 " event%s; the first: %s",
+    node_publish(s->services.node);
+    if (refused == 0)
+        return true;
+    return CD_FAIL(err, CD_INVALID, "refused %" PRIu64 " event%s; the first: %s",
                                    refused, refused == 1 ? "" : "s", s->first_refusal.text);
 }
 
-typedef enum command_type {
-    QUESTION, /* from anyone */
-    ORDER,    /* from trusted clients only */
-    EVENT,    /* likewise, and it gets no reply */
-} command_type;
-
-typedef struct command {
-    const char *name;
-    command_handler *run;
-    command_type type;
-    bool batched; /* it does nothing but put_event() */
-} command;
-
 /* The frequent ones come first. */
-static const command commands[] = {
-    {"lookup", do_lookup, QUESTION},
-    {"get", do_get, EVENT, .batched = true},
-    {"add", do_add, EVENT, .batched = true},
-    {"del", do_del, EVENT, .batched = true},
-    {"hit", do_hit, EVENT, .batched = true},
-    {"miss", do_miss, EVENT, .batched = true},
-    {"add-until", do_add_until, EVENT, .batched = true},
-    {"locate", do_locate, QUESTION},
-    {"outcome", do_outcome, EVENT},
-    {"purge", do_purge, EVENT},
-    {"resync-begin", do_resync_begin, EVENT},
-    {"resync-end", do_resync_end, EVENT},
-    {"sync", do_sync, QUESTION},
-    {"status", admin_status, QUESTION},
-    {"config", admin_config, QUESTION},
-    {"diagnose", admin_diagnose, QUESTION},
-    {"reload", admin_reload, ORDER},
-    {"resync", admin_resync, ORDER},
-    {"pause", admin_pause, ORDER},
-    {"resume", admin_resume, ORDER},
+static const command proxy_commands[] = {
+    {"lookup", do_lookup, COMMAND_QUERY},
+    {"get", do_get, COMMAND_EVENT, .batched = true},
+    {"add", do_add, COMMAND_EVENT, .batched = true},
+    {"del", do_del, COMMAND_EVENT, .batched = true},
+    {"hit", do_hit, COMMAND_EVENT, .batched = true},
+    {"miss", do_miss, COMMAND_EVENT, .batched = true},
+    {"add-until", do_add_until, COMMAND_EVENT, .batched = true},
+    {"locate", do_locate, COMMAND_QUERY},
+    {"outcome", do_outcome, COMMAND_EVENT},
+    {"purge", do_purge, COMMAND_EVENT},
+    {"resync-begin", do_resync_begin, COMMAND_EVENT},
+    {"resync-end", do_resync_end, COMMAND_EVENT},
+    {"sync", do_sync, COMMAND_QUERY},
+    {0},
 };
+
+static const command *const tables[] = {proxy_commands, admin_commands};
 
 static const command *command_named(slice name)
 {
-    for (size_t i = 0; i < COUNT_OF(commands); i++)
-        if (name.at[0] == commands[i].name[0] && slice_is(name, commands[i].name))
-            return &commands[i];
+    for (size_t i = 0; i < COUNT_OF(tables); i++)
+        for (const command *cmd = tables[i]; cmd->name; cmd++)
+            if (name.at[0] == cmd->name[0] && slice_is(name, cmd->name))
+                return cmd;
     return NULL;
 }
 
@@ -200,11 +177,11 @@ static bool attempt(session *s, const command *cmd, slice argument, bool whole, 
     if (!whole)
         return CD_FAIL(err, CD_TOO_LARGE, "the line is longer than the limit of %d KiB",
                        MAX_STREAM_LINE_BYTES >> 10);
-    if (cmd->type != QUESTION && !s->trusted)
+    if (cmd->type != COMMAND_QUERY && !s->trusted)
         return CD_FAIL(err, CD_INVALID,
                        "only root, peerd's user or group, and socket-owner may use %s", cmd->name);
     if (!cmd->batched)
-        batch_apply(&s->events, s->node);
+        batch_apply(&s->events, s->services.node);
     return cmd->run(s, argument, err);
 }
 
@@ -215,15 +192,22 @@ void commands_run(session *s, slice line, bool whole)
         return;
     cd_error err;
     const command *cmd = command_named(name);
-    if (cmd && cmd->type == EVENT) {
-        if (!attempt(s, cmd, slice_trim(line), whole, &err) && s->refused_events++ == 0)
+    if (cmd && cmd->type == COMMAND_EVENT) {
+        if (attempt(s, cmd, slice_trim(line), whole, &err))
+            return;
+        if (s->refused_events == 0)
             s->first_refusal = err;
+        s->refused_events++;
         return;
     }
     const size_t start = s->replies.len;
     cd_buf_puts(&s->replies, "ok");
-    if (!(cmd ? attempt(s, cmd, slice_trim(line), whole, &err)
-              : CD_FAIL(&err, CD_INVALID, "there is no command \"%.*s\"", SLICE_ARG(name)))) {
+    bool ok = false;
+    if (cmd)
+        ok = attempt(s, cmd, slice_trim(line), whole, &err);
+    else
+        cd_error_set(&err, CD_INVALID, "there is no command \"%.*s\"", SLICE_ARG(name));
+    if (!ok) {
         s->replies.len = start;
         for (char *c = err.text; (c = strpbrk(c, "\r\n"));)
             *c = '?';

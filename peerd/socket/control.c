@@ -7,6 +7,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "digest/core/assert.h"
 #include "digest/util/splitter.h"
 #include "peerd/socket/commands.h"
 #include "plugin/client/connect.h"
@@ -27,7 +28,8 @@ typedef struct client {
 } client;
 
 struct control {
-    node *node;
+    socket_services services;
+    const config *config;
     int fd;
     uv_poll_t poll;
     LIST_HEAD(, client) clients;
@@ -47,6 +49,7 @@ static void on_client_closed(uv_handle_t *handle)
 static void drop(client *c)
 {
     commands_end(&c->session);
+    CD_ASSERT(c->control->client_count > 0);
     LIST_REMOVE(c, link);
     c->control->client_count--;
     uv_close((uv_handle_t *)&c->poll, on_client_closed);
@@ -60,10 +63,13 @@ static bool would_block(void)
 static void run_commands(client *c)
 {
     slice line;
-    for (split_result result; c->session.replies.len < MAX_UNSENT_BYTES &&
-                              (result = splitter_next(&c->lines, &c->unread, &line));)
+    while (c->session.replies.len < MAX_UNSENT_BYTES) {
+        const split_result result = splitter_next(&c->lines, &c->unread, &line);
+        if (result == SPLIT_NEED_MORE)
+            break;
         commands_run(&c->session, line, result == SPLIT_LINE);
-    batch_apply(&c->session.events, c->session.node);
+    }
+    batch_apply(&c->session.events, c->session.services.node);
 }
 
 static bool send_replies(client *c)
@@ -99,7 +105,8 @@ static void on_client_ready(uv_poll_t *poll, int status, int events)
     }
     const int next = c->session.replies.len > 0 || c->unread.len > 0 ? UV_WRITABLE : UV_READABLE;
     if (next != c->waiting_for)
-        uv_poll_start(poll, c->waiting_for = next, on_client_ready);
+        uv_poll_start(poll, next, on_client_ready);
+    c->waiting_for = next;
 }
 
 static bool is_trusted_group(const config *c, gid_t group)
@@ -107,8 +114,8 @@ static bool is_trusted_group(const config *c, gid_t group)
     return group == getegid() || group == c->socket_owner.group;
 }
 
-/* The proxy runs as a user of its own, so anyone who can open the socket may ask questions. */
-static bool may_change_things(const config *c, int fd)
+/* The proxy runs as a user of its own, so anyone who can open the socket may send queries. */
+static bool is_trusted_client(const config *c, int fd)
 {
     struct ucred peer;
     socklen_t len = sizeof peer;
@@ -131,7 +138,9 @@ static void on_connection(uv_poll_t *poll, int status, int events)
     const int fd = accept4(ctl->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (fd < 0)
         return;
-    client *c = ctl->client_count < ctl->node->config.max_connections ? calloc(1, sizeof *c) : NULL;
+    client *c = NULL;
+    if (ctl->client_count < ctl->config->max_connections)
+        c = calloc(1, sizeof *c);
     if (!c || uv_poll_init(poll->loop, &c->poll, fd) != 0) {
         static const char refusal[] = "error too many connections; see max-connections\n";
         send(fd, refusal, sizeof refusal - 1, MSG_NOSIGNAL);
@@ -144,10 +153,11 @@ static void on_connection(uv_poll_t *poll, int status, int events)
     c->control = ctl;
     c->fd = fd;
     c->poll.data = c;
-    c->session = (session){.node = ctl->node, .trusted = may_change_things(&ctl->node->config, fd)};
+    c->session = (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd)};
     LIST_INSERT_HEAD(&ctl->clients, c, link);
     ctl->client_count++;
-    uv_poll_start(&c->poll, c->waiting_for = UV_READABLE, on_client_ready);
+    c->waiting_for = UV_READABLE;
+    uv_poll_start(&c->poll, UV_READABLE, on_client_ready);
 }
 
 /* Removes the socket of a daemon that was killed, and nothing else. */
@@ -168,6 +178,12 @@ static bool clear_path(const char *path, cd_error *err)
     return CD_FAIL(err, CD_IO, "%s is in use; is another peerd running?", path);
 }
 
+static bool cannot_listen(const char *path, cd_error *err)
+{
+    return CD_FAIL(err, CD_IO, "cannot listen on %s: %s%s", path, strerror(errno),
+                   errno == ENOENT ? "; create its directory, or set socket" : "");
+}
+
 /* Nobody can connect before listen(), so the owner and mode are in place by then. */
 static bool open_to_clients(int fd, const config *c, cd_error *err)
 {
@@ -177,42 +193,49 @@ static bool open_to_clients(int fd, const config *c, cd_error *err)
                        "cannot give %s to socket-owner: %s; without root, name only a group that "
                        "peerd's user is in, as :GROUP",
                        path, strerror(errno));
-    return (chmod(path, c->socket_mode) == 0 && listen(fd, SOMAXCONN) == 0) ||
-           CD_FAIL(err, CD_IO, "cannot listen on %s: %s", path, strerror(errno));
+    if (chmod(path, c->socket_mode) != 0)
+        return cannot_listen(path, err);
+    if (listen(fd, SOMAXCONN) != 0)
+        return cannot_listen(path, err);
+    return true;
 }
 
-static bool listen_on(control *ctl, const config *c, cd_error *err)
+static bool listen_on(int fd, const config *c, cd_error *err)
 {
     struct sockaddr_un address = {.sun_family = AF_UNIX};
     snprintf(address.sun_path, sizeof address.sun_path, "%s", c->socket_path);
     if (strcmp(c->socket_path, PEERD_DEFAULT_SOCKET) == 0)
         mkdir(PEERD_RUN_DIRECTORY, 0755);
-    ctl->fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (ctl->fd < 0 || bind(ctl->fd, (const struct sockaddr *)&address, sizeof address) != 0)
-        cd_error_set(err, CD_IO, "cannot listen on %s: %s%s", c->socket_path, strerror(errno),
-                     errno == ENOENT ? "; create its directory, or set socket" : "");
-    else if (open_to_clients(ctl->fd, c, err))
+    if (bind(fd, (const struct sockaddr *)&address, sizeof address) != 0)
+        return cannot_listen(c->socket_path, err);
+    if (open_to_clients(fd, c, err))
         return true;
-    else
-        unlink(c->socket_path);
-    if (ctl->fd >= 0)
-        close(ctl->fd);
+    unlink(c->socket_path);
     return false;
 }
 
-control *control_start(node *n, cd_error *err)
+control *control_start(const socket_services *services, cd_error *err)
 {
-    const char *path = n->config.socket_path;
-    control *ctl = calloc(1, sizeof *ctl);
-    if (!(ctl ? clear_path(path, err) && listen_on(ctl, &n->config, err) : CD_FAIL_MEMORY(err))) {
-        free(ctl);
+    const config *c = services->node->config;
+    if (!clear_path(c->socket_path, err))
+        return NULL;
+    const int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (fd < 0) {
+        cannot_listen(c->socket_path, err);
         return NULL;
     }
-    ctl->node = n;
-    ctl->poll.data = ctl;
-    uv_poll_init(&n->loop, &ctl->poll, ctl->fd);
-    uv_poll_start(&ctl->poll, UV_READABLE, on_connection);
-    return ctl;
+    control *ctl = calloc(1, sizeof *ctl);
+    if (!ctl) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    } else if (listen_on(fd, c, err)) {
+        *ctl = (control){*services, c, fd, .poll.data = ctl};
+        uv_poll_init(services->node->loop, &ctl->poll, fd);
+        uv_poll_start(&ctl->poll, UV_READABLE, on_connection);
+        return ctl;
+    }
+    close(fd);
+    free(ctl);
+    return NULL;
 }
 
 static void on_control_closed(uv_handle_t *handle)
@@ -228,6 +251,6 @@ void control_stop(control *c)
         return;
     while (!LIST_EMPTY(&c->clients))
         drop(LIST_FIRST(&c->clients));
-    unlink(c->node->config.socket_path);
+    unlink(c->config->socket_path);
     uv_close((uv_handle_t *)&c->poll, on_control_closed);
 }

@@ -2,9 +2,11 @@
 #ifndef PEERD_CONTROL_H
 #define PEERD_CONTROL_H
 
-#include "peerd/node/node.h"
+#include "peerd/socket/session.h"
 
-control *control_start(node *n, cd_error *err);
+typedef struct control control;
+
+control *control_start(const socket_services *services, cd_error *err);
 /* Accepts NULL. */
 void control_stop(control *c);
 

@@ -41,7 +41,7 @@ static void apply(node *n, FILE *file)
         log_say(LOG_LEVEL_WARNING, "%s; the controller starts afresh", err.text);
     cd_buf_free(&l.controller);
     log_say(LOG_LEVEL_INFO, "restored %zu objects from %s",
-            cd_keyset_count(cd_publisher_keys(n->publisher)), n->config.state_dir);
+            cd_keyset_count(node_keys(n)), n->config->state_dir);
 }
 
 static bool set_aside(const node *n, int dir_fd, const cd_error *why, bool partly_used,
@@ -56,7 +56,7 @@ static bool set_aside(const node *n, int dir_fd, const cd_error *why, bool partl
         return CD_FAIL(err, CD_IO, STATE_FILE ": %s, and it cannot be set aside: %s", why->text,
                        strerror(errno));
     log_say(LOG_LEVEL_ERROR, "%s/" STATE_FILE ": %s; set it aside as %s, and starting %s",
-            n->config.state_dir, why->text, name,
+            n->config->state_dir, why->text, name,
             partly_used ? "from what came before that" : "empty");
     return true;
 }
@@ -65,10 +65,13 @@ bool state_load(node *n, int dir_fd, uint64_t *size_bytes, cd_error *err)
 {
     *size_bytes = 0;
     const int fd = openat(dir_fd, STATE_FILE, O_RDONLY | O_CLOEXEC);
-    FILE *file = fd < 0 ? NULL : fdopen(fd, "rb");
+    if (fd < 0 && errno == ENOENT)
+        return true;
+    FILE *file = NULL;
+    if (fd >= 0)
+        file = fdopen(fd, "rb");
     if (!file)
-        return errno == ENOENT ||
-               CD_FAIL(err, CD_IO, "cannot read its " STATE_FILE ": %s", strerror(errno));
+        return CD_FAIL(err, CD_IO, "cannot read its " STATE_FILE ": %s", strerror(errno));
 
     /* Checked first: half a snapshot would advertise objects whose removal it has lost. */
     cd_error why;

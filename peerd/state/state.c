@@ -7,6 +7,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "digest/core/assert.h"
 #include "peerd/state/load.h"
 #include "peerd/state/writer.h"
 
@@ -16,16 +17,17 @@ enum {
     RETRY_MS = 5000,
     SLICE_BYTES = 512 << 10,
     BACKLOG_BYTES = 4 << 20,     /* a snapshot waits for the disk beyond this */
-    MAX_QUEUED_BYTES = 64 << 20, /* and beyond this the disk is given up on */
+    MAX_QUEUED_BYTES = 64 << 20, /* beyond this, writing counts as failed */
     SLACK_BYTES = 4 << 20,
 };
 
 struct state_store {
     node *node;
+    node_observer observer;
     int dir_fd;
     writer *current; /* NULL until a snapshot has been installed, and after a failure */
     writer *next;    /* the snapshot being built; changes go to both */
-    unsigned next_shards;
+    unsigned next_shards; /* how many shards the snapshot has so far */
 
     uint64_t flush_ms;
     uint64_t controller_ms;
@@ -43,10 +45,10 @@ static void fail(state_store *s, writer **w, int error)
         unlinkat(s->dir_fd, NEW_STATE_FILE, 0);
     *w = NULL;
     s->error = error;
-    s->retry_ms = uv_now(&s->node->loop) + RETRY_MS;
+    s->retry_ms = uv_now(s->node->loop) + RETRY_MS;
     log_limited(&s->error_log, LOG_LEVEL_ERROR,
                 "cannot save the state in %s: %s; serving goes on, and saving is retried",
-                s->node->config.state_dir, state_error(s));
+                s->node->config->state_dir, state_error(s));
 }
 
 const char *state_error(const state_store *s)
@@ -65,11 +67,14 @@ static void record_in(state_store *s, writer **w, state_record_type type, const 
         state_put_key(writer_queue(*w), type, key, time);
 }
 
-void state_record(state_store *s, state_record_type type, const cd_key *key, uint32_t time)
+static void on_change(void *context, node_change change, const cd_key *key, uint32_t expires)
 {
-    record_in(s, &s->current, type, key, time);
+    static const state_record_type types[] = {
+        [NODE_ADDED] = STATE_ADD, [NODE_REMOVED] = STATE_REMOVE, [NODE_PURGED] = STATE_PURGE};
+    state_store *s = context;
+    record_in(s, &s->current, types[change], key, expires);
     if (cd_key_shard(key) < s->next_shards)
-        record_in(s, &s->next, type, key, time);
+        record_in(s, &s->next, types[change], key, expires);
 }
 
 static void record_controller(state_store *s)
@@ -83,15 +88,15 @@ static void record_controller(state_store *s)
     }
     cd_buf_free(&saved);
     s->controller_events = s->node->counters.events;
-    s->controller_ms = uv_now(&s->node->loop) + CONTROLLER_MS;
+    s->controller_ms = uv_now(s->node->loop) + CONTROLLER_MS;
 }
 
 static bool needs_snapshot(const state_store *s)
 {
     const node *n = s->node;
     const uint64_t keys =
-        cd_keyset_count(cd_publisher_keys(n->publisher)) + cd_keyset_count(n->purged);
-    if (s->next || uv_now(&n->loop) < s->retry_ms)
+        cd_keyset_count(node_keys(n)) + cd_keyset_count(n->purged);
+    if (s->next || uv_now(n->loop) < s->retry_ms)
         return false;
     return !s->current ||
            writer_poll(s->current).size_bytes > 2 * keys * STATE_ADD_BYTES + SLACK_BYTES;
@@ -115,7 +120,7 @@ static bool queue_shards(state_store *s)
         return false;
     for (const size_t end = blocks->bytes.len + SLICE_BYTES;
          blocks->bytes.len < end && s->next_shards < CD_SHARDS; s->next_shards++) {
-        cd_keyset_visit(cd_publisher_keys(s->node->publisher), s->next_shards, put_object, blocks);
+        cd_keyset_visit(node_keys(s->node), s->next_shards, put_object, blocks);
         cd_keyset_visit(s->node->purged, s->next_shards, put_hold, blocks);
     }
     if (s->next_shards == CD_SHARDS)
@@ -130,12 +135,15 @@ static void install_next(state_store *s)
     s->current = s->next;
     s->next = NULL;
     if (s->error)
-        log_say(LOG_LEVEL_INFO, "saving the state in %s again", s->node->config.state_dir);
+        log_say(LOG_LEVEL_INFO, "saving the state in %s again", s->node->config->state_dir);
     s->error = 0;
 }
 
 static bool advance_snapshot(state_store *s)
 {
+    if (!s->next)
+        return false;
+    CD_ASSERT(s->next != s->current && s->next_shards <= CD_SHARDS);
     const bool queued = queue_shards(s);
     const writer_status next = writer_poll(s->next);
     if (next.busy)
@@ -158,23 +166,24 @@ static void flush(state_store *s)
         fail(s, &s->current, current.error);
     } else if (!current.busy && writer_queue(s->current)->bytes.len > 0) {
         writer_start(s->current, WRITER_APPEND);
-        s->flush_ms = uv_now(&s->node->loop) + FLUSH_MS;
+        s->flush_ms = uv_now(s->node->loop) + FLUSH_MS;
     }
 }
 
 bool state_work(state_store *s)
 {
-    const uint64_t now_ms = uv_now(&s->node->loop);
+    const uint64_t now_ms = uv_now(s->node->loop);
     if (now_ms >= s->controller_ms && s->controller_events != s->node->counters.events)
         record_controller(s);
     if (needs_snapshot(s)) {
         s->next_shards = 0;
-        if (!(s->next = writer_open(s->dir_fd, 0)))
+        s->next = writer_open(s->dir_fd, 0);
+        if (!s->next)
             fail(s, &s->next, errno);
     }
     if (s->current && now_ms >= s->flush_ms)
         flush(s);
-    return s->next && advance_snapshot(s);
+    return advance_snapshot(s);
 }
 
 /* Runs a snapshot to its end without the loop, for when nothing is being served. */
@@ -183,7 +192,8 @@ static void snapshot_now(state_store *s)
     s->retry_ms = 0;
     state_work(s);
     while (s->next) {
-        if (!advance_snapshot(s) && s->next)
+        const bool queued = advance_snapshot(s);
+        if (!queued && s->next)
             writer_wait(s->next);
     }
 }
@@ -209,9 +219,11 @@ state_store *state_start(node *n, cd_error *err)
         return NULL;
     }
     s->node = n;
-    if (!open_directory(s, n->config.state_dir, err) ||
-        !state_load(n, s->dir_fd, &size_bytes, err)) {
-        cd_error_prefix(err, "state-dir %s", n->config.state_dir);
+    bool ok = open_directory(s, n->config->state_dir, err);
+    if (ok)
+        ok = state_load(n, s->dir_fd, &size_bytes, err);
+    if (!ok) {
+        cd_error_prefix(err, "state-dir %s", n->config->state_dir);
         if (s->dir_fd >= 0)
             close(s->dir_fd);
         free(s);
@@ -222,6 +234,8 @@ state_store *state_start(node *n, cd_error *err)
         s->current = writer_open(s->dir_fd, size_bytes);
     if (!s->current)
         snapshot_now(s);
+    s->observer = (node_observer){on_change, s};
+    node_observe(n, &s->observer);
     return s;
 }
 

@@ -6,6 +6,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "digest/core/assert.h"
+
 struct writer {
     state_blocks queued; /* the loop's */
     cd_buf writing;      /* the thread's, while it is busy */
@@ -35,7 +37,11 @@ static bool seal(int fd, uint64_t size_bytes)
 {
     cd_buf header = {0};
     state_put_header(&header, size_bytes);
-    const bool ok = fdatasync(fd) == 0 && write_at(fd, &header, 0) && fdatasync(fd) == 0;
+    bool ok = fdatasync(fd) == 0;
+    if (ok)
+        ok = write_at(fd, &header, 0);
+    if (ok)
+        ok = fdatasync(fd) == 0;
     const int error = errno;
     cd_buf_free(&header);
     errno = error;
@@ -49,7 +55,9 @@ static bool do_job(writer *w, writer_status *job)
     job->size_bytes += w->writing.len;
     if (job->step == WRITER_INSTALL)
         return renameat(w->dir_fd, NEW_STATE_FILE, w->dir_fd, STATE_FILE) == 0;
-    return job->step != WRITER_SEAL || seal(w->fd, job->size_bytes);
+    if (job->step == WRITER_SEAL)
+        return seal(w->fd, job->size_bytes);
+    return true;
 }
 
 static void destroy(writer *w)
@@ -87,6 +95,20 @@ static void *run(void *context)
     return NULL;
 }
 
+/* Returns an errno, or 0. */
+static int start_thread(writer *w, uint64_t size_bytes)
+{
+    if (w->dir_fd < 0 || w->fd < 0)
+        return errno;
+    if (ftruncate(w->fd, (off_t)size_bytes) != 0)
+        return errno;
+    pthread_t thread;
+    const int error = pthread_create(&thread, NULL, run, w);
+    if (error == 0)
+        pthread_detach(thread);
+    return error;
+}
+
 writer *writer_open(int dir_fd, uint64_t size_bytes)
 {
     if (size_bytes == 0)
@@ -100,13 +122,9 @@ writer *writer_open(int dir_fd, uint64_t size_bytes)
     w->dir_fd = openat(dir_fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     w->fd = openat(dir_fd, size_bytes ? STATE_FILE : NEW_STATE_FILE, O_WRONLY | O_CREAT | O_CLOEXEC,
                    0600);
-    pthread_t thread;
-    if (w->dir_fd >= 0 && w->fd >= 0 && ftruncate(w->fd, (off_t)size_bytes) == 0 &&
-        (errno = pthread_create(&thread, NULL, run, w)) == 0) {
-        pthread_detach(thread);
+    const int error = start_thread(w, size_bytes);
+    if (error == 0)
         return w;
-    }
-    const int error = errno;
     destroy(w);
     errno = error;
     return NULL;
@@ -129,6 +147,7 @@ void writer_start(writer *w, writer_step step)
 {
     state_close_block(&w->queued);
     pthread_mutex_lock(&w->lock);
+    CD_ASSERT(!w->status.busy);
     const cd_buf spare = w->writing;
     w->writing = w->queued.bytes;
     w->queued.bytes = spare;

@@ -2,38 +2,12 @@
 
 #include <math.h>
 
+#include "digest/core/assert.h"
 #include "digest/util/json.h"
-#include "peerd/mesh/mesh.h"
-#include "peerd/state/state.h"
 
-typedef struct figure {
-    const char *name;
-    const char *help;
-    bool is_counter;
-} figure;
-
-#define COUNTER(name, value, help) {#name, help, true},
-#define GAUGE(name, value, help) {#name, help, false},
-static const figure node_figures[] = {
-#include "peerd/status/node_metrics.def"
-};
-static const figure sibling_figures[] = {
-#include "peerd/status/sibling_metrics.def"
-};
-#undef COUNTER
-#undef GAUGE
-
-typedef struct node_values {
-    double of[COUNT_OF(node_figures)];
-} node_values;
-
-typedef struct sibling_values {
-    double of[COUNT_OF(sibling_figures)];
-} sibling_values;
-
-static double seconds_since(const node *n, uint64_t then_ms)
+static double seconds_since(const uv_loop_t *loop, uint64_t then_ms)
 {
-    return (double)(uv_now(&n->loop) - then_ms) / 1000;
+    return (double)(uv_now(loop) - then_ms) / 1000;
 }
 
 static double per_request(const cd_tally *tally, double amount)
@@ -41,32 +15,75 @@ static double per_request(const cd_tally *tally, double amount)
     return tally->requests > 0 ? amount / (double)tally->requests : 0;
 }
 
-#define COUNTER(name, value, help) (double)+(value),
-#define GAUGE COUNTER
-
-static node_values read_node(const node *n)
+static void read_node(const void *context, cd_buf *out)
 {
+    const status_sources *sources = context;
+    const node *n = sources->node;
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
-    return (node_values){{
+    const metric table[] = {
 #include "peerd/status/node_metrics.def"
-    }};
+    };
+    cd_buf_put(out, table, sizeof table);
 }
 
-static sibling_values read_sibling(const sibling *s)
+static void read_sibling(const sibling *s, cd_buf *out)
 {
     const cd_replica_status r = s->follower->describe(s);
-    return (sibling_values){{
+    const metric table[] = {
 #include "peerd/status/sibling_metrics.def"
-    }};
+    };
+    cd_buf_put(out, table, sizeof table);
 }
 
-static void set_figures(json_t *object, const figure *figures, const double *values, size_t count)
+/* The same table without values: its metrics are declared even while there is no sibling. */
+#undef COUNTER
+#undef GAUGE
+#define COUNTER(name, value, help) {#name, help, true},
+#define GAUGE(name, value, help) {#name, help, false},
+static const metric sibling_metrics[] = {
+#include "peerd/status/sibling_metrics.def"
+};
+
+void status_init(status_sources *s, const node *n, const feeds *f, const state_store *state)
 {
-    for (size_t i = 0; i < count; i++)
-        json_object_set_new(object, figures[i].name,
-                            values[i] == floor(values[i]) && values[i] < 0x1p62
-                                ? json_integer((json_int_t)values[i])
-                                : json_real(values[i]));
+    *s = (status_sources){n, f, state};
+    status_add_metrics(s, read_node, s);
+}
+
+void status_add_metrics(status_sources *s, metric_reader *read, const void *context)
+{
+    CD_ASSERT(s->metric_sources < MAX_METRIC_SOURCES);
+    s->metrics[s->metric_sources].read = read;
+    s->metrics[s->metric_sources].context = context;
+    s->metric_sources++;
+}
+
+static cd_buf read_sources(const status_sources *s)
+{
+    cd_buf metrics = {0};
+    for (size_t i = 0; i < s->metric_sources; i++)
+        s->metrics[i].read(s->metrics[i].context, &metrics);
+    return metrics;
+}
+
+/* NULL past the last. */
+static const metric *metric_at(const cd_buf *metrics, size_t i)
+{
+    const metric *all = (const void *)metrics->data;
+    return i < metrics->len / sizeof *all ? &all[i] : NULL;
+}
+
+/* Frees the metrics. */
+static void set_fields(json_t *object, cd_buf *metrics)
+{
+    for (size_t i = 0; metric_at(metrics, i); i++) {
+        const metric *m = metric_at(metrics, i);
+        if (m->value == floor(m->value) && m->value < 0x1p62)
+            json_object_set_new(object, m->name, json_integer((json_int_t)m->value));
+        else
+            json_object_set_new(object, m->name, json_real(m->value));
+    }
+    cd_buf_free(metrics);
 }
 
 static json_t *sibling_json(const sibling *s)
@@ -77,63 +94,76 @@ static json_t *sibling_json(const sibling *s)
                   endpoint_text(&s->spec.proxy).text, "state", sibling_state(s), "strategy",
                   s->follower->describe(s).strategy, "error",
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
-    set_figures(object, sibling_figures, read_sibling(s).of, COUNT_OF(sibling_figures));
+    cd_buf metrics = {0};
+    read_sibling(s, &metrics);
+    set_fields(object, &metrics);
     return object;
 }
 
-json_t *status_json(const node *n)
+json_t *status_json(const status_sources *s)
 {
-    json_t *object =
-        json_pack("{ss ss ss ss}", "name", n->site.name, "version", PACKAGE_VERSION, "listen",
-                  endpoint_text(&n->site.listen).text, "strategy", n->config.strategy);
-    json_object_set_new(object, "state_error", json_pack("s?", state_error(n->state)));
-    set_figures(object, node_figures, read_node(n).of, COUNT_OF(node_figures));
+    const node *n = s->node;
+    json_t *object = json_pack("{ss ss ss ss ss?}", "name", n->config->name, "version",
+                               PACKAGE_VERSION, "listen", endpoint_text(&n->config->listen).text,
+                               "strategy", n->config->strategy, "state_error", state_error(s->state));
+    cd_buf metrics = read_sources(s);
+    set_fields(object, &metrics);
 
     json_t *siblings = json_array();
     for (size_t i = 0; mesh_sibling_at(n->mesh, i); i++)
         json_array_append_new(siblings, sibling_json(mesh_sibling_at(n->mesh, i)));
     json_object_set_new(object, "siblings", siblings);
 
-    json_t *feeds = json_object();
+    json_t *plugins = json_object();
+    void *const *states = s->feeds->states;
     for (size_t i = 0; plugin_at(i); i++)
-        if (n->feeds[i])
-            json_object_set_new(feeds, plugin_at(i)->name, plugin_at(i)->status(n->feeds[i]));
-    json_object_set_new(object, "feeds", feeds);
+        if (states[i])
+            json_object_set_new(plugins, plugin_at(i)->name, plugin_at(i)->status(states[i]));
+    json_object_set_new(object, "feeds", plugins);
     return object;
 }
 
-typedef struct metric_name {
-    char text[96];
-} metric_name;
+typedef struct exported_metric {
+    char name[96];
+    double scale;
+} exported_metric;
 
-/* Prometheus wants base units, so bits become bytes. */
-static metric_name declare(cd_buf *out, const char *prefix, const figure *f, double *scale)
+/* Writes the HELP and TYPE lines. Prometheus wants base units, so bits become bytes. */
+static exported_metric declare(cd_buf *out, const char *prefix, const metric *m)
 {
-    const char *bits = strstr(f->name, "_bits");
-    metric_name name;
-    snprintf(name.text, sizeof name.text, "%s%.*s%s%s", prefix,
-             (int)(bits ? (size_t)(bits - f->name) : strlen(f->name)), f->name,
-             bits ? "_bytes" : "", f->is_counter ? "_total" : "");
-    *scale = bits ? 0.125 : 1;
-    cd_buf_printf(out, "# HELP %s %s\n# TYPE %s %s\n", name.text, f->help, name.text,
-                  f->is_counter ? "counter" : "gauge");
-    return name;
+    const char *bits = strstr(m->name, "_bits");
+    exported_metric e = {.scale = bits ? 0.125 : 1};
+    snprintf(e.name, sizeof e.name, "%s%.*s%s%s", prefix,
+             (int)(bits ? (size_t)(bits - m->name) : strlen(m->name)), m->name,
+             bits ? "_bytes" : "", m->is_counter ? "_total" : "");
+    cd_buf_printf(out, "# HELP %s %s\n# TYPE %s %s\n", e.name, m->help, e.name,
+                  m->is_counter ? "counter" : "gauge");
+    return e;
 }
 
-void status_write_metrics(const node *n, cd_buf *out)
+static void write_siblings(const mesh *m, cd_buf *out)
 {
-    const node_values values = read_node(n);
-    double scale;
-    for (size_t f = 0; f < COUNT_OF(node_figures); f++) {
-        const metric_name name = declare(out, "peerd_", &node_figures[f], &scale);
-        cd_buf_printf(out, "%s %.15g\n", name.text, scale * values.of[f]);
+    cd_buf values = {0}; /* the whole table, once for each sibling */
+    for (size_t i = 0; mesh_sibling_at(m, i); i++)
+        read_sibling(mesh_sibling_at(m, i), &values);
+    out->failed |= values.failed;
+    for (size_t row = 0; row < COUNT_OF(sibling_metrics) && !values.failed; row++) {
+        const exported_metric e = declare(out, "peerd_sibling_", &sibling_metrics[row]);
+        for (size_t i = 0; mesh_sibling_at(m, i); i++)
+            cd_buf_printf(out, "%s{sibling=\"%s\"} %.15g\n", e.name, mesh_sibling_at(m, i)->spec.name,
+                          e.scale * metric_at(&values, i * COUNT_OF(sibling_metrics) + row)->value);
     }
-    for (size_t f = 0; f < COUNT_OF(sibling_figures); f++) {
-        const metric_name name = declare(out, "peerd_sibling_", &sibling_figures[f], &scale);
-        for (size_t i = 0; mesh_sibling_at(n->mesh, i); i++) {
-            const sibling *s = mesh_sibling_at(n->mesh, i);
-            cd_buf_printf(out, "%s{sibling=\"%s\"} %.15g\n", name.text, s->spec.name,
-                          scale * read_sibling(s).of[f]);
-        }
+    cd_buf_free(&values);
+}
+
+void status_write_metrics(const status_sources *s, cd_buf *out)
+{
+    cd_buf metrics = read_sources(s);
+    out->failed |= metrics.failed;
+    for (size_t i = 0; metric_at(&metrics, i); i++) {
+        const exported_metric e = declare(out, "peerd_", metric_at(&metrics, i));
+        cd_buf_printf(out, "%s %.15g\n", e.name, e.scale * metric_at(&metrics, i)->value);
     }
+    cd_buf_free(&metrics);
+    write_siblings(s->node->mesh, out);
 }

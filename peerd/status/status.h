@@ -1,10 +1,45 @@
-/* The node's figures, from the two .def tables, as JSON and as Prometheus metrics. */
-#ifndef PEERD_STATUS_H
-#define PEERD_STATUS_H
+/* The metrics of every part, as JSON and in Prometheus's text format. */
+#ifndef PEERD_STATUS_STATUS_H
+#define PEERD_STATUS_STATUS_H
 
-#include "peerd/node/node.h"
+#include "peerd/node/feeds.h"
+#include "peerd/state/state.h"
+#include "peerd/status/history.h"
 
-json_t *status_json(const node *n);
-void status_write_metrics(const node *n, cd_buf *out);
+typedef struct metric {
+    const char *name; /* the field in JSON; Prometheus's name is derived from it */
+    const char *help;
+    bool is_counter;
+    double value;
+} metric;
+
+/* The rows of a .def table, which is included in the initializer of an array of metrics. */
+#define COUNTER(name, value, help) {#name, help, true, (double)+(value)},
+#define GAUGE(name, value, help) {#name, help, false, (double)+(value)},
+
+/* Appends a part's metrics to `out`, as an array of `metric`. */
+typedef void metric_reader(const void *context, cd_buf *out);
+
+enum { MAX_METRIC_SOURCES = 16 };
+
+typedef struct status_sources {
+    const node *node;
+    const feeds *feeds;
+    const state_store *state; /* or NULL */
+    history history;
+    struct {
+        metric_reader *read;
+        const void *context;
+    } metrics[MAX_METRIC_SOURCES];
+    size_t metric_sources;
+} status_sources;
+
+/* It starts with the metrics of the node and its siblings. Other parts add their own. */
+void status_init(status_sources *s, const node *n, const feeds *f, const state_store *state);
+void status_add_metrics(status_sources *s, metric_reader *read, const void *context);
+
+/* NULL when out of memory. */
+json_t *status_json(const status_sources *s);
+void status_write_metrics(const status_sources *s, cd_buf *out);
 
 #endif

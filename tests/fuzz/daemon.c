@@ -40,8 +40,17 @@ static const char *const config_seeds[] = {
 
 const target config_target = {"config", run_config, config_seeds};
 
-/* Its loop never runs while it is open, so it listens nowhere and connects to nothing. */
-static void open_node(node *n)
+/* The parts below the socket. Their loop never runs, so they connect to nothing. */
+typedef struct fixture {
+    uv_loop_t loop;
+    config config;
+    site site;
+    node node;
+    feeds feeds;
+    status_sources status;
+} fixture;
+
+static void open_fixture(fixture *f)
 {
     static char arguments[][40] = {"peerd", "--name=a", "--capacity=50",
                                    "--sibling=b=http://127.0.0.1:9"};
@@ -49,27 +58,34 @@ static void open_node(node *n)
     for (size_t i = 0; i < COUNT_OF(arguments); i++)
         argv[i] = arguments[i];
     cd_error err;
-    *n = (node){0};
-    REQUIRE(uv_loop_init(&n->loop) == 0 &&
-            config_load(&n->config, COUNT_OF(arguments), argv, &(bool){false}, &err) &&
-            node_open(n, &err));
+    *f = (fixture){.site = {"a", "/run/p.sock"}, .feeds.host.site = &f->site};
+    REQUIRE(uv_loop_init(&f->loop) == 0);
+    REQUIRE(config_load(&f->config, COUNT_OF(arguments), argv, &(bool){false}, &err));
+    f->site.listen = f->config.listen;
+    mesh *m = mesh_start(&f->loop, &f->config, &f->site, &err);
+    REQUIRE(m);
+    REQUIRE(node_open(&f->node, &f->loop, &f->config, m, &err));
+    status_init(&f->status, &f->node, &f->feeds, NULL);
 }
 
-static void close_node(node *n)
+static void close_fixture(fixture *f)
 {
-    mesh_stop(n->mesh);
-    node_close(n);
-    uv_run(&n->loop, UV_RUN_DEFAULT);
-    REQUIRE(uv_loop_close(&n->loop) == 0);
-    config_free(&n->config);
+    node_close(&f->node);
+    mesh_stop(f->node.mesh);
+    uv_run(&f->loop, UV_RUN_DEFAULT);
+    REQUIRE(uv_loop_close(&f->loop) == 0);
+    config_free(&f->config);
+}
+
+static bool refuse_reload(void *context, cd_error *err)
+{
+    (void)context;
+    return CD_FAIL(err, CD_INVALID, "a reason\nof two lines");
 }
 
 /* A command gets one line in reply, or none. */
 static bool run_command(session *s, slice line)
 {
-    slice rest = line;
-    if (slice_is(slice_word(&rest), "reload")) /* which needs the server too */
-        return true;
     char *copy = fuzz_exact_copy(line.at, line.len);
     commands_run(s, (slice){copy, line.len}, true);
     free(copy);
@@ -84,11 +100,9 @@ static bool run_command(session *s, slice line)
 
 static bool run_socket(cd_span input)
 {
-    static node n;
-    cd_error err;
-    open_node(&n);
-    REQUIRE((n.mesh = mesh_start(&n, &err)));
-    session s = {.node = &n, .trusted = true};
+    static fixture f;
+    open_fixture(&f);
+    session s = {{&f.node, &f.feeds, &f.status, refuse_reload}, .trusted = true};
     splitter lines = {0};
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
@@ -96,13 +110,13 @@ static bool run_socket(cd_span input)
         rest = slice_from(rest, piece.len);
         for (slice line; splitter_next(&lines, &piece, &line) != SPLIT_NEED_MORE;)
             ok &= run_command(&s, line);
-        batch_apply(&s.events, &n);
+        batch_apply(&s.events, &f.node);
     }
     ok &= run_command(&s, slice_of("sync"));
     commands_end(&s);
     splitter_free(&lines);
     cd_buf_free(&s.replies);
-    close_node(&n);
+    close_fixture(&f);
     return ok;
 }
 
@@ -135,19 +149,19 @@ static void build_state(cd_span input, cd_buf *file)
 
 static bool run_state(cd_span input)
 {
-    static node n;
+    static fixture f;
     cd_buf file = {0};
     build_state(input, &file);
     free(fuzz_file("state", (cd_span){file.data, file.len}));
     const int folder = open(fuzz_path(""), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    open_node(&n);
-    n.config.state_dir = fuzz_string(slice_of(fuzz_path("")));
+    open_fixture(&f);
+    f.config.state_dir = fuzz_string(slice_of(fuzz_path("")));
     uint64_t size_bytes;
     cd_error err;
-    REQUIRE(state_load(&n, folder, &size_bytes, &err) && size_bytes <= file.len);
+    REQUIRE(state_load(&f.node, folder, &size_bytes, &err) && size_bytes <= file.len);
     const bool set_aside = unlinkat(folder, "state.damaged.1", 0) == 0;
     REQUIRE(set_aside == (size_bytes == 0));
-    close_node(&n);
+    close_fixture(&f);
     close(folder);
     cd_buf_free(&file);
     return !set_aside;
@@ -155,12 +169,12 @@ static bool run_state(cd_span input)
 
 static void seed_state(seeds *out)
 {
-    static node n;
+    static fixture f;
     state_blocks blocks = {0};
     cd_buf saved = {0};
-    open_node(&n);
-    cd_publisher_save(n.publisher, &saved);
-    close_node(&n);
+    open_fixture(&f);
+    cd_publisher_save(f.node.publisher, &saved);
+    close_fixture(&f);
     for (state_record_type type = STATE_ADD; type <= STATE_PURGE; type++) {
         const cd_key key = fuzz_key(type / 2);
         state_put_key(&blocks, type, &key, CD_NEVER);

@@ -1,4 +1,4 @@
-#include "peerd/config/guard.h"
+#include "peerd/config/validate.h"
 
 #include "digest/core/wire.h"
 #include "digest/util/log.h"
@@ -11,14 +11,15 @@ static bool check_listener(const endpoint *where, const live_config *live, cd_er
     if (!endpoint_resolve(where, &address, err))
         return false;
     const ip_address ip = ip_of(&address.any);
-    return ip_is_loopback(&ip) ||
-           CD_FAIL(err, CD_INVALID,
+    if (ip_is_loopback(&ip))
+        return true;
+    return CD_FAIL(err, CD_INVALID,
                    "refusing to listen on %s, beyond loopback, since a digest reveals what users "
                    "have browsed; set secret-file or allow, or else insecure",
                    endpoint_text(where).text);
 }
 
-bool guard_prepare(const config *c, live_config *live, cd_error *err)
+bool config_validate(const config *c, live_config *live, cd_error *err)
 {
     if (!c->tls_cert != !c->tls_key)
         return CD_FAIL(err, CD_INVALID, "tls-cert and tls-key go together; set both");
@@ -27,8 +28,11 @@ bool guard_prepare(const config *c, live_config *live, cd_error *err)
     if (live->idle_bytes_per_s < heartbeat_bytes_per_s)
         log_say(LOG_LEVEL_WARNING,
                 "idle-rate is under the %g bytes a second that heartbeats take, so siblings will "
-                "stop naming this node whenever it is quiet",
+                "stop selecting this node whenever it is quiet",
                 heartbeat_bytes_per_s);
-    return (!live->secret_file || secrets_load(live->secret_file, &live->secrets, err)) &&
-           check_listener(&c->listen, live, err) && check_listener(&c->plain_listen, live, err);
+    if (live->secret_file && !secrets_load(live->secret_file, &live->secrets, err))
+        return false;
+    if (!check_listener(&c->listen, live, err))
+        return false;
+    return check_listener(&c->plain_listen, live, err);
 }

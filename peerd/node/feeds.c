@@ -1,0 +1,51 @@
+#include "peerd/node/feeds.h"
+
+#include "peerd/node/events.h"
+
+bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
+{
+    f->host = (plugin_host){.node = n,
+                            .loop = n->loop,
+                            .hasher = n->hasher,
+                            .site = where,
+                            .add = node_add,
+                            .remove = node_remove,
+                            .request = node_request,
+                            .keys = node_keys,
+                            .purge = node_purge,
+                            .begin_resync = node_begin_resync,
+                            .end_resync = node_end_resync,
+                            .outcome = node_outcome,
+                            .lookup = node_lookup};
+    for (size_t i = 0; plugin_at(i); i++)
+        if (!plugin_at(i)->start(&f->host, n->config->plugin_settings[i], &f->states[i], err))
+            return false;
+
+    /* The first readers get all that the feeds found, in a digest of the right size. */
+    while (node_sweep(n))
+        continue;
+    uv_update_time(n->loop);
+    node_publish(n);
+    while (cd_publisher_work(n->publisher))
+        continue;
+    node_refresh(n);
+    return true;
+}
+
+void feeds_stop(feeds *f)
+{
+    for (size_t i = 0; plugin_at(i); i++) {
+        if (f->states[i])
+            plugin_at(i)->stop(f->states[i]);
+        f->states[i] = NULL;
+    }
+}
+
+bool feeds_poll(const feeds *f)
+{
+    bool more = false;
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->poll)
+            more |= plugin_at(i)->poll(f->states[i]);
+    return more;
+}

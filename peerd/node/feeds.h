@@ -1,0 +1,19 @@
+/* The running plugins, which feed the node with their proxies' events. */
+#ifndef PEERD_NODE_FEEDS_H
+#define PEERD_NODE_FEEDS_H
+
+#include "peerd/node/node.h"
+
+typedef struct feeds {
+    plugin_host host;
+    void *states[MAX_PLUGINS]; /* in the order of plugin_at(); NULL for a plugin that is off */
+} feeds;
+
+/* `f` starts as all zeros. Call feeds_stop() whether or not this succeeds. */
+bool feeds_start(feeds *f, node *n, const site *where, cd_error *err);
+void feeds_stop(feeds *f);
+
+/* Lets each plugin do a slice of work, and says whether more remains. */
+bool feeds_poll(const feeds *f);
+
+#endif

@@ -1,0 +1,55 @@
+/* The periodic work of all the parts. */
+#include "peerd/node/events.h"
+#include "peerd/parts.h"
+
+enum { TICK_MS = 25 };
+
+/* One slice of everything that takes long. Lookups are answered between slices. */
+static void on_work(uv_idle_t *work)
+{
+    parts *p = work->data;
+    bool more = cd_publisher_work(p->node.publisher);
+    more |= feeds_poll(&p->feeds);
+    more |= node_sweep(&p->node);
+    if (p->state)
+        more |= state_work(p->state);
+    node_publish(&p->node);
+    if (!more)
+        uv_idle_stop(work);
+}
+
+static void on_tick(uv_timer_t *tick)
+{
+    parts *p = tick->data;
+    node_tick(&p->node);
+    mesh_tick(p->mesh);
+    server_tick(p->server);
+    history_tick(&p->status.history, &p->node);
+    uv_idle_start(&p->work, on_work);
+}
+
+/* Readers are woken once for each turn of the loop, so that a burst of patches shares a packet. */
+static void on_before_sleep(uv_prepare_t *before_sleep)
+{
+    parts *p = before_sleep->data;
+    if (p->node.journal_grew)
+        server_wake_readers(p->server);
+    p->node.journal_grew = false;
+}
+
+void tick_start(parts *p)
+{
+    p->tick.data = p->work.data = p->before_sleep.data = p;
+    uv_timer_init(&p->loop, &p->tick);
+    uv_idle_init(&p->loop, &p->work);
+    uv_prepare_init(&p->loop, &p->before_sleep);
+    uv_timer_start(&p->tick, on_tick, 0, TICK_MS);
+    uv_prepare_start(&p->before_sleep, on_before_sleep);
+}
+
+void tick_stop(parts *p)
+{
+    uv_close((uv_handle_t *)&p->tick, NULL);
+    uv_close((uv_handle_t *)&p->work, NULL);
+    uv_close((uv_handle_t *)&p->before_sleep, NULL);
+}
