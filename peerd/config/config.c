@@ -8,6 +8,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "cabdigest/replica.h"
 #include "peerd/config/config_file.h"
 #include "plugin/client/connect.h"
 
@@ -77,6 +78,8 @@ static const option_type capacity_type = {parse_capacity, NULL};
 static const option_type socket_type = {parse_socket, release_socket};
 
 #define AT(field) offsetof(config, field)
+#define TEXT_OF(x) #x
+#define EXPANDED_TEXT_OF(x) TEXT_OF(x)
 
 static const option command_options[] = {
     {"config", "FILE", &option_text, AT(file), .letter = 'c', .flag_only = true,
@@ -173,7 +176,8 @@ static const option digest_options[] = {
 };
 
 static const option limit_options[] = {
-    {"max-digest", "BYTES", &option_count, AT(max_digest_bytes), "256M",
+    {"max-digest", "BYTES", &option_count, AT(max_digest_bytes),
+     EXPANDED_TEXT_OF(CD_DEFAULT_MAX_DIGEST_BYTES),
      "The largest digest to accept, as sent and as inflated", .min = 1000, .max = 4e9},
     {"max-connections", "N", &option_count, AT(max_connections), "4096",
      "Connections at once, on each port and on the socket", .min = 1, .max = 100000},
@@ -203,7 +207,8 @@ static group_list groups_of(config *c)
     while (next->table)
         next++;
     for (size_t i = 0; plugin_at(i) && c->plugin_settings[i]; i++)
-        next[i] = (option_group){plugin_at(i)->title, plugin_at(i)->options, c->plugin_settings[i], &c->fixed};
+        next[i] = (option_group){plugin_at(i)->title, plugin_at(i)->options, c->plugin_settings[i],
+                                 &c->fixed};
     return groups;
 }
 

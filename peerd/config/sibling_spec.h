@@ -2,7 +2,7 @@
 #ifndef PEERD_SIBLING_SPEC_H
 #define PEERD_SIBLING_SPEC_H
 
-#include "plugin/common/plugin.h"
+#include "plugin/plugins.h"
 
 typedef struct sibling_list {
     sibling_spec *items;

@@ -5,12 +5,11 @@
 
 static bool check_listener(const endpoint *where, const live_config *live, cd_error *err)
 {
-    socket_address address;
+    ip_address ip;
     if (where->port == 0 || live->secrets.count > 0 || live->allow.count > 0 || live->insecure)
         return true;
-    if (!endpoint_resolve(where, &address, err))
+    if (!endpoint_resolve(where, &ip, err))
         return false;
-    const ip_address ip = ip_of(&address.any);
     if (ip_is_loopback(&ip))
         return true;
     return CD_FAIL(err, CD_INVALID,

@@ -116,17 +116,17 @@ static bool is_from_this_host(const http_request *request, const ip_address *cli
         return false;
     if (ip_is_loopback(client))
         return true;
-    socket_address own = {.len = sizeof own.storage};
+    socket_address own = {.len = sizeof own.v6};
     const int fd =
         MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
     if (getsockname(fd, &own.any, &own.len) != 0)
         return false;
-    const ip_address ip = ip_of(&own.any);
+    const ip_address ip = ip_from_socket(&own.any);
     return ip_equal(client, &ip);
 }
 
 static refusal authorize(access_control *a, http_request *request, const char *path, audience who,
-                     const ip_address *client)
+                         const ip_address *client)
 {
     const config *c = request->services.node->config;
     const bool needs_certificate = c->tls_cert && c->tls_ca;
@@ -152,18 +152,18 @@ static refusal authorize(access_control *a, http_request *request, const char *p
 }
 
 bool access_admit(access_control *a, http_request *request, const char *path, audience who,
-                enum MHD_Result *result)
+                  enum MHD_Result *result)
 {
-    const ip_address client =
-        ip_of(MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CLIENT_ADDRESS)
-                  ->client_addr);
+    const ip_address client = ip_from_socket(
+        MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CLIENT_ADDRESS)
+            ->client_addr);
     const refusal r = authorize(a, request, path, who, &client);
     if (!r.reason)
         return true;
     if (!r.routine) {
         request->counters->access_refused++;
         log_limited(&a->refusals, LOG_LEVEL_WARNING, "refused %s to %s: %s", path,
-                    ip_text(&client).text, r.reason);
+                    ip_format(&client).text, r.reason);
     }
     *result = http_send_text(request, r.status, "%s", r.reason);
     return false;

@@ -22,6 +22,6 @@ access_control *access_new(const uv_loop_t *loop, cd_error *err);
  * proved the secret, our own proof is left in it for the response.
  */
 bool access_admit(access_control *a, http_request *request, const char *path, audience who,
-                enum MHD_Result *result);
+                  enum MHD_Result *result);
 
 #endif

@@ -39,10 +39,9 @@ void listener_run(listener *l)
 /* We bind it ourselves, to be able to say why that failed. */
 static int listen_on(const endpoint *where, ip_address *ip, cd_error *err)
 {
-    socket_address address;
-    if (!endpoint_resolve(where, &address, err))
+    if (!endpoint_resolve(where, ip, err))
         return -1;
-    *ip = ip_of(&address.any);
+    const socket_address address = ip_to_socket(ip, where->port);
     const int on = 1;
     const int fd = socket(address.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
@@ -76,8 +75,9 @@ static struct MHD_Daemon *start_daemon(const config *c, int fd, const tls_files 
                             MHD_OPTION_END);
 }
 
-listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where, const tls_files *tls,
-                         MHD_AccessHandlerCallback handle, void *context, cd_error *err)
+listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where,
+                         const tls_files *tls, MHD_AccessHandlerCallback handle, void *context,
+                         cd_error *err)
 {
     ip_address address;
     const int fd = listen_on(where, &address, err);

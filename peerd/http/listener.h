@@ -9,8 +9,9 @@
 typedef struct listener listener;
 
 /* `tls` may be NULL, and must otherwise outlive the listener. */
-listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where, const tls_files *tls,
-                         MHD_AccessHandlerCallback handle, void *context, cd_error *err);
+listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where,
+                         const tls_files *tls, MHD_AccessHandlerCallback handle, void *context,
+                         cd_error *err);
 /* No connection may be suspended. Both accept NULL. */
 void listener_stop(listener *l);
 /* Call it after resuming a connection, which wakes nothing by itself. */

@@ -124,11 +124,11 @@ endpoint server_plain_endpoint(const server *s)
     const config *c = s->services.node->config;
     if (!s->plain && c->tls_cert)
         return (endpoint){""};
-    const ip_address ip = listener_address(s->plain ? s->plain : s->main);
-    const char *loopback = ip_is_v4(&ip) ? "127.0.0.1" : "::1";
+    ip_address ip = listener_address(s->plain ? s->plain : s->main);
+    if (ip_is_wildcard(&ip))
+        ip = ip_localhost(&ip);
     endpoint where = {.port = s->plain ? c->plain_listen.port : c->listen.port};
-    snprintf(where.host, sizeof where.host, "%s",
-             ip_is_wildcard(&ip) ? loopback : ip_text(&ip).text);
+    snprintf(where.host, sizeof where.host, "%s", ip_format(&ip).text);
     return where;
 }
 

@@ -3,37 +3,34 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "plugin/common/resolver.h"
+
 struct discovery {
-    const mesh_context *mesh; /* NULL once freed, while a lookup is still under way */
+    const mesh_context *mesh;
     sibling_spec pattern;
-    uv_getaddrinfo_t lookup;
-    bool looking;
+    resolver *resolver;
     bool answered;
-    bool news;
-    uint64_t due_ms;
-    ip_address addresses[MAX_SIBLINGS];
+    ip_address addresses[MAX_SIBLINGS]; /* sorted, and without this node's */
     size_t count;
-    log_limit complaints;
+    log_limit failure_log;
 };
 
 discovery *discovery_new(const mesh_context *context, const sibling_spec *pattern)
 {
-    discovery *d = calloc(1, sizeof *d);
-    if (d) {
-        d->mesh = context;
-        d->pattern = *pattern;
-        d->lookup.data = d;
-    }
-    return d;
+    discovery *d = malloc(sizeof *d);
+    if (!d)
+        return NULL;
+    *d = (discovery){context, *pattern, resolver_new(context->loop, pattern->proxy.host)};
+    if (d->resolver)
+        return d;
+    free(d);
+    return NULL;
 }
 
 void discovery_free(discovery *d)
 {
-    d->mesh = NULL;
-    if (d->looking)
-        uv_cancel((uv_req_t *)&d->lookup);
-    else
-        free(d);
+    resolver_free(d->resolver);
+    free(d);
 }
 
 sibling_spec *discovery_pattern(discovery *d)
@@ -42,33 +39,34 @@ sibling_spec *discovery_pattern(discovery *d)
 }
 
 /* Only an address of this host can be bound. */
-static bool is_local(const struct addrinfo *found)
+static bool is_local(const ip_address *ip)
 {
-    const int fd = socket(found->ai_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-    const bool bound = fd >= 0 && bind(fd, found->ai_addr, found->ai_addrlen) == 0;
-    if (fd >= 0)
-        close(fd);
+    const socket_address address = ip_to_socket(ip, 0);
+    const int fd = socket(address.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return false;
+    const bool bound = bind(fd, &address.any, address.len) == 0;
+    close(fd);
     return bound;
 }
 
-static bool is_own(const discovery *d, const struct addrinfo *found)
+static bool is_own(const discovery *d, const ip_address *ip)
 {
-    const ip_address ip = ip_of(found->ai_addr);
-    const ip_address listening = d->mesh->own_address;
-    return sibling_url_endpoint(&d->pattern).port == d->mesh->config->listen.port &&
-           (ip_is_wildcard(&listening) ? is_local(found) : ip_equal(&ip, &listening));
+    if (sibling_url_endpoint(&d->pattern).port != d->mesh->config->listen.port)
+        return false;
+    if (ip_is_wildcard(&d->mesh->own_address))
+        return is_local(ip);
+    return ip_equal(ip, &d->mesh->own_address);
 }
 
-/* A dual-stack node has two addresses and is one sibling, so keep to our own family if it is there.
- */
-static int choose_family(const discovery *d, const struct addrinfo *answer)
+/* A dual-stack node has two addresses but is one sibling. So use one family: ours, if present. */
+static bool uses_v4(const discovery *d, const ip_list *found)
 {
-    const ip_address listening = d->mesh->own_address;
-    const int own = ip_is_v4(&listening) ? AF_INET : AF_INET6;
-    for (const struct addrinfo *found = answer; found; found = found->ai_next)
-        if (found->ai_family == own)
+    const bool own = ip_is_v4(&d->mesh->own_address);
+    for (size_t i = 0; i < found->count; i++)
+        if (ip_is_v4(&found->items[i]) == own)
             return own;
-    return own == AF_INET ? AF_INET6 : AF_INET;
+    return !own;
 }
 
 static int compare_addresses(const void *a, const void *b)
@@ -76,51 +74,34 @@ static int compare_addresses(const void *a, const void *b)
     return memcmp(a, b, sizeof(ip_address));
 }
 
-static void take_answer(discovery *d, int status, const struct addrinfo *answer)
+static void take_addresses(discovery *d, const ip_list *found)
 {
-    /* A resolver that is down says nothing about who is there, so the last answer stands. */
-    const bool conclusive = status == 0 || status == UV_EAI_NONAME || status == UV_EAI_NODATA;
-    if (status != 0)
-        log_limited(&d->complaints, LOG_LEVEL_WARNING, "sibling-dns %s: %s; %s",
-                    d->pattern.proxy.host, uv_strerror(status),
-                    conclusive ? "it gives no siblings for now"
-                               : "keeping the siblings that it gave");
-    d->answered = d->news = true;
-    if (!conclusive)
-        return;
-    const int family = choose_family(d, answer);
+    const bool v4 = uses_v4(d, found);
     d->count = 0;
-    for (; answer && d->count < MAX_SIBLINGS; answer = answer->ai_next)
-        if (answer->ai_family == family && !is_own(d, answer))
-            d->addresses[d->count++] = ip_of(answer->ai_addr);
+    for (size_t i = 0; i < found->count && d->count < MAX_SIBLINGS; i++)
+        if (ip_is_v4(&found->items[i]) == v4 && !is_own(d, &found->items[i]))
+            d->addresses[d->count++] = found->items[i];
     qsort(d->addresses, d->count, sizeof *d->addresses, compare_addresses);
-}
-
-static void on_answer(uv_getaddrinfo_t *lookup, int status, struct addrinfo *answer)
-{
-    discovery *d = lookup->data;
-    d->looking = false;
-    if (d->mesh)
-        take_answer(d, status, answer);
-    else
-        free(d);
-    uv_freeaddrinfo(answer);
 }
 
 bool discovery_tick(discovery *d)
 {
-    uv_loop_t *loop = d->mesh->loop;
-    if (!d->looking && uv_now(loop) >= d->due_ms) {
-        d->due_ms = uv_now(loop) + (uint64_t)(1000 * d->mesh->config->live.resolve_s);
-        const int status = uv_getaddrinfo(loop, &d->lookup, on_answer, d->pattern.proxy.host, NULL,
-                                          &(struct addrinfo){.ai_socktype = SOCK_STREAM});
-        d->looking = status == 0;
-        if (status != 0)
-            take_answer(d, status, NULL);
-    }
-    const bool news = d->news;
-    d->news = false;
-    return news;
+    if (!resolver_poll(d->resolver, (uint64_t)(1000 * d->mesh->config->live.resolve_s)))
+        return false;
+    const resolver_result *result = resolver_get(d->resolver);
+    d->answered = true;
+    /* A name that does not exist has no siblings. After any other failure, the last answer stands.
+     */
+    if (result->no_such_name)
+        d->count = 0;
+    if (result->error == 0)
+        take_addresses(d, &result->addresses);
+    else
+        log_limited(&d->failure_log, LOG_LEVEL_WARNING, "sibling-dns %s: %s; %s", result->name,
+                    uv_strerror(result->error),
+                    result->no_such_name ? "it gives no siblings for now"
+                                         : "keeping the siblings that it gave");
+    return true;
 }
 
 bool discovery_has_answered(const discovery *d)
@@ -131,7 +112,7 @@ bool discovery_has_answered(const discovery *d)
 void discovery_list(const discovery *d, sibling_list *siblings)
 {
     for (size_t i = 0; i < d->count; i++) {
-        const ip_label address = ip_text(&d->addresses[i]);
+        const ip_label address = ip_format(&d->addresses[i]);
         sibling_spec spec = d->pattern;
         spec.discovered = true;
         snprintf(spec.proxy.host, sizeof spec.proxy.host, "%s", address.text);
@@ -139,6 +120,6 @@ void discovery_list(const discovery *d, sibling_list *siblings)
                  address.text);
         for (char *colon = spec.name; (colon = strchr(colon, ':'));)
             *colon = '-';
-        sibling_list_add(siblings, &spec, NULL); /* an address that came twice is refused */
+        sibling_list_add(siblings, &spec, NULL); /* refused if another name gave the address too */
     }
 }

@@ -143,8 +143,7 @@ static bool receive(sibling *s, long status, slice bytes)
     const cd_replica_status after = cd_replica_describe(st->replica);
     if (after.full_digests > before.full_digests) {
         st->wants_full = false;
-        s->is_self = after.stamp.epoch == s->mesh->own_epoch &&
-                     s->spec.discovered;
+        s->is_self = after.stamp.epoch == s->mesh->own_epoch && s->spec.discovered;
     }
     if (message_count(&after) > message_count(&before))
         sibling_heard(s);

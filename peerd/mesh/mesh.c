@@ -34,7 +34,8 @@ static sibling *carry_over(mesh *m, sibling **old, size_t old_count, const sibli
             return s;
         }
     }
-    sibling *s = sibling_new(&m->context, spec->foreign ? &foreign_follower : &stream_follower, spec);
+    sibling *s =
+        sibling_new(&m->context, spec->foreign ? &foreign_follower : &stream_follower, spec);
     if (!s)
         log_say(LOG_LEVEL_ERROR, "sibling %s: out of memory; reload to try again", spec->name);
     return s;
@@ -71,7 +72,8 @@ static void update_siblings(mesh *m)
 }
 
 /* Takes the discovery that `pattern` continues out of `old`, or makes a new one. */
-static discovery *carry_over_name(mesh *m, discovery **old, size_t old_count, const sibling_spec *pattern)
+static discovery *carry_over_name(mesh *m, discovery **old, size_t old_count,
+                                  const sibling_spec *pattern)
 {
     for (size_t i = 0; i < old_count; i++) {
         discovery *d = old[i];

@@ -191,17 +191,10 @@ static bool start_transfer(sibling *s)
     s->fault.code = CD_OK;
     s->transfer_error[0] = '\0';
 
-    CURL *t = s->transfer = curl_easy_init();
+    CURL *t = s->transfer = fetcher_new_transfer();
     if (!t)
         return false;
-    curl_easy_setopt(t, CURLOPT_PROXY, ""); /* http_proxy is often set on a proxy's host */
-    curl_easy_setopt(t, CURLOPT_PROTOCOLS_STR, "http,https");
-    curl_easy_setopt(t, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
-    curl_easy_setopt(t, CURLOPT_NOSIGNAL, 1L);
     curl_easy_setopt(t, CURLOPT_CONNECTTIMEOUT_MS, (long)CONNECT_TIMEOUT_MS);
-#if CURL_AT_LEAST_VERSION(7, 87, 0)
-    curl_easy_setopt(t, CURLOPT_QUICK_EXIT, 1L); /* or giving up would wait for the resolver */
-#endif
     curl_easy_setopt(t, CURLOPT_ERRORBUFFER, s->transfer_error);
     curl_easy_setopt(t, CURLOPT_WRITEFUNCTION, on_data);
     curl_easy_setopt(t, CURLOPT_WRITEDATA, s);

@@ -1,7 +1,7 @@
 #include "peerd/node/batch.h"
 
-#include "peerd/node/events.h"
 #include "digest/core/assert.h"
+#include "peerd/node/events.h"
 
 void batch_put(batch *b, node *n, const cd_key *key, batch_event event)
 {

@@ -138,8 +138,7 @@ bool node_sweep(node *n)
     CD_ASSERT(r->listed && r->shard < CD_SHARDS);
     cd_buf unlisted = {0};
     for (size_t keys = 0; keys < KEYS_PER_SLICE && r->shard < CD_SHARDS; r->shard++)
-        keys += listing_visit_unlisted(r->listed, node_keys(n), r->shard,
-                                       collect_key, &unlisted);
+        keys += listing_visit_unlisted(r->listed, node_keys(n), r->shard, collect_key, &unlisted);
     for (size_t offset = 0; offset < unlisted.len; offset += sizeof(cd_key))
         node_remove(n, (const cd_key *)(unlisted.data + offset), CD_EVICTED);
     cd_buf_free(&unlisted);

@@ -59,7 +59,8 @@ static void visit_if_unlisted(void *context, const cd_entry *entry)
 size_t listing_visit_unlisted(listing *l, const cd_keyset *set, unsigned shard,
                               cd_entry_visitor *visit, void *context)
 {
-    unlisted_filter s = {l->shards[shard].data, l->shards[shard].len / sizeof(uint64_t), visit, context};
+    unlisted_filter s = {l->shards[shard].data, l->shards[shard].len / sizeof(uint64_t), visit,
+                         context};
     if (s.count > 0)
         qsort(s.sorted, s.count, sizeof(uint64_t), compare);
     return cd_keyset_visit(set, shard, visit_if_unlisted, &s);

@@ -27,7 +27,7 @@ static bool do_config(session *s, slice proxy, cd_error *err)
     size_t i = 0;
     while (plugin_at(i) && !slice_is(proxy, plugin_at(i)->name))
         i++;
-    if (!plugin_at(i))
+    if (!plugin_at(i) || !plugin_at(i)->write_config)
         return CD_FAIL(err, CD_INVALID, "there is no set-up for a proxy called \"%.*s\"",
                        SLICE_ARG(proxy));
     cd_buf text = {0};
@@ -94,12 +94,8 @@ static bool do_resume(session *s, slice name, cd_error *err)
 }
 
 const command admin_commands[] = {
-    {"status", do_status, COMMAND_QUERY},
-    {"config", do_config, COMMAND_QUERY},
-    {"diagnose", do_diagnose, COMMAND_QUERY},
-    {"reload", do_reload, COMMAND_ADMIN},
-    {"resync", do_resync, COMMAND_ADMIN},
-    {"pause", do_pause, COMMAND_ADMIN},
-    {"resume", do_resume, COMMAND_ADMIN},
-    {0},
+    {"status", do_status, COMMAND_QUERY},     {"config", do_config, COMMAND_QUERY},
+    {"diagnose", do_diagnose, COMMAND_QUERY}, {"reload", do_reload, COMMAND_ADMIN},
+    {"resync", do_resync, COMMAND_ADMIN},     {"pause", do_pause, COMMAND_ADMIN},
+    {"resume", do_resume, COMMAND_ADMIN},     {0},
 };

@@ -35,7 +35,8 @@ static bool do_add_until(session *s, slice rest, cd_error *err)
     uint64_t expires;
     if (!slice_to_uint(slice_word(&rest), 10, &expires))
         return CD_FAIL(err, CD_INVALID, "add-until takes a Unix time, then a URL");
-    const batch_event add = {BATCH_ADD, .expires = expires < CD_NEVER ? (uint32_t)expires : CD_NEVER};
+    const batch_event add = {BATCH_ADD,
+                             .expires = expires < CD_NEVER ? (uint32_t)expires : CD_NEVER};
     return put_event(s, slice_trim(rest), add, err);
 }
 
@@ -139,8 +140,8 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
     node_publish(s->services.node);
     if (refused == 0)
         return true;
-    return CD_FAIL(err, CD_INVALID, "refused %" PRIu64 " event%s; the first: %s",
-                                   refused, refused == 1 ? "" : "s", s->first_refusal.text);
+    return CD_FAIL(err, CD_INVALID, "refused %" PRIu64 " event%s; the first: %s", refused,
+                   refused == 1 ? "" : "s", s->first_refusal.text);
 }
 
 /* The frequent ones come first. */

@@ -109,7 +109,8 @@ static bool visit_records(cd_span in, const state_visitor *visit)
     return !in.failed;
 }
 
-/* CD_OK for a good block, and CD_TRUNCATED at the end of the file, even in the middle of a block. */
+/* CD_OK for a good block, and CD_TRUNCATED at the end of the file, even in the middle of a block.
+ */
 static cd_code read_block(FILE *file, cd_buf *block)
 {
     uint8_t header[BLOCK_HEADER_BYTES];

@@ -40,8 +40,8 @@ static void apply(node *n, FILE *file)
         !cd_publisher_restore(n->publisher, (cd_span){l.controller.data, l.controller.len}, &err))
         log_say(LOG_LEVEL_WARNING, "%s; the controller starts afresh", err.text);
     cd_buf_free(&l.controller);
-    log_say(LOG_LEVEL_INFO, "restored %zu objects from %s",
-            cd_keyset_count(node_keys(n)), n->config->state_dir);
+    log_say(LOG_LEVEL_INFO, "restored %zu objects from %s", cd_keyset_count(node_keys(n)),
+            n->config->state_dir);
 }
 
 static bool set_aside(const node *n, int dir_fd, const cd_error *why, bool partly_used,

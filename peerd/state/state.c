@@ -25,8 +25,8 @@ struct state_store {
     node *node;
     node_observer observer;
     int dir_fd;
-    writer *current; /* NULL until a snapshot has been installed, and after a failure */
-    writer *next;    /* the snapshot being built; changes go to both */
+    writer *current;      /* NULL until a snapshot has been installed, and after a failure */
+    writer *next;         /* the snapshot being built; changes go to both */
     unsigned next_shards; /* how many shards the snapshot has so far */
 
     uint64_t flush_ms;
@@ -94,8 +94,7 @@ static void record_controller(state_store *s)
 static bool needs_snapshot(const state_store *s)
 {
     const node *n = s->node;
-    const uint64_t keys =
-        cd_keyset_count(node_keys(n)) + cd_keyset_count(n->purged);
+    const uint64_t keys = cd_keyset_count(node_keys(n)) + cd_keyset_count(n->purged);
     if (s->next || uv_now(n->loop) < s->retry_ms)
         return false;
     return !s->current ||

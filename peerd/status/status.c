@@ -100,12 +100,24 @@ static json_t *sibling_json(const sibling *s)
     return object;
 }
 
+/* Plugins with the same name in the status share one object. */
+static void add_feed(json_t *plugins, const plugin *p, const void *state)
+{
+    const char *name = p->status_name ? p->status_name : p->name;
+    json_t *existing = json_object_get(plugins, name);
+    if (existing)
+        json_object_update_new(existing, p->status(state));
+    else
+        json_object_set_new(plugins, name, p->status(state));
+}
+
 json_t *status_json(const status_sources *s)
 {
     const node *n = s->node;
-    json_t *object = json_pack("{ss ss ss ss ss?}", "name", n->config->name, "version",
-                               PACKAGE_VERSION, "listen", endpoint_text(&n->config->listen).text,
-                               "strategy", n->config->strategy, "state_error", state_error(s->state));
+    json_t *object =
+        json_pack("{ss ss ss ss ss?}", "name", n->config->name, "version", PACKAGE_VERSION,
+                  "listen", endpoint_text(&n->config->listen).text, "strategy", n->config->strategy,
+                  "state_error", state_error(s->state));
     cd_buf metrics = read_sources(s);
     set_fields(object, &metrics);
 
@@ -115,10 +127,9 @@ json_t *status_json(const status_sources *s)
     json_object_set_new(object, "siblings", siblings);
 
     json_t *plugins = json_object();
-    void *const *states = s->feeds->states;
     for (size_t i = 0; plugin_at(i); i++)
-        if (states[i])
-            json_object_set_new(plugins, plugin_at(i)->name, plugin_at(i)->status(states[i]));
+        if (s->feeds->states[i])
+            add_feed(plugins, plugin_at(i), s->feeds->states[i]);
     json_object_set_new(object, "feeds", plugins);
     return object;
 }
@@ -150,7 +161,8 @@ static void write_siblings(const mesh *m, cd_buf *out)
     for (size_t row = 0; row < COUNT_OF(sibling_metrics) && !values.failed; row++) {
         const exported_metric e = declare(out, "peerd_sibling_", &sibling_metrics[row]);
         for (size_t i = 0; mesh_sibling_at(m, i); i++)
-            cd_buf_printf(out, "%s{sibling=\"%s\"} %.15g\n", e.name, mesh_sibling_at(m, i)->spec.name,
+            cd_buf_printf(out, "%s{sibling=\"%s\"} %.15g\n", e.name,
+                          mesh_sibling_at(m, i)->spec.name,
                           e.scale * metric_at(&values, i * COUNT_OF(sibling_metrics) + row)->value);
     }
     cd_buf_free(&values);
