@@ -148,8 +148,8 @@ static size_t report(const json_t *findings, bool as_json)
 
 bool ctl_doctor(const invocation *call, cd_error *err)
 {
-    json_t *status = link_ask(call->socket_path, "status", "", err);
-    json_t *findings = status ? link_ask(call->socket_path, "diagnose", "", err) : NULL;
+    json_t *status = link_query(call->socket_path, "status", "", err);
+    json_t *findings = status ? link_query(call->socket_path, "diagnose", "", err) : NULL;
     bool ok = findings != NULL;
     if (ok) {
         check_feed(status, findings);

@@ -2,128 +2,78 @@
 
 #include <errno.h>
 #include <poll.h>
-#include <stdlib.h>
-#include <sys/socket.h>
-#include <unistd.h>
 
-#include "cabdigest/buf.h"
-#include "plugin/client/connect.h"
+enum { TIMEOUT_MS = 10000 };
 
-enum { PATIENCE_MS = 10000, READ_BYTES = 1 << 16 };
-
-struct peerd_link {
-    const char *path;
-    int fd;
-    cd_buf out;
-    cd_buf in;
-};
-
-peerd_link *link_open(const char *socket_path, cd_error *err)
+bool link_open(peerd_connection *link, const char *socket_path, cd_error *err)
 {
-    peerd_link *link = calloc(1, sizeof *link);
-    if (link && (link->fd = peerd_connect(socket_path)) >= 0) {
-        link->path = socket_path;
-        return link;
-    }
-    cd_error_set(err, CD_IO, "cannot reach peerd at %s: %s; is it running, with this socket?",
-                 socket_path, strerror(errno));
-    free(link);
-    return NULL;
+    *link = connection_init(socket_path, SIZE_MAX, SIZE_MAX);
+    if (connection_open(link))
+        return true;
+    return CD_FAIL(err, CD_IO, "cannot reach peerd at %s: %s; is it running, with this socket?",
+                   socket_path, strerror(errno));
 }
 
-void link_close(peerd_link *link)
+bool link_queue(peerd_connection *link, const char *command, slice argument, cd_error *err)
 {
-    if (!link)
-        return;
-    close(link->fd);
-    cd_buf_free(&link->out);
-    cd_buf_free(&link->in);
-    free(link);
-}
-
-size_t link_queue(peerd_link *link, slice command, slice argument)
-{
-    cd_buf_put(&link->out, command.at, command.len);
-    cd_buf_put(&link->out, " ", argument.len > 0);
-    cd_buf_put(&link->out, argument.at, argument.len);
-    cd_buf_put(&link->out, "\n", 1);
-    return link->out.len;
-}
-
-static bool receive(peerd_link *link, cd_error *err)
-{
-    char bytes[READ_BYTES];
-    const ssize_t count = read(link->fd, bytes, sizeof bytes);
-    if (count == 0 || (count < 0 && errno != EAGAIN && errno != EINTR))
-        return CD_FAIL(err, CD_IO, "peerd at %s closed the connection", link->path);
-    cd_buf_put(&link->in, bytes, count > 0 ? (size_t)count : 0);
-    return !link->in.failed || CD_FAIL_MEMORY(err);
-}
-
-static bool handle_replies(peerd_link *link, size_t *replies, reply_handler *handle, void *context,
-                           cd_error *err)
-{
-    slice rest = {(const char *)link->in.data, link->in.len};
-    while (rest.len > 0 && slice_has(rest, "\n")) {
-        slice reply = slice_until(&rest, '\n');
-        if (!slice_is(slice_word(&reply), "ok") || *replies == 0)
-            return CD_FAIL(err, CD_INVALID, "%.*s", (int)slice_trim(reply).len,
-                           slice_trim(reply).at);
-        --*replies;
-        if (handle && !handle(context, slice_trim(reply), err))
-            return false;
-    }
-    cd_buf_consume(&link->in, link->in.len - rest.len);
+    if (!connection_queue(link, command, argument))
+        return CD_FAIL_MEMORY(err);
     return true;
 }
 
-bool link_exchange(peerd_link *link, size_t replies, reply_handler *handle, void *context,
+bool link_exchange(peerd_connection *link, size_t replies, reply_handler *handle, void *context,
                    cd_error *err)
 {
-    if (link->out.failed)
-        return CD_FAIL_MEMORY(err);
-    while (link->out.len > 0 || replies > 0) {
-        struct pollfd ready = {link->fd, link->out.len > 0 ? POLLIN | POLLOUT : POLLIN, 0};
-        if (poll(&ready, 1, PATIENCE_MS) == 0)
+    for (;;) {
+        /* If peerd has hung up, its last replies are still read, and then the end is reported. */
+        const bool all_sent = connection_send(link) == IO_DONE;
+        if (all_sent && replies == 0)
+            return true;
+        struct pollfd ready = {.fd = link->fd, .events = all_sent ? POLLIN : POLLIN | POLLOUT};
+        if (poll(&ready, 1, TIMEOUT_MS) == 0)
             return CD_FAIL(err, CD_IO, "peerd at %s has not answered for %d s", link->path,
-                           PATIENCE_MS / 1000);
-        if (ready.revents & ~POLLOUT &&
-            !(receive(link, err) && handle_replies(link, &replies, handle, context, err)))
-            return false;
-        const ssize_t sent = ready.revents & POLLOUT
-                                 ? send(link->fd, link->out.data, link->out.len, MSG_NOSIGNAL)
-                                 : 0;
-        if (sent > 0)
-            cd_buf_consume(&link->out, (size_t)sent);
+                           TIMEOUT_MS / 1000);
+        const io_result received = connection_receive(link);
+        if (received == IO_CLOSED || received == IO_FAILED)
+            return CD_FAIL(err, CD_IO, "peerd at %s closed the connection", link->path);
+        for (peerd_reply reply; connection_next_reply(link, &reply); replies--) {
+            if (reply.kind != REPLY_OK || replies == 0)
+                return CD_FAIL(err, CD_INVALID, "%.*s", (int)reply.text.len, reply.text.at);
+            if (handle && !handle(context, reply.text, err))
+                return false;
+        }
     }
-    return true;
 }
 
-bool link_sync(peerd_link *link, cd_error *err)
+bool link_sync(peerd_connection *link, cd_error *err)
 {
-    link_queue(link, slice_of("sync"), slice_of(""));
+    if (!link_queue(link, "sync", slice_of(""), err))
+        return false;
     return link_exchange(link, 1, NULL, NULL, err);
 }
 
-static bool take_json(void *context, slice reply, cd_error *err)
+static bool parse_json(void *context, slice reply, cd_error *err)
 {
     json_t **value = context;
     *value = reply.len == 0 ? json_null() : json_loadb(reply.at, reply.len, JSON_DECODE_ANY, NULL);
-    return *value || CD_FAIL(err, CD_CORRUPT, "the reply is not JSON; is that peerd's socket?");
+    if (!*value)
+        return CD_FAIL(err, CD_CORRUPT, "the reply is not JSON; is that peerd's socket?");
+    return true;
 }
 
-json_t *link_ask(const char *socket_path, const char *command, const char *argument, cd_error *err)
+json_t *link_query(const char *socket_path, const char *command, const char *argument,
+                   cd_error *err)
 {
     if (strpbrk(argument, "\r\n")) {
         cd_error_set(err, CD_INVALID, "\"%s\" has a line break in it", argument);
         return NULL;
     }
+    peerd_connection link;
+    if (!link_open(&link, socket_path, err))
+        return NULL;
     json_t *value = NULL;
-    peerd_link *link = link_open(socket_path, err);
-    if (link) {
-        link_queue(link, slice_of(command), slice_of(argument));
-        link_exchange(link, 1, take_json, &value, err);
-    }
-    link_close(link);
+    if (link_queue(&link, command, slice_of(argument), err))
+        link_exchange(&link, 1, parse_json, &value, err);
+    connection_reset(&link);
     return value;
 }

@@ -5,7 +5,7 @@
 enum { BATCH = 1024 };
 
 typedef struct lookup {
-    peerd_link *link;
+    peerd_connection link;
     text_list asked;
     size_t answered;
     json_t *results; /* with --json */
@@ -30,32 +30,39 @@ static bool on_reply(void *context, slice names, cd_error *err)
 
 static bool finish_batch(lookup *l, cd_error *err)
 {
-    const bool ok = link_exchange(l->link, l->asked.count, on_reply, l, err);
+    const bool ok = link_exchange(&l->link, l->asked.count, on_reply, l, err);
     text_list_free(&l->asked);
     l->answered = 0;
     fflush(stdout);
     return ok;
 }
 
-static bool ask(void *context, slice url, bool more, cd_error *err)
+static bool queue_lookup(void *context, slice url, bool more, cd_error *err)
 {
     lookup *l = context;
     if (!text_list_add(&l->asked, url.at, url.len))
         return CD_FAIL_MEMORY(err);
-    link_queue(l->link, slice_of("lookup"), url);
-    return (more && l->asked.count < BATCH) || finish_batch(l, err);
+    if (!link_queue(&l->link, "lookup", url, err))
+        return false;
+    if (more && l->asked.count < BATCH)
+        return true;
+    return finish_batch(l, err);
 }
 
 bool ctl_lookup(const invocation *call, cd_error *err)
 {
-    lookup l = {.link = link_open(call->socket_path, err),
-                .results = call->json ? json_array() : NULL};
-    const bool ok = l.link && ctl_each_url(call->operands, call->operand_count, ask, &l, err) &&
-                    finish_batch(&l, err);
+    lookup l = {0};
+    if (!link_open(&l.link, call->socket_path, err))
+        return false;
+    if (call->json)
+        l.results = json_array();
+    bool ok = ctl_each_url(call->operands, call->operand_count, queue_lookup, &l, err);
+    if (ok)
+        ok = finish_batch(&l, err);
     if (ok && l.results)
         json_print(l.results, stdout);
     json_decref(l.results);
     text_list_free(&l.asked);
-    link_close(l.link);
+    connection_reset(&l.link);
     return ok;
 }

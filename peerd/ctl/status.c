@@ -115,7 +115,7 @@ static bool show(const invocation *call, const char *command, const char *key,
                  void (*print)(const json_t *), cd_error *err)
 {
     json_t *reply =
-        link_ask(call->socket_path, command, call->operand_count ? call->operands[0] : "", err);
+        link_query(call->socket_path, command, call->operand_count ? call->operands[0] : "", err);
     if (!reply)
         return false;
     const json_t *part = key ? json_object_get(reply, key) : reply;

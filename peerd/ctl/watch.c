@@ -8,7 +8,7 @@
 
 enum { LINES_PER_HEADING = 20 };
 
-static double over_siblings(const json_t *status, const char *key)
+static double sum_over_siblings(const json_t *status, const char *key)
 {
     double total = 0;
     size_t i;
@@ -27,7 +27,7 @@ static double growth(double before, double now)
 static void print_line(const json_t *before, const json_t *now)
 {
 #define GROWTH(key) growth(number_at(before, key), number_at(now, key))
-#define SIBLINGS(key) growth(over_siblings(before, key), over_siblings(now, key))
+#define SIBLINGS(key) growth(sum_over_siblings(before, key), sum_over_siblings(now, key))
     const double seconds = fmax(GROWTH("uptime_seconds"), 0.001);
     const double requests = fmax(GROWTH("requests"), 1);
     char clock[16];
@@ -38,7 +38,7 @@ static void print_line(const json_t *before, const json_t *now)
            100 * GROWTH("false_positives") / requests, 100 * GROWTH("false_negatives") / requests,
            (GROWTH("sent_bytes") - GROWTH("idle_bytes")) / requests,
            label_bytes(number_at(now, "size_bits") / 8).text, number_at(now, "interval"),
-           number_at(now, "mode"), over_siblings(now, "up"),
+           number_at(now, "mode"), sum_over_siblings(now, "up"),
            json_array_size(json_object_get(now, "siblings")), GROWTH("lookups") / seconds,
            SIBLINGS("hits") / seconds, SIBLINGS("false_hits") / seconds);
 }
@@ -47,7 +47,7 @@ bool ctl_watch(const invocation *call, cd_error *err)
 {
     const double whole_s = floor(call->interval_s);
     const struct timespec pause = {(time_t)whole_s, (long)(1e9 * (call->interval_s - whole_s))};
-    json_t *before = link_ask(call->socket_path, "status", "", err);
+    json_t *before = link_query(call->socket_path, "status", "", err);
     for (uint64_t line = 0; before && (call->count == 0 || line < call->count); line++) {
         if (!call->json && line % LINES_PER_HEADING == 0)
             puts("time         objects    req/s    FP%    FN%    B/req    digest interval mode"
@@ -55,7 +55,7 @@ bool ctl_watch(const invocation *call, cd_error *err)
         if (fflush(stdout) != 0)
             break;
         nanosleep(&pause, NULL);
-        json_t *now = link_ask(call->socket_path, "status", "", err);
+        json_t *now = link_query(call->socket_path, "status", "", err);
         if (now && call->json) {
             json_dumpf(now, stdout, JSON_COMPACT | JSON_REAL_PRECISION(12));
             putchar('\n');

@@ -39,7 +39,7 @@ typedef struct peerd_client peerd_client;
 peerd_client *peerd_client_new(const char *socket_path);
 /* Drops what is still queued. Takes NULL. */
 void peerd_client_free(peerd_client *client);
-/* A sentence about the last failure. It lasts until the next call on this client. */
+/* The message for the last failure. It lasts until the next call on this client. */
 const char *peerd_client_error(const peerd_client *client);
 
 typedef struct peerd_sibling {
@@ -64,7 +64,7 @@ typedef enum peerd_served {
     PEERD_MISS = 2,
 } peerd_served;
 
-/* The proxy served a request. Requests earn the budget that digests are sent on. */
+/* The proxy served a request. Each request adds to the budget for sending digests. */
 peerd_result peerd_request(peerd_client *client, const char *url, peerd_served how);
 /* The object is cached, and fresh until this Unix time, or for good if that is 0. */
 peerd_result peerd_add(peerd_client *client, const char *url, uint64_t fresh_until);

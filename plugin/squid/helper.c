@@ -10,13 +10,14 @@
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
-#include <time.h>
 #include <unistd.h>
 
+#include "digest/core/assert.h"
+#include "digest/util/clock.h"
 #include "digest/util/log.h"
 #include "digest/util/program.h"
 #include "digest/util/splitter.h"
-#include "plugin/client/connect.h"
+#include "plugin/client/connection.h"
 #include "plugin/squid/escape.h"
 
 enum {
@@ -27,34 +28,25 @@ enum {
     READ_BYTES = 1 << 16,
 };
 
-typedef struct question {
+typedef struct query {
     uint64_t id;
     uint64_t deadline_ms;
-} question;
+} query;
 
 typedef struct helper {
-    const char *socket_path;
-    int peerd; /* or -1 */
+    peerd_connection peerd;
     uint64_t reconnect_ms;
-    log_limit complaints;
+    log_limit warnings;
     splitter from_squid;
-    splitter from_peerd;
-    cd_buf to_peerd;
+    cd_buf url;
     cd_buf reply;
 
-    /* peerd answers in order. Questions [first, end) wait; `late` before them were given up. */
-    question waiting[MAX_WAITING];
+    /* peerd answers in order. Queries [first, end) wait, behind `late` that have timed out. */
+    query waiting[MAX_WAITING];
     uint64_t first;
     uint64_t end;
     uint64_t late;
 } helper;
-
-static uint64_t now_ms(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
-}
 
 /* One write for each reply: Squid misreads a reply that comes in pieces. */
 static void answer(helper *h, uint64_t id, slice names)
@@ -82,6 +74,7 @@ static void answer(helper *h, uint64_t id, slice names)
 
 static void answer_first(helper *h, slice names)
 {
+    CD_ASSERT(h->first < h->end && h->end - h->first <= MAX_WAITING);
     answer(h, h->waiting[h->first++ % MAX_WAITING].id, names);
 }
 
@@ -89,31 +82,38 @@ static void disconnect(helper *h)
 {
     while (h->first < h->end)
         answer_first(h, slice_of(""));
-    if (h->peerd >= 0)
-        close(h->peerd);
-    h->peerd = -1;
+    connection_reset(&h->peerd);
     h->late = 0;
-    splitter_free(&h->from_peerd);
-    cd_buf_free(&h->to_peerd);
 }
 
-/* While peerd owes late answers it is frozen or swamped, and nobody is made to wait for it. */
-static bool can_ask(helper *h)
+static void reconnect(helper *h)
 {
-    if (h->peerd < 0 && now_ms() >= h->reconnect_ms) {
-        h->peerd = peerd_connect(h->socket_path);
-        if (h->peerd < 0) {
-            h->reconnect_ms = now_ms() + RECONNECT_MS;
-            log_limited(&h->complaints, LOG_LEVEL_WARNING,
-                        "peerd-squid-helper: cannot reach peerd at %s: %s; misses go to the origin",
-                        h->socket_path, strerror(errno));
-        }
-    }
-    return h->peerd >= 0 && h->late == 0 && h->end - h->first < MAX_WAITING &&
-           h->to_peerd.len < MAX_UNSENT_BYTES;
+    if (connection_open(&h->peerd))
+        return;
+    log_limited(&h->warnings, LOG_LEVEL_WARNING,
+                "peerd-squid-helper: cannot reach peerd at %s: %s; misses go to the origin",
+                h->peerd.path, strerror(errno));
+    h->reconnect_ms = clock_now_ms() + RECONNECT_MS;
 }
 
-static void on_question(helper *h, slice line, bool whole)
+static bool queue_lookup(helper *h, uint64_t id, slice escaped_url)
+{
+    if (h->peerd.fd < 0 && clock_now_ms() >= h->reconnect_ms)
+        reconnect(h);
+    /* While replies are overdue, peerd is frozen or overloaded, and no request waits for it. */
+    if (h->peerd.fd < 0 || h->late > 0 || h->end - h->first == MAX_WAITING)
+        return false;
+    cd_buf_clear(&h->url);
+    squid_unescape(escaped_url, &h->url);
+    if (h->url.failed)
+        return false;
+    if (!connection_queue(&h->peerd, "lookup", (slice){(const char *)h->url.data, h->url.len}))
+        return false;
+    h->waiting[h->end++ % MAX_WAITING] = (query){id, clock_now_ms() + DEADLINE_MS};
+    return true;
+}
+
+static void on_query(helper *h, slice line, bool whole)
 {
     uint64_t id;
     if (!slice_to_uint(slice_word(&line), 10, &id)) {
@@ -121,65 +121,49 @@ static void on_question(helper *h, slice line, bool whole)
         return;
     }
     const slice url = slice_word(&line);
-    if (!whole || url.len == 0 || !can_ask(h)) {
-        answer(h, id, slice_of(""));
+    if (whole && url.len > 0 && queue_lookup(h, id, url))
         return;
-    }
-    h->waiting[h->end++ % MAX_WAITING] = (question){id, now_ms() + DEADLINE_MS};
-    cd_buf_puts(&h->to_peerd, "lookup ");
-    squid_unescape(url, &h->to_peerd);
-    cd_buf_puts(&h->to_peerd, "\n");
+    answer(h, id, slice_of(""));
 }
 
-static void on_answer(helper *h, slice line)
-{
-    const bool ok = slice_is(slice_word(&line), "ok");
-    const slice names = slice_word(&line);
-    if (h->late > 0)
-        h->late--;
-    else if (h->first < h->end)
-        answer_first(h, ok && !slice_is(names, "-") ? names : slice_of(""));
-}
-
-/* False at the end of the stream. */
-static bool read_lines(helper *h, int fd)
+/* False at the end of the input. */
+static bool read_queries(helper *h)
 {
     char bytes[READ_BYTES];
-    const ssize_t count = read(fd, bytes, sizeof bytes);
+    const ssize_t count = read(STDIN_FILENO, bytes, sizeof bytes);
     if (count <= 0)
         return count < 0 && (errno == EAGAIN || errno == EINTR);
-    splitter *lines = fd == STDIN_FILENO ? &h->from_squid : &h->from_peerd;
     slice piece = {bytes, (size_t)count};
     slice line;
-    for (split_result result; (result = splitter_next(lines, &piece, &line));) {
-        if (fd != STDIN_FILENO)
-            on_answer(h, line);
-        else if (line.len > 0)
-            on_question(h, line, result == SPLIT_LINE);
-    }
+    for (split_result result; (result = splitter_next(&h->from_squid, &piece, &line));)
+        if (line.len > 0)
+            on_query(h, line, result == SPLIT_LINE);
     return true;
 }
 
-static void send_questions(helper *h)
+static void read_replies(helper *h)
 {
-    if (h->to_peerd.len == 0 && !h->to_peerd.failed)
-        return;
-    const ssize_t count = write(h->peerd, h->to_peerd.data, h->to_peerd.len);
-    if (h->to_peerd.failed || (count < 0 && errno != EAGAIN && errno != EINTR))
+    const io_result result = connection_receive(&h->peerd);
+    if (result == IO_CLOSED || result == IO_FAILED)
         disconnect(h);
-    else if (count > 0)
-        cd_buf_consume(&h->to_peerd, (size_t)count);
+    for (peerd_reply reply; connection_next_reply(&h->peerd, &reply);) {
+        const bool found = reply.kind == REPLY_OK && !slice_is(reply.text, "-");
+        if (h->late > 0)
+            h->late--;
+        else if (h->first < h->end)
+            answer_first(h, found ? reply.text : slice_of(""));
+    }
 }
 
-/* Returns how long the next question may still wait, or -1 if there is none. */
-static int give_up_on_late(helper *h)
+/* Returns how long the next query may still wait, or -1 if there is none. */
+static int expire_queries(helper *h)
 {
-    for (const uint64_t now = now_ms(); h->first < h->end; h->late++) {
+    for (const uint64_t now = clock_now_ms(); h->first < h->end; h->late++) {
         const uint64_t deadline_ms = h->waiting[h->first % MAX_WAITING].deadline_ms;
         if (deadline_ms > now)
             return (int)(deadline_ms - now);
         answer_first(h, slice_of(""));
-        log_limited(&h->complaints, LOG_LEVEL_WARNING,
+        log_limited(&h->warnings, LOG_LEVEL_WARNING,
                     "peerd-squid-helper: no answer from peerd in %d ms; misses go to the origin "
                     "until it answers",
                     DEADLINE_MS);
@@ -190,19 +174,21 @@ static int give_up_on_late(helper *h)
 static void serve(helper *h)
 {
     for (bool input_open = true;;) {
-        const int timeout_ms = give_up_on_late(h);
+        const int timeout_ms = expire_queries(h);
         if (!input_open && timeout_ms < 0)
             return;
+        const bool has_unsent = connection_unsent_bytes(&h->peerd) > 0;
         struct pollfd fds[] = {
-            {.fd = h->peerd, .events = h->to_peerd.len > 0 ? POLLIN | POLLOUT : POLLIN},
+            {.fd = h->peerd.fd, .events = has_unsent ? POLLIN | POLLOUT : POLLIN},
             {.fd = input_open ? STDIN_FILENO : -1, .events = POLLIN},
         };
         poll(fds, 2, timeout_ms);
-        if (fds[0].revents & ~POLLOUT && !read_lines(h, h->peerd))
-            disconnect(h);
+        if (fds[0].revents & ~POLLOUT)
+            read_replies(h);
         if (fds[1].revents)
-            input_open = read_lines(h, STDIN_FILENO);
-        send_questions(h);
+            input_open = read_queries(h);
+        if (connection_send(&h->peerd) == IO_FAILED)
+            disconnect(h);
     }
 }
 
@@ -215,12 +201,14 @@ int main(int argc, char **argv)
              "Squid's lookup helper. `digestctl config squid` prints the lines that start it.");
         return program_finish();
     }
-    static helper h = {.peerd = -1};
-    h.socket_path = argc > 1 ? argv[1] : "(no socket was named)";
+    static helper h;
+    const char *socket_path = argc > 1 ? argv[1] : "(no socket was given)";
+    h.peerd = connection_init(socket_path, MAX_UNSENT_BYTES, MAX_LOOKUP_REPLY_BYTES);
     signal(SIGPIPE, SIG_IGN);
     serve(&h);
     disconnect(&h);
     splitter_free(&h.from_squid);
+    cd_buf_free(&h.url);
     cd_buf_free(&h.reply);
     return 0;
 }
