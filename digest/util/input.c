@@ -25,9 +25,13 @@ struct input {
 static bool read_some(input *in, uint8_t *to, size_t room, size_t *got, cd_error *err)
 {
     ssize_t count = 0;
-    while (!in->at_end && (count = read(in->fd, to, room)) < 0)
+    while (!in->at_end) {
+        count = read(in->fd, to, room);
+        if (count >= 0)
+            break;
         if (errno != EINTR)
             return CD_FAIL(err, CD_IO, "cannot read it: %s", strerror(errno));
+    }
     *got = (size_t)count;
     in->position += *got;
     in->at_end = count == 0;
@@ -94,7 +98,9 @@ static bool decompress(input *in, cd_error *err)
                 break;
             continue;
         }
-        if (!in->stream && !(in->stream = in->codec->open()))
+        if (!in->stream)
+            in->stream = in->codec->open();
+        if (!in->stream)
             return CD_FAIL_MEMORY(err);
 
         const codec_result result = in->codec->step(in->stream, io);

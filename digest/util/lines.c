@@ -3,15 +3,18 @@
 #include <errno.h>
 #include <iconv.h>
 #include <inttypes.h>
+#include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 
+#include "digest/core/assert.h"
 #include "digest/util/input.h"
 
 enum { CHUNK_BYTES = 1 << 16, SNIFF_BYTES = 512, MARK_BYTES = 4 };
 
 struct lines {
     input *in;
-    char *name;
+    char name[PATH_MAX];
     uint64_t number;
     bool at_end;
     bool keeps_tabs;
@@ -30,8 +33,8 @@ static bool convert(lines *reader, cd_error *err)
     char *from = reader->wide;
     char *to = reader->text + reader->end;
     size_t room = sizeof reader->text - reader->end;
-    if (iconv(reader->from_utf16, &from, &reader->wide_len, &to, &room) == (size_t)-1 &&
-        (errno == EILSEQ || reader->at_end))
+    const size_t converted = iconv(reader->from_utf16, &from, &reader->wide_len, &to, &room);
+    if (converted == (size_t)-1 && (errno == EILSEQ || reader->at_end))
         return CD_FAIL(err, CD_CORRUPT, "its UTF-16 is damaged or cut short after line %" PRIu64,
                        reader->number);
     memmove(reader->wide, from, reader->wide_len);
@@ -41,6 +44,7 @@ static bool convert(lines *reader, cd_error *err)
 
 static bool fill(lines *reader, cd_error *err)
 {
+    CD_ASSERT(reader->start <= reader->end && reader->end - reader->start <= MAX_LINE_BYTES);
     reader->end -= reader->start;
     memmove(reader->text, reader->text + reader->start, reader->end);
     reader->start = 0;
@@ -50,8 +54,12 @@ static bool fill(lines *reader, cd_error *err)
     if (!input_read(reader->in, (uint8_t *)to, CHUNK_BYTES, &got, err))
         return false;
     reader->at_end = got == 0;
-    *(reader->is_utf16 ? &reader->wide_len : &reader->end) += got;
-    return !reader->is_utf16 || convert(reader, err);
+    if (reader->is_utf16) {
+        reader->wide_len += got;
+        return convert(reader, err);
+    }
+    reader->end += got;
+    return true;
 }
 
 /* By the byte-order mark, or by the zeros that ASCII characters have in UTF-16. */
@@ -103,7 +111,7 @@ static bool refuse_binary(slice start, cd_error *err)
     return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text");
 }
 
-static bool sniff(lines *reader, cd_error *err)
+static bool detect_encoding(lines *reader, cd_error *err)
 {
     while (reader->end < MARK_BYTES && !reader->at_end && !memchr(reader->text, '\n', reader->end))
         if (!fill(reader, err))
@@ -137,9 +145,13 @@ lines *lines_open(const char *path, cd_error *err)
 {
     const char *name = lines_name_of(path);
     lines *reader = calloc(1, sizeof *reader);
-    if (!reader || !(reader->name = strdup(name)))
-        cd_error_set(err, CD_NO_MEMORY, "out of memory");
-    else if ((reader->in = input_open(path, err)) && sniff(reader, err))
+    if (!reader) {
+        cd_error_set(err, CD_NO_MEMORY, "%s: out of memory", name);
+        return NULL;
+    }
+    snprintf(reader->name, sizeof reader->name, "%s", name);
+    reader->in = input_open(path, err);
+    if (reader->in && detect_encoding(reader, err))
         return reader;
     cd_error_prefix(err, "%s", name);
     lines_close(reader);
@@ -153,7 +165,6 @@ void lines_close(lines *reader)
     if (reader->is_utf16)
         iconv_close(reader->from_utf16);
     input_close(reader->in);
-    free(reader->name);
     free(reader);
 }
 
@@ -170,8 +181,8 @@ static slice clean(slice line, bool keep_tabs)
     return trimmed;
 }
 
-/* Apart, so that the usual case in lines_next() has no registers to save. */
-__attribute__((noinline)) static bool next_with_care(lines *reader, slice *line, cd_error *err)
+/* Not inlined, so that the fast path in lines_next() has no registers to save. */
+__attribute__((noinline)) static bool next_slow_path(lines *reader, slice *line, cd_error *err)
 {
     for (;;) {
         while (reader->start < reader->end && reader->text[reader->start] == '\0')
@@ -209,7 +220,7 @@ bool lines_next(lines *reader, slice *line, cd_error *err)
     /* Nearly every line is whole, and starts and ends with a printing character of ASCII. */
     if (!stop || (signed char)start[0] <= ' ' || (signed char)stop[-1] <= ' ' ||
         stop - start > MAX_LINE_BYTES)
-        return next_with_care(reader, line, err);
+        return next_slow_path(reader, line, err);
     *line = (slice){start, (size_t)(stop - start)};
     reader->start += line->len + 1;
     reader->number++;

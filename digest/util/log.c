@@ -4,7 +4,8 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
+
+#include "digest/util/clock.h"
 
 enum { QUIET_S = 60 };
 
@@ -45,9 +46,8 @@ void log_say(log_level level, const char *format, ...)
 
 void log_limited(log_limit *limit, log_level level, const char *format, ...)
 {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    if ((uint64_t)now.tv_sec < limit->quiet_until_s) {
+    const uint64_t now_s = clock_now_ns() / NS_PER_S;
+    if (now_s < limit->quiet_until_s) {
         limit->withheld++;
         return;
     }
@@ -55,5 +55,5 @@ void log_limited(log_limit *limit, log_level level, const char *format, ...)
     va_start(args, format);
     write_line(level, limit->withheld, format, args);
     va_end(args);
-    *limit = (log_limit){.quiet_until_s = (uint64_t)now.tv_sec + QUIET_S};
+    *limit = (log_limit){.quiet_until_s = now_s + QUIET_S};
 }

@@ -10,7 +10,7 @@ typedef enum log_level { LOG_LEVEL_ERROR = 3, LOG_LEVEL_WARNING = 4, LOG_LEVEL_I
 /* Control characters are shown as '?', so outside text cannot forge a line. */
 void log_say(log_level level, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
-/* For what can repeat without end. One of these lets a line through once a minute. */
+/* A rate limit of one line a minute, for a message that can repeat without end. */
 typedef struct log_limit {
     uint64_t quiet_until_s;
     uint64_t withheld;

@@ -55,14 +55,19 @@ static bool parse_text(const option *opt, const char *text, void *field, cd_erro
     if (!*text)
         return CD_FAIL(err, CD_INVALID, "is empty; give a %s", opt->value);
     release_text(field);
-    return (*(char **)field = strdup(text)) || CD_FAIL_MEMORY(err);
+    *(char **)field = strdup(text);
+    if (!*(char **)field)
+        return CD_FAIL_MEMORY(err);
+    return true;
 }
 
 static bool parse_texts(const option *opt, const char *text, void *field, cd_error *err)
 {
     if (!*text)
         return CD_FAIL(err, CD_INVALID, "is empty; give a %s", opt->value);
-    return text_list_add(field, text, strlen(text)) || CD_FAIL_MEMORY(err);
+    if (!text_list_add(field, text, strlen(text)))
+        return CD_FAIL_MEMORY(err);
+    return true;
 }
 
 static void release_texts(void *field)
@@ -116,8 +121,10 @@ static bool parse_count(const option *opt, const char *text, void *field, cd_err
 {
     char *end;
     double value = strtod(text, &end);
-    if (end != text && (*end == 'k' || *end == 'K' || *end == 'M'))
-        value *= *end++ == 'M' ? 1e6 : 1e3;
+    if (end != text && (*end == 'k' || *end == 'K' || *end == 'M')) {
+        value *= *end == 'M' ? 1e6 : 1e3;
+        end++;
+    }
     if (end == text || *end || !isfinite(value) || fabs(value - round(value)) > 1e-6)
         return CD_FAIL(err, CD_INVALID, "is not a whole number; write one like 16000 or 16k");
     if (!check_range(opt, value, err))
@@ -134,42 +141,41 @@ const option_type option_number = {parse_number, NULL};
 const option_type option_count = {parse_count, NULL};
 
 /* An option with the place where its value goes. */
-typedef struct bound {
+typedef struct binding {
     const option *opt;
     void *field;
     text_list *transcript;
-} bound;
+} binding;
 
-static size_t bind_all(const option_group *groups, bound all[MAX_OPTIONS])
+static size_t bind_all(const option_group *groups, binding all[MAX_OPTIONS])
 {
     size_t count = 0;
     for (; groups->table; groups++)
         for (const option *opt = groups->table; opt->name && count < MAX_OPTIONS; opt++)
-            all[count++] = (bound){opt, (char *)groups->settings + opt->offset, groups->transcript};
+            all[count++] =
+                (binding){opt, (char *)groups->settings + opt->offset, groups->transcript};
     return count;
 }
 
-static bool transcribe(const bound *b, const char *text)
-{
-    cd_buf line = {0};
-    cd_buf_printf(&line, "%s=%s", b->opt->name, text);
-    const bool ok = !line.failed && text_list_add(b->transcript, (const char *)line.data, line.len);
-    cd_buf_free(&line);
-    return ok;
-}
-
-static bool set(const bound *b, const char *dashes, const char *text, cd_error *err)
+static bool set(const binding *b, const char *dashes, const char *text, cd_error *err)
 {
     cd_error cause;
     if (!b->opt->type->parse(b->opt, text, b->field, &cause))
         return CD_FAIL(err, cause.code, "%s%s \"%.120s\" %s", dashes, b->opt->name, text,
                        cause.text);
-    return !b->transcript || transcribe(b, text) || CD_FAIL_MEMORY(err);
+    if (!b->transcript)
+        return true;
+    char *line;
+    if (asprintf(&line, "%s=%s", b->opt->name, text) < 0)
+        return CD_FAIL_MEMORY(err);
+    const bool ok = parse_texts(b->opt, line, b->transcript, err);
+    free(line);
+    return ok;
 }
 
 bool options_preset(const option_group *groups, cd_error *err)
 {
-    bound all[MAX_OPTIONS];
+    binding all[MAX_OPTIONS];
     for (size_t i = 0, count = bind_all(groups, all); i < count; i++)
         if (all[i].opt->preset && !set(&all[i], "", all[i].opt->preset, err))
             return false;
@@ -187,7 +193,7 @@ static bool is_key(const char *written, const char *name)
 
 bool options_set(const option_group *groups, const char *name, const char *text, cd_error *err)
 {
-    bound all[MAX_OPTIONS];
+    binding all[MAX_OPTIONS];
     for (size_t i = 0, count = bind_all(groups, all); i < count; i++)
         if (!all[i].opt->flag_only && is_key(name, all[i].opt->name))
             return set(&all[i], "", text, err);
@@ -197,7 +203,7 @@ bool options_set(const option_group *groups, const char *name, const char *text,
 bool options_parse(const option_group *groups, int argc, char **argv, int *first_operand,
                    cd_error *err)
 {
-    bound all[MAX_OPTIONS];
+    binding all[MAX_OPTIONS];
     struct option longs[MAX_OPTIONS + 1] = {{0}};
     char letters[2 * MAX_OPTIONS + 2] = ":";
     const size_t count = bind_all(groups, all);
@@ -254,7 +260,9 @@ static void print_option(const option *opt, FILE *out)
     }
     if (opt->preset)
         cd_buf_printf(&text, " (default %s)", opt->preset);
-    int column = opt->letter ? fprintf(out, "  -%c, ", opt->letter) : fprintf(out, "  ");
+    int column = fprintf(out, "  ");
+    if (opt->letter)
+        column += fprintf(out, "-%c, ", opt->letter);
     column +=
         fprintf(out, "--%s%s%s", opt->name, opt->value ? " " : "", opt->value ? opt->value : "");
     print_wrapped(out, column, text.failed ? "" : (const char *)text.data);
@@ -272,7 +280,7 @@ void options_print_help(const option_group *groups, FILE *out)
 
 void options_release(const option_group *groups)
 {
-    bound all[MAX_OPTIONS];
+    binding all[MAX_OPTIONS];
     for (size_t i = 0, count = bind_all(groups, all); i < count; i++)
         if (all[i].opt->type->release)
             all[i].opt->type->release(all[i].field);

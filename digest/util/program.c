@@ -17,8 +17,8 @@ int program_fail(const cd_error *err)
 {
     fflush(stdout);
     fprintf(stderr, "%s: ", program_invocation_short_name);
-    for (const char *c = err->text; *c;
-         c++) /* it may quote input, which must not drive a terminal */
+    /* The message may quote input, whose control characters must not reach a terminal. */
+    for (const char *c = err->text; *c; c++)
         fputc((unsigned char)*c < ' ' || *c == '\x7f' ? '?' : *c, stderr);
     fputc('\n', stderr);
     return 1;

@@ -1,5 +1,7 @@
 #include "digest/util/splitter.h"
 
+#include "digest/core/assert.h"
+
 split_result splitter_next(splitter *s, slice *piece, slice *line)
 {
     if (s->delivered)
@@ -13,6 +15,7 @@ split_result splitter_next(splitter *s, slice *piece, slice *line)
             s->overlong = !ended;
             continue;
         }
+        CD_ASSERT(s->partial.len <= MAX_STREAM_LINE_BYTES);
         const size_t room = MAX_STREAM_LINE_BYTES - s->partial.len;
         bool too_long = part.len > room;
         if (s->partial.len > 0 || !ended) {

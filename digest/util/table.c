@@ -45,20 +45,20 @@ void table_print(text_table *table, FILE *out)
         if (width_of(table->cells.items[i]) > widths[i % columns])
             widths[i % columns] = width_of(table->cells.items[i]);
 
-    int owed = 0; /* spaces, written only if more text follows on the line */
+    int pending_spaces = 0; /* written only if more text follows on the line */
     for (size_t i = 0; i < table->cells.count; i++) {
         const char *cell = table->cells.items[i];
         const int padding = widths[i % columns] - width_of(cell);
         const bool right = table->align[i % columns] == 'r';
-        owed += right ? padding : 0;
+        pending_spaces += right ? padding : 0;
         if (*cell) {
-            fprintf(out, "%*s%s", owed, "", cell);
-            owed = 0;
+            fprintf(out, "%*s%s", pending_spaces, "", cell);
+            pending_spaces = 0;
         }
-        owed += 2 + (right ? 0 : padding);
+        pending_spaces += 2 + (right ? 0 : padding);
         if (i % columns == columns - 1) {
             fputc('\n', out);
-            owed = 0;
+            pending_spaces = 0;
         }
     }
     text_list_free(&table->cells);

@@ -23,13 +23,13 @@ typedef bool ctl_command(const invocation *call, cd_error *err);
 ctl_command ctl_status, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config, ctl_purge,
     ctl_admin, ctl_watch, ctl_doctor;
 
-/* A member of what peerd said: 0 or "" if it is absent. */
+/* A member of a JSON reply: 0 or "" if it is absent. */
 double number_at(const json_t *object, const char *key);
 const char *text_at(const json_t *object, const char *key);
 
 /*
  * Visits each URL among the operands, where "-" stands for the lines of standard input. `more` is
- * false when the next one might be long in coming.
+ * false when reading the next URL might block.
  */
 typedef bool url_visitor(void *context, slice url, bool more, cd_error *err);
 bool ctl_each_url(char *const *operands, size_t count, url_visitor *visit, void *context,

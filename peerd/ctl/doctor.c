@@ -1,9 +1,8 @@
 /* digestctl doctor: the checks that hold for any proxy. Each plugin adds its own. */
-#include <curl/curl.h>
-
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
+#include "plugin/common/fetcher.h"
 #include "plugin/common/plugin.h"
 
 #define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
@@ -23,7 +22,7 @@ static void check_feed(const json_t *s, json_t *findings)
             "%.0f objects; the last event came %s ago", number_at(s, "objects"),
             label_seconds(age_s).text);
     plugin_finding(findings, "requests", number_at(s, "requests") > 0 ? NULL : APPLY_CONFIG,
-                   "%.0f reported, which is what earns budget", number_at(s, "requests"));
+                   "%.0f reported, from which the budget accrues", number_at(s, "requests"));
 
     const double unknown = number_at(s, "hits_unknown");
     if (unknown >= ENOUGH_SAMPLES && unknown > number_at(s, "hits"))
@@ -48,21 +47,20 @@ static CURLcode probe(const char *proxy, long *status)
 {
     char url[sizeof(endpoint_label) + 64];
     snprintf(url, sizeof url, "http://%s/", proxy);
-    CURL *curl = curl_easy_init();
-    struct curl_slist *headers = curl_slist_append(NULL, "Cache-Control: only-if-cached");
+    CURL *curl = fetcher_new_transfer();
+    struct curl_slist host = {.data = (char[]){"Host: cabdigest-doctor.invalid"}};
+    struct curl_slist headers = {.data = (char[]){"Cache-Control: only-if-cached"}, .next = &host};
     CURLcode result = CURLE_OUT_OF_MEMORY;
-    if (curl && headers && curl_slist_append(headers, "Host: cabdigest-doctor.invalid")) {
+    if (curl) {
         curl_easy_setopt(curl, CURLOPT_URL, url);
-        curl_easy_setopt(curl, CURLOPT_PROXY, "");
         curl_easy_setopt(curl, CURLOPT_REQUEST_TARGET, "http://cabdigest-doctor.invalid/");
-        curl_easy_setopt(curl, CURLOPT_HTTPHEADER, headers);
+        curl_easy_setopt(curl, CURLOPT_HTTPHEADER, &headers);
         curl_easy_setopt(curl, CURLOPT_TIMEOUT_MS, (long)PROBE_TIMEOUT_MS);
         curl_easy_setopt(curl, CURLOPT_WRITEFUNCTION, discard);
         result = curl_easy_perform(curl);
         curl_easy_getinfo(curl, CURLINFO_RESPONSE_CODE, status);
     }
     curl_easy_cleanup(curl);
-    curl_slist_free_all(headers);
     return result;
 }
 
@@ -117,7 +115,7 @@ static void check_mesh(const json_t *s, json_t *findings)
         return;
     }
     plugin_finding(findings, "lookups", number_at(s, "lookups") > 0 ? NULL : APPLY_CONFIG,
-                   "%.0f have come", number_at(s, "lookups"));
+                   "%.0f received", number_at(s, "lookups"));
     size_t i;
     const json_t *sibling;
     json_array_foreach (siblings, i, sibling)
@@ -138,7 +136,7 @@ static size_t report(const json_t *findings, bool as_json)
             table_row(&table, "%s\t%s\t%s", ok ? "ok" : "FAULT", text_at(f, "check"),
                       text_at(f, "detail"));
         if (!as_json && !ok)
-            table_row(&table, "\t\tcure: %s", text_at(f, "cure"));
+            table_row(&table, "\t\tfix: %s", text_at(f, "cure"));
     }
     table_print(&table, stdout);
     if (as_json)
@@ -149,15 +147,18 @@ static size_t report(const json_t *findings, bool as_json)
 bool ctl_doctor(const invocation *call, cd_error *err)
 {
     json_t *status = link_query(call->socket_path, "status", "", err);
-    json_t *findings = status ? link_query(call->socket_path, "diagnose", "", err) : NULL;
-    bool ok = findings != NULL;
-    if (ok) {
+    if (!status)
+        return false;
+    json_t *findings = link_query(call->socket_path, "diagnose", "", err);
+    size_t faults = 0;
+    if (findings) {
         check_feed(status, findings);
         check_mesh(status, findings);
-        const size_t faults = report(findings, call->json);
-        ok = faults == 0 || CD_FAIL(err, CD_INVALID, "%zu fault%s", faults, faults == 1 ? "" : "s");
+        faults = report(findings, call->json);
     }
     json_decref(findings);
     json_decref(status);
-    return ok;
+    if (faults > 0)
+        return CD_FAIL(err, CD_INVALID, "%zu fault%s", faults, faults == 1 ? "" : "s");
+    return findings != NULL;
 }

@@ -5,11 +5,11 @@
 #include "digest/util/input.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
-#include "plugin/common/plugin.h"
+#include "plugin/plugins.h"
 
 enum { PIECE_BYTES = 1 << 16 };
 
-/* A digest of ours, or else of a proxy's own format. */
+/* A digest in cabdigest's format, or else in a proxy's own. */
 typedef struct inspection {
     cd_replica *replica;
     const foreign_format *format;
@@ -28,7 +28,9 @@ static bool read_up_to(input *file, cd_buf *bytes, size_t len, cd_error *err)
             return false;
         cd_buf_put(bytes, piece, got);
     }
-    return !bytes->failed || CD_FAIL_MEMORY(err);
+    if (bytes->failed)
+        return CD_FAIL_MEMORY(err);
+    return true;
 }
 
 static bool load_foreign(inspection *in, input *file, cd_buf *bytes, cd_error *err)
@@ -38,12 +40,14 @@ static bool load_foreign(inspection *in, input *file, cd_buf *bytes, cd_error *e
     if (bytes->len > CD_DEFAULT_MAX_DIGEST_BYTES)
         return CD_FAIL(err, CD_TOO_LARGE, "the digest is too large: the limit is %d bytes",
                        CD_DEFAULT_MAX_DIGEST_BYTES);
-    return (in->foreign = in->format->decode((cd_span){bytes->data, bytes->len}, err)) != NULL;
+    in->foreign = in->format->decode((cd_span){bytes->data, bytes->len}, err);
+    return in->foreign != NULL;
 }
 
 static bool load_ours(inspection *in, input *file, cd_buf *bytes, cd_error *err)
 {
-    if (!(in->replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES)))
+    in->replica = cd_replica_new(CD_DEFAULT_MAX_DIGEST_BYTES);
+    if (!in->replica)
         return CD_FAIL_MEMORY(err);
     while (bytes->len > 0) {
         if (!cd_replica_feed(in->replica, bytes->data, bytes->len, err))
@@ -52,21 +56,33 @@ static bool load_ours(inspection *in, input *file, cd_buf *bytes, cd_error *err)
         if (!read_up_to(file, bytes, 1, err))
             return false;
     }
-    return cd_replica_end_stream(in->replica, err) &&
-           (cd_replica_describe(in->replica).has_copy ||
-            CD_FAIL(err, CD_TRUNCATED, "the file is empty"));
+    if (!cd_replica_end_stream(in->replica, err))
+        return false;
+    if (!cd_replica_describe(in->replica).has_copy)
+        return CD_FAIL(err, CD_TRUNCATED, "the file is empty");
+    return true;
+}
+
+static bool detect_and_load(inspection *in, input *file, cd_buf *bytes, cd_error *err)
+{
+    if (!read_up_to(file, bytes, PIECE_BYTES, err))
+        return false;
+    for (size_t i = 0; bytes->len >= 4 && plugin_at(i); i++) {
+        in->format = plugin_at(i)->foreign;
+        if (in->format && in->format->recognise((cd_span){bytes->data, bytes->len}))
+            return load_foreign(in, file, bytes, err);
+    }
+    in->format = NULL;
+    return load_ours(in, file, bytes, err);
 }
 
 static bool load(inspection *in, const char *path, cd_error *err)
 {
     cd_buf bytes = {0};
     input *file = input_open(path, err);
-    bool ok = file && read_up_to(file, &bytes, PIECE_BYTES, err);
-    for (size_t i = 0; ok && bytes.len >= 4 && plugin_at(i); i++)
-        if (plugin_at(i)->foreign &&
-            plugin_at(i)->foreign->recognise((cd_span){bytes.data, bytes.len}))
-            in->format = plugin_at(i)->foreign;
-    ok = ok && (in->format ? load_foreign : load_ours)(in, file, &bytes, err);
+    bool ok = false;
+    if (file)
+        ok = detect_and_load(in, file, &bytes, err);
     input_close(file);
     cd_buf_free(&bytes);
     if (!ok)
@@ -130,8 +146,10 @@ bool ctl_inspect(const invocation *call, cd_error *err)
     bool ok = load(&in, call->operands[0], err);
     if (ok && call->test) {
         in.results = call->json ? json_array() : NULL;
-        ok = (in.hasher = cd_hasher_new(err)) &&
-             ctl_each_url(call->operands + 1, call->operand_count - 1, test_url, &in, err);
+        in.hasher = cd_hasher_new(err);
+        ok = in.hasher != NULL;
+        if (ok)
+            ok = ctl_each_url(call->operands + 1, call->operand_count - 1, test_url, &in, err);
     } else if (ok) {
         in.results = describe(&in);
     }

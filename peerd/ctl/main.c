@@ -16,14 +16,14 @@ typedef struct command {
 static const command commands[] = {
     {"status", "", 0, 0, ctl_status, "Show the node, its digest and its siblings"},
     {"watch", "", 0, 0, ctl_watch, "Print a line of rates every second"},
-    {"doctor", "", 0, 0, ctl_doctor, "Check the live set-up, and give the cure for each fault"},
+    {"doctor", "", 0, 0, ctl_doctor, "Check the live set-up, and give the fix for each fault"},
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
-    {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "Name the siblings that may have each URL"},
+    {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "List the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
     {"purge", "URL...|-", 1, SIZE_MAX, ctl_purge, "Stop fetching these objects from siblings"},
     {"reload", "", 0, 0, ctl_admin, "Read the settings again"},
     {"resync", "NAME", 1, 1, ctl_admin, "Fetch a sibling's full digest again"},
-    {"pause", "NAME", 1, 1, ctl_admin, "Stop following and naming a sibling"},
+    {"pause", "NAME", 1, 1, ctl_admin, "Stop following and selecting a sibling"},
     {"resume", "NAME", 1, 1, ctl_admin, "Undo a pause"},
     {"config", "PROXY", 1, 1, ctl_config, "Print the lines for the proxy's configuration"},
     {"inspect", "FILE [--test URL...|-]", 1, SIZE_MAX, ctl_inspect,
@@ -57,14 +57,14 @@ static int print_help(const option_group *groups)
     return program_finish();
 }
 
-static bool fits(const command *cmd, const invocation *call)
+static bool has_valid_operands(const command *cmd, const invocation *call)
 {
     const bool tests_urls = cmd->run == ctl_inspect && call->operand_count > 1;
     return call->operand_count >= cmd->min_operands && call->operand_count <= cmd->max_operands &&
            call->test == tests_urls;
 }
 
-static const command *choose(invocation *call, char **words, size_t count, cd_error *err)
+static const command *find_command(invocation *call, char **words, size_t count, cd_error *err)
 {
     for (size_t i = 0; count > 0 && i < COUNT_OF(commands); i++) {
         if (strcmp(words[0], commands[i].name) != 0)
@@ -72,7 +72,7 @@ static const command *choose(invocation *call, char **words, size_t count, cd_er
         call->command = commands[i].name;
         call->operands = words + 1;
         call->operand_count = count - 1;
-        if (fits(&commands[i], call))
+        if (has_valid_operands(&commands[i], call))
             return &commands[i];
         cd_error_set(err, CD_INVALID, "usage: %s %s", commands[i].name, commands[i].operands);
         return NULL;
@@ -88,16 +88,20 @@ static int run(invocation *call, const option_group *groups, int argc, char **ar
 {
     cd_error err;
     int first;
-    if (!options_preset(groups, &err) || !options_parse(groups, argc, argv, &first, &err))
+    if (!options_preset(groups, &err))
+        return program_misused(&err);
+    if (!options_parse(groups, argc, argv, &first, &err))
         return program_misused(&err);
     if (call->version)
         return program_version();
     if (call->help)
         return print_help(groups);
-    const command *cmd = choose(call, argv + first, (size_t)(argc - first), &err);
+    const command *cmd = find_command(call, argv + first, (size_t)(argc - first), &err);
     if (!cmd)
         return program_misused(&err);
-    return cmd->run(call, &err) ? program_finish() : program_fail(&err);
+    if (!cmd->run(call, &err))
+        return program_fail(&err);
+    return program_finish();
 }
 
 int main(int argc, char **argv)

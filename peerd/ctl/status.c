@@ -1,4 +1,4 @@
-/* digestctl status, siblings and config: what peerd says, laid out for people. */
+/* digestctl status, siblings and config: peerd's replies, formatted for people. */
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
@@ -29,7 +29,7 @@ static void print_siblings(const json_t *siblings)
     text_table table = {.align = "llrrrrrrl"};
     size_t i;
     const json_t *s;
-    table_row(&table, "sibling\tstate\theard\tdigest\treceived\tnamed\thits\tfalse hits");
+    table_row(&table, "sibling\tstate\theard\tdigest\treceived\tselected\thits\tfalse hits");
     json_array_foreach (siblings, i, s) {
         const bool heard = number_at(s, "full_digests") > 0;
         table_row(&table, "%s\t%s\t%s%s\t%s\t%s\t%s\t%s\t%s\t%s", text_at(s, "name"),
@@ -98,7 +98,7 @@ static void print_status(const json_t *s)
               per_request(s, number_at(s, "sent_bytes") - number_at(s, "idle_bytes")),
               number_at(s, "budget"), label_bytes(number_at(s, "idle_bytes")).text);
     table_row(&table, "readers\t%s", count(s, "readers").text);
-    table_row(&table, "lookups\t%s, of which %s named a sibling", count(s, "lookups").text,
+    table_row(&table, "lookups\t%s, of which %s selected a sibling", count(s, "lookups").text,
               count(s, "lookups_named").text);
     if (*text_at(s, "state_error"))
         table_row(&table, "state\tnot being saved: %s", text_at(s, "state_error"));

@@ -7,11 +7,11 @@ static bool each_line(url_visitor *visit, void *context, cd_error *err)
     lines *input = lines_open("-", err);
     if (!input)
         return false;
-    bool ok = true;
-    for (slice url; ok && lines_next(input, &url, err);)
-        ok = visit(context, url, lines_ready(input), err);
+    for (slice url; lines_next(input, &url, err);)
+        if (!visit(context, url, lines_ready(input), err))
+            break;
     lines_close(input);
-    return ok && err->code == CD_OK;
+    return err->code == CD_OK;
 }
 
 bool ctl_each_url(char *const *operands, size_t count, url_visitor *visit, void *context,
@@ -22,7 +22,12 @@ bool ctl_each_url(char *const *operands, size_t count, url_visitor *visit, void 
         if (url.len == 0 || slice_has(url, "\n"))
             return CD_FAIL(err, CD_INVALID, "\"%s\" is no URL: it is empty or has a line break",
                            operands[i]);
-        if (!(slice_is(url, "-") ? each_line(visit, context, err) : visit(context, url, true, err)))
+        bool ok;
+        if (slice_is(url, "-"))
+            ok = each_line(visit, context, err);
+        else
+            ok = visit(context, url, true, err);
+        if (!ok)
             return false;
     }
     return true;

@@ -1,6 +1,5 @@
-/* The VCL. doc/varnish.md says how it meets the site's own. */
-#include <arpa/inet.h>
-
+/* The VCL. doc/varnish.md says how it interacts with the site's own. */
+#include "plugin/common/ip.h"
 #include "plugin/varnish/varnish.h"
 
 static const char serving[] =
@@ -87,7 +86,7 @@ static const char serving[] =
 
 static const char fetching[] =
     "\n"
-    "# A miss tries the siblings that peerd names. If none has the object, the site's own\n"
+    "# A miss tries the siblings that peerd selects. If none has the object, the site's own\n"
     "# fetch follows as if they had not been asked.\n"
     "sub vcl_backend_fetch {\n"
     "    if (peerd.ask_sibling()) {\n"
@@ -125,12 +124,6 @@ static bool check_quotable(const char *text, cd_error *err)
     return true;
 }
 
-static bool is_loopback(const char *host)
-{
-    struct in_addr address;
-    return inet_pton(AF_INET, host, &address) == 1 && ntohl(address.s_addr) >> 24 == IN_LOOPBACKNET;
-}
-
 /* In parentheses, a name that does not resolve is left out, and the VCL still loads. */
 static void write_acl(const site *where, const varnish_settings *settings, cd_buf *out)
 {
@@ -138,7 +131,9 @@ static void write_acl(const site *where, const varnish_settings *settings, cd_bu
     cd_buf_puts(out, "\nacl peerd_siblings -pedantic {\n");
     for (size_t i = 0; i < where->sibling_count; i++) {
         cd_buf_printf(out, "    (\"%s\");\n", where->siblings[i].proxy.host);
-        any_loopback |= is_loopback(where->siblings[i].proxy.host);
+        ip_address ip;
+        if (ip_parse(slice_of(where->siblings[i].proxy.host), &ip))
+            any_loopback |= ip_is_v4(&ip) && ip_is_loopback(&ip);
     }
     if (any_loopback)
         cd_buf_puts(out, "    \"127.0.0.1\"; # where connections within this host come from\n");

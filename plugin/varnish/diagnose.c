@@ -1,4 +1,4 @@
-/* What the daemon can tell of a Varnish: whether its worker can load the VMOD, and feed us. */
+/* The checks for digestctl doctor: whether Varnish's worker can load the VMOD and feed peerd. */
 #include <errno.h>
 #include <grp.h>
 #include <pwd.h>
@@ -34,7 +34,7 @@ static bool is_granted(const account *user, const struct stat *file, mode_t mode
 
 /* Checks the file, and each directory on the way to it. */
 static void check_access(const account *user, const char *path, mode_t mode, const char *check,
-                         const char *cure, json_t *findings)
+                         const char *fix, json_t *findings)
 {
     for (size_t len = 1; len <= strlen(path); len++) {
         if (path[len] && path[len] != '/')
@@ -43,28 +43,28 @@ static void check_access(const account *user, const char *path, mode_t mode, con
         snprintf(part, sizeof part, "%.*s", (int)len, path);
         struct stat file;
         if (stat(part, &file) != 0) {
-            plugin_finding(findings, check, cure, "%s: %s", part, strerror(errno));
+            plugin_finding(findings, check, fix, "%s: %s", part, strerror(errno));
             return;
         }
         if (!is_granted(user, &file, path[len] ? S_IXOTH : mode)) {
-            plugin_finding(findings, check, cure, "%s is closed to %s", part, user->name);
+            plugin_finding(findings, check, fix, "%s is not accessible to %s", part, user->name);
             return;
         }
     }
     plugin_finding(findings, check, NULL, "%s can open %s", user->name, path);
 }
 
-static void check_trust(const account *user, const char *socket_path, json_t *findings)
+static void check_authorized(const account *user, const char *socket_path, json_t *findings)
 {
     struct stat file = {.st_uid = geteuid(), .st_gid = getegid()};
     stat(socket_path, &file);
     const bool trusted = user->uid == 0 || user->uid == geteuid() || is_member(user, getegid()) ||
                          user->uid == file.st_uid || is_member(user, file.st_gid);
     const struct group *group = getgrgid(user->gid);
-    char cure[256];
-    snprintf(cure, sizeof cure, "set socket-owner to %s:%s", user->name,
+    char fix[256];
+    snprintf(fix, sizeof fix, "set socket-owner to %s:%s", user->name,
              group ? group->gr_name : "GROUP");
-    plugin_finding(findings, "Varnish may send events", trusted ? NULL : cure,
+    plugin_finding(findings, "Varnish may send events", trusted ? NULL : fix,
                    "peerd %s events from %s", trusted ? "takes" : "refuses", user->name);
 }
 
@@ -87,5 +87,5 @@ void varnish_diagnose(const site *where, const varnish_settings *settings, json_
                  findings);
     check_access(&user, where->socket_path, S_IWOTH, "Varnish can reach the socket",
                  "set socket-owner or socket-mode, or move the socket", findings);
-    check_trust(&user, where->socket_path, findings);
+    check_authorized(&user, where->socket_path, findings);
 }

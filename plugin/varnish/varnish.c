@@ -1,24 +1,16 @@
 #include "plugin/varnish/varnish.h"
 
-#include <arpa/inet.h>
 #include <stdlib.h>
-#include <unistd.h>
 
+#include "plugin/common/ip.h"
 #include "plugin/varnish/vmod_dir.h"
 
 #define VMOD_FILE "libvmod_peerd.so"
 
 static bool parse_network(const option *opt, const char *text, void *field, cd_error *err)
 {
-    slice bits_text = slice_of(text);
-    const slice host = slice_until(&bits_text, '/');
-    char address[2 * INET6_ADDRSTRLEN];
-    snprintf(address, sizeof address, "%.*s", SLICE_ARG(host));
-    const bool is_ipv6 = strchr(address, ':') != NULL;
-    struct in6_addr parsed;
-    uint64_t bits = 0;
-    if (inet_pton(is_ipv6 ? AF_INET6 : AF_INET, address, &parsed) != 1 ||
-        (text[host.len] && !slice_to_uint(bits_text, 10, &bits)) || bits > (is_ipv6 ? 128U : 32U))
+    ip_network network;
+    if (!ip_network_parse(slice_of(text), &network))
         return CD_FAIL(err, CD_INVALID, "is not an address or a network; write 192.0.2.0/24");
     return option_texts.parse(opt, text, field, err);
 }
@@ -61,7 +53,7 @@ full_path varnish_vmod_path(const varnish_settings *settings)
     return (full_path){VMOD_DIR "/" VMOD_FILE};
 }
 
-/* The VMOD does the feeding, so there is a state only for the sake of the checks. */
+/* The VMOD feeds peerd itself, so the plugin's state serves only digestctl doctor. */
 typedef struct checker {
     const plugin_host *host;
     const varnish_settings *settings;

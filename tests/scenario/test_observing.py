@@ -70,7 +70,7 @@ class Observing(LabTest):
             self.assertTrue(all(f["ok"] or f["cure"] for f in findings))
             return [f["check"] for f in findings if not f["ok"]]
         self.assertEqual(faults(1), ["feed", "requests", "lookups", "sibling A", "sibling A"])
-        self.assertRegex(b.ctl("doctor", expect=1).stdout, r"403, not 504\n +cure: list this node")
+        self.assertRegex(b.ctl("doctor", expect=1).stdout, r"403, not 504\n +fix: list this node")
 
         a.start()
         proxy.response = response(504)

@@ -6,21 +6,21 @@
 
 #include "plugin/varnish/vmod/inventory.h"
 
-enum { NOTES_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
+enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 
 static const vtim_dur round_s = 0.02;
 static const vtim_dur retry_s = 0.25;
 
-/* Each note is its kind in a byte, then a string. */
-typedef struct notes {
+/* Each event is its kind in a byte, then a string. */
+typedef struct event_buffer {
     size_t len;
-    char bytes[NOTES_BYTES];
-} notes;
+    char bytes[BUFFER_BYTES];
+} event_buffer;
 
 /* Workers fill one buffer while the thread empties the other. */
-static notes buffers[2];
-static notes *filling = &buffers[0];
-static pthread_mutex_t notes_lock = PTHREAD_MUTEX_INITIALIZER;
+static event_buffer buffers[2];
+static event_buffer *filling = &buffers[0];
+static pthread_mutex_t buffer_lock = PTHREAD_MUTEX_INITIALIZER;
 
 typedef struct feed {
     pthread_t thread;
@@ -29,45 +29,45 @@ typedef struct feed {
     peerd_client *client;
     bool attached;
     bool resyncing;
-    bool complained;
+    bool warned;
 } feed;
 
 static feed *running;
 
-void feed_note(note_kind kind, const char *text)
+void feed_event(event_kind kind, const char *text)
 {
     const size_t size = strlen(text) + 1;
-    pthread_mutex_lock(&notes_lock);
-    if (filling->len + 1 + size <= NOTES_BYTES) {
+    pthread_mutex_lock(&buffer_lock);
+    if (filling->len + 1 + size <= BUFFER_BYTES) {
         filling->bytes[filling->len] = (char)kind;
         memcpy(filling->bytes + filling->len + 1, text, size);
         filling->len += 1 + size;
     }
-    pthread_mutex_unlock(&notes_lock);
+    pthread_mutex_unlock(&buffer_lock);
 }
 
-static void send_notes(peerd_client *client)
+static void send_events(peerd_client *client)
 {
-    pthread_mutex_lock(&notes_lock);
-    notes *taken = filling;
+    pthread_mutex_lock(&buffer_lock);
+    event_buffer *taken = filling;
     filling = &buffers[taken == &buffers[0]];
-    pthread_mutex_unlock(&notes_lock);
+    pthread_mutex_unlock(&buffer_lock);
 
     for (size_t at = 0; at < taken->len;) {
-        const note_kind kind = (note_kind)taken->bytes[at];
+        const event_kind kind = (event_kind)taken->bytes[at];
         const char *text = taken->bytes + at + 1;
-        /* A hit on something stale or private is none that a sibling could have had. */
-        if (kind == NOTE_HIT || kind == NOTE_MISS)
-            peerd_request(client, text, kind == NOTE_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
+        /* A hit counts only if peerd has the key: siblings cannot get stale or private objects. */
+        if (kind == EVENT_HIT || kind == EVENT_MISS)
+            peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
         else
-            peerd_outcome(client, text, kind == NOTE_SIBLING_HIT);
+            peerd_outcome(client, text, kind == EVENT_SIBLING_HIT);
         at += 1 + strlen(text) + 1;
     }
     taken->len = 0;
 }
 
 /* varnishd's manager passes standard error on to syslog. */
-static void say(const char *what, const char *detail)
+static void log_message(const char *what, const char *detail)
 {
     VSL(SLT_Error, 0, "vmod peerd: %s%s", what, detail);
     fprintf(stderr, "vmod peerd: %s%s\n", what, detail);
@@ -78,13 +78,13 @@ static bool confirm(feed *f)
 {
     if (peerd_sync(f->client, SYNC_TIMEOUT_MS) == PEERD_OK)
         return !f->attached || !peerd_needs_resync(f->client);
-    if (!f->complained)
-        say("siblings are not told what is cached: ", peerd_client_error(f->client));
-    f->complained = true;
+    if (!f->warned)
+        log_message("siblings are not told what is cached: ", peerd_client_error(f->client));
+    f->warned = true;
     return false;
 }
 
-/* Returns the time to rest. */
+/* Returns the time to sleep before the next round. */
 static vtim_dur run_round(feed *f)
 {
     if (!f->attached) {
@@ -99,16 +99,16 @@ static vtim_dur run_round(feed *f)
         peerd_resync_end(f->client);
         f->resyncing = false;
     }
-    send_notes(f->client);
+    send_events(f->client);
     if (!confirm(f)) {
         inventory_detach();
         f->attached = false;
         return retry_s;
     }
     inventory_confirm();
-    if (f->complained)
-        say("the feed is back, to ", f->socket_path);
-    f->complained = false;
+    if (f->warned)
+        log_message("the feed is back, to ", f->socket_path);
+    f->warned = false;
     return more ? 0 : round_s;
 }
 
@@ -137,8 +137,9 @@ bool feed_start(const char *socket_path)
     feed *f = calloc(1, sizeof *f);
     if (!f)
         return false;
-    if (!(f->socket_path = strdup(socket_path)) || !(f->client = peerd_client_new(socket_path)) ||
-        pthread_create(&f->thread, NULL, run, f) != 0) {
+    f->socket_path = strdup(socket_path);
+    f->client = peerd_client_new(socket_path);
+    if (!f->socket_path || !f->client || pthread_create(&f->thread, NULL, run, f) != 0) {
         free_feed(f);
         return false;
     }

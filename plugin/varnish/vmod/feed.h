@@ -8,14 +8,14 @@
 bool feed_start(const char *socket_path);
 void feed_stop(void);
 
-typedef enum note_kind {
-    NOTE_HIT, /* these two have a URL */
-    NOTE_MISS,
-    NOTE_SIBLING_HIT, /* and these a sibling's name */
-    NOTE_SIBLING_MISS,
-} note_kind;
+typedef enum event_kind {
+    EVENT_HIT, /* these two have a URL */
+    EVENT_MISS,
+    EVENT_SIBLING_HIT, /* and these a sibling's name */
+    EVENT_SIBLING_MISS,
+} event_kind;
 
-/* From any thread. Notes are dropped while peerd is away or behind, which costs only budget. */
-void feed_note(note_kind kind, const char *text);
+/* From any thread. While peerd is down or slow, events are dropped: only budget is lost. */
+void feed_event(event_kind kind, const char *text);
 
 #endif

@@ -1,5 +1,5 @@
 /*
- * The backend side: a detour to the siblings, ahead of the site's own fetch. Its state is private
+ * The backend side: fetches from siblings, ahead of the site's own fetch. Their state is private
  * to the task, where no header can reach it.
  */
 #include <stdlib.h>
@@ -11,10 +11,10 @@
 
 enum { ADDED_HEADERS = 3 };
 
-/* How long a sibling that timed out is left alone. */
-static const vtim_dur rest_s = 5;
+/* A sibling that timed out is not asked again for this long. */
+static const vtim_dur backoff_s = 5;
 
-typedef struct detour {
+typedef struct sibling_fetch {
     sibling *candidates[MAX_CANDIDATES];
     size_t count;
     size_t asked;
@@ -25,35 +25,36 @@ typedef struct detour {
     vtim_mono asked_at;
     bool is_copy;
     float ttl_by_headers;
-    vtim_real fresh_there_until;
-} detour;
+    vtim_real sibling_expiry;
+} sibling_fetch;
 
-static const char detour_id; /* its address names the task's state */
+static const char task_key; /* its address names the task's state */
 
-static detour *detour_under_way(VRT_CTX)
+/* NULL unless this attempt went to a sibling. */
+static sibling_fetch *active_sibling_fetch(VRT_CTX)
 {
-    const struct vmod_priv *task = VRT_priv_task_get(ctx, &detour_id);
-    detour *d = task ? task->priv : NULL;
-    return d && d->asking ? d : NULL;
+    const struct vmod_priv *task = VRT_priv_task_get(ctx, &task_key);
+    sibling_fetch *fetch = task ? task->priv : NULL;
+    return fetch && fetch->asking ? fetch : NULL;
 }
 
-static void end_attempt(VRT_CTX, detour *d, bool hit)
+static void end_attempt(VRT_CTX, sibling_fetch *fetch, bool hit)
 {
-    feed_note(hit ? NOTE_SIBLING_HIT : NOTE_SIBLING_MISS, d->asking->name);
-    if (!hit && VTIM_mono() - d->asked_at >= 0.9 * d->asking->timeout)
-        d->asking->resting_until = VTIM_mono() + rest_s;
-    d->asking = NULL;
-    VRT_l_bereq_backend(ctx, d->origin);
+    feed_event(hit ? EVENT_SIBLING_HIT : EVENT_SIBLING_MISS, fetch->asking->name);
+    if (!hit && VTIM_mono() - fetch->asked_at >= 0.9 * fetch->asking->timeout)
+        fetch->asking->backoff_until = VTIM_mono() + backoff_s;
+    fetch->asking = NULL;
+    VRT_l_bereq_backend(ctx, fetch->origin);
 }
 
 /* At the fetch's end, or at the site's std.rollback(). */
-static void end_detour(VRT_CTX, void *self)
+static void end_sibling_fetch(VRT_CTX, void *self)
 {
-    detour *d = self;
-    if (d->asking)
-        end_attempt(ctx, d, ctx->bo->fetch_objcore->boc->state == BOS_FINISHED);
-    VRT_Assign_Backend(&d->origin, NULL);
-    free(d);
+    sibling_fetch *fetch = self;
+    if (fetch->asking)
+        end_attempt(ctx, fetch, ctx->bo->fetch_objcore->boc->state == BOS_FINISHED);
+    VRT_Assign_Backend(&fetch->origin, NULL);
+    free(fetch);
 }
 
 /* Varnish keeps all of this across a retry. */
@@ -68,7 +69,7 @@ static void undo_attempt(struct busyobj *bo)
     bo->fetch_objcore->flags &= (uint8_t) ~(OC_F_HFM | OC_F_HFP);
 }
 
-/* The object-to-be is all that vcl_miss and the fetch share, and its TTL is not yet in use. */
+/* vcl_miss and the fetch share only the new objcore, so its still unused TTL carries the flag. */
 static const float ttl_of_skipped = -1;
 
 VCL_VOID vmod_skip_siblings(VRT_CTX)
@@ -78,7 +79,7 @@ VCL_VOID vmod_skip_siblings(VRT_CTX)
 }
 
 /* Only a plain cache miss, and only if a failure can be retried at the origin. */
-static bool may_detour(const struct busyobj *bo)
+static bool may_ask_siblings(const struct busyobj *bo)
 {
     return bo->retries == 0 && cache_param->max_retries > 0 && !bo->uncacheable &&
            bo->fetch_objcore->ttl != ttl_of_skipped && !bo->is_hitmiss && !bo->req &&
@@ -86,17 +87,23 @@ static bool may_detour(const struct busyobj *bo)
            bo->bereq->nhd + ADDED_HEADERS < bo->bereq->shd;
 }
 
-static detour *plan_detour(VRT_CTX, peering *self)
+static sibling_fetch *start_sibling_fetch(VRT_CTX, peering *self)
 {
-    static const struct vmod_priv_methods methods = {VMOD_PRIV_METHODS_MAGIC, "peerd detour",
-                                                     end_detour};
+    static const struct vmod_priv_methods methods = {VMOD_PRIV_METHODS_MAGIC, "peerd sibling fetch",
+                                                     end_sibling_fetch};
     absolute_url url;
-    detour plan = {0};
-    if (!may_detour(ctx->bo) || !url_of(ctx->bo->bereq0, &url) || inventory_is_purged(url.text) ||
-        (plan.count = peering_lookup(self, url.text, plan.candidates)) == 0)
+    sibling_fetch plan = {0};
+    if (!may_ask_siblings(ctx->bo) || !url_of(ctx->bo->bereq0, &url) ||
+        inventory_is_purged(url.text))
         return NULL;
-    struct vmod_priv *task = VRT_priv_task(ctx, &detour_id);
-    if (!task || task->priv || !(task->priv = malloc(sizeof plan)))
+    plan.count = peering_lookup(self, url.text, plan.candidates);
+    if (plan.count == 0)
+        return NULL;
+    struct vmod_priv *task = VRT_priv_task(ctx, &task_key);
+    if (!task || task->priv)
+        return NULL;
+    task->priv = malloc(sizeof plan);
+    if (!task->priv)
         return NULL;
     task->methods = &methods;
     VRT_Assign_Backend(&plan.origin, ctx->bo->director_req);
@@ -107,22 +114,22 @@ VCL_BOOL vmod_ask_sibling(VRT_CTX, struct vmod_priv *vcl)
 {
     if (!called_from(ctx, VCL_MET_BACKEND_FETCH, "ask_sibling") || !vcl->priv)
         return false;
-    detour *d = detour_under_way(ctx);
-    if (d) {
-        end_attempt(ctx, d, false);
+    sibling_fetch *fetch = active_sibling_fetch(ctx);
+    if (fetch) {
+        end_attempt(ctx, fetch, false);
         undo_attempt(ctx->bo);
     } else {
-        d = plan_detour(ctx, vcl->priv);
+        fetch = start_sibling_fetch(ctx, vcl->priv);
     }
-    if (!d || d->asked == d->count)
+    if (!fetch || fetch->asked == fetch->count)
         return false;
 
-    d->asking = d->candidates[d->asked++];
-    d->asked_at = VTIM_mono();
-    d->is_copy = false;
-    VRT_l_bereq_backend(ctx, d->asking->backend);
+    fetch->asking = fetch->candidates[fetch->asked++];
+    fetch->asked_at = VTIM_mono();
+    fetch->is_copy = false;
+    VRT_l_bereq_backend(ctx, fetch->asking->backend);
     struct http *request = ctx->bo->bereq;
-    http_Unset(request, H_If_Modified_Since); /* only the origin can vouch for our stale copy */
+    http_Unset(request, H_If_Modified_Since); /* only the origin can validate our stale copy */
     http_Unset(request, H_If_None_Match);
     http_Unset(request, H_Pragma);
     http_ForceHeader(request, H_Cache_Control, "only-if-cached");
@@ -132,18 +139,21 @@ VCL_BOOL vmod_ask_sibling(VRT_CTX, struct vmod_priv *vcl)
 
 VCL_BOOL vmod_asking_sibling(VRT_CTX)
 {
-    return called_from(ctx, VCL_MET_TASK_B, "asking_sibling") && detour_under_way(ctx);
+    if (!called_from(ctx, VCL_MET_TASK_B, "asking_sibling"))
+        return false;
+    return active_sibling_fetch(ctx) != NULL;
 }
 
 VCL_BOOL vmod_got_copy(VRT_CTX)
 {
-    const detour *d =
-        called_from(ctx, VCL_MET_BACKEND_RESPONSE, "got_copy") ? detour_under_way(ctx) : NULL;
-    return d && d->is_copy;
+    if (!called_from(ctx, VCL_MET_BACKEND_RESPONSE, "got_copy"))
+        return false;
+    const sibling_fetch *fetch = active_sibling_fetch(ctx);
+    return fetch && fetch->is_copy;
 }
 
-/* The copy ends when the original does. Its age is counted from before we asked. */
-static bool take_timers(const detour *d, const char *text, struct objcore *oc)
+/* The copy expires when the original does. Its age includes the time that the fetch took. */
+static bool copy_timers(const sibling_fetch *fetch, const char *text, struct objcore *oc)
 {
     double seconds[4];
     for (size_t i = 0; i < 4; i++) {
@@ -153,7 +163,7 @@ static bool take_timers(const detour *d, const char *text, struct objcore *oc)
             return false;
         text = end;
     }
-    oc->t_origin = VTIM_real() - (VTIM_mono() - d->asked_at) - seconds[0];
+    oc->t_origin = VTIM_real() - (VTIM_mono() - fetch->asked_at) - seconds[0];
     oc->ttl = (float)seconds[1];
     oc->grace = (float)seconds[2];
     oc->keep = (float)seconds[3];
@@ -176,7 +186,7 @@ static bool is_hashed_by_url_alone(const struct busyobj *bo)
 }
 
 /* Removes what nginx and Squid add for their hop, which our clients are not to see. */
-static void remove_traces(struct http *response)
+static void remove_hop_headers(struct http *response)
 {
     http_Unset(response, H_SECONDS_LEFT);
     if (!take_last_header(response, "\017X-Cache-Lookup:"))
@@ -193,54 +203,58 @@ static void remove_traces(struct http *response)
  * one hook there. A TTL that the site set counts from now, so the time in other caches comes off
  * it.
  */
-static enum vfp_status check_verdict(VRT_CTX, struct vfp_ctx *filters, struct vfp_entry *entry)
+static enum vfp_status adjust_ttl(VRT_CTX, struct vfp_ctx *filters, struct vfp_entry *entry)
 {
-    const detour *d = entry->priv1;
+    const sibling_fetch *fetch = entry->priv1;
     struct objcore *oc = filters->oc;
-    if (oc->ttl != d->ttl_by_headers)
+    if (oc->ttl != fetch->ttl_by_headers)
         oc->ttl -= (float)(ctx->now - oc->t_origin);
-    oc->ttl = (float)fmin(oc->ttl, d->fresh_there_until - oc->t_origin);
+    oc->ttl = (float)fmin(oc->ttl, fetch->sibling_expiry - oc->t_origin);
     if (ctx->bo->uncacheable || oc->t_origin + oc->ttl <= ctx->now)
         return VFP_Error(filters, "peerd: the VCL would not cache the sibling's response");
     ctx->bo->do_stream = false;
     return VFP_NULL;
 }
 
-/* From nginx or Squid, it is the origin's response, some time ago. */
-static bool take_foreign(VRT_CTX, detour *d)
+/* nginx and Squid send the origin's response, so its time in their cache counts as age. */
+static bool accept_foreign(VRT_CTX, sibling_fetch *fetch)
 {
-    static const struct vfp verdict = {.name = "peerd", .init = check_verdict};
+    static const struct vfp ttl_filter = {.name = "peerd", .init = adjust_ttl};
     struct busyobj *bo = ctx->bo;
     struct objcore *oc = bo->fetch_objcore;
     const char *date;
     if (!http_GetHdr(bo->beresp, H_Age, NULL) && http_GetHdr(bo->beresp, H_Date, &date))
         oc->t_origin = fmin(oc->t_origin, VTIM_parse(date));
     oc->t_origin -= 1; /* both are in whole seconds */
-    d->ttl_by_headers = oc->ttl;
+    fetch->ttl_by_headers = oc->ttl;
     const char *left;
-    d->fresh_there_until = http_GetHdr(bo->beresp, H_SECONDS_LEFT, &left)
-                               ? ctx->now + (vtim_dur)strtol(left, NULL, 10) - 1
-                               : INFINITY;
-    struct vfp_entry *hook = is_hashed_by_url_alone(bo) ? VFP_Push(bo->vfc, &verdict) : NULL;
+    fetch->sibling_expiry = http_GetHdr(bo->beresp, H_SECONDS_LEFT, &left)
+                                ? ctx->now + (vtim_dur)strtol(left, NULL, 10) - 1
+                                : INFINITY;
+    if (!is_hashed_by_url_alone(bo))
+        return false;
+    struct vfp_entry *hook = VFP_Push(bo->vfc, &ttl_filter);
     if (!hook)
         return false;
-    hook->priv1 = d;
-    remove_traces(bo->beresp);
+    hook->priv1 = fetch;
+    remove_hop_headers(bo->beresp);
     return true;
 }
 
 VCL_BOOL vmod_accept_response(VRT_CTX)
 {
-    detour *d = called_from(ctx, VCL_MET_BACKEND_RESPONSE, "accept_response")
-                    ? detour_under_way(ctx)
-                    : NULL;
-    if (!d || !is_public(ctx->bo->beresp))
+    if (!called_from(ctx, VCL_MET_BACKEND_RESPONSE, "accept_response"))
+        return false;
+    sibling_fetch *fetch = active_sibling_fetch(ctx);
+    if (!fetch || !is_public(ctx->bo->beresp))
         return false;
     struct objcore *oc = ctx->bo->fetch_objcore;
     ctx->bo->do_stream = false; /* so that a sibling that dies midway can still be replaced */
     const char *timers = copy_header(ctx->bo->beresp);
     if (!timers)
-        return take_foreign(ctx, d);
-    d->is_copy = true;
-    return take_timers(d, timers, oc) && oc->t_origin + oc->ttl > ctx->now;
+        return accept_foreign(ctx, fetch);
+    fetch->is_copy = true;
+    if (!copy_timers(fetch, timers, oc))
+        return false;
+    return oc->t_origin + oc->ttl > ctx->now;
 }

@@ -3,11 +3,12 @@
 #include <stdlib.h>
 #include <vtree.h>
 
+#include "digest/core/assert.h"
 #include "plugin/varnish/vmod/message.h"
 
 enum {
-    SLICE_URLS = 128,           /* at two lines of the longest URL each, half the client's queue */
-    MAX_WAITING_PURGES = 100000 /* while peerd is away */
+    BATCH_URLS = 128,           /* at two lines of the longest URL each, half the client's queue */
+    MAX_WAITING_PURGES = 100000 /* while peerd is down */
 };
 
 /* The newest ban. varnishd exports it, but installs no header that declares it. */
@@ -64,8 +65,8 @@ static struct {
     ring changed;
     ring unsent; /* of a resync */
     ring unconfirmed;
-    ring settled;
-} all = {.lock = PTHREAD_MUTEX_INITIALIZER};
+    ring confirmed;
+} inventory = {.lock = PTHREAD_MUTEX_INITIALIZER};
 
 static void ring_init(ring *r)
 {
@@ -74,6 +75,7 @@ static void ring_init(ring *r)
 
 static void ring_leave(ring *member)
 {
+    CD_ASSERT(member->previous->next == member && member->next->previous == member);
     member->previous->next = member->next;
     member->next->previous = member->previous;
 }
@@ -103,52 +105,56 @@ static entry *first_in(const ring *r)
 
 static copy *find_copy(const struct objcore *oc)
 {
-    return VRBT_FIND(copy_tree, &all.copies, &(copy){.oc = oc});
+    return VRBT_FIND(copy_tree, &inventory.copies, &(copy){.oc = oc});
 }
 
 static entry *find_entry(const char *url)
 {
-    return VRBT_FIND(entry_tree, &all.entries, &(entry){.url = url});
+    return VRBT_FIND(entry_tree, &inventory.entries, &(entry){.url = url});
 }
 
 static entry *find_or_add_entry(const char *url)
 {
     entry *e = find_entry(url);
-    if (e || !(e = calloc(1, sizeof *e + strlen(url) + 1)))
+    if (e)
         return e;
+    e = calloc(1, sizeof *e + strlen(url) + 1);
+    if (!e)
+        return NULL;
     e->url = memcpy(e + 1, url, strlen(url) + 1);
     ring_init(&e->queue);
-    VRBT_INSERT(entry_tree, &all.entries, e);
+    VRBT_INSERT(entry_tree, &inventory.entries, e);
     return e;
 }
 
 static void free_entry(entry *e)
 {
+    CD_ASSERT(VLIST_EMPTY(&e->copies) && !e->purged);
     ring_leave(&e->queue);
-    VRBT_REMOVE(entry_tree, &all.entries, e);
+    VRBT_REMOVE(entry_tree, &inventory.entries, e);
     free(e);
 }
 
 static void set_purged(entry *e, bool purged)
 {
-    all.waiting_purges = all.waiting_purges - e->purged + purged;
+    inventory.waiting_purges = inventory.waiting_purges - e->purged + purged;
     e->purged = purged;
 }
 
 /* May free the entry. */
-static void note_change(entry *e, bool purged)
+static void mark_changed(entry *e, bool purged)
 {
-    if (purged && (all.attached || all.waiting_purges < MAX_WAITING_PURGES))
+    if (purged && (inventory.attached || inventory.waiting_purges < MAX_WAITING_PURGES))
         set_purged(e, true);
-    if (!all.attached && !e->purged && VLIST_EMPTY(&e->copies))
+    if (!inventory.attached && !e->purged && VLIST_EMPTY(&e->copies))
         free_entry(e);
     else
-        ring_move(&e->queue, &all.changed);
+        ring_move(&e->queue, &inventory.changed);
 }
 
 /*
- * A purge cuts the TTL. A ban kills the object before its time, and so does eviction; but only an
- * object that has passed the newest ban is sure not to have been banned.
+ * A purge shortens the TTL. Bans and evictions both remove an object before it expires, and look
+ * alike, so such an object counts as banned unless it was tested against the newest ban.
  */
 static bool was_purged(const copy *c, bool dying)
 {
@@ -168,24 +174,26 @@ static bool url_if_shareable(struct worker *wrk, struct objcore *oc, absolute_ur
 static void on_insert(struct worker *wrk, struct objcore *oc)
 {
     absolute_url url;
-    copy *c = url_if_shareable(wrk, oc, &url) ? malloc(sizeof *c) : NULL;
+    if (!url_if_shareable(wrk, oc, &url))
+        return;
+    copy *c = malloc(sizeof *c);
     if (!c)
         return;
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     *c = (copy){.entry = find_or_add_entry(url.text), .oc = oc, .ttl = oc->ttl};
     if (c->entry) {
-        VRBT_INSERT(copy_tree, &all.copies, c);
+        VRBT_INSERT(copy_tree, &inventory.copies, c);
         VLIST_INSERT_HEAD(&c->entry->copies, c, of_entry);
-        note_change(c->entry, false);
+        mark_changed(c->entry, false);
     } else {
         free(c);
     }
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
 }
 
 static void free_copy(copy *c)
 {
-    VRBT_REMOVE(copy_tree, &all.copies, c);
+    VRBT_REMOVE(copy_tree, &inventory.copies, c);
     VLIST_REMOVE(c, of_entry);
     free(c);
 }
@@ -197,7 +205,7 @@ static void on_event(struct worker *wrk, void *unused, struct objcore *oc, unsig
         on_insert(wrk, oc);
         return;
     }
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     copy *c = find_copy(oc);
     if (c && (event == OEV_EXPIRE || c->ttl != oc->ttl)) {
         entry *e = c->entry;
@@ -205,26 +213,27 @@ static void on_event(struct worker *wrk, void *unused, struct objcore *oc, unsig
         c->ttl = oc->ttl;
         if (event == OEV_EXPIRE)
             free_copy(c);
-        note_change(e, purged);
+        mark_changed(e, purged);
     }
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
 }
 
 void inventory_open(void)
 {
-    ring_init(&all.changed);
-    ring_init(&all.unsent);
-    ring_init(&all.unconfirmed);
-    ring_init(&all.settled);
-    all.subscription = ObjSubscribeEvents(on_event, NULL, OEV_INSERT | OEV_TTLCHG | OEV_EXPIRE);
+    ring_init(&inventory.changed);
+    ring_init(&inventory.unsent);
+    ring_init(&inventory.unconfirmed);
+    ring_init(&inventory.confirmed);
+    inventory.subscription =
+        ObjSubscribeEvents(on_event, NULL, OEV_INSERT | OEV_TTLCHG | OEV_EXPIRE);
 }
 
 void inventory_close(void)
 {
-    ObjUnsubscribeEvents(&all.subscription);
-    ring_move_all(&all.changed, &all.settled);
-    ring_move_all(&all.unsent, &all.settled);
-    for (ring *at = all.settled.next; at != &all.settled;) {
+    ObjUnsubscribeEvents(&inventory.subscription);
+    ring_move_all(&inventory.changed, &inventory.confirmed);
+    ring_move_all(&inventory.unsent, &inventory.confirmed);
+    for (ring *at = inventory.confirmed.next; at != &inventory.confirmed;) {
         entry *e = (entry *)at;
         at = at->next;
         for (copy *c = VLIST_FIRST(&e->copies), *next; c; c = next) {
@@ -233,46 +242,46 @@ void inventory_close(void)
         }
         free(e);
     }
-    VRBT_INIT(&all.copies);
-    VRBT_INIT(&all.entries);
-    all.waiting_purges = 0;
+    VRBT_INIT(&inventory.copies);
+    VRBT_INIT(&inventory.entries);
+    inventory.waiting_purges = 0;
 }
 
 bool inventory_has(const struct objcore *oc)
 {
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     const bool has = find_copy(oc) != NULL;
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
     return has;
 }
 
 void inventory_purge(const char *url)
 {
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     entry *e = find_or_add_entry(url);
     if (e)
-        note_change(e, true);
-    pthread_mutex_unlock(&all.lock);
+        mark_changed(e, true);
+    pthread_mutex_unlock(&inventory.lock);
 }
 
 /* The miss that finds an object banned can get here before that object's event does. */
 bool inventory_is_purged(const char *url)
 {
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     const entry *e = find_entry(url);
     bool purged = e && e->purged;
     for (const copy *c = e ? VLIST_FIRST(&e->copies) : NULL; c; c = VLIST_NEXT(c, of_entry))
         purged |= was_purged(c, c->oc->flags & OC_F_DYING);
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
     return purged;
 }
 
 void inventory_attach(void)
 {
-    pthread_mutex_lock(&all.lock);
-    all.attached = true;
-    ring_move_all(&all.settled, &all.unsent);
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
+    inventory.attached = true;
+    ring_move_all(&inventory.confirmed, &inventory.unsent);
+    pthread_mutex_unlock(&inventory.lock);
 }
 
 /* Grace and keep do not count: a sibling gets only what is fresh. */
@@ -292,42 +301,42 @@ static void send_entry(const entry *e, vtim_real now, peerd_client *client)
 
 static entry *next_to_send(void)
 {
-    entry *e = first_in(&all.changed);
-    return e ? e : first_in(&all.unsent);
+    entry *e = first_in(&inventory.changed);
+    return e ? e : first_in(&inventory.unsent);
 }
 
 bool inventory_send(peerd_client *client)
 {
     const vtim_real now = VTIM_real();
-    pthread_mutex_lock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
     entry *e = next_to_send();
-    for (size_t i = 0; e && i < SLICE_URLS; i++, e = next_to_send()) {
+    for (size_t i = 0; e && i < BATCH_URLS; i++, e = next_to_send()) {
         send_entry(e, now, client);
-        ring_move(&e->queue, &all.unconfirmed);
+        ring_move(&e->queue, &inventory.unconfirmed);
     }
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
     return e != NULL;
 }
 
 void inventory_confirm(void)
 {
-    pthread_mutex_lock(&all.lock);
-    for (ring *at = all.unconfirmed.next; at != &all.unconfirmed;) {
+    pthread_mutex_lock(&inventory.lock);
+    for (ring *at = inventory.unconfirmed.next; at != &inventory.unconfirmed;) {
         entry *e = (entry *)at;
         at = at->next;
         set_purged(e, false);
         if (VLIST_EMPTY(&e->copies))
             free_entry(e);
         else
-            ring_move(&e->queue, &all.settled);
+            ring_move(&e->queue, &inventory.confirmed);
     }
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_unlock(&inventory.lock);
 }
 
 void inventory_detach(void)
 {
-    pthread_mutex_lock(&all.lock);
-    all.attached = false;
-    ring_move_all(&all.unconfirmed, &all.changed);
-    pthread_mutex_unlock(&all.lock);
+    pthread_mutex_lock(&inventory.lock);
+    inventory.attached = false;
+    ring_move_all(&inventory.unconfirmed, &inventory.changed);
+    pthread_mutex_unlock(&inventory.lock);
 }

@@ -1,9 +1,9 @@
 /*
- * The objects that siblings may have, by URL, and what peerd has yet to hear of them. Varnish
+ * The objects that siblings may have, by URL, and the changes not yet sent to peerd. Varnish
  * cannot list its objects, so this is what a resync is made from.
  *
  * A URL waits to be sent once, however often it changes, so no burst overflows anything. Any thread
- * may call these. None does I/O, or holds the lock for longer than a short slice of work.
+ * may call these. None does I/O, or holds the lock for longer than one small batch.
  */
 #ifndef VMOD_INVENTORY_H
 #define VMOD_INVENTORY_H
@@ -11,7 +11,7 @@
 #include "plugin/client/peerd_client.h"
 #include "plugin/varnish/vmod/module.h"
 
-/* Follows Varnish's object events from the one to the other. */
+/* Subscribe to Varnish's object events, and unsubscribe. */
 void inventory_open(void);
 void inventory_close(void);
 
@@ -19,18 +19,18 @@ void inventory_close(void);
 bool inventory_has(const struct objcore *oc);
 
 void inventory_purge(const char *url);
-/* Whether the URL was purged or banned so lately that peerd may not know. */
+/* Whether the URL was purged or banned so recently that peerd may not know. */
 bool inventory_is_purged(const char *url);
 
 /* The feed's side. */
 
 /* Everything is to be sent again. */
 void inventory_attach(void);
-/* Queues a slice of what waits, changes first, and says whether more remains. */
+/* Queues a batch of URLs, changes before resync entries. Returns whether more remain. */
 bool inventory_send(peerd_client *client);
 /* peerd has applied what was sent. */
 void inventory_confirm(void);
-/* It may not have. Until the next attach, only purges are kept for it. */
+/* peerd may have missed what was sent. Until the next attach, only purges are kept for it. */
 void inventory_detach(void);
 
 #endif

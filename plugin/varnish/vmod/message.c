@@ -42,19 +42,21 @@ bool url_of(const struct http *request, absolute_url *url)
     return true;
 }
 
+freshness freshness_of(const struct http *response)
+{
+    freshness headers = freshness_empty();
+    for (unsigned i = HTTP_HDR_FIRST; i < response->nhd; i++) {
+        slice value = slice_of(response->hd[i].b);
+        const slice name = slice_until(&value, ':');
+        freshness_read_header(&headers, name, value);
+    }
+    return headers;
+}
+
 bool is_public(const struct http *response)
 {
-    if (!http_IsStatus(response, 200) || http_GetHdr(response, H_Set_Cookie, NULL) ||
-        http_GetHdrToken(response, H_Vary, "*", NULL, NULL))
-        return false;
-    for (unsigned i = HTTP_HDR_FIRST; i < response->nhd; i++) {
-        const char *line = response->hd[i].b;
-        if (http_IsHdr(&response->hd[i], H_Cache_Control) &&
-            (strcasestr(line, "private") || strcasestr(line, "no-store") ||
-             strcasestr(line, "no-cache")))
-            return false;
-    }
-    return true;
+    const freshness headers = freshness_of(response);
+    return http_IsStatus(response, 200) && freshness_is_shareable(&headers);
 }
 
 const char *take_last_header(struct http *message, hdr_t name)

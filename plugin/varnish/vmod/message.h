@@ -2,6 +2,7 @@
 #ifndef VMOD_MESSAGE_H
 #define VMOD_MESSAGE_H
 
+#include "plugin/common/freshness.h"
 #include "plugin/varnish/vmod/module.h"
 
 /*
@@ -34,6 +35,7 @@ typedef struct absolute_url {
 /* The URL that the mesh knows the request by. False if it has none, or a longer one. */
 bool url_of(const struct http *request, absolute_url *url);
 
+freshness freshness_of(const struct http *response);
 /* Whether anyone may have this response, whatever the site's VCL chose to cache. */
 bool is_public(const struct http *response);
 

@@ -1,6 +1,6 @@
 /*
- * The module's life. Objects outlive the VCL that fetched them, so all VCLs share one inventory,
- * which is kept while any of them is loaded, and one feed, which runs while any is warm.
+ * Loading and unloading. Objects outlive the VCL that fetched them, so all VCLs share one
+ * inventory, which is kept while any of them is loaded, and one feed, which runs while any is warm.
  * Varnish calls all of this from one thread.
  */
 #include "plugin/varnish/vmod/module.h"
@@ -37,7 +37,9 @@ VCL_VOID vmod_configure(VRT_CTX, struct vmod_priv *vcl, VCL_STRING socket, VCL_S
         VRT_fail(ctx, "peerd.configure() is called twice; include its file once");
     else if (!socket || !listener || !(lookup_timeout >= 0.001 && lookup_timeout <= 60))
         VRT_fail(ctx, "peerd.configure() takes a path, a name, and a timeout from 1ms to 60s");
-    else if ((vcl->priv = peering_new(ctx, socket, listener, lookup_timeout)))
+    else
+        vcl->priv = peering_new(ctx, socket, listener, lookup_timeout);
+    if (vcl->priv)
         vcl->methods = &methods;
 }
 
@@ -57,19 +59,23 @@ VCL_VOID vmod_add_sibling(VRT_CTX, struct vmod_priv *vcl, VCL_STRING name, VCL_S
 int vmod_on_event(VRT_CTX, struct vmod_priv *vcl, enum vcl_event_e event)
 {
     peering *self = vcl->priv;
-    if (event == VCL_EVENT_LOAD && loaded_vcls++ == 0)
-        inventory_open();
-    if (event == VCL_EVENT_DISCARD && --loaded_vcls == 0)
-        inventory_close();
+    if (event == VCL_EVENT_LOAD) {
+        if (loaded_vcls++ == 0)
+            inventory_open();
+    }
+    if (event == VCL_EVENT_DISCARD) {
+        if (--loaded_vcls == 0)
+            inventory_close();
+    }
     if (event == VCL_EVENT_WARM && self) {
-        if (!feed_start(peering_socket(self))) {
+        if (!feed_start(self->socket_path)) {
             VSB_cat(ctx->msg, "peerd: cannot start the feed: out of memory or threads\n");
             return 1;
         }
         warm_vcls++;
     }
     if (event == VCL_EVENT_COLD && self) {
-        peering_hang_up(self);
+        peering_disconnect(self);
         if (--warm_vcls == 0)
             feed_stop();
     }

@@ -1,4 +1,4 @@
-/* What each part of the VMOD starts from. */
+/* Varnish's headers, for every file of the VMOD. */
 #ifndef VMOD_MODULE_H
 #define VMOD_MODULE_H
 

@@ -5,46 +5,33 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "plugin/client/peerd_client.h"
-
-/* Thousands of workers share a few connections, since a lookup takes microseconds. */
-enum { LINES = 8, MAX_NAMED = 8 };
-
-typedef struct line {
-    pthread_mutex_t lock;
-    peerd_client *client; /* made at first use */
-} line;
-
-struct peering {
-    char *socket_path;
-    char *listener;
-    vtim_dur timeout;
-    VSLIST_HEAD(, sibling) siblings;
-    line lines[LINES];
-    atomic_uint waiters;
-};
+enum { MAX_SELECTED = 8 };
 
 peering *peering_new(VRT_CTX, const char *socket_path, const char *listener, vtim_dur timeout)
 {
     peering *self = calloc(1, sizeof *self);
-    for (size_t i = 0; self && i < LINES; i++)
-        pthread_mutex_init(&self->lines[i].lock, NULL);
-    if (self && (self->socket_path = strdup(socket_path)) && (self->listener = strdup(listener)) &&
-        (self->lines[0].client = peerd_client_new(socket_path))) {
-        self->timeout = timeout;
-        return self;
+    if (!self) {
+        VRT_fail(ctx, "peerd: out of memory");
+        return NULL;
     }
+    for (size_t i = 0; i < POOL_SIZE; i++)
+        pthread_mutex_init(&self->pool[i].lock, NULL);
+    self->timeout = timeout;
+    self->socket_path = strdup(socket_path);
+    self->listener = strdup(listener);
+    self->pool[0].client = peerd_client_new(socket_path); /* now, to check the path */
+    if (self->socket_path && self->listener && self->pool[0].client)
+        return self;
     VRT_fail(ctx, "peerd: cannot use the socket \"%s\": %s", socket_path, VAS_errtxt(errno));
-    if (self)
-        peering_free(ctx, self);
+    peering_free(ctx, self);
     return NULL;
 }
 
 void peering_free(VRT_CTX, peering *self)
 {
-    peering_hang_up(self);
-    for (size_t i = 0; i < LINES; i++)
-        pthread_mutex_destroy(&self->lines[i].lock);
+    peering_disconnect(self);
+    for (size_t i = 0; i < POOL_SIZE; i++)
+        pthread_mutex_destroy(&self->pool[i].lock);
     for (sibling *s; (s = VSLIST_FIRST(&self->siblings));) {
         VSLIST_REMOVE_HEAD(&self->siblings, link);
         VRT_delete_backend(ctx, &s->backend);
@@ -98,7 +85,9 @@ void peering_add(VRT_CTX, peering *self, const char *name, const char *host, uin
         return;
     }
     sibling *s = calloc(1, sizeof *s + strlen(name) + 1);
-    if (s && (s->backend = new_backend(ctx, name, addresses, timeout))) {
+    if (s)
+        s->backend = new_backend(ctx, name, addresses, timeout);
+    if (s && s->backend) {
         memcpy(s->name, name, strlen(name) + 1);
         s->timeout = timeout;
         VSLIST_INSERT_HEAD(&self->siblings, s, link);
@@ -109,62 +98,56 @@ void peering_add(VRT_CTX, peering *self, const char *name, const char *host, uin
     freeaddrinfo(addresses);
 }
 
-const char *peering_socket(const peering *self)
+/* NULL if no slot becomes free by the deadline. */
+static pool_slot *lock_slot(peering *self, vtim_mono deadline)
 {
-    return self->socket_path;
-}
-
-const char *peering_listener(const peering *self)
-{
-    return self->listener;
-}
-
-/* Gives it locked, or NULL if none comes free in time. */
-static line *take_line(peering *self, vtim_mono deadline)
-{
-    for (size_t i = 0; i < LINES; i++)
-        if (pthread_mutex_trylock(&self->lines[i].lock) == 0)
-            return &self->lines[i];
-    line *l = &self->lines[self->waiters++ % LINES];
+    for (size_t i = 0; i < POOL_SIZE; i++)
+        if (pthread_mutex_trylock(&self->pool[i].lock) == 0)
+            return &self->pool[i];
+    pool_slot *slot = &self->pool[self->waiters++ % POOL_SIZE];
     const struct timespec until = VTIM_timespec(deadline);
-    return pthread_mutex_clocklock(&l->lock, CLOCK_MONOTONIC, &until) == 0 ? l : NULL;
+    return pthread_mutex_clocklock(&slot->lock, CLOCK_MONOTONIC, &until) == 0 ? slot : NULL;
 }
 
-static size_t ask_peerd(peering *self, const char *url, peerd_sibling named[MAX_NAMED])
+static size_t ask_peerd(peering *self, const char *url, peerd_sibling selected[MAX_SELECTED])
 {
     const vtim_mono deadline = VTIM_mono() + self->timeout;
-    line *l = take_line(self, deadline);
-    if (!l)
+    pool_slot *slot = lock_slot(self, deadline);
+    if (!slot)
         return 0;
     size_t count = 0;
     const unsigned left_ms = (unsigned)fmax(0, round(1000 * (deadline - VTIM_mono())));
-    if (l->client || (l->client = peerd_client_new(self->socket_path)))
-        peerd_lookup(l->client, url, left_ms, named, MAX_NAMED, &count);
-    pthread_mutex_unlock(&l->lock);
+    if (!slot->client)
+        slot->client = peerd_client_new(self->socket_path);
+    if (slot->client)
+        peerd_lookup(slot->client, url, left_ms, selected, MAX_SELECTED, &count);
+    pthread_mutex_unlock(&slot->lock);
     return count;
 }
 
 size_t peering_lookup(peering *self, const char *url, sibling *found[MAX_CANDIDATES])
 {
-    peerd_sibling named[MAX_NAMED];
-    const size_t named_count = VSLIST_EMPTY(&self->siblings) ? 0 : ask_peerd(self, url, named);
+    if (VSLIST_EMPTY(&self->siblings))
+        return 0;
+    peerd_sibling selected[MAX_SELECTED];
+    const size_t selected_count = ask_peerd(self, url, selected);
     size_t count = 0;
-    for (size_t i = 0; i < named_count && count < MAX_CANDIDATES; i++) {
+    for (size_t i = 0; i < selected_count && count < MAX_CANDIDATES; i++) {
         sibling *s = VSLIST_FIRST(&self->siblings);
-        while (s && strcmp(s->name, named[i].name) != 0)
+        while (s && strcmp(s->name, selected[i].name) != 0)
             s = VSLIST_NEXT(s, link);
-        if (s && s->resting_until <= VTIM_mono())
+        if (s && s->backoff_until <= VTIM_mono())
             found[count++] = s;
     }
     return count;
 }
 
-void peering_hang_up(peering *self)
+void peering_disconnect(peering *self)
 {
-    for (line *l = self->lines; l < self->lines + LINES; l++) {
-        pthread_mutex_lock(&l->lock);
-        peerd_client_free(l->client);
-        l->client = NULL;
-        pthread_mutex_unlock(&l->lock);
+    for (pool_slot *slot = self->pool; slot < self->pool + POOL_SIZE; slot++) {
+        pthread_mutex_lock(&slot->lock);
+        peerd_client_free(slot->client);
+        slot->client = NULL;
+        pthread_mutex_unlock(&slot->lock);
     }
 }

@@ -4,17 +4,33 @@
 
 #include <stdatomic.h>
 
+#include "plugin/client/peerd_client.h"
 #include "plugin/varnish/vmod/module.h"
 
 typedef struct sibling {
     VSLIST_ENTRY(sibling) link;
     VCL_BACKEND backend;
     vtim_dur timeout;
-    _Atomic vtim_mono resting_until; /* it timed out, and is not asked before this */
+    _Atomic vtim_mono backoff_until; /* it timed out, and is not asked before this */
     char name[];
 } sibling;
 
-typedef struct peering peering;
+/* Thousands of workers share a few connections, since a lookup takes microseconds. */
+enum { POOL_SIZE = 8 };
+
+typedef struct pool_slot {
+    pthread_mutex_t lock;
+    peerd_client *client; /* made at first use */
+} pool_slot;
+
+typedef struct peering {
+    char *socket_path;
+    char *listener;
+    vtim_dur timeout;
+    VSLIST_HEAD(, sibling) siblings;
+    pool_slot pool[POOL_SIZE];
+    atomic_uint waiters;
+} peering;
 
 /* These two are for vcl_init, and fail the VCL when they fail. */
 peering *peering_new(VRT_CTX, const char *socket_path, const char *listener, vtim_dur timeout);
@@ -22,15 +38,12 @@ void peering_add(VRT_CTX, peering *self, const char *name, const char *host, uin
                  vtim_dur timeout);
 void peering_free(VRT_CTX, peering *self);
 
-const char *peering_socket(const peering *self);
-const char *peering_listener(const peering *self);
-
 enum { MAX_CANDIDATES = 2 };
 
 /* The siblings to ask, best first. It returns within the timeout, with none if need be. */
 size_t peering_lookup(peering *self, const char *url, sibling *found[MAX_CANDIDATES]);
 
 /* Closes the connections to peerd. The next lookup opens one. */
-void peering_hang_up(peering *self);
+void peering_disconnect(peering *self);
 
 #endif

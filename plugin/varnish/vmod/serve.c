@@ -1,6 +1,5 @@
 /* The client side: what clients ask for, and what siblings are given. */
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/inventory.h"
@@ -9,13 +8,17 @@
 
 VCL_BOOL vmod_from_sibling(VRT_CTX, struct vmod_priv *vcl)
 {
-    return called_from(ctx, VCL_MET_TASK_C, "from_sibling") && vcl->priv &&
-           strcmp(VRT_r_local_socket(ctx), peering_listener(vcl->priv)) == 0;
+    if (!called_from(ctx, VCL_MET_TASK_C, "from_sibling"))
+        return false;
+    const peering *self = vcl->priv;
+    return self && strcmp(VRT_r_local_socket(ctx), self->listener) == 0;
 }
 
 VCL_BOOL vmod_wants_copy(VRT_CTX)
 {
-    return called_from(ctx, VCL_MET_TASK_C, "wants_copy") && copy_header(ctx->req->http0);
+    if (!called_from(ctx, VCL_MET_TASK_C, "wants_copy"))
+        return false;
+    return copy_header(ctx->req->http0) != NULL;
 }
 
 VCL_BOOL vmod_may_share(VRT_CTX)
@@ -31,11 +34,11 @@ VCL_BOOL vmod_may_share(VRT_CTX)
 /* By the response's own headers, which the site's VCL may have overruled for itself. */
 static vtim_dur stated_time_left(const struct http *response, vtim_dur age, vtim_real now)
 {
+    const cache_control control = freshness_of(response).control;
+    const int64_t lifetime_s = cache_control_lifetime_s(&control);
+    if (lifetime_s != HTTP_ABSENT)
+        return (vtim_dur)lifetime_s - age;
     const char *text;
-    if ((http_GetHdrField(response, H_Cache_Control, "s-maxage", &text) ||
-         http_GetHdrField(response, H_Cache_Control, "max-age", &text)) &&
-        text)
-        return (vtim_dur)strtoul(text, NULL, 10) - age;
     return http_GetHdr(response, H_Expires, &text) ? VTIM_parse(text) - now : INFINITY;
 }
 
@@ -71,7 +74,7 @@ VCL_VOID vmod_note_request(VRT_CTX)
 {
     absolute_url url;
     if (called_from(ctx, VCL_MET_HIT | VCL_MET_MISS, "note_request") && url_of(ctx->http_req, &url))
-        feed_note(ctx->method == VCL_MET_HIT ? NOTE_HIT : NOTE_MISS, url.text);
+        feed_event(ctx->method == VCL_MET_HIT ? EVENT_HIT : EVENT_MISS, url.text);
 }
 
 VCL_VOID vmod_note_purge(VRT_CTX)
