@@ -162,7 +162,7 @@ class Pair(unittest.TestCase):
                              (206, self.origin.body(path)[10:20]))
             self.assertEqual(self.origin.fetches[path], 1)
 
-    def test_two_nodes_that_name_each_other_miss_at_once(self):
+    def test_two_nodes_that_select_each_other_miss_at_once(self):
         self.claim(self.a, self.b, "/both")
         self.claim(self.b, self.a, "/both")
         # The origin answers neither until both have come, so neither may wait for the other.

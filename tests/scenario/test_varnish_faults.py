@@ -220,7 +220,7 @@ class SetUp(LabTest):
         peerd = Peerd(self.lab, "A", "--varnish-listener", 'a"b').start()
         self.assertIn("VCL cannot hold", peerd.ctl("config", "varnish", expect=1).stderr)
 
-    def test_doctor_gives_cures(self):
+    def test_doctor_gives_fixes(self):
         stranger = "daemon" if os.geteuid() != pwd.getpwnam("daemon").pw_uid else "nobody"
         peerd = Peerd(self.lab, "A", "--varnish-user", stranger, "--varnish-vmod", "absent.so")
         report = peerd.start().ctl("doctor", expect=1).stdout

@@ -8,6 +8,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "plugin/client/connection.h"
 #include "plugin/client/peerd_client.h"
 
 /* A call that wrongly waits for this long fails by the suite's timeout. */
@@ -69,7 +70,7 @@ static void say(const char *text)
     send(fileno(peer), text, strlen(text), MSG_NOSIGNAL);
 }
 
-static void *answer_one_question(void *reply)
+static void *answer_one_query(void *reply)
 {
     const char *line;
     while (*(line = next_line()) && strcmp(line, "sync\n") != 0 && strncmp(line, "locate ", 7) != 0)
@@ -91,7 +92,7 @@ static peerd_result sync_events(unsigned timeout_ms)
 static peerd_result answered(peerd_result (*ask)(unsigned), char *reply)
 {
     pthread_t server;
-    pthread_create(&server, NULL, answer_one_question, reply);
+    pthread_create(&server, NULL, answer_one_query, reply);
     const peerd_result result = ask(FOREVER_MS);
     pthread_join(server, NULL);
     return result;
@@ -136,7 +137,7 @@ Test(client, reads_the_siblings_that_fit)
     cr_expect_eq(count, 0);
 }
 
-Test(client, names_nobody_after_a_reply_that_makes_no_sense)
+Test(client, selects_no_sibling_after_a_reply_that_makes_no_sense)
 {
     static char endless[200000];
     memset(endless, 'x', sizeof endless - 1);
@@ -157,7 +158,7 @@ Test(client, waits_once_for_a_frozen_daemon_and_drops_its_late_reply)
 {
     cr_assert_eq(lookup(5), PEERD_TIMEOUT);
     cr_assert_eq(lookup(FOREVER_MS), PEERD_TIMEOUT);
-    answer_one_question("ok late=h");
+    answer_one_query("ok late=h");
     cr_assert_eq(lookup(FOREVER_MS), PEERD_TIMEOUT);
     say(":1\n");
     cr_assert_eq(answered(lookup, "ok timely=h:1\n"), PEERD_OK);
@@ -235,4 +236,31 @@ Test(client, refuses_arguments_that_would_not_stay_one_line)
     cr_expect_eq(peerd_add(client, long_text + 1, 0), PEERD_OK);
     cr_expect(!peerd_client_new(long_text) && errno == ENAMETOOLONG);
     cr_expect(!peerd_client_new("") && errno == EINVAL);
+}
+
+Test(client, a_connection_pipelines_commands_and_takes_replies_in_pieces)
+{
+    peerd_connection c = connection_init(address.sun_path, 64, 16);
+    peerd_reply reply;
+    cr_assert(connection_queue(&c, "lookup", slice_of(URL)));
+    cr_assert(connection_queue(&c, "sync", slice_of("")));
+    cr_assert(connection_open(&c));
+    cr_assert_eq(connection_send(&c), IO_DONE);
+    cr_expect_eq(strcmp(next_line(), "lookup " URL "\n"), 0);
+    cr_expect_eq(strcmp(next_line(), "sync\n"), 0);
+    cr_expect_eq(connection_receive(&c), IO_AGAIN);
+
+    say("ok a,b\nerror n");
+    cr_assert_eq(connection_receive(&c), IO_DONE);
+    cr_assert(connection_next_reply(&c, &reply));
+    cr_expect(reply.kind == REPLY_OK && slice_is(reply.text, "a,b"));
+    cr_expect_not(connection_next_reply(&c, &reply));
+    say("o\n");
+    cr_assert_eq(connection_receive(&c), IO_DONE);
+    cr_assert(connection_next_reply(&c, &reply));
+    cr_expect(reply.kind == REPLY_ERROR && slice_is(reply.text, "no"));
+
+    stop_server();
+    cr_expect_eq(connection_receive(&c), IO_CLOSED);
+    connection_reset(&c);
 }
