@@ -1,26 +1,22 @@
 /* digest-replay: tells from HTTP logs and traces what peering would gain. */
 #include <errno.h>
 #include <libgen.h>
-#include <stdlib.h>
+#include <limits.h>
 #include <strings.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "digest/replay/experiment.h"
 #include "digest/replay/report/report.h"
+#include "digest/replay/settings.h"
+#include "digest/replay/sim/experiment.h"
 #include "digest/util/program.h"
-
-static bool page_to_stdout(const replay_settings *settings)
-{
-    return settings->html_path && strcmp(settings->html_path, "-") == 0;
-}
 
 static bool cannot_write(const char *path, cd_error *err)
 {
     return CD_FAIL(err, CD_IO, "cannot write %s: %s", path, strerror(errno));
 }
 
-/* By its name or by its start. An empty file has nothing to lose. */
+/* Whether the file may be overwritten: HTML by its name or first bytes, or empty. */
 static bool is_page(const char *path)
 {
     const char *dot = strrchr(path, '.');
@@ -35,15 +31,16 @@ static bool is_page(const char *path)
     return empty || strcmp(start, "<!") == 0;
 }
 
-/* Before a long run, and lest `--html a.log b.log` destroy a log. */
+/* Fails before a long run, and keeps `--html a.log b.log` from overwriting a log. */
 static bool check_page_path(const char *path, cd_error *err)
 {
     struct stat file;
     if (stat(path, &file) != 0) {
-        char *copy = strdup(path);
-        const bool ok = (copy && access(dirname(copy), W_OK) == 0) || cannot_write(path, err);
-        free(copy);
-        return ok;
+        char copy[PATH_MAX];
+        snprintf(copy, sizeof copy, "%s", path);
+        if (access(dirname(copy), W_OK) != 0)
+            return cannot_write(path, err);
+        return true;
     }
     if (S_ISDIR(file.st_mode))
         return CD_FAIL(err, CD_INVALID, "%s is a directory; give --html a file's name", path);
@@ -51,63 +48,71 @@ static bool check_page_path(const char *path, cd_error *err)
         return CD_FAIL(err, CD_INVALID,
                        "%s exists and is not a web page; give --html a name like report.html",
                        path);
-    return access(path, W_OK) == 0 || cannot_write(path, err);
+    if (access(path, W_OK) != 0)
+        return cannot_write(path, err);
+    return true;
 }
 
-static bool write_page(const char *path, const findings *found, const verdict *v, cd_error *err)
+static bool write_page(const char *path, const sim_results *sim, const verdict *v, cd_error *err)
 {
     FILE *out = fopen(path, "w");
     if (!out)
         return cannot_write(path, err);
-    report_html(found, v, out);
+    report_html(sim, v, out);
     const bool failed = ferror(out);
-    return (fclose(out) == 0 && !failed) || cannot_write(path, err);
+    if (fclose(out) != 0 || failed)
+        return cannot_write(path, err);
+    return true;
 }
 
-static bool report(const findings *found, cd_error *err)
+static bool report(const replay_settings *settings, const sim_results *sim, cd_error *err)
 {
-    const replay_settings *settings = found->settings;
-    verdict v = verdict_reach(found);
-    if (page_to_stdout(settings))
-        report_html(found, &v, stdout);
+    verdict v = verdict_of(sim);
+    if (settings->html_to_stdout)
+        report_html(sim, &v, stdout);
     else if (settings->json)
-        report_json(found, &v, stdout);
+        report_json(sim, &v, stdout);
     else if (settings->csv)
-        report_csv(found, stdout, stderr);
+        report_csv(sim, stdout, stderr);
     else
-        report_text(found, &v, stdout);
-    const bool ok = !settings->html_path || page_to_stdout(settings) ||
-                    write_page(settings->html_path, found, &v, err);
-    verdict_free(&v);
+        report_text(sim, &v, stdout);
+    bool ok = true;
+    if (settings->html_path && !settings->html_to_stdout)
+        ok = write_page(settings->html_path, sim, &v, err);
+    text_list_free(&v.reasons);
     return ok;
 }
 
-static int replay(const replay_settings *settings)
+static bool run_command(const replay_settings *settings, cd_error *err)
 {
-    cd_error err;
-    if (settings->html_path && !page_to_stdout(settings) &&
-        !check_page_path(settings->html_path, &err))
-        return program_fail(&err);
-    findings found;
-    const bool ok = experiment_run(settings, &found, &err) && report(&found, &err);
-    findings_free(&found);
-    return ok ? program_finish() : program_fail(&err);
-}
-
-static int help(void)
-{
-    settings_print_help(stdout);
-    return program_finish();
+    if (settings->help) {
+        settings_print_help(stdout);
+        return true;
+    }
+    const bool to_file = settings->html_path && !settings->html_to_stdout;
+    if (to_file && !check_page_path(settings->html_path, err))
+        return false;
+    sim_results sim;
+    bool ok = experiment_run(&settings->sim, &sim, err);
+    if (ok)
+        ok = report(settings, &sim, err);
+    sim_results_free(&sim);
+    return ok;
 }
 
 int main(int argc, char **argv)
 {
     cd_error err;
     replay_settings settings;
-    const int status = !settings_parse(&settings, argc, argv, &err) ? program_misused(&err)
-                       : settings.version                           ? program_version()
-                       : settings.help                              ? help()
-                                                                    : replay(&settings);
+    int status;
+    if (!settings_parse(&settings, argc, argv, &err))
+        status = program_misused(&err);
+    else if (settings.version)
+        status = program_version();
+    else if (run_command(&settings, &err))
+        status = program_finish();
+    else
+        status = program_fail(&err);
     settings_release(&settings);
     return status;
 }

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <strings.h>
 
-#include "digest/replay/strategy.h"
+#include "digest/replay/sim/strategy.h"
 #include "digest/util/slice.h"
 
 /* Types of value. */
@@ -32,12 +32,14 @@ static bool parse_size(const option *opt, const char *text, void *field, cd_erro
     const double number = strtod(text, &end);
     const double unit = end == text ? 0 : unit_bytes(end + (*end == ' '));
     size->in_bytes = unit > 0;
-    if (!size->in_bytes)
-        return option_count.parse(opt, text, &size->amount, NULL) ||
-               CD_FAIL(err, CD_INVALID,
+    if (!size->in_bytes) {
+        if (option_count.parse(opt, text, &size->amount, NULL))
+            return true;
+        return CD_FAIL(err, CD_INVALID,
                        "is no capacity; give 1 to %d objects, as in 16000 or 16k, or bytes, as in "
                        "20GB",
                        CD_MAX_CAPACITY);
+    }
     if (!(number * unit >= 1 && number * unit <= 1e17))
         return CD_FAIL(err, CD_INVALID, "is out of range; give 1B to 100PB");
     size->amount = (uint64_t)round(number * unit);
@@ -76,21 +78,10 @@ static bool parse_choices(const option *opt, const char *text, void *field, cd_e
     return parse_list(&option_choice, opt, text, field, err);
 }
 
-const char *spread_name(size_t i)
+static const char *spread_name(size_t i)
 {
     static const char *const names[] = {"round-robin", "client", "file", NULL};
     return names[i];
-}
-
-static bool parse_spread(const option *opt, const char *text, void *field, cd_error *err)
-{
-    const char *name;
-    if (!option_choice.parse(opt, text, &name, err))
-        return false;
-    for (size_t i = 0; spread_name(i); i++)
-        if (spread_name(i) == name)
-            *(spread *)field = (spread)i;
-    return true;
 }
 
 static const char *accounting_name(size_t i)
@@ -102,58 +93,57 @@ static const char *accounting_name(size_t i)
 static const option_type sizes = {parse_sizes, NULL};
 static const option_type numbers = {parse_numbers, NULL};
 static const option_type choices = {parse_choices, NULL};
-static const option_type spread_type = {parse_spread, NULL};
 
 /* The options. */
 
 #define AT(field) offsetof(replay_settings, field)
 
 static const option cache_options[] = {
-    {"capacity", "N,...", &sizes, AT(capacities), NULL,
+    {"capacity", "N,...", &sizes, AT(sim.capacities), NULL,
      "Each cache's size, in objects or as in 20GB (default a tenth of the objects in the first "
      "million requests)",
      .min = 1, .max = CD_MAX_CAPACITY},
-    {"policy", "NAME,...", &choices, AT(policies), "lru", "What a cache evicts",
+    {"policy", "NAME,...", &choices, AT(sim.policies), "lru", "What a cache evicts",
      .choice = policy_name},
-    {"nodes", "N", &option_count, AT(nodes), NULL,
+    {"nodes", "N", &option_count, AT(sim.nodes), NULL,
      "Spread the requests over a mesh of N caches (default one cache, asked by a client with none)",
      .min = 1, .max = MAX_NODES},
-    {"spread", "HOW", &spread_type, AT(spread), "round-robin", "Which node a request comes to",
+    {"spread", "HOW", &option_choice, AT(spread), "round-robin", "Which node a request comes to",
      .choice = spread_name},
     {0},
 };
 
 static const option strategy_options[] = {
-    {"strategy", "NAME,...", &choices, AT(strategies), NULL,
+    {"strategy", "NAME,...", &choices, AT(sim.strategies), NULL,
      "What to compare (default those that suit the log, but not best-static)",
      .choice = strategy_name},
-    {"budget", "BYTES,...", &numbers, AT(budgets), NULL,
+    {"budget", "BYTES,...", &numbers, AT(sim.budgets), NULL,
      "Bytes a request on each link (default 2.5)", .min = 0.001, .max = 1e9},
-    {"miss-penalty", "M,...", &numbers, AT(miss_penalties), "3",
+    {"miss-penalty", "M,...", &numbers, AT(sim.miss_penalties), "3",
      "The cost of going to the origin, where asking a cache costs 1", .min = 1, .max = 1e6},
-    {"accounting", "NAME", &option_choice, AT(accounting), "wire",
+    {"accounting", "NAME", &option_choice, AT(sim.accounting), "wire",
      "Charge the bytes that peerd would send, or as the paper does", .choice = accounting_name},
-    {"idle-rate", "BYTES", &option_number, AT(idle_bytes_per_s), "0",
+    {"idle-rate", "BYTES", &option_number, AT(sim.idle_bytes_per_s), "0",
      "Bytes a second on top of the budget, for heartbeats and a quiet node's changes", .max = 1e12},
-    {"hourly-period", "SECONDS", &option_number, AT(hourly_period_s), "3600",
+    {"hourly-period", "SECONDS", &option_number, AT(sim.hourly_period_s), "3600",
      "How often hourly sends its digest", .min = 0.001, .max = 1e9},
-    {"hourly-bits", "BITS", &option_number, AT(hourly_bits), "5", "hourly's bits for each object",
-     .min = 1, .max = 64},
-    {"static-size", "BITS", &option_count, AT(static_size_bits), NULL, "static's filter size",
+    {"hourly-bits", "BITS", &option_number, AT(sim.hourly_bits), "5",
+     "hourly's bits for each object", .min = 1, .max = 64},
+    {"static-size", "BITS", &option_count, AT(sim.static_size_bits), NULL, "static's filter size",
      .min = 1, .max = UINT32_MAX},
-    {"static-interval", "REQUESTS", &option_count, AT(static_interval), NULL,
+    {"static-interval", "REQUESTS", &option_count, AT(sim.static_interval), NULL,
      "static's update interval", .min = 1, .max = 1e15},
     {0},
 };
 
 static const option workload_options[] = {
-    {"generate", "REQUESTS", &option_count, AT(workload.requests), NULL,
+    {"generate", "REQUESTS", &option_count, AT(sim.workload.requests), NULL,
      "Play a made-up workload of this many requests, as in 1M", .min = 1, .max = 1e12},
-    {"objects", "N", &option_count, AT(workload.objects), "200k", "The size of its catalogue",
+    {"objects", "N", &option_count, AT(sim.workload.objects), "200k", "The size of its catalogue",
      .min = 1, .max = 1e12},
-    {"skew", "S", &option_number, AT(workload.skew), "0.9", "Zipf's exponent over the catalogue",
-     .max = 4},
-    {"seed", "N", &option_count, AT(workload.seed), "1", "Another seed gives other requests",
+    {"skew", "S", &option_number, AT(sim.workload.skew), "0.9",
+     "Zipf's exponent over the catalogue", .max = 4},
+    {"seed", "N", &option_count, AT(sim.workload.seed), "1", "Another seed gives other requests",
      .max = 1e15},
     {0},
 };
@@ -163,11 +153,11 @@ static const option report_options[] = {
     {"csv", NULL, &option_switch, AT(csv),
      .help = "Print CSV: the results, or else the timeline or the staleness table if asked for"},
     {"html", "FILE", &option_text, AT(html_path), .help = "Also write one page with charts"},
-    {"timeline", NULL, &option_switch, AT(timeline),
+    {"timeline", NULL, &option_switch, AT(sim.timeline),
      .help = "Add what each controller chose and spent in each segment"},
-    {"staleness", NULL, &option_switch, AT(staleness),
+    {"staleness", NULL, &option_switch, AT(sim.staleness),
      .help = "Add false positives and negatives against the update interval"},
-    {"threads", "N", &option_count, AT(threads), NULL,
+    {"threads", "N", &option_count, AT(sim.threads), NULL,
      "Use this many threads (default one for each core); the output is the same", .min = 1,
      .max = 1024},
     {"help", NULL, &option_switch, AT(help), .help = "Print this help", .letter = 'h'},
@@ -183,14 +173,14 @@ static all_options options_of(replay_settings *settings)
 {
     return (all_options){{{"Caches", cache_options, settings},
                           {"Strategies", strategy_options, settings},
-                          {"Logs", trace_options, &settings->trace},
+                          {"Logs", trace_options, &settings->sim.trace},
                           {"Without a log", workload_options, settings},
                           {"Reports", report_options, settings}}};
 }
 
 /* Options that do not go together. */
 
-static bool check_input(replay_settings *s, cd_error *err)
+static bool check_input(sim_config *s, cd_error *err)
 {
     if (s->path_count == 0 && s->workload.requests == 0)
         return CD_FAIL(err, CD_INVALID,
@@ -213,7 +203,7 @@ static bool check_input(replay_settings *s, cd_error *err)
     return true;
 }
 
-static bool check_objects(const replay_settings *s, const char *what, cd_error *err)
+static bool check_objects(const sim_config *s, const char *what, cd_error *err)
 {
     for (size_t i = 0; i < s->capacities.count; i++)
         if (s->capacities.values[i].size.in_bytes)
@@ -221,14 +211,14 @@ static bool check_objects(const replay_settings *s, const char *what, cd_error *
     return true;
 }
 
-static bool check_alone(const replay_settings *s, const char *what, cd_error *err)
+static bool check_alone(const sim_config *s, const char *what, cd_error *err)
 {
     if (s->nodes > 1)
         return CD_FAIL(err, CD_INVALID, "%s is for a single cache; leave out --nodes", what);
     return check_objects(s, what, err);
 }
 
-static bool check_strategy(const replay_settings *s, const char *name, cd_error *err)
+static bool check_strategy(const sim_config *s, const char *name, cd_error *err)
 {
     const strategy *chosen = strategy_named(name);
     if (chosen->needs_mesh && s->nodes < 2)
@@ -238,21 +228,29 @@ static bool check_strategy(const replay_settings *s, const char *name, cd_error 
     return chosen->method != BY_GRID || check_alone(s, name, err);
 }
 
-static bool check(replay_settings *s, cd_error *err)
+static bool check(replay_settings *settings, cd_error *err)
 {
-    if (!trace_settings_check(&s->trace, err) || !check_input(s, err))
+    sim_config *s = &settings->sim;
+    for (size_t i = 0; spread_name(i); i++)
+        if (strcmp(spread_name(i), settings->spread) == 0)
+            s->spread = (spread)i;
+    if (!trace_settings_check(&s->trace, err))
+        return false;
+    if (!check_input(s, err))
         return false;
     if ((s->static_size_bits == 0) != (s->static_interval == 0))
         return CD_FAIL(err, CD_INVALID, "--static-size and --static-interval go together");
-    if (s->json + s->csv + (s->html_path && strcmp(s->html_path, "-") == 0) > 1)
+    settings->html_to_stdout = s->charts && strcmp(settings->html_path, "-") == 0;
+    if (settings->json + settings->csv + settings->html_to_stdout > 1)
         return CD_FAIL(err, CD_INVALID, "give only one of --json, --csv and --html -");
-    if (s->csv && s->timeline && s->staleness)
+    if (settings->csv && s->timeline && s->staleness)
         return CD_FAIL(err, CD_INVALID, "CSV holds one table; give --timeline or --staleness");
     for (size_t i = 0; i < s->strategies.count; i++)
         if (!check_strategy(s, s->strategies.values[i].name, err))
             return false;
-    return (s->static_size_bits == 0 || check_objects(s, "static", err)) &&
-           (!s->staleness || check_alone(s, "--staleness", err));
+    if (s->static_size_bits > 0 && !check_objects(s, "static", err))
+        return false;
+    return !s->staleness || check_alone(s, "--staleness", err);
 }
 
 static uint64_t usable_cores(void)
@@ -265,11 +263,14 @@ bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *
 {
     const all_options all = options_of(settings);
     int first;
-    *settings = (replay_settings){.threads = usable_cores()};
-    if (!options_preset(all.groups, err) || !options_parse(all.groups, argc, argv, &first, err))
+    *settings = (replay_settings){.sim.threads = usable_cores()};
+    if (!options_preset(all.groups, err))
         return false;
-    settings->paths = argv + first;
-    settings->path_count = (size_t)(argc - first);
+    if (!options_parse(all.groups, argc, argv, &first, err))
+        return false;
+    settings->sim.charts = settings->html_path != NULL;
+    settings->sim.paths = argv + first;
+    settings->sim.path_count = (size_t)(argc - first);
     return settings->help || settings->version || check(settings, err);
 }
 
@@ -288,9 +289,4 @@ void settings_print_help(FILE *out)
           out);
     const all_options all = options_of(&(replay_settings){0});
     options_print_help(all.groups, out);
-}
-
-bool settings_use_model(const replay_settings *settings)
-{
-    return strcmp(settings->accounting, "model") == 0;
 }

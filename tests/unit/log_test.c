@@ -6,11 +6,11 @@
 
 #include "cabdigest/buf.h"
 #include "digest/core/mix.h"
+#include "digest/replay/log/reorder.h"
 #include "digest/replay/log/timestamp.h"
 #include "digest/replay/log/trace.h"
-#include "digest/replay/log/window.h"
 
-enum { MAX_FILES = 3, MAX_REQUESTS = 3 * WINDOW_REQUESTS };
+enum { MAX_FILES = 3, MAX_REQUESTS = 3 * REORDER_REQUESTS };
 
 static request requests[MAX_REQUESTS];
 static trace_summary summary;
@@ -71,7 +71,7 @@ Test(timestamp, spellings_of_one_moment)
     };
     for (size_t i = 0; i < COUNT_OF(spellings); i++) {
         uint64_t ms = 0;
-        cr_expect(timestamp_parse(slice_of(spellings[i]), &(date_habit){0}, &ms) &&
+        cr_expect(timestamp_parse(slice_of(spellings[i]), &(date_style){0}, &ms) &&
                       ms == 1709218805000,
                   "%s", spellings[i]);
     }
@@ -84,7 +84,7 @@ Test(timestamp, nonsense_is_refused)
         "1969-12-31", "10:00:00", "10.0.0.1",   "2024-01-01 junk", "0x10",
         "1e99"};
     for (size_t i = 0; i < COUNT_OF(texts); i++)
-        cr_expect(!timestamp_parse(slice_of(texts[i]), &(date_habit){0}, &(uint64_t){0}), "%s",
+        cr_expect(!timestamp_parse(slice_of(texts[i]), &(date_style){0}, &(uint64_t){0}), "%s",
                   texts[i]);
 }
 
@@ -94,7 +94,7 @@ Test(timestamp, agrees_with_the_c_library)
         char text[40];
         uint64_t ms;
         strftime(text, sizeof text, "%d/%b/%Y:%T +0000", gmtime(&s));
-        cr_assert(timestamp_parse(slice_of(text), &(date_habit){0}, &ms) &&
+        cr_assert(timestamp_parse(slice_of(text), &(date_style){0}, &ms) &&
                       ms == 1000 * (uint64_t)s,
                   "%s", text);
     }
@@ -196,10 +196,10 @@ Test(log, disorder_is_mended_through_a_long_file)
     cd_buf text = {0};
     uint64_t seed = 1;
     cd_buf_puts(&text, "time,key,size\n");
-    for (unsigned i = 0; i < 2 * WINDOW_REQUESTS; i++)
+    for (unsigned i = 0; i < 2 * REORDER_REQUESTS; i++)
         cd_buf_printf(&text, "%u,1,%u\n", i / 50 + cd_random_below(&seed, 60), i);
     READ((const char *)text.data);
-    cr_assert(summary.requests == 2 * WINDOW_REQUESTS && summary.warning_count == 0);
+    cr_assert(summary.requests == 2 * REORDER_REQUESTS && summary.warning_count == 0);
     size_t misplaced = 0;
     for (const request *r = requests + 1; r < requests + summary.requests; r++)
         misplaced += r->time_ms == r[-1].time_ms ? r->size_bytes <= r[-1].size_bytes

@@ -1,7 +1,7 @@
 #include <criterion/criterion.h>
 #include <stdint.h>
 
-#include "digest/replay/pipeline.h"
+#include "digest/replay/sim/pipeline.h"
 
 enum { BATCHES = 100, STAGES = 12 };
 

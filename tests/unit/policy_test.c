@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "digest/core/mix.h"
-#include "digest/replay/policy.h"
+#include "digest/replay/sim/policy.h"
 
 typedef struct subject {
     const policy *policy;
@@ -38,7 +38,7 @@ static bool ask(subject *s, uint32_t number, uint32_t weight)
 {
     const cd_key key = key_of(number);
     const object_id id = store_find(&s->cache.store, &key);
-    const bool hit = store_holds(&s->cache.store, id);
+    const bool hit = store_is_cached(&s->cache.store, id);
     s->cache.now++;
     s->victims.len = 0;
     if (!(hit ? s->policy->hit(&s->cache, id) : s->policy->miss(&s->cache, &key, weight, id)))

@@ -42,9 +42,10 @@ static bool parse_grouped(slice text, uint64_t *value)
             break; /* 1,234.00 */
         } else if (c == ',' || c == '.' || c == ' ' || c == '\'' || (c & 0x80)) {
             if (group_len == 0 && i > 0 && (c & 0x80))
-                continue; /* the rest of a space that does not break */
-            if (group_len == 0 || group_len > 3 || (groups++ > 0 && group_len != 3))
+                continue; /* the rest of a no-break space */
+            if (group_len == 0 || group_len > 3 || (groups > 0 && group_len != 3))
                 return false;
+            groups++;
             group_len = 0;
         } else {
             return false;
@@ -118,7 +119,10 @@ slice field_client_address(slice text)
     size_t len = 0;
     size_t colons = 0;
     size_t last_colon = 0;
-    for (char c; len < text.len && (c = text.at[len]) != ',' && c != '"' && c != ']'; len++) {
+    for (; len < text.len; len++) {
+        const char c = text.at[len];
+        if (c == ',' || c == '"' || c == ']')
+            break;
         if (c == ':') {
             colons++;
             last_colon = len;
@@ -128,7 +132,7 @@ slice field_client_address(slice text)
     return is_absent(text) ? (slice){text.at, 0} : text;
 }
 
-/* A URL with a space in it has a slash before that, and a key goes on with none. */
+/* Tells "GET /path" from a URL or a key that merely contains a space. */
 static bool is_request_line(slice text)
 {
     size_t len = 0;
@@ -160,7 +164,7 @@ static bool parse_time(slice date, slice time, parser *p, record *out)
 line_kind fields_to_record(const field_set *set, parser *p, record *out)
 {
     const slice *value = set->values;
-    if (set->meanings[ROLE_URL].fit == 0)
+    if (set->meanings[ROLE_URL].rank == 0)
         return LINE_OTHER;
     if (slice_starts(value[ROLE_LOGGER], "http.") &&
         !slice_starts(value[ROLE_LOGGER], "http.log.access"))
@@ -171,12 +175,12 @@ line_kind fields_to_record(const field_set *set, parser *p, record *out)
         out->object = value[ROLE_URL];
         out->method = value[ROLE_METHOD];
     }
-    if (set->meanings[ROLE_TIME].fit || set->meanings[ROLE_DATE].fit) {
+    if (set->meanings[ROLE_TIME].rank || set->meanings[ROLE_DATE].rank) {
         out->has_time = parse_time(value[ROLE_DATE], value[ROLE_TIME], p, out);
         if (!out->has_time)
             return LINE_MALFORMED;
     }
-    if (set->meanings[ROLE_STATUS].fit && !field_status(value[ROLE_STATUS], out))
+    if (set->meanings[ROLE_STATUS].rank && !field_status(value[ROLE_STATUS], out))
         return LINE_MALFORMED;
     if (value[ROLE_SIZE].len > 0)
         field_size(value[ROLE_SIZE], out);
@@ -186,6 +190,6 @@ line_kind fields_to_record(const field_set *set, parser *p, record *out)
         out->host = value[ROLE_HOST];
     out->client = value[ROLE_CLIENT];
     out->host_may_be_client =
-        set->meanings[ROLE_HOST].may_be_client && set->meanings[ROLE_CLIENT].fit == 0;
+        set->meanings[ROLE_HOST].may_be_client && set->meanings[ROLE_CLIENT].rank == 0;
     return LINE_RECORD;
 }

@@ -28,9 +28,9 @@ typedef struct field_set {
     meaning meanings[ROLES];
 } field_set;
 
-static inline void fields_offer(field_set *set, meaning m, slice value)
+static inline void fields_add(field_set *set, meaning m, slice value)
 {
-    if (m.fit > set->meanings[m.role].fit) {
+    if (m.rank > set->meanings[m.role].rank) {
         set->meanings[m.role] = m;
         set->values[m.role] = value;
     }

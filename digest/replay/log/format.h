@@ -21,7 +21,8 @@ typedef struct record {
     uint64_t time_ms;
     uint64_t size_bytes;
     uint16_t status; /* 0 if no response was sent */
-    uint16_t mended; /* earlier lines that seemed malformed, and were the start of this record */
+    uint16_t
+        joined_lines; /* earlier lines that seemed malformed, and were the start of this record */
     bool has_time;
     bool has_size;
     bool has_status;
@@ -39,8 +40,8 @@ typedef enum line_kind {
 /* What a format works with while it reads one file. */
 typedef struct parser {
     const char *log_format; /* the user's own, or NULL */
-    naming names;
-    date_habit dates;
+    field_names names;
+    date_style dates;
     void *state;   /* the format's `state_bytes`, zeroed at first */
     char *scratch; /* MAX_LINE_BYTES, for text that had escapes */
 } parser;

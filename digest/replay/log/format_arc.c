@@ -4,12 +4,14 @@
 static line_kind parse(parser *p, slice line, record *out)
 {
     (void)p;
-    uint64_t ignored;
-    const bool ok = slice_to_uint(slice_word(&line), 10, &out->block) &&
-                    slice_to_uint(slice_word(&line), 10, &out->blocks) &&
-                    slice_to_uint(slice_word(&line), 10, &ignored) &&
-                    slice_to_uint(slice_word(&line), 10, &ignored) && line.len == 0;
-    return ok && out->blocks > 0 && out->blocks <= MAX_BLOCKS ? LINE_RECORD : LINE_MALFORMED;
+    uint64_t numbers[4];
+    for (size_t i = 0; i < 4; i++)
+        if (!slice_to_uint(slice_word(&line), 10, &numbers[i]))
+            return LINE_MALFORMED;
+    out->block = numbers[0];
+    out->blocks = numbers[1];
+    const bool valid = line.len == 0 && out->blocks > 0 && out->blocks <= MAX_BLOCKS;
+    return valid ? LINE_RECORD : LINE_MALFORMED;
 }
 
 const format format_arc = {.name = "arc", .parse = parse};

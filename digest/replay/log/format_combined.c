@@ -1,5 +1,5 @@
 /*
- * Common, Combined and their kin, from Apache, nginx, varnishncsa, lighttpd and others:
+ * Common, Combined and their variants, from Apache, nginx, varnishncsa, lighttpd and others:
  *
  *   [vhost] client ident user [10/Oct/2000:13:55:36 -0700] "GET /path HTTP/1.1" 200 2326 ...
  */
@@ -16,7 +16,7 @@ static bool take_time(parser *p, slice *rest, slice *before, record *out)
         const char *end =
             memchr(rest->at, ']', rest->len < MAX_TIME_LEN ? rest->len : MAX_TIME_LEN);
         const slice time = {rest->at, end ? (size_t)(end - rest->at) : 0};
-        /* A short number in brackets is a process's. */
+        /* A short number in brackets is a process id. */
         if (time.len >= 10 && timestamp_parse(time, &p->dates, &out->time_ms)) {
             *before = (slice){start, (size_t)(skipped.at - start) + skipped.len};
             *rest = slice_from(*rest, time.len + 1);
@@ -34,7 +34,7 @@ static bool is_host(slice word)
 }
 
 /* The client may be a forwarded-for list, and a user's name may have spaces. */
-static void read_parties(slice before, record *out)
+static void read_host_and_client(slice before, record *out)
 {
     const slice first = slice_word(&before);
     const slice second = slice_word(&before);
@@ -62,7 +62,7 @@ static line_kind parse(parser *p, slice line, record *out)
     if (!field_status(slice_word(&line), out))
         return LINE_MALFORMED;
     field_size(slice_word(&line), out);
-    read_parties(before, out);
+    read_host_and_client(before, out);
     return LINE_RECORD;
 }
 

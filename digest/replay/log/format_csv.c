@@ -43,7 +43,7 @@ static slice take_quoted(row *r)
     return (slice){start, (size_t)(r->scratch - start)};
 }
 
-/* Cells copied from a web page come with spaces that do not break. */
+/* Cells copied from a web page come with no-break spaces. */
 static slice trim_cell(slice cell)
 {
     for (;;) {
@@ -63,7 +63,9 @@ static slice take_cell(row *r)
         r->rest = slice_from(r->rest, 1);
     const bool quoted = slice_starts(r->rest, "\"");
     r->rest = slice_from(r->rest, quoted);
-    const slice inside = quoted ? take_quoted(r) : (slice){0};
+    slice inside = {0};
+    if (quoted)
+        inside = take_quoted(r);
     const slice plain = slice_until(&r->rest, r->separator);
     r->ragged |= quoted && slice_trim(plain).len > 0;
     r->ended = plain.at + plain.len == r->rest.at;
@@ -85,7 +87,7 @@ static bool read_header(parser *p, slice line, char separator)
         /* "/index.url" is a value, whatever it ends with. */
         columns[count] = memchr(name.at, '/', name.len) && !p->names.chosen[ROLE_URL].len
                              ? (meaning){0}
-                             : naming_lookup(&p->names, name);
+                             : field_names_lookup(&p->names, name);
         roles += columns[count].role != ROLE_NONE;
         has_url |= columns[count].role == ROLE_URL;
         if (columns[count].role != ROLE_NONE)
@@ -119,7 +121,7 @@ static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
     while (!r.ended) {
         const slice cell = take_cell(&r);
         if (count < t->needed && cell.len > 0)
-            fields_offer(&set, t->columns[count], cell);
+            fields_add(&set, t->columns[count], cell);
         count++;
         filled = cell.len > 0 ? count : filled;
     }
@@ -134,7 +136,7 @@ static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
     /* Without a time or a status to fail on, a header would pass for a row. */
     if (kind == LINE_RECORD && !out->has_time && !out->has_status &&
         !memchr(out->object.at, '/', out->object.len) && out->object.len > 0 &&
-        is_letter(out->object.at[0]) && naming_lookup(&p->names, out->object).role == ROLE_URL)
+        is_letter(out->object.at[0]) && field_names_lookup(&p->names, out->object).role == ROLE_URL)
         return LINE_MALFORMED;
     return kind;
 }
@@ -163,13 +165,16 @@ static line_kind parse(parser *p, slice line, record *out)
 {
     table *t = p->state;
     bool in_quotes = false;
-    line_kind kind = t->separator ? read_row(p, line, out, &in_quotes) : LINE_MALFORMED;
-    if (t->held_lines > 0 && (kind != LINE_RECORD || has_odd_quotes(line)) && hold(t, line)) {
+    line_kind kind = LINE_MALFORMED;
+    if (t->separator)
+        kind = read_row(p, line, out, &in_quotes);
+    const bool continues = t->held_lines > 0 && (kind != LINE_RECORD || has_odd_quotes(line));
+    if (continues && hold(t, line)) {
         *out = (record){0};
         kind = read_row(p, (slice){t->held, t->held_len}, out, &in_quotes);
         if (in_quotes)
             return LINE_MALFORMED;
-        out->mended = (uint16_t)(t->held_lines - 1);
+        out->joined_lines = (uint16_t)(t->held_lines - 1);
     }
     t->held_lines = 0;
     t->held_len = 0;

@@ -77,8 +77,8 @@ static line_kind parse(parser *p, slice line, record *out)
         if (!take_value(&line, shape->fields[last].after, shape->fields[last].spaces, &text))
             return LINE_MALFORMED;
         for (; i < last; i++)
-            fields_offer(&set, shape->fields[i].meaning, take_touching(&text, &shape->fields[i]));
-        fields_offer(&set, shape->fields[i].meaning, text);
+            fields_add(&set, shape->fields[i].meaning, take_touching(&text, &shape->fields[i]));
+        fields_add(&set, shape->fields[i].meaning, text);
     }
     return fields_to_record(&set, p, out);
 }

@@ -5,38 +5,38 @@
 #include "digest/replay/log/fields.h"
 #include "digest/replay/log/json_scan.h"
 
-enum { MEMO_SLOTS = 1024, MEMO_PROBES = 4, MAX_PATH_LEN = 256 };
+enum { CACHE_SLOTS = 1024, CACHE_PROBES = 4, MAX_PATH_LEN = 256 };
 
 /* Every line has much the same names, so each is looked up once. */
-typedef struct memo {
-    uint64_t hashes[MEMO_SLOTS];
-    meaning meanings[MEMO_SLOTS];
-} memo;
+typedef struct name_cache {
+    uint64_t hashes[CACHE_SLOTS];
+    meaning meanings[CACHE_SLOTS];
+} name_cache;
 
 static meaning look_up(parser *p, const json_scan *scan)
 {
     char path[MAX_PATH_LEN];
     size_t len = 0;
     for (size_t i = 0; i <= scan->depth; i++) {
-        if (scan->names[i].len >= sizeof path - len)
+        const slice name = scan->names[i];
+        if (name.len >= sizeof path - len)
             return (meaning){0};
-        len +=
-            json_unescape(scan->names[i], memcpy(path + len, scan->names[i].at, scan->names[i].len))
-                .len;
+        memcpy(path + len, name.at, name.len);
+        len += json_unescape(name, path + len).len;
         path[len++] = '.';
     }
-    return naming_lookup(&p->names, (slice){path, len - 1});
+    return field_names_lookup(&p->names, (slice){path, len - 1});
 }
 
 static meaning meaning_of(parser *p, const json_scan *scan)
 {
-    memo *m = p->state;
+    name_cache *m = p->state;
     uint64_t hash = 0;
     for (size_t i = 0; i <= scan->depth; i++)
         hash = XXH3_64bits_withSeed(scan->names[i].at, scan->names[i].len, hash);
-    size_t slot = hash % MEMO_SLOTS;
-    for (size_t i = 1; i < MEMO_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
-        slot = (slot + 1) % MEMO_SLOTS;
+    size_t slot = hash % CACHE_SLOTS;
+    for (size_t i = 1; i < CACHE_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
+        slot = (slot + 1) % CACHE_SLOTS;
     if (m->hashes[slot] != hash) {
         m->hashes[slot] = hash;
         m->meanings[slot] = look_up(p, scan);
@@ -56,13 +56,12 @@ static line_kind parse(parser *p, slice line, record *out)
     if (slice_is(line, "[") || slice_is(line, "]"))
         return LINE_HEADER;
     slice_until(&line, '{'); /* past any prefix */
-    json_scan scan;
+    json_scan scan = {.rest = line};
     field_set set = {0};
-    json_scan_start(&scan, line);
     while (json_scan_next(&scan)) {
         const meaning m = meaning_of(p, &scan);
         if (m.role != ROLE_NONE && (scan.value.len > 0 || m.role == ROLE_URL))
-            fields_offer(
+            fields_add(
                 &set, m,
                 slice_trim(json_unescape(scan.value, p->scratch + (scan.value.at - line.at))));
     }
@@ -71,5 +70,8 @@ static line_kind parse(parser *p, slice line, record *out)
     return fields_to_record(&set, p, out);
 }
 
-const format format_json = {
-    .name = "json", .is_log = true, .has_names = true, .state_bytes = sizeof(memo), .parse = parse};
+const format format_json = {.name = "json",
+                            .is_log = true,
+                            .has_names = true,
+                            .state_bytes = sizeof(name_cache),
+                            .parse = parse};

@@ -10,25 +10,25 @@
 
 enum { BLOCK_BYTES = 512 };
 
-static slice take_cell(slice *rest)
-{
-    return slice_trim(slice_until(rest, ','));
-}
+enum { UNIT, BLOCK, BYTES, OPCODE, TIME, CELLS };
 
 static line_kind parse(parser *p, slice line, record *out)
 {
     (void)p;
-    uint64_t unit;
-    uint64_t bytes;
-    if (!slice_to_uint(take_cell(&line), 10, &unit) ||
-        !slice_to_uint(take_cell(&line), 10, &out->block) ||
-        !slice_to_uint(take_cell(&line), 10, &bytes) || bytes / BLOCK_BYTES >= MAX_BLOCKS)
+    slice cell[CELLS];
+    for (size_t i = 0; i < CELLS; i++)
+        cell[i] = slice_trim(slice_until(&line, ','));
+    uint64_t number[OPCODE];
+    for (size_t i = 0; i < OPCODE; i++)
+        if (!slice_to_uint(cell[i], 10, &number[i]))
+            return LINE_MALFORMED;
+    const uint64_t bytes = number[BYTES];
+    const int action = cell[OPCODE].len == 1 ? cell[OPCODE].at[0] | 0x20 : 0;
+    if (bytes / BLOCK_BYTES >= MAX_BLOCKS || (action != 'r' && action != 'w'))
         return LINE_MALFORMED;
-    const slice opcode = take_cell(&line);
-    const int action = opcode.len == 1 ? opcode.at[0] | 0x20 : 0;
-    if ((action != 'r' && action != 'w') ||
-        !timestamp_parse_seconds(take_cell(&line), &out->time_ms))
+    if (!timestamp_parse_seconds(cell[TIME], &out->time_ms))
         return LINE_MALFORMED;
+    out->block = number[BLOCK];
     out->blocks = (bytes + BLOCK_BYTES - 1) / BLOCK_BYTES;
     out->size_bytes = BLOCK_BYTES;
     out->has_time = out->has_size = true;

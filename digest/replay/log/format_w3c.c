@@ -16,9 +16,8 @@ static line_kind parse_directive(parser *p, slice line)
     const slice name = slice_until(&line, ':');
     if (slice_is(name, "#Fields")) {
         l->count = 0;
-        slice word;
-        for (size_t i = 0; i < MAX_COLUMNS && (word = slice_word(&line)).len > 0; i++) {
-            l->columns[i] = naming_lookup(&p->names, word);
+        for (size_t i = 0; i < MAX_COLUMNS && slice_trim(line).len > 0; i++) {
+            l->columns[i] = field_names_lookup(&p->names, slice_word(&line));
             if (l->columns[i].role != ROLE_NONE)
                 l->count = i + 1;
         }
@@ -57,10 +56,10 @@ static line_kind parse(parser *p, slice line, record *out)
     for (size_t i = 0; i < l->count; i++) {
         if (line.len == 0)
             return LINE_MALFORMED;
-        fields_offer(&set, l->columns[i], take_value(&line, tabbed));
+        fields_add(&set, l->columns[i], take_value(&line, tabbed));
     }
-    if (l->has_date && set.meanings[ROLE_TIME].fit)
-        fields_offer(&set, (meaning){ROLE_DATE, 1}, (slice){l->date, DATE_LEN});
+    if (l->has_date && set.meanings[ROLE_TIME].rank)
+        fields_add(&set, (meaning){ROLE_DATE, 1}, (slice){l->date, DATE_LEN});
     return fields_to_record(&set, p, out);
 }
 

@@ -5,8 +5,9 @@ static line_kind parse(parser *p, slice line, record *out)
 {
     (void)p;
     uint64_t counter;
-    if (!slice_to_uint(slice_word(&line), 10, &counter) ||
-        !timestamp_parse_seconds(slice_word(&line), &out->time_ms))
+    if (!slice_to_uint(slice_word(&line), 10, &counter))
+        return LINE_MALFORMED;
+    if (!timestamp_parse_seconds(slice_word(&line), &out->time_ms))
         return LINE_MALFORMED;
     out->has_time = true;
     out->object = slice_word(&line);

@@ -50,13 +50,6 @@ static slice take_bare(slice *rest)
     return text;
 }
 
-void json_scan_start(json_scan *scan, slice text)
-{
-    scan->rest = text;
-    scan->depth = 0;
-    scan->complete = false;
-}
-
 bool json_scan_next(json_scan *scan)
 {
     slice *rest = &scan->rest;
@@ -70,7 +63,9 @@ bool json_scan_next(json_scan *scan)
             scan->depth -= c == '}';
             continue;
         }
-        if (c != '"' || !take_string(rest, &scan->names[scan->depth]) || next_char(rest) != ':')
+        if (c != '"' || !take_string(rest, &scan->names[scan->depth]))
+            return false;
+        if (next_char(rest) != ':')
             return false;
         *rest = slice_from(*rest, 1);
         c = next_char(rest);
@@ -82,8 +77,10 @@ bool json_scan_next(json_scan *scan)
         } else if (c == '{' || c == '[') {
             if (!skip_nested(rest))
                 return false;
-        } else if (!slice_is(scan->value = take_bare(rest), "null")) {
-            return true;
+        } else {
+            scan->value = take_bare(rest);
+            if (!slice_is(scan->value, "null"))
+                return true;
         }
     }
 }

@@ -9,6 +9,7 @@
 
 enum { JSON_MAX_DEPTH = 16 };
 
+/* Set `rest` to the text just after an object's opening brace, and zero the other fields. */
 typedef struct json_scan {
     slice rest;
     size_t depth; /* the index in `names` of the member last given */
@@ -16,9 +17,6 @@ typedef struct json_scan {
     slice value;   /* without its quotes, but with its escapes */
     bool complete; /* the outermost object has closed, and `rest` is what follows it */
 } json_scan;
-
-/* `text` starts just after an object's opening brace. */
-void json_scan_start(json_scan *scan, slice text);
 
 /*
  * Moves to the next string, number or boolean that is a member of an object. Nulls, arrays and

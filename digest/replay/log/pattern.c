@@ -63,7 +63,9 @@ static slice take_apache_directive(slice *rest, pattern_field *field)
     };
     while (rest->len > 0 && (is_digit(rest->at[0]) || strchr("<>!,", rest->at[0])))
         *rest = slice_from(*rest, 1);
-    const slice argument = slice_starts(*rest, "{") ? take_nginx_variable(rest) : slice_of("");
+    slice argument = slice_of("");
+    if (slice_starts(*rest, "{"))
+        argument = take_nginx_variable(rest);
     const size_t code_len = slice_starts(*rest, "^") ? 3 : 1;
     if (rest->len < code_len)
         return slice_of("");
@@ -91,10 +93,14 @@ static slice take_apache_directive(slice *rest, pattern_field *field)
     return slice_of("");
 }
 
-static void take_field(slice *rest, bool nginx, naming *names, pattern_field *field)
+static void take_field(slice *rest, bool nginx, field_names *names, pattern_field *field)
 {
-    const slice name = nginx ? take_nginx_variable(rest) : take_apache_directive(rest, field);
-    field->meaning = naming_lookup(names, name);
+    slice name;
+    if (nginx)
+        name = take_nginx_variable(rest);
+    else
+        name = take_apache_directive(rest, field);
+    field->meaning = field_names_lookup(names, name);
     field->meaning.may_be_client = false;
     if (slice_is(name, "time_local"))
         field->spaces = 1;
@@ -129,12 +135,14 @@ static bool check(pattern *p, cd_error *err)
                            "has nothing between its fields %zu and %zu to tell them apart", i + 1,
                            i + 2);
     }
-    return has_url || CD_FAIL(err, CD_INVALID,
-                              "has no URL; it needs $request, $request_uri, $uri, %%r or %%U, in "
-                              "single quotes for the shell");
+    if (!has_url)
+        return CD_FAIL(err, CD_INVALID,
+                       "has no URL; it needs $request, $request_uri, $uri, %%r or %%U, in "
+                       "single quotes for the shell");
+    return true;
 }
 
-bool pattern_compile(const char *text, naming *names, pattern *out, cd_error *err)
+bool pattern_compile(const char *text, field_names *names, pattern *out, cd_error *err)
 {
     char unquoted[MAX_PATTERN_BYTES];
     if (strlen(text) > MAX_PATTERN_BYTES)

@@ -26,6 +26,6 @@ typedef struct pattern {
  * Takes the string alone, or the whole log_format or LogFormat directive. `out` must be zeroed.
  * The error continues a sentence that quotes the string.
  */
-bool pattern_compile(const char *text, naming *names, pattern *out, cd_error *err);
+bool pattern_compile(const char *text, field_names *names, pattern *out, cd_error *err);
 
 #endif

@@ -3,15 +3,15 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "digest/replay/log/envelope.h"
 #include "digest/replay/log/fields.h"
-#include "digest/replay/log/wrapping.h"
 
 enum { SAMPLE_BYTES = 1 << 20 };
 
-/* What one format, under some number of wrappings, makes of the sample. */
+/* What one format, under some number of envelopes, makes of the sample. */
 typedef struct trial {
     const format *format;
-    unsigned wrappings;
+    unsigned envelopes;
     size_t records; /* with the writes */
     size_t headers;
     size_t others;
@@ -34,14 +34,17 @@ static bool read_sample(reader *r, cd_error *err)
     return true;
 }
 
-static bool use_format(reader *r, const format *f, unsigned wrappings, cd_error *err)
+static bool use_format(reader *r, const format *f, unsigned envelopes, cd_error *err)
 {
     r->traits.format = f;
-    r->wrappings = wrappings;
+    r->envelopes = envelopes;
     free(r->parser.state);
-    if (!(r->parser.state = calloc(1, f->state_bytes + 1)))
+    r->parser.state = calloc(1, f->state_bytes + 1);
+    if (!r->parser.state)
         return CD_FAIL_MEMORY(err);
-    return !f->start || f->start(&r->parser, err);
+    if (!f->start)
+        return true;
+    return f->start(&r->parser, err);
 }
 
 static inline line_kind parse_line(reader *r, slice line, record *out)
@@ -49,16 +52,18 @@ static inline line_kind parse_line(reader *r, slice line, record *out)
     const format *f = r->traits.format;
     if (line.at[0] == '\t' && !f->keeps_tabs)
         line = slice_trim(line);
-    if (r->wrappings > 0)
-        wrapping_remove(&line, r->wrappings, r->unwrapped);
+    if (r->envelopes > 0)
+        envelope_strip(&line, r->envelopes, r->unwrapped);
     if (f->is_log)
         *out = (record){0};
-    return line.len > 0 ? f->parse(&r->parser, line, out) : LINE_OTHER;
+    if (line.len == 0)
+        return LINE_OTHER;
+    return f->parse(&r->parser, line, out);
 }
 
 static bool run_trial(reader *r, trial *t, cd_error *err)
 {
-    if (!use_format(r, t->format, t->wrappings, err))
+    if (!use_format(r, t->format, t->envelopes, err))
         return false;
     for (size_t i = 0; i < r->sample.count; i++) {
         record rec = {0};
@@ -107,42 +112,42 @@ static bool looks_like_key(slice line)
            (is_url || !looks_like_cells(line));
 }
 
-/* Logs may be mostly other messages. Little marks a trace, so most of its lines must fit. */
+/* A log may be mostly other messages. Trace formats match easily, so most lines must parse. */
 static size_t score(const reader *r, const trial *t)
 {
     const sample *s = &r->sample;
     if (t->format == &format_keys &&
         (2 * count_lines(s, looks_like_json) > s->count ||
-         (t->wrappings == 0 && 2 * count_lines(s, looks_like_key) <= s->count)))
+         (t->envelopes == 0 && 2 * count_lines(s, looks_like_key) <= s->count)))
         return 0;
     if (!t->format->is_log && 2 * t->records < s->count - t->others)
         return 0;
     return 2 * t->records + (t->headers > 0 && t->format != &format_json);
 }
 
-static unsigned most_wrappings(reader *r)
+static unsigned most_envelopes(reader *r)
 {
     unsigned most = 0;
     for (size_t i = 0; i < r->sample.count; i++) {
         slice line = sample_line(&r->sample, i);
-        const unsigned found = wrapping_remove(&line, MAX_WRAPPINGS, r->unwrapped);
+        const unsigned found = envelope_strip(&line, MAX_ENVELOPES, r->unwrapped);
         most = found > most ? found : most;
     }
     return most;
 }
 
-/* What looks like a wrapping may be a field, so each depth is tried. `best` starts zeroed. */
+/* What looks like an envelope may be a field, so each depth is tried. `best` starts zeroed. */
 static bool detect(reader *r, const format *forced, trial *best, cd_error *err)
 {
     const parser fresh = r->parser;
-    const unsigned most = most_wrappings(r);
+    const unsigned most = most_envelopes(r);
     size_t best_score = 0;
     *best = (trial){forced, most};
     for (size_t f = 0; forced ? f == 0 : format_at(f) != NULL; f++) {
         for (unsigned i = 0; i <= most; i++) {
             trial t = {forced ? forced : format_at(f)};
             /* On a tie, a table keeps its first column, and any other line loses its prefix. */
-            t.wrappings = t.format == &format_csv ? i : most - i;
+            t.envelopes = t.format == &format_csv ? i : most - i;
             if (!run_trial(r, &t, err))
                 return false;
             r->parser.names = fresh.names;
@@ -150,7 +155,7 @@ static bool detect(reader *r, const format *forced, trial *best, cd_error *err)
             const size_t points = score(r, &t);
             if (points > best_score) {
                 best_score = points;
-                *best = (trial){t.format, t.wrappings};
+                *best = (trial){t.format, t.envelopes};
             }
         }
     }
@@ -168,8 +173,8 @@ static bool refuse_unknown(const reader *r, cd_error *err)
         return CD_FAIL(
             err, CD_UNSUPPORTED,
             "it looks like JSON, but no line is one object with a URL and a readable time and "
-            "status; "
-            "name the fields with --field url=NAME, or put an array on lines with jq -c '.[]'");
+            "status; name the fields with --field url=NAME, or put an array on lines with jq -c "
+            "'.[]'");
     if (2 * count_lines(s, looks_like_cells) > s->count)
         return CD_FAIL(err, CD_UNSUPPORTED,
                        "not a log or trace of a known format; name a table's column of URLs with "
@@ -196,7 +201,7 @@ static bool starts_with_title(reader *r)
     const slice first = sample_line(s, 0);
     if (s->count < 3 || !(is_letter(first.at[0]) || first.at[0] == '"') || has_slash(first))
         return false;
-    return naming_lookup(&r->parser.names, first).role == ROLE_URL ||
+    return field_names_lookup(&r->parser.names, first).role == ROLE_URL ||
            count_lines(s, is_number) == s->count - 1 || count_lines(s, has_slash) == s->count - 1;
 }
 
@@ -221,14 +226,14 @@ static bool adopt(reader *r, trial *t, cd_error *err)
         .has_urls = is_usual(t, t->urls),
         .host_is_client = host_is_client,
     };
-    r->has_title = t->format == &format_keys && t->wrappings == 0 && starts_with_title(r);
-    r->parser.dates.doubt[0] = '\0';
-    const naming *names = &r->parser.names;
+    r->has_title = t->format == &format_keys && t->envelopes == 0 && starts_with_title(r);
+    r->parser.dates.ambiguous[0] = '\0';
+    const field_names *names = &r->parser.names;
     for (role i = ROLE_URL; t->format->has_names && i < ROLES; i++)
         if (names->chosen[i].len > 0 && !names->found[i])
             return CD_FAIL(err, CD_INVALID, "it has no field \"%.*s\", which --field %s names",
                            SLICE_ARG(names->chosen[i]), role_name(i));
-    return use_format(r, t->format, t->wrappings, err);
+    return use_format(r, t->format, t->envelopes, err);
 }
 
 static bool prepare(reader *r, const trace_settings *settings, cd_error *err)
@@ -241,20 +246,25 @@ static bool prepare(reader *r, const trace_settings *settings, cd_error *err)
     if (settings->date_order)
         p->dates.order = settings->date_order[0] == 'd' ? DATES_DAY_FIRST : DATES_MONTH_FIRST;
     for (size_t i = 0; i < settings->fields.count; i++)
-        if (!naming_choose(&p->names, settings->fields.items[i], err))
+        if (!field_names_choose(&p->names, settings->fields.items[i], err))
             return false;
-    if (!(p->scratch = malloc(MAX_LINE_BYTES)) || !(r->unwrapped = malloc(MAX_LINE_BYTES)))
+    p->scratch = malloc(MAX_LINE_BYTES);
+    r->unwrapped = malloc(MAX_LINE_BYTES);
+    if (!p->scratch || !r->unwrapped)
         return CD_FAIL_MEMORY(err);
 
     trial best;
     if (!detect(r, forced, &best, err))
         return false;
-    return best.format ? adopt(r, &best, err) : refuse_unknown(r, err);
+    if (!best.format)
+        return refuse_unknown(r, err);
+    return adopt(r, &best, err);
 }
 
 bool reader_open(reader *r, const char *path, const trace_settings *settings, cd_error *err)
 {
-    if (!(r->file = lines_open(path, err)))
+    r->file = lines_open(path, err);
+    if (!r->file)
         return false;
     lines_keep_tabs(r->file);
     if (!read_sample(r, err))
@@ -288,14 +298,17 @@ bool reader_next(reader *r, record *out, line_kind *kind, cd_error *err)
         line = sample_line(&r->sample, r->sample_used - 1);
     else if (!lines_next(r->file, &line, err))
         return false;
-    *kind = r->has_title && r->sample_used == 1 ? LINE_OTHER : parse_line(r, line, out);
-    if (!r->parser.dates.doubt[0])
+    if (r->has_title && r->sample_used == 1)
+        *kind = LINE_OTHER;
+    else
+        *kind = parse_line(r, line, out);
+    if (!r->parser.dates.ambiguous[0])
         return true;
     if (*kind == LINE_RECORD)
         return CD_FAIL(err, CD_INVALID,
                        "%s:%" PRIu64 ": the date %s could have the day or the month first; give "
                        "--date-order dmy or mdy",
-                       lines_name(r->file), reader_line_number(r), r->parser.dates.doubt);
-    r->parser.dates.doubt[0] = '\0';
+                       lines_name(r->file), reader_line_number(r), r->parser.dates.ambiguous);
+    r->parser.dates.ambiguous[0] = '\0';
     return true;
 }

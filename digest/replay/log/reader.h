@@ -39,7 +39,7 @@ static inline slice sample_line(const sample *s, size_t i)
 typedef struct reader {
     lines *file;
     file_traits traits;
-    unsigned wrappings; /* to take off each line */
+    unsigned envelopes; /* to take off each line */
     bool has_title;     /* that the format would take for a key */
     parser parser;
     sample sample;

@@ -2,7 +2,7 @@
 
 #include <strings.h>
 
-enum { MAX_NAME_LEN = 126, FIT_CHOSEN = 255, FIT_WHOLE = 200, FIT_LAST_PART = 100 };
+enum { MAX_NAME_LEN = 126, RANK_CHOSEN = 255, RANK_WHOLE = 200, RANK_LAST_PART = 100 };
 
 /* Names without their punctuation, the best first, with a space on both sides of each. */
 static const struct {
@@ -41,7 +41,7 @@ const char *role_name(role r)
     return roles[r].name;
 }
 
-bool naming_choose(naming *names, const char *choice, cd_error *err)
+bool field_names_choose(field_names *names, const char *choice, cd_error *err)
 {
     slice name = slice_of(choice);
     const slice wanted = slice_trim(slice_until(&name, '='));
@@ -74,7 +74,7 @@ static void simplify(slice name, char out[MAX_NAME_LEN + 3])
     out[len] = '\0';
 }
 
-static meaning known_meaning(const naming *names, slice name, unsigned best_fit)
+static meaning known_meaning(const field_names *names, slice name, unsigned best_rank)
 {
     char simple[MAX_NAME_LEN + 3];
     simplify(name, simple);
@@ -83,24 +83,24 @@ static meaning known_meaning(const naming *names, slice name, unsigned best_fit)
         if (!found)
             continue;
         for (const char *c = roles[r].known; c < found; c++)
-            best_fit -= *c == ' ';
-        return (meaning){(uint8_t)r, (uint8_t)best_fit, strcmp(simple, " host ") == 0};
+            best_rank -= *c == ' ';
+        return (meaning){(uint8_t)r, (uint8_t)best_rank, strcmp(simple, " host ") == 0};
     }
     return (meaning){0};
 }
 
-meaning naming_lookup(naming *names, slice name)
+meaning field_names_lookup(field_names *names, slice name)
 {
     for (role r = ROLE_URL; r < ROLES; r++) {
         const slice chosen = names->chosen[r];
         if (name.len > 0 && name.len == chosen.len && !strncasecmp(name.at, chosen.at, name.len)) {
             names->found[r] = true;
-            return (meaning){(uint8_t)r, FIT_CHOSEN};
+            return (meaning){(uint8_t)r, RANK_CHOSEN};
         }
     }
-    const meaning whole = known_meaning(names, name, FIT_WHOLE);
+    const meaning whole = known_meaning(names, name, RANK_WHOLE);
     const char *dot = memrchr(name.at, '.', name.len);
     if (whole.role != ROLE_NONE || !dot)
         return whole;
-    return known_meaning(names, slice_from(name, (size_t)(dot + 1 - name.at)), FIT_LAST_PART);
+    return known_meaning(names, slice_from(name, (size_t)(dot + 1 - name.at)), RANK_LAST_PART);
 }

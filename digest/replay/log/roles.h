@@ -20,28 +20,28 @@ typedef enum role {
     ROLES
 } role;
 
-/* Where several fields could play a role, the highest `fit` does. */
+/* Where several fields could play a role, the highest `rank` does. */
 typedef struct meaning {
     uint8_t role;
-    uint8_t fit;
+    uint8_t rank;
     bool may_be_client; /* "host" is the server to nginx, and the client to Fluentd */
 } meaning;
 
 /* The user's choices, which borrow their text. */
-typedef struct naming {
+typedef struct field_names {
     slice chosen[ROLES]; /* "-" for none at all */
-    bool found[ROLES];   /* naming_lookup() has met the chosen name */
-} naming;
+    bool found[ROLES];   /* field_names_lookup() has met the chosen name */
+} field_names;
 
 const char *role_name(role r);
 
 /* Takes ROLE=NAME. The error continues a sentence that quotes it. */
-bool naming_choose(naming *names, const char *choice, cd_error *err);
+bool field_names_choose(field_names *names, const char *choice, cd_error *err);
 
 /*
  * Case, punctuation and a unit in brackets make no difference to a name. A nested field has dots
  * in its name, and is known by all of it or, less surely, by its last part.
  */
-meaning naming_lookup(naming *names, slice name);
+meaning field_names_lookup(field_names *names, slice name);
 
 #endif

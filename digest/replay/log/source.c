@@ -1,49 +1,25 @@
 #include "digest/replay/log/source.h"
 
-#include <stdlib.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "digest/replay/log/fields.h"
-#include "digest/replay/log/window.h"
 
 enum { NOT_MODIFIED = 304, CLIENT_CLOSED_NGINX = 499, CLIENT_CLOSED_AWS = 460 };
 
-struct source {
-    const char *name;
-    uint16_t index;
-    reader reader; /* closed at the end of the file */
-    file_tally tally;
-    record record;
-    uint64_t blocks_left; /* of the record */
-    cd_buf url;
-    window window;
-    uint64_t clock; /* the time last given */
-};
-
-source *source_open(const char *path, uint16_t index, const trace_settings *settings, cd_error *err)
+bool source_open(source *s, const char *path, uint16_t index, const trace_settings *settings,
+                 cd_error *err)
 {
-    source *s = calloc(1, sizeof *s);
-    if (!s) {
-        cd_error_set(err, CD_NO_MEMORY, "out of memory");
-        return NULL;
-    }
     s->name = lines_name_of(path);
     s->index = index;
-    if (reader_open(&s->reader, path, settings, err))
-        return s;
-    source_close(s);
-    return NULL;
+    return reader_open(&s->reader, path, settings, err);
 }
 
 void source_close(source *s)
 {
-    if (!s)
-        return;
     reader_close(&s->reader);
     cd_buf_free(&s->url);
-    window_free(&s->window);
-    free(s);
+    reorder_free(&s->reorder);
 }
 
 static bool is_cached_status(uint16_t status)
@@ -56,7 +32,7 @@ static bool is_cached_status(uint16_t status)
 }
 
 /* Why a log's record is not a request, or SKIP_REASONS if it is one. */
-static skip_reason judge(const record *rec, const file_traits *traits)
+static skip_reason reason_to_skip(const record *rec, const file_traits *traits)
 {
     if (rec->method.len > 0 && !slice_is_anycase(rec->method, "get"))
         return slice_is_anycase(rec->method, "connect") ? SKIP_TUNNEL : SKIP_METHOD;
@@ -87,12 +63,13 @@ static inline bool next_record(source *s, cd_error *err)
         if (kind == LINE_HEADER)
             continue;
         if (kind == LINE_RECORD)
-            s->tally.skips[SKIP_MALFORMED].count -= s->record.mended;
-        const skip_reason reason = kind == LINE_RECORD ? judge(&s->record, traits) : reasons[kind];
+            s->counters.skips[SKIP_MALFORMED].count -= s->record.joined_lines;
+        const skip_reason reason =
+            kind == LINE_RECORD ? reason_to_skip(&s->record, traits) : reasons[kind];
         if (reason == SKIP_REASONS)
             return true;
-        if (s->tally.skips[reason].count++ == 0)
-            s->tally.skips[reason] = (skipped_lines){1, s->name, reader_line_number(&s->reader)};
+        if (s->counters.skips[reason].count++ == 0)
+            s->counters.skips[reason] = (skipped_lines){1, s->name, reader_line_number(&s->reader)};
     }
     return false;
 }
@@ -128,13 +105,13 @@ static slice whole_url(source *s, const record *rec)
     return url->failed ? rec->object : (slice){(const char *)url->data, url->len};
 }
 
-static void watch_queries(file_tally *tally, slice url)
+static void watch_queries(file_counters *counters, slice url)
 {
     const char *mark = memchr(url.at, '?', url.len);
     if (mark && mark + 1 < url.at + url.len)
-        tally->has_queries = true;
+        counters->has_queries = true;
     else if (mark && url.at[0] != '/')
-        tally->bare_queries++;
+        counters->bare_queries++;
 }
 
 static void describe_http(source *s, record *rec, request *out)
@@ -143,8 +120,8 @@ static void describe_http(source *s, record *rec, request *out)
         rec->client = rec->host;
         rec->host.len = 0;
     }
-    if (!s->tally.has_queries)
-        watch_queries(&s->tally, rec->object);
+    if (!s->counters.has_queries)
+        watch_queries(&s->counters, rec->object);
     rec->object = whole_url(s, rec);
     if (rec->status == NOT_MODIFIED)
         out->size_bytes = 0;
@@ -188,8 +165,11 @@ static inline bool next_request(source *s, request *out, cd_error *err)
 static size_t read_untimed(source *s, request *batch, size_t room, cd_error *err)
 {
     size_t count = 0;
-    for (; count < room && s->reader.file && next_request(s, &batch[count], err); count++)
+    for (; count < room && s->reader.file; count++) {
+        if (!next_request(s, &batch[count], err))
+            break;
         batch[count].time_ms = s->clock++;
+    }
     return count;
 }
 
@@ -198,16 +178,18 @@ static size_t read_timed(source *s, request *batch, size_t room, cd_error *err)
     size_t count = 0;
     while (count < room && err->code == CD_OK) {
         request next;
-        if (s->reader.file && window_len(&s->window) < WINDOW_REQUESTS) {
-            if (next_request(s, &next, err) && !window_put(&s->window, &next))
+        if (s->reader.file && reorder_len(&s->reorder) < REORDER_REQUESTS) {
+            if (!next_request(s, &next, err))
+                continue;
+            if (!reorder_put(&s->reorder, &next))
                 cd_error_set(err, CD_NO_MEMORY, "out of memory");
             continue;
         }
-        if (window_len(&s->window) == 0)
+        if (reorder_len(&s->reorder) == 0)
             break;
-        next = window_take(&s->window);
+        next = reorder_take(&s->reorder);
         if (next.time_ms < s->clock) {
-            s->tally.late++;
+            s->counters.late++;
             next.time_ms = s->clock;
         }
         s->clock = next.time_ms;
@@ -221,19 +203,4 @@ bool source_read(source *s, request *batch, size_t room, size_t *got, cd_error *
     err->code = CD_OK;
     *got = (s->reader.traits.has_times ? read_timed : read_untimed)(s, batch, room, err);
     return err->code == CD_OK;
-}
-
-const file_traits *source_traits(const source *s)
-{
-    return &s->reader.traits;
-}
-
-const file_tally *source_tally(const source *s)
-{
-    return &s->tally;
-}
-
-double source_progress(const source *s)
-{
-    return s->reader.file ? lines_progress(s->reader.file) : 1;
 }

@@ -3,20 +3,34 @@
 #define REPLAY_SOURCE_H
 
 #include "digest/replay/log/reader.h"
+#include "digest/replay/log/reorder.h"
 
-/* What reading a file has turned up so far, other than requests. */
-typedef struct file_tally {
+/* Counts of the problems found in a file so far. */
+typedef struct file_counters {
     skipped_lines skips[SKIP_REASONS];
     uint64_t bare_queries; /* absolute URLs that end at their "?", while none has had a query */
     bool has_queries;
     uint64_t late; /* requests too far out of order to be put back */
-} file_tally;
+} file_counters;
 
-typedef struct source source;
+typedef struct source {
+    const char *name;
+    uint16_t index;
+    reader reader; /* closed at the end of the file */
+    file_counters counters;
+    record record;
+    uint64_t blocks_left; /* of the record */
+    cd_buf url;
+    reorder_buffer reorder;
+    uint64_t clock; /* the time last given */
+} source;
 
-/* Its requests get `index` as their file. `path` must outlive the source and its tally. */
-source *source_open(const char *path, uint16_t index, const trace_settings *settings,
-                    cd_error *err);
+/*
+ * Its requests get `index` as their file. `s` must be zeroed, and closed even if this fails. `path`
+ * must outlive the source and its counters.
+ */
+bool source_open(source *s, const char *path, uint16_t index, const trace_settings *settings,
+                 cd_error *err);
 void source_close(source *s);
 
 /*
@@ -24,9 +38,5 @@ void source_close(source *s);
  * has none, the count of requests so far.
  */
 bool source_read(source *s, request *batch, size_t room, size_t *got, cd_error *err);
-
-const file_traits *source_traits(const source *s);
-const file_tally *source_tally(const source *s);
-double source_progress(const source *s);
 
 #endif

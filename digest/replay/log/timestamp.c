@@ -34,9 +34,11 @@ static size_t take_digits(slice *rest, size_t most, unsigned *value)
 static unsigned take_fraction(slice *rest)
 {
     unsigned ms = 0;
-    if (take(rest, '.') || take(rest, ','))
-        for (unsigned unit = 100; is_digit(peek(rest)); unit /= 10, *rest = slice_from(*rest, 1))
-            ms += unit * (unsigned)(rest->at[0] - '0');
+    if (peek(rest) != '.' && peek(rest) != ',')
+        return 0;
+    *rest = slice_from(*rest, 1);
+    for (unsigned unit = 100; is_digit(peek(rest)); unit /= 10, *rest = slice_from(*rest, 1))
+        ms += unit * (unsigned)(rest->at[0] - '0');
     return ms;
 }
 
@@ -48,7 +50,7 @@ static void skip_letters(slice *rest)
 
 static void skip_separators(slice *rest)
 {
-    for (char c; (c = peek(rest)) == '/' || c == '-' || c == ' ' || c == '.' || c == ',';)
+    while (peek(rest) && strchr("/- .,", peek(rest)))
         *rest = slice_from(*rest, 1);
 }
 
@@ -71,22 +73,22 @@ static bool take_month_name(slice *rest, unsigned *month)
 }
 
 /* `date` has the first number as its day. Dates with dots always do. */
-static void settle_order(civil_date *date, slice written, date_habit *habit)
+static void infer_order(civil_date *date, slice written, date_style *style)
 {
-    if (habit->order == DATES_UNKNOWN && date->day != date->month) {
+    if (style->order == DATES_UNKNOWN && date->day != date->month) {
         if (date->day > 12 || memchr(written.at, '.', written.len))
-            habit->order = DATES_DAY_FIRST;
+            style->order = DATES_DAY_FIRST;
         else if (date->month > 12)
-            habit->order = DATES_MONTH_FIRST;
+            style->order = DATES_MONTH_FIRST;
         else
-            snprintf(habit->doubt, sizeof habit->doubt, "%.*s", SLICE_ARG(written));
+            snprintf(style->ambiguous, sizeof style->ambiguous, "%.*s", SLICE_ARG(written));
     }
-    if (habit->order == DATES_MONTH_FIRST)
+    if (style->order == DATES_MONTH_FIRST)
         *date = (civil_date){date->year, date->day, date->month};
 }
 
 /* 2025-03-04, 20250304, 04/Mar/2025, Mar 4, 2025 or 04/03/2025, after any day of the week. */
-static bool take_date(slice *rest, date_habit *habit, civil_date *date)
+static bool take_date(slice *rest, date_style *style, civil_date *date)
 {
     if (is_letter(peek(rest)) && !timestamp_month(*rest)) {
         skip_letters(rest);
@@ -98,7 +100,9 @@ static bool take_date(slice *rest, date_habit *habit, civil_date *date)
         skip_separators(rest);
     const size_t first_len = take_digits(rest, 4, &date->day);
     skip_separators(rest);
-    if (!named && !(named = take_month_name(rest, &date->month)))
+    if (!named)
+        named = take_month_name(rest, &date->month);
+    if (!named)
         take_digits(rest, 2, &date->month);
     skip_separators(rest);
     if (first_len == 4) {
@@ -111,7 +115,7 @@ static bool take_date(slice *rest, date_habit *habit, civil_date *date)
     if (year_len == 2)
         date->year += date->year < 70 ? 2000 : 1900;
     if (!named)
-        settle_order(date, (slice){start, (size_t)(rest->at - start)}, habit);
+        infer_order(date, (slice){start, (size_t)(rest->at - start)}, style);
     return true;
 }
 
@@ -171,17 +175,21 @@ static bool take_zone(slice *rest, int64_t *east_ms)
     return hours <= 24 && minutes < 60;
 }
 
-static bool parse_civil(slice rest, date_habit *habit, uint64_t *time_ms)
+static bool parse_civil(slice rest, date_style *style, uint64_t *time_ms)
 {
     civil_date date;
     int64_t days;
     int64_t of_day_ms = 0;
     int64_t east_ms = 0;
-    if (!take_date(&rest, habit, &date) || !days_since_1970(date, &days))
+    if (!take_date(&rest, style, &date))
         return false;
-    for (char c; (c = peek(&rest)) == ':' || c == 'T' || c == ' ' || c == ',' || c == '@';)
+    if (!days_since_1970(date, &days))
+        return false;
+    while (peek(&rest) && strchr(":T ,@", peek(&rest)))
         rest = slice_from(rest, 1);
-    if (rest.len > 0 && !(take_time_of_day(&rest, &of_day_ms) && take_zone(&rest, &east_ms)))
+    if (rest.len > 0 && !take_time_of_day(&rest, &of_day_ms))
+        return false;
+    if (!take_zone(&rest, &east_ms))
         return false;
     const int64_t ms = days * DAY_S * 1000 + of_day_ms - east_ms;
     *time_ms = (uint64_t)ms;
@@ -219,7 +227,7 @@ bool timestamp_parse_seconds(slice text, uint64_t *time_ms)
     return true;
 }
 
-bool timestamp_parse(slice text, date_habit *habit, uint64_t *time_ms)
+bool timestamp_parse(slice text, date_style *style, uint64_t *time_ms)
 {
     uint64_t count;
     unsigned ms;
@@ -228,7 +236,7 @@ bool timestamp_parse(slice text, date_habit *habit, uint64_t *time_ms)
     /* Fourteen digits are 20250304101500, unless they are a time in the 24th century or later. */
     if (!parse_decimal(text, &count, &ms) ||
         (text.len == 14 && count >= UINT64_C(10000000000000))) {
-        if (parse_civil(text, habit, time_ms))
+        if (parse_civil(text, style, time_ms))
             return true;
         if (!parse_exponent(text, &count, &ms))
             return false;

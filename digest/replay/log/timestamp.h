@@ -7,16 +7,16 @@
 typedef enum date_order { DATES_UNKNOWN, DATES_DAY_FIRST, DATES_MONTH_FIRST } date_order;
 
 /* How one file writes dates such as 03/04/2025. */
-typedef struct date_habit {
-    date_order order; /* if unknown, the first date that allows only one order sets it */
-    char doubt[16];   /* a date that was read while the order was unknown, and allows both */
-} date_habit;
+typedef struct date_style {
+    date_order order;   /* if unknown, the first date that allows only one order sets it */
+    char ambiguous[16]; /* a date that was read while the order was unknown, and allows both */
+} date_style;
 
 /*
  * Gives Unix time. Takes a count of seconds, or of milli-, micro- or nanoseconds as its size
  * shows, or a date with an optional time of day and zone. Without a zone it is UTC.
  */
-bool timestamp_parse(slice text, date_habit *habit, uint64_t *time_ms);
+bool timestamp_parse(slice text, date_style *style, uint64_t *time_ms);
 
 /* Takes digits, with or without a decimal point, as seconds. */
 bool timestamp_parse_seconds(slice text, uint64_t *time_ms);

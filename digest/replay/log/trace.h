@@ -41,9 +41,12 @@ typedef enum skip_reason {
     SKIP_REASONS
 } skip_reason;
 
-/* One word for scripts, and a phrase for people. */
-const char *skip_reason_name(skip_reason reason);
-const char *skip_reason_text(skip_reason reason);
+typedef struct skip_label {
+    const char *name; /* one word, for scripts */
+    const char *text; /* a phrase, for people */
+} skip_label;
+
+extern const skip_label skip_labels[SKIP_REASONS];
 
 typedef struct skipped_lines {
     uint64_t count;

@@ -24,8 +24,7 @@ const option trace_options[] = {
      "Read lines by this log_format of nginx, or LogFormat of Apache or varnishncsa"},
     {"field", "ROLE=NAME", &option_texts, AT(fields), NULL,
      "Name the column or JSON field that has the url, query, host, time, date, method, status, "
-     "size or client. "
-     "May repeat"},
+     "size or client. May repeat"},
     {"date-order", "NAME", &option_choice, AT(date_order), NULL,
      "How to read a date such as 03/04/2025", .choice = date_order_name},
     {"order", "NAME", &option_choice, AT(order), "auto",
@@ -38,17 +37,18 @@ const option trace_options[] = {
 
 bool trace_settings_check(const trace_settings *settings, cd_error *err)
 {
-    naming names = {0};
+    field_names names = {0};
     pattern compiled = {0};
     cd_error cause;
     for (size_t i = 0; i < settings->fields.count; i++)
-        if (!naming_choose(&names, settings->fields.items[i], &cause))
+        if (!field_names_choose(&names, settings->fields.items[i], &cause))
             return CD_FAIL(err, cause.code, "--field \"%.120s\" %s", settings->fields.items[i],
                            cause.text);
     if (!settings->log_format)
         return true;
     if (settings->format && format_named(settings->format))
         return CD_FAIL(err, CD_INVALID, "--format and --log-format both give the format; keep one");
-    return pattern_compile(settings->log_format, &names, &compiled, &cause) ||
-           CD_FAIL(err, cause.code, "--log-format \"%.120s\" %s", settings->log_format, cause.text);
+    if (pattern_compile(settings->log_format, &names, &compiled, &cause))
+        return true;
+    return CD_FAIL(err, cause.code, "--log-format \"%.120s\" %s", settings->log_format, cause.text);
 }

@@ -108,21 +108,21 @@ static bool can_show(const scale *s, double value)
     return !s->axis.logarithmic || value > 0;
 }
 
-static double along(const scale *s, double value)
+static double scale_value(const scale *s, double value)
 {
     return s->axis.logarithmic ? log10(value) : value;
 }
 
-static void take_in(scale *s, double value)
+static void scale_include(scale *s, double value)
 {
     if (!can_show(s, value))
         return;
-    s->low = fmin(s->low, along(s, value));
-    s->high = fmax(s->high, along(s, value));
+    s->low = fmin(s->low, scale_value(s, value));
+    s->high = fmax(s->high, scale_value(s, value));
 }
 
 /* Steps by 1, 2 or 5 times a power of ten, or by decades, and may widen the bounds to a step. */
-static void settle(scale *s, bool widen)
+static void scale_round(scale *s, bool widen)
 {
     if (s->low > s->high)
         s->low = s->high = 0;
@@ -142,7 +142,8 @@ static void settle(scale *s, bool widen)
 
 static double place(const scale *s, double value)
 {
-    return s->from_px + (along(s, value) - s->low) / (s->high - s->low) * (s->to_px - s->from_px);
+    return s->from_px +
+           (scale_value(s, value) - s->low) / (s->high - s->low) * (s->to_px - s->from_px);
 }
 
 static void fit(const line_chart *chart, scale *x, scale *y)
@@ -150,19 +151,19 @@ static void fit(const line_chart *chart, scale *x, scale *y)
     *x = (scale){chart->x, LEFT, WIDTH - RIGHT, HUGE_VAL, -HUGE_VAL};
     *y = (scale){chart->y, HEIGHT - BOTTOM, TOP, HUGE_VAL, -HUGE_VAL};
     if (chart->x.from_zero)
-        take_in(x, 0);
+        scale_include(x, 0);
     if (chart->y.from_zero)
-        take_in(y, 0);
+        scale_include(y, 0);
     for (const series *s = chart->series; s < chart->series + chart->series_count; s++) {
         if (length_of(s) == 0)
-            take_in(y, s->level);
+            scale_include(y, s->level);
         for (size_t i = 0; i < length_of(s); i++) {
-            take_in(x, points_of(s)[i].x);
-            take_in(y, points_of(s)[i].y);
+            scale_include(x, points_of(s)[i].x);
+            scale_include(y, points_of(s)[i].y);
         }
     }
-    settle(x, false);
-    settle(y, true);
+    scale_round(x, false);
+    scale_round(y, true);
 }
 
 static phrase short_number(double value, const char *unit)
@@ -174,13 +175,13 @@ static phrase short_number(double value, const char *unit)
     return phrase_of("%.5g%s%s", value, prefixes[i], unit ? unit : "");
 }
 
-static void put_tick(const scale *s, bool upright, double value, FILE *out)
+static void put_tick(const scale *s, bool vertical, double value, FILE *out)
 {
-    if (along(s, value) < s->low - 1e-9 || along(s, value) > s->high + 1e-9)
+    if (scale_value(s, value) < s->low - 1e-9 || scale_value(s, value) > s->high + 1e-9)
         return;
     const double at = place(s, value);
     const phrase text = short_number(value, s->axis.unit);
-    if (upright) {
+    if (vertical) {
         put_line((point){LEFT, at}, (point){WIDTH - RIGHT, at}, "grid", out);
         put_label(LEFT - 6, at + 4, "end", text.text, out);
     } else {
@@ -189,16 +190,16 @@ static void put_tick(const scale *s, bool upright, double value, FILE *out)
     }
 }
 
-static void put_ticks(const scale *s, bool upright, FILE *out)
+static void put_ticks(const scale *s, bool vertical, FILE *out)
 {
     const bool few_decades = s->axis.logarithmic && s->high - s->low < 2.5;
     for (long i = lround(floor(s->low / s->step)); (double)i * s->step <= s->high + 1e-9; i++) {
         const double value =
             s->axis.logarithmic ? pow(10, (double)i * s->step) : (double)i * s->step;
-        put_tick(s, upright, value, out);
+        put_tick(s, vertical, value, out);
         if (few_decades) {
-            put_tick(s, upright, 2 * value, out);
-            put_tick(s, upright, 5 * value, out);
+            put_tick(s, vertical, 2 * value, out);
+            put_tick(s, vertical, 5 * value, out);
         }
     }
 }

@@ -4,7 +4,7 @@
 
 #include <stdio.h>
 
-#include "digest/replay/report/words.h"
+#include "digest/replay/report/summary.h"
 
 /* Prints any bytes as text, fit for an element or a quoted attribute. */
 void html_text(const char *text, FILE *out);

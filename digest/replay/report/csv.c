@@ -2,7 +2,7 @@
 #include <errno.h>
 
 #include "digest/replay/report/report.h"
-#include "digest/replay/report/words.h"
+#include "digest/replay/report/summary.h"
 
 /* A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text. */
 static void print_text(const char *text, FILE *out)
@@ -38,12 +38,16 @@ static void print_row(json_t *row, bool as_heading, FILE *out)
     fputc('\n', out);
 }
 
-void report_csv(const findings *found, FILE *out, FILE *notes)
+void report_csv(const sim_results *sim, FILE *out, FILE *notes)
 {
-    const replay_settings *settings = found->settings;
-    json_t *rows = settings->timeline    ? rows_of_timelines(found)
-                   : settings->staleness ? rows_of_staleness(found)
-                                         : rows_of_results(found, true);
+    const sim_config *config = sim->config;
+    json_t *rows;
+    if (config->timeline)
+        rows = rows_of_timelines(sim);
+    else if (config->staleness)
+        rows = rows_of_staleness(sim);
+    else
+        rows = rows_of_results(sim, true);
     for (size_t i = 0; i < json_array_size(rows); i++) {
         if (i == 0)
             print_row(json_array_get(rows, i), true, out);
@@ -51,9 +55,9 @@ void report_csv(const findings *found, FILE *out, FILE *notes)
     }
     json_decref(rows);
 
-    text_list faults = {0};
-    say_faults(found, &faults);
-    for (size_t i = 0; i < faults.count; i++)
-        fprintf(notes, "%s: %s\n", program_invocation_short_name, faults.items[i]);
-    text_list_free(&faults);
+    text_list problems = {0};
+    describe_problems(sim, &problems);
+    for (size_t i = 0; i < problems.count; i++)
+        fprintf(notes, "%s: %s\n", program_invocation_short_name, problems.items[i]);
+    text_list_free(&problems);
 }

@@ -1,6 +1,6 @@
 /* The report as one page. It has no script and loads nothing, and its policy forbids both. */
 #include "digest/replay/report/chart.h"
-#include "digest/replay/report/figures.h"
+#include "digest/replay/report/plots.h"
 #include "digest/replay/report/report.h"
 
 static const char head[] =
@@ -78,24 +78,24 @@ static void put_table(text_table table, FILE *out)
     text_list_free(&table.cells);
 }
 
-static void put_input(const findings *found, FILE *out)
+static void put_input(const sim_results *sim, FILE *out)
 {
     fputs("<h1>What peering would gain</h1>\n<p id=\"inputs\">", out);
-    for (size_t i = 0; i == 0 || i < found->settings->path_count; i++) {
+    for (size_t i = 0; i == 0 || i < sim->config->path_count; i++) {
         fputs(i ? ", " : "From ", out);
-        html_text(input_name(found, i), out);
+        html_text(input_name(sim, i), out);
     }
     fputs("</p>\n", out);
     text_list sentences = {0};
-    say_input(found, &sentences);
+    describe_input(sim, &sentences);
     put_sentences("class=\"soft\"", &sentences, out);
-    say_faults(found, &sentences);
+    describe_problems(sim, &sentences);
     put_sentences("id=\"faults\"", &sentences, out);
 }
 
 static void put_verdict(const verdict *v, FILE *out)
 {
-    fprintf(out, "<section id=\"verdict\" class=\"%s\">\n", answer_name(v->answer));
+    fprintf(out, "<section id=\"verdict\" class=\"%s\">\n", answer_names[v->answer]);
     put_element("h2", v->headline, out);
     for (size_t i = 0; i < v->reasons.count; i++)
         put_element("p", v->reasons.items[i], out);
@@ -104,22 +104,24 @@ static void put_verdict(const verdict *v, FILE *out)
     fputs("</section>\n", out);
 }
 
-static void put_scene(const findings *found, const scene *sc, FILE *out)
+static void put_scenario(const sim_results *sim, const scenario *sc, FILE *out)
 {
     fputs("<section class=\"scene\">\n", out);
-    put_element("h2", scene_phrase(found, sc).text, out);
+    put_element("h2", scenario_phrase(sim, sc).text, out);
     text_list details = {0};
-    put_table(results_table(found, sc), out);
-    say_details(found, sc, &details);
+    put_table(results_table(sim, sc), out);
+    describe_details(sim, sc, &details);
     put_sentences("class=\"soft\"", &details, out);
     fputs("<div class=\"charts\">\n", out);
-    figure_strategies(found, sc, out);
-    figure_budgets(found, sc, out);
+    plot_strategies(sim, sc, false, out);
+    if (sc->caches.nodes > 1)
+        plot_strategies(sim, sc, true, out);
+    plot_budgets(sim, sc, out);
     fputs("</div>\n", out);
-    if (has_timelines(found, sc)) {
+    if (has_timelines(sim, sc)) {
         fprintf(out, "<h3>The controller, segment by segment%s</h3>\n<div class=\"charts\">\n",
                 sc->caches.nodes > 1 ? " at the first node" : "");
-        figure_timelines(found, sc, out);
+        plot_timelines(sim, sc, out);
         fputs("</div>\n<p class=\"soft\">The input ends inside the last segment, which may so far "
               "have spent more than its budget from earlier savings.</p>\n",
               out);
@@ -127,23 +129,23 @@ static void put_scene(const findings *found, const scene *sc, FILE *out)
     fputs("</section>\n", out);
 }
 
-static void put_staleness(const findings *found, const staleness_table *t, FILE *out)
+static void put_staleness(const sim_results *sim, const staleness_table *t, FILE *out)
 {
     const phrase caches = caches_phrase(t->points[0][0].caches);
     put_element("h2", phrase_of("Errors against the update interval, for %s", caches.text).text,
                 out);
     fputs("<div class=\"charts\">\n", out);
-    figure_staleness(found, t, out);
+    plot_staleness(sim, t, out);
     fputs("</div>\n", out);
 }
 
-static void put_glossary(const findings *found, FILE *out)
+static void put_glossary(const sim_results *sim, FILE *out)
 {
     fputs("<h2>The strategies</h2>\n<dl>\n", out);
     for (size_t i = 0; strategy_name(i); i++) {
         bool was_run = false;
-        for (size_t r = 0; r < found->result_count; r++)
-            was_run |= strcmp(found->results[r].name, strategy_name(i)) == 0;
+        for (size_t r = 0; r < sim->result_count; r++)
+            was_run |= strcmp(sim->results[r].name, strategy_name(i)) == 0;
         if (was_run) {
             put_element("dt", strategy_name(i), out);
             put_element("dd", strategy_named(strategy_name(i))->summary, out);
@@ -152,22 +154,22 @@ static void put_glossary(const findings *found, FILE *out)
     fputs("</dl>\n", out);
 }
 
-void report_html(const findings *found, const verdict *v, FILE *out)
+void report_html(const sim_results *sim, const verdict *v, FILE *out)
 {
     fprintf(out, "%s<title>digest-replay: ", head);
-    html_text(input_name(found, 0), out);
+    html_text(input_name(sim, 0), out);
     fprintf(out, "</title>\n<style>\n%s</style></head><body>\n", style);
-    put_input(found, out);
+    put_input(sim, out);
     put_verdict(v, out);
-    text_list terms = {0};
-    say_terms(found, &terms);
-    put_sentences("class=\"soft\"", &terms, out);
-    put_scene(found, found->judged, out);
-    for (const scene *sc = found->scenes; sc < found->scenes + found->scene_count; sc++)
-        if (sc != found->judged)
-            put_scene(found, sc, out);
-    for (size_t i = 0; i < found->staleness_count; i++)
-        put_staleness(found, &found->staleness[i], out);
-    put_glossary(found, out);
+    text_list params = {0};
+    describe_params(sim, &params);
+    put_sentences("class=\"soft\"", &params, out);
+    put_scenario(sim, sim->primary, out);
+    for (const scenario *sc = sim->scenarios; sc < sim->scenarios + sim->scenario_count; sc++)
+        if (sc != sim->primary)
+            put_scenario(sim, sc, out);
+    for (size_t i = 0; i < sim->staleness_count; i++)
+        put_staleness(sim, &sim->staleness[i], out);
+    put_glossary(sim, out);
     fputs("</body></html>\n", out);
 }

@@ -2,7 +2,7 @@
 #include "digest/util/json.h"
 
 #include "digest/replay/report/report.h"
-#include "digest/replay/report/words.h"
+#include "digest/replay/report/summary.h"
 
 static void put_count(json_t *row, const char *name, uint64_t count)
 {
@@ -20,9 +20,9 @@ static void put_text(json_t *row, const char *name, const char *text)
 }
 
 /* null where the log cannot tell. */
-static void put_object_bytes(json_t *row, const char *name, double bytes, bool known)
+static void put_if_known(json_t *row, const char *name, double number, bool known)
 {
-    json_object_set_new(row, name, known ? json_real(bytes) : json_null());
+    json_object_set_new(row, name, known ? json_real(number) : json_null());
 }
 
 static void put_caches(json_t *row, const mesh_shape *caches)
@@ -37,17 +37,17 @@ static json_t *add_row(json_t *rows, const result *r)
 {
     json_t *row = json_object();
     put_text(row, "strategy", r->name);
-    put_caches(row, &r->scene->caches);
-    put_count(row, "nodes", r->scene->caches.nodes);
+    put_caches(row, &r->scenario->caches);
+    put_count(row, "nodes", r->scenario->caches.nodes);
     put_number(row, "budget", r->budget_bytes);
-    put_number(row, "miss_penalty", r->scene->miss_penalty);
+    put_number(row, "miss_penalty", r->scenario->miss_penalty);
     return json_array_append_new(rows, row) == 0 ? row : NULL;
 }
 
-static void add_result(json_t *rows, const findings *found, const result *r)
+static void add_result(json_t *rows, const sim_results *sim, const result *r)
 {
     const outcomes *c = &r->counts;
-    const bool sized = found->trace.has_sizes && r->strategy->method != BY_GRID;
+    const bool sized = sim->trace.has_sizes && r->strategy->method != BY_GRID;
     json_t *row = add_row(rows, r);
     put_count(row, "hits", c->hits);
     put_number(row, "cost", r->cost);
@@ -58,56 +58,56 @@ static void add_result(json_t *rows, const findings *found, const result *r)
     put_number(row, "worst_segment_bytes_per_request", r->sent.worst_segment_bytes_per_request);
     put_count(row, "dropped_updates", r->sent.drops);
     put_count(row, "origin_fetches", c->origin_fetches);
-    put_object_bytes(row, "origin_bytes", c->origin_bytes, sized);
-    put_count(row, "sibling_requests", c->asks);
+    put_if_known(row, "origin_bytes", c->origin_bytes, sized);
+    put_count(row, "sibling_requests", c->queries);
     put_count(row, "sibling_hits", c->sibling_hits);
-    put_object_bytes(row, "sibling_bytes", c->sibling_bytes, sized);
+    put_if_known(row, "sibling_bytes", c->sibling_bytes, sized);
     put_number(row, "peering_bytes", r->peering_bytes);
     put_count(row, "size_bits", r->sent.tuning.size_bits);
     put_count(row, "interval", r->sent.tuning.interval);
 }
 
-json_t *rows_of_results(const findings *found, bool asked)
+json_t *rows_of_results(const sim_results *sim, bool requested)
 {
     json_t *rows = json_array();
-    for (const result *r = found->results; r < found->results + found->result_count; r++)
-        if (r->asked == asked)
-            add_result(rows, found, r);
+    for (const result *r = sim->results; r < sim->results + sim->result_count; r++)
+        if (r->requested == requested)
+            add_result(rows, sim, r);
     return rows;
 }
 
-static void add_segment(json_t *rows, const findings *found, const result *r, size_t index)
+static void add_segment(json_t *rows, const sim_results *sim, const result *r, size_t index)
 {
     const segment_record *s = timeline_at(r, index);
-    const double requests = (double)s->tally.requests;
+    const double requests = (double)s->counters.requests;
     json_t *row = add_row(rows, r);
     put_count(row, "segment", index + 1);
     put_count(row, "last_request", s->end);
-    put_count(row, "requests", s->tally.requests);
+    put_count(row, "requests", s->counters.requests);
     json_object_set_new(row, "complete", json_boolean(s->complete));
     put_count(row, "size_bits", s->tuning.size_bits);
     put_count(row, "interval", s->tuning.interval);
     put_count(row, "mode", s->tuning.mode);
-    put_number(row, "bytes_per_request", s->tally.sent_bits / 8 / requests);
-    put_count(row, "dropped_updates", s->tally.drops);
-    put_number(row, "hit_ratio", (double)s->tally.hits / requests);
-    put_count(row, "false_positives", s->tally.false_positives);
-    put_count(row, "false_negatives", s->tally.false_negatives);
+    put_number(row, "bytes_per_request", s->counters.sent_bits / 8 / requests);
+    put_count(row, "dropped_updates", s->counters.drops);
+    put_number(row, "hit_ratio", (double)s->counters.hits / requests);
+    put_count(row, "false_positives", s->counters.false_positives);
+    put_count(row, "false_negatives", s->counters.false_negatives);
     put_number(row, "excess", segment_excess(r, s));
     put_count(row, "input", s->file);
-    put_text(row, "file", input_name(found, s->file));
+    put_text(row, "file", input_name(sim, s->file));
 }
 
-json_t *rows_of_timelines(const findings *found)
+json_t *rows_of_timelines(const sim_results *sim)
 {
     json_t *rows = json_array();
-    for (const result *r = found->results; r < found->results + found->result_count; r++)
+    for (const result *r = sim->results; r < sim->results + sim->result_count; r++)
         for (size_t i = 0; i < timeline_length(r); i++)
-            add_segment(rows, found, r, i);
+            add_segment(rows, sim, r, i);
     return rows;
 }
 
-static json_t *staleness_row(const staleness_point *p)
+static void add_staleness_row(json_t *rows, const staleness_point *p)
 {
     json_t *row = json_object();
     put_caches(row, p->caches);
@@ -116,16 +116,16 @@ static json_t *staleness_row(const staleness_point *p)
     put_count(row, "false_positives", p->false_positives);
     put_count(row, "false_negatives", p->false_negatives);
     put_number(row, "bytes_per_request", p->bytes_per_request);
-    return row;
+    json_array_append_new(rows, row);
 }
 
-json_t *rows_of_staleness(const findings *found)
+json_t *rows_of_staleness(const sim_results *sim)
 {
     json_t *rows = json_array();
-    for (size_t i = 0; i < found->staleness_count; i++)
+    for (size_t i = 0; i < sim->staleness_count; i++)
         for (size_t size = 0; size < STALENESS_SIZES; size++)
-            for (size_t lane = 0; lane < STALENESS_INTERVALS; lane++)
-                json_array_append_new(rows, staleness_row(&found->staleness[i].points[size][lane]));
+            for (size_t row = 0; row < STALENESS_INTERVALS; row++)
+                add_staleness_row(rows, &sim->staleness[i].points[size][row]);
     return rows;
 }
 
@@ -141,16 +141,16 @@ static void put_skips(json_t *report, const trace_summary *log)
         put_count(entry, "count", skip->count);
         put_text(entry, "first_file", skip->first_file);
         put_count(entry, "first_line", skip->first_line);
-        json_object_set_new(reasons, skip_reason_name(reason), entry);
+        json_object_set_new(reasons, skip_labels[reason].name, entry);
         skipped += skip->count;
     }
     put_count(report, "skipped", skipped);
     json_object_set_new(report, "skipped_by_reason", reasons);
 }
 
-static void put_input(json_t *report, const findings *found)
+static void put_input(json_t *report, const sim_results *sim)
 {
-    const trace_summary *log = &found->trace;
+    const trace_summary *log = &sim->trace;
     put_count(report, "requests", log->requests);
     put_skips(report, log);
     json_t *warnings = json_array();
@@ -158,8 +158,7 @@ static void put_input(json_t *report, const findings *found)
         json_array_append_new(warnings, json_text(slice_of(log->warnings[i])));
     json_object_set_new(report, "warnings", warnings);
     put_text(report, "format", log->format_name);
-    json_object_set_new(report, "seconds",
-                        log->has_clock ? json_real((double)log->duration_ms / 1000) : json_null());
+    put_if_known(report, "seconds", (double)log->duration_ms / 1000, log->has_clock);
 }
 
 static json_t *verdict_object(const verdict *v)
@@ -168,7 +167,7 @@ static json_t *verdict_object(const verdict *v)
     json_t *reasons = json_array();
     for (size_t i = 0; i < v->reasons.count; i++)
         json_array_append_new(reasons, json_text(slice_of(v->reasons.items[i])));
-    put_text(row, "answer", answer_name(v->answer));
+    put_text(row, "answer", answer_names[v->answer]);
     put_text(row, "headline", v->headline);
     json_object_set_new(row, "reasons", reasons);
     json_object_set_new(row, "consistent_hashing_wins", json_boolean(v->hashing_wins));
@@ -179,19 +178,19 @@ static json_t *verdict_object(const verdict *v)
     return row;
 }
 
-void report_json(const findings *found, const verdict *v, FILE *out)
+void report_json(const sim_results *sim, const verdict *v, FILE *out)
 {
-    const replay_settings *settings = found->settings;
+    const sim_config *config = sim->config;
     json_t *report = json_object();
-    put_input(report, found);
-    put_text(report, "accounting", settings->accounting);
-    json_object_set_new(report, "results", rows_of_results(found, true));
+    put_input(report, sim);
+    put_text(report, "accounting", config->accounting);
+    json_object_set_new(report, "results", rows_of_results(sim, true));
     json_object_set_new(report, "verdict", verdict_object(v));
-    json_object_set_new(report, "further_results", rows_of_results(found, false));
-    if (settings->timeline)
-        json_object_set_new(report, "timeline", rows_of_timelines(found));
-    if (settings->staleness)
-        json_object_set_new(report, "staleness", rows_of_staleness(found));
+    json_object_set_new(report, "further_results", rows_of_results(sim, false));
+    if (config->timeline)
+        json_object_set_new(report, "timeline", rows_of_timelines(sim));
+    if (config->staleness)
+        json_object_set_new(report, "staleness", rows_of_staleness(sim));
     json_print(report, out);
     json_decref(report);
 }

@@ -1,6 +1,6 @@
 /* The report for a terminal. */
 #include "digest/replay/report/report.h"
-#include "digest/replay/report/words.h"
+#include "digest/replay/report/summary.h"
 
 enum { WIDTH = 90 };
 
@@ -26,49 +26,44 @@ static void print_sentences(text_list *sentences, FILE *out)
     text_list_free(sentences);
 }
 
-static void print_scene(const findings *found, const scene *sc, FILE *out)
+static void print_scenario(const sim_results *sim, const scenario *sc, FILE *out)
 {
-    fprintf(out, "\n%s:\n", scene_phrase(found, sc).text);
-    text_table table = results_table(found, sc);
+    fprintf(out, "\n%s:\n", scenario_phrase(sim, sc).text);
+    text_table table = results_table(sim, sc);
     table_print(&table, out);
     text_list details = {0};
-    say_details(found, sc, &details);
+    describe_details(sim, sc, &details);
     print_sentences(&details, out);
 
-    for (const result *r = found->results; r < found->results + found->result_count; r++) {
-        if (r->scene != sc || !found->settings->timeline || timeline_length(r) == 0)
+    for (const result *r = sim->results; r < sim->results + sim->result_count; r++) {
+        if (r->scenario != sc || !sim->config->timeline || timeline_length(r) == 0)
             continue;
-        fprintf(out, "\n%s, segment by segment%s:\n", result_phrase(found, r).text,
+        fprintf(out, "\n%s, segment by segment%s:\n", result_phrase(sim, r).text,
                 sc->caches.nodes > 1 ? " at the first node" : "");
-        table = timeline_table(found, r);
+        table = timeline_table(sim, r);
         table_print(&table, out);
     }
 }
 
-static void print_verdict(const verdict *v, FILE *out)
+void report_text(const sim_results *sim, const verdict *v, FILE *out)
 {
+    text_list preamble = {0};
+    describe_input(sim, &preamble);
+    describe_problems(sim, &preamble);
+    describe_params(sim, &preamble);
+    print_sentences(&preamble, out);
+    for (size_t i = 0; i < sim->scenario_count; i++)
+        print_scenario(sim, &sim->scenarios[i], out);
+    for (size_t i = 0; i < sim->staleness_count; i++) {
+        const staleness_table *t = &sim->staleness[i];
+        fprintf(out, "\nFalse positives and negatives by bits an object, for %s:\n",
+                caches_phrase(t->points[0][0].caches).text);
+        text_table table = staleness_errors_table(sim, t);
+        table_print(&table, out);
+    }
     fprintf(out, "\nVerdict: %s\n", v->headline);
     for (size_t i = 0; i < v->reasons.count; i++)
         print_wrapped(v->reasons.items[i], 2, out);
     if (v->choice)
         fprintf(out, "\n  peerd %s\n", v->peerd_flags);
-}
-
-void report_text(const findings *found, const verdict *v, FILE *out)
-{
-    text_list preamble = {0};
-    say_input(found, &preamble);
-    say_faults(found, &preamble);
-    say_terms(found, &preamble);
-    print_sentences(&preamble, out);
-    for (size_t i = 0; i < found->scene_count; i++)
-        print_scene(found, &found->scenes[i], out);
-    for (size_t i = 0; i < found->staleness_count; i++) {
-        const staleness_table *t = &found->staleness[i];
-        fprintf(out, "\nFalse positives and negatives by bits an object, for %s:\n",
-                caches_phrase(t->points[0][0].caches).text);
-        text_table table = staleness_errors_table(found, t);
-        table_print(&table, out);
-    }
-    print_verdict(v, out);
 }

@@ -1,6 +1,6 @@
 #include "digest/replay/report/verdict.h"
 
-#include "digest/replay/report/words.h"
+#include "digest/replay/report/summary.h"
 
 enum { MIN_REQUESTS = 1000 };
 
@@ -9,52 +9,48 @@ enum { MIN_REQUESTS = 1000 };
 #define GOOD_ENOUGH 0.95 /* of the best gain: a budget that gets this much is not raised */
 #define MIN_LEAD 0.01    /* a baseline wins only by this much */
 
-/* The judged scene's results, and its bounds. */
-typedef struct hearing {
-    const findings *found;
-    const scene *scene;
+/* The primary scenario's results, and its bounds. */
+typedef struct comparison {
+    const sim_results *sim;
+    const scenario *scenario;
     const result *first;
     const result *end;
     double requests;
     double fetches_alone; /* from the origin, without peering */
     double fetches_perfect;
     const result *best; /* of peerd's strategies; NULL if none was run */
-} hearing;
+} comparison;
 
-const char *answer_name(answer a)
+const char *const answer_names[] = {"unknown", "peer", "do-not-peer"};
+
+static double cost_alone(const comparison *h)
 {
-    static const char *const names[] = {"unknown", "peer", "do-not-peer"};
-    return names[a];
+    return h->scenario->miss_penalty * h->fetches_alone / h->requests;
 }
 
-static double cost_alone(const hearing *h)
-{
-    return h->scene->miss_penalty * h->fetches_alone / h->requests;
-}
-
-static double gain(const hearing *h, const result *r)
+static double gain(const comparison *h, const result *r)
 {
     return 1 - r->cost / cost_alone(h);
 }
 
 /* In percent. */
-static double fetches_saved(const hearing *h, double fetches)
+static double fetches_saved(const comparison *h, double fetches)
 {
     return 100 * (1 - fetches / h->fetches_alone);
 }
 
-static double perfect_gain(const hearing *h)
+static double perfect_gain(const comparison *h)
 {
-    return fetches_saved(h, h->fetches_perfect) / 100 * (1 - 1 / h->scene->miss_penalty);
+    return fetches_saved(h, h->fetches_perfect) / 100 * (1 - 1 / h->scenario->miss_penalty);
 }
 
-static hearing open_hearing(const findings *found)
+static comparison comparison_of(const sim_results *sim)
 {
-    hearing h = {found, found->judged, found->results, .requests = (double)found->trace.requests};
-    while (h.first->scene != h.scene)
+    comparison h = {sim, sim->primary, sim->results, .requests = (double)sim->trace.requests};
+    while (h.first->scenario != h.scenario)
         h.first++;
-    const result *const end = found->results + found->result_count;
-    for (h.end = h.first; h.end < end && h.end->scene == h.scene; h.end++) {
+    const result *const end = sim->results + sim->result_count;
+    for (h.end = h.first; h.end < end && h.end->scenario == h.scenario; h.end++) {
         const outcomes *c = &h.end->counts;
         if (h.end->strategy->method == BY_HASHING)
             continue;
@@ -67,7 +63,7 @@ static hearing open_hearing(const findings *found)
 }
 
 /* The smallest budget that is good enough, and at that budget the cheapest strategy. */
-static const result *thriftiest(const hearing *h)
+static const result *best_value(const comparison *h)
 {
     const result *choice = h->best;
     for (const result *r = h->first; r < h->end; r++)
@@ -78,7 +74,7 @@ static const result *thriftiest(const hearing *h)
     return choice;
 }
 
-static const result *baseline(const hearing *h, const char *name)
+static const result *baseline(const comparison *h, const char *name)
 {
     for (const result *r = h->first; r < h->end; r++)
         if (strcmp(r->name, name) == 0)
@@ -86,7 +82,7 @@ static const result *baseline(const hearing *h, const char *name)
     return NULL;
 }
 
-static void compare_budgets(const hearing *h, const result *choice, verdict *v)
+static void compare_budgets(const comparison *h, const result *choice, verdict *v)
 {
     cd_buf others = {0};
     for (const result *r = h->first; r < h->end; r++)
@@ -94,56 +90,62 @@ static void compare_budgets(const hearing *h, const result *choice, verdict *v)
             cd_buf_printf(&others, "%s%.1f%% at %g", others.len ? ", " : "", 100 * gain(h, r),
                           r->budget_bytes);
     if (others.len > 0 && !others.failed)
-        say(&v->reasons, "On other budgets it cuts the cost by %s.", (const char *)others.data);
+        add_line(&v->reasons, "On other budgets it cuts the cost by %s.",
+                 (const char *)others.data);
     cd_buf_free(&others);
 }
 
-static void recommend(const hearing *h, verdict *v)
+static void recommend(const comparison *h, verdict *v)
 {
-    const result *r = v->choice = thriftiest(h);
+    const result *r = best_value(h);
+    v->choice = r;
     v->answer = ANSWER_PEER;
-    v->headline = h->scene->caches.nodes > 1 ? "Peering pays." : "A digest pays.";
-    say(&v->reasons,
+    v->headline = h->scenario->caches.nodes > 1 ? "Peering pays." : "A digest pays.";
+    add_line(
+        &v->reasons,
         "With %s, %s at %g bytes a request cuts origin fetches by %.1f%% and the cost by %.1f%%, "
         "for %s of digests. Perfect knowledge would cut fetches by %.1f%%.",
-        caches_phrase(&h->scene->caches).text, r->name, r->budget_bytes,
+        caches_phrase(&h->scenario->caches).text, r->name, r->budget_bytes,
         fetches_saved(h, (double)r->counts.origin_fetches), 100 * gain(h, r),
         label_bytes(r->peering_bytes).text, fetches_saved(h, h->fetches_perfect));
     compare_budgets(h, r, v);
     snprintf(v->peerd_flags, sizeof v->peerd_flags, "--strategy %s --budget %g --miss-penalty %g",
-             r->name, r->budget_bytes, h->scene->miss_penalty);
+             r->name, r->budget_bytes, h->scenario->miss_penalty);
 }
 
-static void decide(const hearing *h, verdict *v)
+static void decide(const comparison *h, verdict *v)
 {
-    const phrase caches = caches_phrase(&h->scene->caches);
-    const bool is_mesh = h->scene->caches.nodes > 1;
+    const phrase caches = caches_phrase(&h->scenario->caches);
+    const bool is_mesh = h->scenario->caches.nodes > 1;
     if (h->requests < MIN_REQUESTS) {
         v->headline = "Too few requests to tell.";
-        say(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
-            label_count(MIN_REQUESTS).text);
+        add_line(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
+                 label_count(MIN_REQUESTS).text);
     } else if (is_mesh && h->fetches_alone > 0 && h->fetches_alone < FEW_MISSES * h->requests) {
         v->answer = ANSWER_DO_NOT_PEER;
         v->headline = "Do not peer.";
-        say(&v->reasons,
+        add_line(
+            &v->reasons,
             "With %s, %.1f%% of the requests already hit where they arrive, which leaves little to "
             "gain.",
             caches.text, 100 * (1 - h->fetches_alone / h->requests));
     } else if (h->fetches_alone > 0 && perfect_gain(h) < MIN_GAIN) {
         v->answer = ANSWER_DO_NOT_PEER;
         v->headline = is_mesh ? "Do not peer." : "A digest does not pay.";
-        say(&v->reasons,
+        add_line(
+            &v->reasons,
             "With %s, even perfect knowledge would cut origin fetches by only %.1f%% and the cost "
             "by %.1f%%.",
             caches.text, fetches_saved(h, h->fetches_perfect), 100 * perfect_gain(h));
     } else if (!h->best) {
         v->headline = "None of peerd's strategies was run.";
-        say(&v->reasons, "Leave out --strategy for a verdict.");
+        add_line(&v->reasons, "Leave out --strategy for a verdict.");
     } else if (gain(h, h->best) < MIN_GAIN) {
         v->answer = ANSWER_DO_NOT_PEER;
         v->headline =
             is_mesh ? "Do not peer on this budget." : "A digest does not pay on this budget.";
-        say(&v->reasons,
+        add_line(
+            &v->reasons,
             "With %s, the best digest tried, %s at %g bytes a request, costs %.4f against %.4f "
             "with none. Perfect knowledge would cut the cost by %.1f%%, so try a larger --budget.",
             caches.text, h->best->name, h->best->budget_bytes, h->best->cost, cost_alone(h),
@@ -154,77 +156,75 @@ static void decide(const hearing *h, verdict *v)
 }
 
 /* Against the digest that is recommended or, with none, against not peering. */
-static void weigh_hashing(const hearing *h, const result *rival, verdict *v)
+static void compare_hashing(const comparison *h, const result *digest, verdict *v)
 {
     const result *r = baseline(h, "consistent-hash");
     if (!r)
         return;
-    const char *rival_name = rival ? rival->name : "not peering";
-    const double cost = rival ? rival->cost : cost_alone(h);
-    const double fetches = rival ? (double)rival->counts.origin_fetches : h->fetches_alone;
+    const char *digest_name = digest ? digest->name : "not peering";
+    const double cost = digest ? digest->cost : cost_alone(h);
+    const double fetches = digest ? (double)digest->counts.origin_fetches : h->fetches_alone;
     const double saved = 1 - (double)r->counts.origin_fetches / fetches;
     const bool cheaper = r->cost < (1 - MIN_LEAD) * cost;
     v->hashing_wins = cheaper || saved > MIN_LEAD;
     if (cheaper)
-        say(&v->reasons,
+        add_line(
+            &v->reasons,
             "Consistent hashing wins: it costs %.4f against %.4f for %s, with %s origin fetches "
             "against %s. Prefer it if you can route by URL.",
-            r->cost, cost, rival_name, label_count(r->counts.origin_fetches).text,
+            r->cost, cost, digest_name, label_count(r->counts.origin_fetches).text,
             label_count((uint64_t)fetches).text);
     else if (v->hashing_wins)
-        say(&v->reasons,
+        add_line(
+            &v->reasons,
             "Consistent hashing wins on origin fetches, with %.1f%% fewer than %s, since it caches "
             "nothing twice. But the hop to each URL's owner makes it cost %.4f against %.4f. "
             "Prefer it if a load balancer can route by URL, which saves that hop.",
-            100 * saved, rival_name, r->cost, cost);
+            100 * saved, digest_name, r->cost, cost);
 }
 
-static void weigh_baseline(const hearing *h, const char *name, const result *rival, verdict *v)
+static void compare_baseline(const comparison *h, const char *name, const result *digest,
+                             verdict *v)
 {
     const result *r = baseline(h, name);
-    if (r && rival && r->cost < (1 - MIN_LEAD) * rival->cost && gain(h, r) >= MIN_GAIN)
-        say(&v->reasons,
-            "%s costs less than %s here, %.4f against %.4f, on %.2f bytes a request "
-            "against %.2f.",
-            name, rival->name, r->cost, rival->cost, r->bytes_per_request,
-            rival->bytes_per_request);
+    if (r && digest && r->cost < (1 - MIN_LEAD) * digest->cost && gain(h, r) >= MIN_GAIN)
+        add_line(&v->reasons,
+                 "%s costs less than %s here, %.4f against %.4f, on %.2f bytes a request "
+                 "against %.2f.",
+                 name, digest->name, r->cost, digest->cost, r->bytes_per_request,
+                 digest->bytes_per_request);
 }
 
-static void add_caveats(const hearing *h, verdict *v)
+static void add_caveats(const comparison *h, verdict *v)
 {
-    const scene *sc = h->scene;
+    const scenario *sc = h->scenario;
     const unsigned nodes = sc->caches.nodes;
-    if (!sc->asked)
-        say(&v->reasons,
-            "This supposes that the requests were dealt in turn to %u caches. --nodes "
-            "and --spread describe your own mesh.",
-            nodes);
+    if (!sc->requested)
+        add_line(&v->reasons,
+                 "This supposes that the requests were dealt in turn to %u caches. --nodes "
+                 "and --spread describe your own mesh.",
+                 nodes);
     else if (nodes == 1)
-        say(&v->reasons, "This is for a client with no cache of its own. --nodes shows what "
-                         "siblings would gain.");
+        add_line(&v->reasons, "This is for a client with no cache of its own. --nodes shows what "
+                              "siblings would gain.");
     if (!sc->filled)
-        say(&v->reasons, "No cache filled up, so a longer log may tell another story.");
+        add_line(&v->reasons, "No cache filled up, so a longer log may give other results.");
     if (nodes > 1 && sc->busiest_share > 1.8 / nodes)
-        say(&v->reasons, "The spread is uneven: one node took %.0f%% of the requests.",
-            100 * sc->busiest_share);
+        add_line(&v->reasons, "The spread is uneven: one node took %.0f%% of the requests.",
+                 100 * sc->busiest_share);
 }
 
-verdict verdict_reach(const findings *found)
+verdict verdict_of(const sim_results *sim)
 {
-    const hearing h = open_hearing(found);
+    const comparison h = comparison_of(sim);
     verdict v = {0};
     decide(&h, &v);
     if (v.answer == ANSWER_UNKNOWN && (h.requests < MIN_REQUESTS || h.fetches_alone <= 0))
         return v;
-    weigh_hashing(&h, v.choice, &v);
-    weigh_baseline(&h, "hourly", v.choice ? v.choice : h.best, &v);
-    weigh_baseline(&h, "icp", v.choice ? v.choice : h.best, &v);
+    compare_hashing(&h, v.choice, &v);
+    compare_baseline(&h, "hourly", v.choice ? v.choice : h.best, &v);
+    compare_baseline(&h, "icp", v.choice ? v.choice : h.best, &v);
     if (v.answer != ANSWER_UNKNOWN)
         add_caveats(&h, &v);
     return v;
-}
-
-void verdict_free(verdict *v)
-{
-    text_list_free(&v->reasons);
 }

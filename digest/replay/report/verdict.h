@@ -2,11 +2,11 @@
 #ifndef REPLAY_VERDICT_H
 #define REPLAY_VERDICT_H
 
-#include "digest/replay/findings.h"
+#include "digest/replay/sim/results.h"
 
 typedef enum answer { ANSWER_UNKNOWN, ANSWER_PEER, ANSWER_DO_NOT_PEER } answer;
 
-const char *answer_name(answer a);
+extern const char *const answer_names[];
 
 typedef struct verdict {
     answer answer;
@@ -17,7 +17,7 @@ typedef struct verdict {
     bool hashing_wins;     /* consistent hashing costs less, or fetches less */
 } verdict;
 
-verdict verdict_reach(const findings *found);
-void verdict_free(verdict *v);
+/* The caller frees the reasons. */
+verdict verdict_of(const sim_results *sim);
 
 #endif
