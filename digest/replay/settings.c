@@ -225,7 +225,9 @@ static bool check_strategy(const sim_config *s, const char *name, cd_error *err)
         return CD_FAIL(err, CD_INVALID, "%s needs a mesh; give --nodes, 2 or more", name);
     if (chosen->is_static && s->static_size_bits == 0)
         return CD_FAIL(err, CD_INVALID, "%s needs --static-size and --static-interval", name);
-    return chosen->method != BY_GRID || check_alone(s, name, err);
+    if (chosen->method == BY_GRID)
+        return check_alone(s, name, err);
+    return true;
 }
 
 static bool check(replay_settings *settings, cd_error *err)
@@ -250,7 +252,9 @@ static bool check(replay_settings *settings, cd_error *err)
             return false;
     if (s->static_size_bits > 0 && !check_objects(s, "static", err))
         return false;
-    return !s->staleness || check_alone(s, "--staleness", err);
+    if (s->staleness)
+        return check_alone(s, "--staleness", err);
+    return true;
 }
 
 static uint64_t usable_cores(void)
@@ -271,7 +275,9 @@ bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *
     settings->sim.charts = settings->html_path != NULL;
     settings->sim.paths = argv + first;
     settings->sim.path_count = (size_t)(argc - first);
-    return settings->help || settings->version || check(settings, err);
+    if (settings->help || settings->version)
+        return true;
+    return check(settings, err);
 }
 
 void settings_release(replay_settings *settings)

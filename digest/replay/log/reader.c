@@ -269,7 +269,9 @@ bool reader_open(reader *r, const char *path, const trace_settings *settings, cd
     lines_keep_tabs(r->file);
     if (!read_sample(r, err))
         return false;
-    if (r->sample.count == 0 || prepare(r, settings, err))
+    if (r->sample.count == 0)
+        return true;
+    if (prepare(r, settings, err))
         return true;
     cd_error_prefix(err, "%s", lines_name(r->file));
     return false;

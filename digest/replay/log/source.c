@@ -201,6 +201,9 @@ static size_t read_timed(source *s, request *batch, size_t room, cd_error *err)
 bool source_read(source *s, request *batch, size_t room, size_t *got, cd_error *err)
 {
     err->code = CD_OK;
-    *got = (s->reader.traits.has_times ? read_timed : read_untimed)(s, batch, room, err);
+    if (s->reader.traits.has_times)
+        *got = read_timed(s, batch, room, err);
+    else
+        *got = read_untimed(s, batch, room, err);
     return err->code == CD_OK;
 }
