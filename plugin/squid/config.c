@@ -3,8 +3,8 @@
 #include <ctype.h>
 
 #include "digest/util/path.h"
+#include "plugin/common/ip.h"
 #include "plugin/squid/access_log.h"
-#include "plugin/squid/addresses.h"
 #include "plugin/squid/site_conf.h"
 
 /* squid.conf has no quoting that all of its directives honour, so odd names are refused. */
@@ -25,15 +25,9 @@ static bool helper_path(const squid_settings *settings, full_path *out, cd_error
 {
     if (settings->helper)
         return config_path(settings->helper, out, err);
-    char own[PATH_MAX];
-    size_t len = sizeof own;
-    if (uv_exepath(own, &len) != 0)
-        *own = '\0';
-    const char *slash = strrchr(own, '/');
-    if (!slash)
-        return CD_FAIL(err, CD_IO, "cannot tell where peerd is installed; set squid-helper");
     full_path beside;
-    snprintf(beside.text, sizeof beside.text, "%.*s/peerd-squid-helper", (int)(slash - own), own);
+    if (!path_beside_program("peerd-squid-helper", &beside))
+        return CD_FAIL(err, CD_IO, "cannot tell where peerd is installed; set squid-helper");
     return config_path(beside.text, out, err);
 }
 
@@ -120,23 +114,36 @@ static void write_icp_port(const site *where, const squid_settings *settings, cd
         cd_buf_printf(out, "if ${process_number} = %u\nicp_port %u\nendif\n", process, port);
 }
 
+/* A proxy on any IPv4 loopback address connects from 127.0.0.1, unless it binds its own. */
+static bool add_source_addresses(ip_list *sources, const ip_address *proxy)
+{
+    if (!ip_list_add(sources, proxy))
+        return false;
+    if (!ip_is_loopback(proxy))
+        return true;
+    const ip_address localhost = ip_localhost(proxy);
+    return ip_list_add(sources, &localhost);
+}
+
 /* A name that does not resolve when Squid starts would stop it, so Squid is given addresses. */
 static void write_sibling_addresses(const site *where, cd_buf *out)
 {
-    address_set addresses = {0};
+    ip_list sources = {0};
     for (size_t i = 0; i < where->sibling_count; i++) {
         const char *host = where->siblings[i].proxy.host;
-        if (!address_set_resolve(&addresses, host))
-            cd_buf_printf(out, "# %s has no address now, so it may not ask. Write this again.\n",
+        ip_list found = {0};
+        if (ip_list_resolve(&found, host) != 0)
+            cd_buf_printf(out, "# %s has no address, so it is denied. Generate this again later.\n",
                           host);
+        for (size_t k = 0; k < found.count; k++)
+            out->failed |= !add_source_addresses(&sources, &found.items[k]);
+        ip_list_free(&found);
     }
-    char text[INET6_ADDRSTRLEN];
-    for (size_t i = 0; address_set_text(&addresses, i, text); i++)
-        cd_buf_printf(out, "acl peerd_siblings src %s\n", text);
-    if (addresses.len == 0)
+    for (size_t i = 0; i < sources.count; i++)
+        cd_buf_printf(out, "acl peerd_siblings src %s\n", ip_format(&sources.items[i]).text);
+    if (sources.count == 0)
         cd_buf_puts(out, "acl peerd_siblings all-of !all\n");
-    out->failed |= addresses.failed;
-    cd_buf_free(&addresses);
+    ip_list_free(&sources);
 }
 
 /* Squid takes a request in origin form as http, so one that was forwarded for https gets a 504. */

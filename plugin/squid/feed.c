@@ -293,7 +293,7 @@ static void poll_manager(squid_feed *f)
     }
     const bool is_idle =
         !f->was_active && !*f->manager_error && !f->reconciler.running && !f->reconciler.is_due;
-    if (!f->querying && f->query.address.to.ss_family &&
+    if (!f->querying && f->query.address.where.port &&
         uv_now(f->host->loop) >= f->next_query_ms + (is_idle ? IDLE_EXTRA_MS : 0)) {
         f->querying = true;
         f->was_active = false;
@@ -319,13 +319,13 @@ static void first_query(squid_feed *f)
     const endpoint *given = &f->settings->manager;
     f->wants_address = !squid_address_set(&f->query.address, slice_of(given->host), given->port);
     for (uint64_t bytes = ADDRESS_HISTORY_BYTES;
-         bytes <= HISTORY_BYTES && !f->query.address.to.ss_family; bytes *= 8) {
+         bytes <= HISTORY_BYTES && !f->query.address.where.port; bytes *= 8) {
         tail_rewind(f->access_log, bytes);
         while (tail_poll(f->access_log))
             continue;
     }
     uv_loop_t loop;
-    if (!f->query.address.to.ss_family)
+    if (!f->query.address.where.port)
         return;
     if (uv_loop_init(&loop) != 0)
         return;

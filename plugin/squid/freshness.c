@@ -1,22 +1,25 @@
 #include "plugin/squid/freshness.h"
 
-#include <strings.h>
-#include <time.h>
+#include "plugin/common/http_date.h"
 
 enum { DAY_S = 86400, MAX_HEURISTIC_S = 3 * DAY_S, LM_FACTOR_DIVISOR = 5 };
+enum { MAX_LOG_LINE_BYTES = 8192 };
+
+/* The default refresh_pattern: 20% of the time since Last-Modified, and 0 for dynamic URLs. */
+static int64_t heuristic_expiry(squid_times t, slice url)
+{
+    const bool is_dynamic = slice_has(url, "?") || slice_has(url, "/cgi-bin/");
+    if (is_dynamic || t.modified < 0 || t.timestamp <= t.modified || t.timestamp >= CD_NEVER)
+        return 0;
+    const int64_t lifetime_s = (t.timestamp - t.modified) / LM_FACTOR_DIVISOR;
+    if (lifetime_s == 0)
+        return 0;
+    return t.timestamp + (lifetime_s < MAX_HEURISTIC_S ? lifetime_s : MAX_HEURISTIC_S);
+}
 
 uint32_t squid_expiry(squid_times t, slice url)
 {
-    int64_t until = t.expires;
-    if (until < 0) {
-        const bool dynamic = slice_has(url, "?") || slice_has(url, "/cgi-bin/");
-        const int64_t life_s = !dynamic && t.modified >= 0 && t.timestamp > t.modified
-                                   ? (t.timestamp - t.modified) / LM_FACTOR_DIVISOR
-                                   : 0;
-        until = life_s > 0 && t.timestamp < CD_NEVER
-                    ? t.timestamp + (life_s < MAX_HEURISTIC_S ? life_s : MAX_HEURISTIC_S)
-                    : 0;
-    }
+    const int64_t until = t.expires < 0 ? heuristic_expiry(t, url) : t.expires;
     return until < CD_NEVER ? (uint32_t)until : CD_NEVER;
 }
 
@@ -39,49 +42,25 @@ int64_t squid_parse_seconds(slice text)
     return value <= UINT32_MAX ? (int64_t)value : -1;
 }
 
-int64_t squid_parse_date(slice text)
+/* A request's Cache-Control or Pragma, whose spaces Squid logs as %20. */
+static cache_control parse_request_header(slice logged)
 {
-    static const char *const formats[] = {"%a, %d %b %Y %T", "%a, %d-%b-%y %T", "%a %b %d %T %Y"};
-    char copy[64];
-    if (text.len == 0 || text.len >= sizeof copy)
-        return -1;
-    memcpy(copy, text.at, text.len);
-    copy[text.len] = '\0';
-    for (size_t i = 0; i < COUNT_OF(formats); i++) {
-        struct tm parts = {0};
-        if (strptime(copy, formats[i], &parts))
-            return timegm(&parts);
+    char plain[MAX_LOG_LINE_BYTES];
+    size_t len = 0;
+    for (; logged.len > 0 && len < sizeof plain; len++) {
+        const bool is_space = slice_starts(logged, "%20");
+        plain[len] = (char)(is_space ? ' ' : logged.at[0]);
+        logged = slice_from(logged, is_space ? 3 : 1);
     }
-    return -1;
-}
-
-/* Finds a directive of Cache-Control. `seconds` is optional, and is 0 unless a number is given. */
-static bool has_directive(slice list, const char *name, int64_t *seconds)
-{
-    while (list.len > 0) {
-        slice value = slice_trim(slice_until(&list, ','));
-        while (slice_starts(value, "%20")) /* as a request's is logged */
-            value = slice_from(value, 3);
-        const slice found = slice_until(&value, '=');
-        if (found.len != strlen(name) || strncasecmp(found.at, name, found.len) != 0)
-            continue;
-        uint64_t number;
-        if (seconds)
-            *seconds = !slice_to_uint(value, 10, &number) ? 0
-                       : number < INT32_MAX               ? (int64_t)number
-                                                          : INT32_MAX;
-        return true;
-    }
-    return false;
+    return cache_control_parse((slice){plain, len});
 }
 
 bool squid_restricts_reuse(const squid_request *r)
 {
-    int64_t max_age_s = DAY_S;
-    has_directive(r->request_control, "max-age", &max_age_s);
-    return max_age_s < DAY_S || has_directive(r->request_control, "no-cache", NULL) ||
-           has_directive(r->request_control, "min-fresh", NULL) ||
-           has_directive(r->pragma, "no-cache", NULL);
+    const cache_control request = parse_request_header(r->request_control);
+    const bool limits_age = request.max_age_s != HTTP_ABSENT && request.max_age_s < DAY_S;
+    return limits_age || request.no_cache || request.min_fresh ||
+           parse_request_header(r->pragma).no_cache;
 }
 
 static bool has_stored_status(const squid_request *r)
@@ -104,29 +83,29 @@ static bool has_stored_status(const squid_request *r)
 
 bool squid_may_store(const squid_request *r)
 {
-    const slice control = r->reply_control;
-    return has_stored_status(r) && !has_directive(r->request_control, "no-store", NULL) &&
-           !has_directive(control, "no-store", NULL) && !has_directive(control, "private", NULL) &&
-           (!r->authorized || has_directive(control, "public", NULL) ||
-            has_directive(control, "must-revalidate", NULL) ||
-            has_directive(control, "s-maxage", NULL));
+    const cache_control reply = cache_control_parse(r->reply_control);
+    return has_stored_status(r) && !parse_request_header(r->request_control).no_store &&
+           cache_control_may_store(&reply, r->authorized);
 }
 
 uint32_t squid_reply_expiry(const squid_request *r)
 {
-    if (has_directive(r->reply_control, "no-cache", NULL) ||
-        has_directive(r->reply_control, "private", NULL) || slice_is(r->vary, "*"))
+    const cache_control reply = cache_control_parse(r->reply_control);
+    if (reply.no_cache || reply.is_private || slice_is(r->vary, "*"))
         return 0;
     const int64_t now = (int64_t)(r->time_ms / 1000);
-    const int64_t date = squid_parse_date(r->date);
-    int64_t expires = -1;
-    int64_t life_s;
-    if (has_directive(r->reply_control, "s-maxage", &life_s) ||
-        has_directive(r->reply_control, "max-age", &life_s))
-        expires = (date < 0 ? now : date) + life_s;
-    else if (r->expires.len > 0 && (expires = squid_parse_date(r->expires)) < 0)
-        return 0;
-    const squid_times times = squid_times_of(
-        now, date, expires, expires < 0 ? squid_parse_date(r->modified) : -1, (int64_t)r->age_s);
-    return squid_expiry(times, r->url);
+    const int64_t date = http_date_parse(r->date);
+    const int64_t lifetime_s = cache_control_lifetime_s(&reply);
+    int64_t expires = HTTP_ABSENT;
+    int64_t modified = HTTP_ABSENT;
+    if (lifetime_s != HTTP_ABSENT) {
+        expires = (date == HTTP_ABSENT ? now : date) + lifetime_s;
+    } else if (r->expires.len > 0) {
+        expires = http_date_parse(r->expires);
+        if (expires == HTTP_ABSENT)
+            return 0; /* an invalid Expires means already expired */
+    } else {
+        modified = http_date_parse(r->modified);
+    }
+    return squid_expiry(squid_times_of(now, date, expires, modified, (int64_t)r->age_s), r->url);
 }

@@ -1,4 +1,4 @@
-/* Whether Squid keeps a response, and until when it serves it without asking the origin. */
+/* What Squid adds to common/freshness.h: its cacheable statuses, timestamps and refresh_pattern. */
 #ifndef PLUGIN_SQUID_FRESHNESS_H
 #define PLUGIN_SQUID_FRESHNESS_H
 
@@ -23,9 +23,6 @@ squid_times squid_times_of(int64_t received, int64_t date, int64_t expires, int6
 
 /* A Unix time as store.log and the cache manager write it, or -1. */
 int64_t squid_parse_seconds(slice text);
-
-/* An HTTP date, or -1. */
-int64_t squid_parse_date(slice text);
 
 /* These need a request that is `detailed`. */
 bool squid_may_store(const squid_request *r);

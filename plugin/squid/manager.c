@@ -1,11 +1,10 @@
 #include "plugin/squid/manager.h"
 
-#include "plugin/squid/addresses.h"
-#include "plugin/squid/freshness.h"
+#include "plugin/common/http_date.h"
 #include "plugin/squid/memory.h"
 
 enum {
-    SILENCE_MS = 2000,
+    IDLE_TIMEOUT_MS = 2000,
     ROCK_HEADER_BYTES = 16 << 10,
     ROCK_SLOT_HEADER_BYTES = 40,
     SHARED_PAGE_BYTES = 32 << 10,
@@ -16,11 +15,25 @@ bool squid_address_set(squid_address *address, slice host, uint64_t port)
 {
     squid_address a = {.where.port = (uint16_t)port};
     snprintf(a.where.host, sizeof a.where.host, "%.*s", SLICE_ARG(host));
-    if (port == 0 || port > UINT16_MAX || !address_parse(a.where.host, a.where.port, &a.to))
+    if (port == 0 || port > UINT16_MAX)
         return false;
-    address_parse(a.to.ss_family == AF_INET ? "127.0.0.1" : "::1", 0, &a.from);
+    if (!ip_parse(host, &a.ip))
+        return false;
     *address = a;
     return true;
+}
+
+http_fetch *squid_manager_fetch(uv_loop_t *loop, const squid_address *address, const char *page,
+                                http_fetch_options options)
+{
+    char path[64];
+    snprintf(path, sizeof path, "/squid-internal-mgr/%s", page);
+    options.from = ip_localhost(&address->ip);
+    options.to = address->ip;
+    options.port = address->where.port;
+    options.path = path;
+    options.headers[0] = "User-Agent: peerd";
+    return http_fetch_start(loop, &options);
 }
 
 /* If the line starts with `label`, leaves what follows it. */
@@ -63,7 +76,7 @@ void squid_query_read_info(void *query, slice line)
     squid_query *s = query;
     squid_layout *layout = &s->layout;
     if (take_label(&line, "Start Time:")) {
-        layout->started_s = squid_parse_date(line);
+        layout->started_s = http_date_parse(line);
     } else if (take_label(&line, "UP Time:")) {
         layout->started_ms = s->asked_ms - digits_of(line);
     } else if (take_label(&line, "Storage Mem size:")) {
@@ -142,12 +155,13 @@ static void on_end(void *context, unsigned status, int error)
         snprintf(s->error, sizeof s->error, "its answer is not Squid's");
 }
 
-static void ask(squid_query *s, const char *request, void (*on_line)(void *, slice),
+static void ask(squid_query *s, const char *page, void (*on_line)(void *, slice),
                 void (*then)(void *, unsigned, int))
 {
-    const fetch_plan plan = {&s->address.from, &s->address.to, request, SILENCE_MS,
-                             on_line,          then,           s};
-    if (!(s->running = fetch_start(s->loop, &plan)))
+    const http_fetch_options options = {
+        .idle_timeout_ms = IDLE_TIMEOUT_MS, .on_line = on_line, .on_end = then, .context = s};
+    s->running = squid_manager_fetch(s->loop, &s->address, page, options);
+    if (!s->running)
         on_end(s, 0, UV_ENOMEM);
 }
 
@@ -166,7 +180,7 @@ static void on_info_end(void *context, unsigned status, int error)
     layout->dir_count = 0;
     memset(layout->dirs, 0, sizeof layout->dirs);
     s->geometry = NULL;
-    ask(s, SQUID_MANAGER_REQUEST("storedir"), squid_query_read_storedir, on_end);
+    ask(s, "storedir", squid_query_read_storedir, on_end);
 }
 
 void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s)
@@ -178,11 +192,11 @@ void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s)
     s->known_start_s = known_start_s;
     s->layout.started_s = 0;
     *s->error = '\0';
-    ask(s, SQUID_MANAGER_REQUEST("info"), squid_query_read_info, on_info_end);
+    ask(s, "info", squid_query_read_info, on_info_end);
 }
 
 void squid_query_stop(squid_query *s)
 {
-    fetch_cancel(s->running);
+    http_fetch_cancel(s->running);
     s->running = NULL;
 }

@@ -3,12 +3,9 @@
 #define PLUGIN_SQUID_MANAGER_H
 
 #include "digest/util/address.h"
-#include "plugin/squid/fetch.h"
+#include "plugin/common/http_fetch.h"
 #include "plugin/squid/files.h"
 #include "plugin/squid/slots.h"
-
-#define SQUID_MANAGER_REQUEST(page) \
-    "GET /squid-internal-mgr/" page " HTTP/1.0\r\nUser-Agent: peerd\r\n\r\n"
 
 typedef struct squid_dir {
     char type[8];
@@ -29,13 +26,16 @@ typedef struct squid_layout {
 
 /* One of Squid's HTTP ports. Requests come from loopback, so they cannot reach another host. */
 typedef struct squid_address {
-    struct sockaddr_storage to; /* no family if it is not known */
-    struct sockaddr_storage from;
-    endpoint where;
+    ip_address ip;
+    endpoint where; /* its port is 0 while the address is unknown */
 } squid_address;
 
 /* False unless `host` is a numeric address. */
 bool squid_address_set(squid_address *address, slice host, uint64_t port);
+
+/* Requests a page of the cache manager. The caller sets the timeout, callbacks and context. */
+http_fetch *squid_manager_fetch(uv_loop_t *loop, const squid_address *address, const char *page,
+                                http_fetch_options options);
 
 /* Reads info, then storedir. Zero it, set `address`, and keep it in place while it is `running`. */
 typedef struct squid_query {
@@ -43,7 +43,7 @@ typedef struct squid_query {
     squid_layout layout; /* the result, if there is no error */
     char error[128];
     bool is_down; /* the error is that nothing answered */
-    fetch *running;
+    http_fetch *running;
 
     uv_loop_t *loop;
     int64_t known_start_s;

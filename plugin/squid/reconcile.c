@@ -1,7 +1,7 @@
 #include "plugin/squid/reconcile.h"
 
 enum {
-    SILENCE_MS = 1000,
+    IDLE_TIMEOUT_MS = 1000,
     MAX_REPEATS = 2,
     VARY_MARKER_TTL_S = 100000,
     ROUTINE_MS = 60000,    /* between reconciliations of a full cache that shows no drift */
@@ -181,18 +181,15 @@ void squid_reconciler_check(squid_reconciler *r, squid_store *store, const squid
                             .unwritten = unwritten(store),
                             .guesses = squid_memory_guesses(store->memory)};
     squid_memory_begin_reconcile(store->memory);
-    const fetch_plan plan = {&manager->from,
-                             &manager->to,
-                             SQUID_MANAGER_REQUEST("vm_objects"),
-                             SILENCE_MS,
-                             squid_reconciler_read,
-                             on_end,
-                             r};
-    r->running = fetch_start(store->host->loop, &plan);
+    const http_fetch_options options = {.idle_timeout_ms = IDLE_TIMEOUT_MS,
+                                        .on_line = squid_reconciler_read,
+                                        .on_end = on_end,
+                                        .context = r};
+    r->running = squid_manager_fetch(store->host->loop, manager, "vm_objects", options);
 }
 
 void squid_reconciler_stop(squid_reconciler *r)
 {
-    fetch_cancel(r->running);
+    http_fetch_cancel(r->running);
     *r = (squid_reconciler){0};
 }

@@ -23,7 +23,7 @@ typedef struct listed_object {
 /* All zeros is a new one. Keep it in place, and stop it before its store is freed. */
 typedef struct squid_reconciler {
     squid_store *store;
-    fetch *running;
+    http_fetch *running;
     bool sweeping;
     bool is_due; /* another reconciliation is needed, but has not started yet */
     uint64_t completed;

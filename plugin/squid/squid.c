@@ -51,27 +51,23 @@ static void stop(void *state)
     free(s);
 }
 
-static bool start_parts(squid_state *s, const plugin_host *host, const squid_settings *settings,
-                        cd_error *err)
+static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
 {
+    const squid_settings *settings = opaque;
     const endpoint *manager = &settings->manager;
-    if (manager->port &&
-        !squid_address_set(&(squid_address){0}, slice_of(manager->host), manager->port))
+    const bool is_numeric = ip_parse(slice_of(manager->host), &(ip_address){0});
+    if (manager->port && !is_numeric)
         return CD_FAIL(err, CD_INVALID, "squid-manager takes an address of this host, not a name");
-    if (!settings->store_log && !settings->access_log && settings->swap_states.count == 0)
-        return true;
-    return (s->feed = squid_feed_start(host, settings)) || CD_FAIL_MEMORY(err);
-}
-
-static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
-{
     squid_state *s = calloc(1, sizeof *s);
     if (!s)
         return CD_FAIL_MEMORY(err);
     s->digest.host = host;
-    if (!start_parts(s, host, settings, err)) {
-        stop(s);
-        return false;
+    if (settings->store_log || settings->access_log || settings->swap_states.count > 0) {
+        s->feed = squid_feed_start(host, settings);
+        if (!s->feed) {
+            stop(s);
+            return CD_FAIL_MEMORY(err);
+        }
     }
     *state = s;
     return true;
@@ -80,8 +76,11 @@ static bool start(const plugin_host *host, const void *settings, void **state, c
 static bool poll_parts(void *state)
 {
     squid_state *s = state;
-    const bool more = s->feed && squid_feed_poll(s->feed);
-    return digest5_server_poll(&s->digest) || more;
+    bool more = false;
+    if (s->feed)
+        more = squid_feed_poll(s->feed);
+    more |= digest5_server_poll(&s->digest);
+    return more;
 }
 
 static json_t *status(const void *state)

@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include "plugin/common/icp.h"
-#include "plugin/squid/addresses.h"
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/observe.h"
 #include "plugin/squid/reconcile.h"
@@ -168,7 +167,8 @@ static void seed_digest(seeds *out)
 const target squid_digest_target = {"squid-digest", run_digest, .make_seeds = seed_digest};
 
 /* Plays the manager until `*running` is NULL. Each connection gets the next of the responses. */
-static void serve(const plugin_host *host, int listener, fetch *const *running, slice *responses)
+static void serve(const plugin_host *host, int listener, http_fetch *const *running,
+                  slice *responses)
 {
     int clients[4];
     size_t count = 0;
@@ -246,10 +246,11 @@ static bool run_icp(cd_span input)
     icp_responder *responder = icp_start(host, &where, &(endpoint){0}, &err);
     ssize_t len = -1;
     if (responder) { /* unless another process has just taken the port */
-        struct sockaddr_storage to;
+        ip_address ip;
         uint8_t reply[1 << 16];
-        REQUIRE(address_parse(where.host, where.port, &to));
-        sendto(asker, input.data, input.len, 0, (const struct sockaddr *)&to, sizeof to);
+        REQUIRE(ip_parse(slice_of(where.host), &ip));
+        const socket_address to = ip_to_socket(&ip, where.port);
+        sendto(asker, input.data, input.len, 0, &to.any, to.len);
         uv_run(host->loop, UV_RUN_NOWAIT);
         len = recv(asker, reply, sizeof reply, 0);
         REQUIRE(len < 0 || ((size_t)len < input.len && len == (reply[2] << 8 | reply[3])));
