@@ -4,4 +4,9 @@
 
 #include "plugin/common/plugin.h"
 
+enum { MAX_PLUGINS = 8 };
+
+/* NULL past the last. */
+const plugin *plugin_at(size_t i);
+
 #endif

@@ -145,9 +145,4 @@ typedef struct plugin {
 void plugin_finding(json_t *findings, const char *check, const char *fix, const char *format, ...)
     __attribute__((format(printf, 4, 5)));
 
-enum { MAX_PLUGINS = 8 };
-
-/* NULL past the last. */
-const plugin *plugin_at(size_t i);
-
 #endif
