@@ -242,7 +242,7 @@ static bool load(config *c, const char *file, int argc, char **argv, cd_error *e
 {
     if (!start_from_defaults(c, err))
         return false;
-    if (file && !config_file_read(file, groups_of(c).at, err))
+    if (!config_file_read(file, groups_of(c).at, err))
         return false;
     return apply_flags(c, argc, argv, err);
 }

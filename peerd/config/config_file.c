@@ -84,6 +84,8 @@ static bool read_line(reading *r)
 
 bool config_file_read(const char *path, const option_group *groups, cd_error *err)
 {
+    if (!path)
+        return true;
     lines *file = lines_open(path, err);
     if (!file)
         return false;

@@ -5,7 +5,7 @@
 
 #include "digest/util/options.h"
 
-/* Errors start with "FILE:LINE: ". */
+/* A NULL path sets nothing. Errors start with "FILE:LINE: ". */
 bool config_file_read(const char *path, const option_group *groups, cd_error *err);
 
 #endif

@@ -33,8 +33,12 @@ static bool read_secrets(lines *file, secrets *out, cd_error *err)
 bool secrets_load(const char *path, secrets *out, cd_error *err)
 {
     *out = (secrets){0};
+    if (!path)
+        return true;
     lines *file = lines_open(path, err);
-    const bool ok = file && read_secrets(file, out, err);
+    bool ok = false;
+    if (file)
+        ok = read_secrets(file, out, err);
     lines_close(file);
     struct stat info;
     if (!ok)

@@ -29,7 +29,7 @@ bool config_validate(const config *c, live_config *live, cd_error *err)
                 "idle-rate is under the %g bytes a second that heartbeats take, so siblings will "
                 "stop selecting this node whenever it is quiet",
                 heartbeat_bytes_per_s);
-    if (live->secret_file && !secrets_load(live->secret_file, &live->secrets, err))
+    if (!secrets_load(live->secret_file, &live->secrets, err))
         return false;
     if (!check_listener(&c->listen, live, err))
         return false;

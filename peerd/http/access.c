@@ -94,7 +94,10 @@ static refusal check_secret(access_control *a, http_request *request, const char
                             ? proven_secret(&request->services.node->config->live.secrets, &e,
                                             auth_parameter(header, "proof"))
                             : NULL;
-    if (key && redeem_challenge(a, e.challenge)) {
+    bool accepted = false;
+    if (key)
+        accepted = redeem_challenge(a, e.challenge);
+    if (accepted) {
         request->auth_header = MHD_HTTP_HEADER_AUTHENTICATION_INFO;
         snprintf(request->auth_value, sizeof request->auth_value, "proof=%s",
                  proof_of_publisher(key, &e).text);

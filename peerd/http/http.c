@@ -33,10 +33,9 @@ enum MHD_Result http_send(const http_request *request, unsigned status, const ch
 enum MHD_Result http_send_buf(const http_request *request, unsigned status, const char *type,
                               cd_buf *body)
 {
-    struct MHD_Response *response =
-        body->failed
-            ? NULL
-            : MHD_create_response_from_buffer(body->len, body->data, MHD_RESPMEM_MUST_COPY);
+    struct MHD_Response *response = NULL;
+    if (!body->failed)
+        response = MHD_create_response_from_buffer(body->len, body->data, MHD_RESPMEM_MUST_COPY);
     cd_buf_free(body);
     return http_send(request, status, type, response);
 }

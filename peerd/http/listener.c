@@ -44,8 +44,14 @@ static int listen_on(const endpoint *where, ip_address *ip, cd_error *err)
     const socket_address address = ip_to_socket(ip, where->port);
     const int on = 1;
     const int fd = socket(address.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) == 0 &&
-        bind(fd, &address.any, address.len) == 0 && listen(fd, SOMAXCONN) == 0)
+    int status = fd < 0 ? -1 : 0;
+    if (status == 0)
+        status = setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on);
+    if (status == 0)
+        status = bind(fd, &address.any, address.len);
+    if (status == 0)
+        status = listen(fd, SOMAXCONN);
+    if (status == 0)
         return fd;
     cd_error_set(err, CD_IO, "cannot listen on %s: %s", endpoint_text(where).text, strerror(errno));
     if (fd >= 0)

@@ -9,9 +9,10 @@ static enum MHD_Result send_json(const http_request *request, json_t *value)
 {
     char *text = json_dumps(value, JSON_COMPACT | JSON_REAL_PRECISION(12));
     json_decref(value);
-    return http_send(
-        request, MHD_HTTP_OK, "application/json",
-        text ? MHD_create_response_from_buffer(strlen(text), text, MHD_RESPMEM_MUST_FREE) : NULL);
+    if (!text)
+        return MHD_NO;
+    return http_send(request, MHD_HTTP_OK, "application/json",
+                     MHD_create_response_from_buffer(strlen(text), text, MHD_RESPMEM_MUST_FREE));
 }
 
 enum MHD_Result serve_health(const http_request *request)

@@ -31,9 +31,9 @@ static bool check(const config *c, const tls_files *files, gnutls_certificate_cr
     const gnutls_datum_t cert = datum_of(&files->cert);
     const gnutls_datum_t key = datum_of(&files->key);
     const gnutls_datum_t ca = datum_of(&files->ca);
-    const int status =
-        c->tls_cert ? gnutls_certificate_set_x509_key_mem(trial, &cert, &key, GNUTLS_X509_FMT_PEM)
-                    : 0;
+    int status = 0;
+    if (c->tls_cert)
+        status = gnutls_certificate_set_x509_key_mem(trial, &cert, &key, GNUTLS_X509_FMT_PEM);
     if (status < 0)
         return CD_FAIL(err, CD_INVALID, "tls-cert %s and tls-key %s cannot be used: %s",
                        c->tls_cert, c->tls_key, gnutls_strerror(status));
@@ -45,9 +45,11 @@ static bool check(const config *c, const tls_files *files, gnutls_certificate_cr
 bool tls_load(const config *c, tls_files *files, cd_error *err)
 {
     *files = (tls_files){0};
-    if (!read_pem("tls-cert", c->tls_cert, &files->cert, err) ||
-        !read_pem("tls-key", c->tls_key, &files->key, err) ||
-        !read_pem("tls-ca", c->tls_ca, &files->ca, err))
+    if (!read_pem("tls-cert", c->tls_cert, &files->cert, err))
+        return false;
+    if (!read_pem("tls-key", c->tls_key, &files->key, err))
+        return false;
+    if (!read_pem("tls-ca", c->tls_ca, &files->ca, err))
         return false;
     gnutls_certificate_credentials_t trial;
     if (gnutls_certificate_allocate_credentials(&trial) < 0)

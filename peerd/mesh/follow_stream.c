@@ -46,8 +46,10 @@ static exchange exchange_of(const stream *st)
 }
 
 /* With a proof for each of our secrets, it does not matter which of them the publisher has. */
-static bool authorise(stream *st, const secrets *known)
+static bool add_proofs(stream *st, const secrets *known)
 {
+    if (!st->challenge[0])
+        return true;
     st->nonce = token_random();
     const exchange e = exchange_of(st);
     cd_buf header = {0};
@@ -72,7 +74,7 @@ static bool prepare(sibling *s)
              resuming ? tag_of(&held.stamp).text : "");
     memcpy(st->challenge, st->next_challenge, sizeof st->challenge);
     st->next_challenge[0] = '\0';
-    if (st->challenge[0] && !authorise(st, &s->mesh->config->live.secrets))
+    if (!add_proofs(st, &s->mesh->config->live.secrets))
         return false;
     curl_easy_setopt(s->transfer, CURLOPT_HTTPHEADER, st->headers);
     return curl_easy_setopt(s->transfer, CURLOPT_URL, url) == CURLE_OK;
@@ -89,6 +91,8 @@ static slice header_parameter(const sibling *s, const char *name, const char *pa
 static bool check_publisher(sibling *s)
 {
     stream *st = s->copy;
+    if (st->trusted)
+        return true;
     const secrets *known = &s->mesh->config->live.secrets;
     const exchange e = exchange_of(st);
     st->trusted = known->count == 0;
@@ -136,7 +140,7 @@ static bool receive(sibling *s, long status, slice bytes)
             return true;
         return sibling_refused(s, status, bytes);
     }
-    if (!st->trusted && !check_publisher(s))
+    if (!check_publisher(s))
         return false;
     const cd_replica_status before = cd_replica_describe(st->replica);
     const bool ok = cd_replica_feed(st->replica, (const uint8_t *)bytes.at, bytes.len, &s->fault);
@@ -152,7 +156,7 @@ static bool receive(sibling *s, long status, slice bytes)
     return ok;
 }
 
-static bool take_challenge(sibling *s)
+static bool take_challenge(sibling *s, long status)
 {
     stream *st = s->copy;
     const slice challenge = header_parameter(s, "WWW-Authenticate", "challenge");
@@ -160,14 +164,14 @@ static bool take_challenge(sibling *s)
     if (challenge.len > 0 && strspn(st->next_challenge, "0123456789abcdef") == challenge.len)
         return true;
     st->next_challenge[0] = '\0';
-    return false;
+    return sibling_refused(s, status, slice_of(""));
 }
 
 static bool finish(sibling *s, long status, uint64_t *pause_ms)
 {
     *pause_ms = 0;
-    if (is_challenge(s, status) && take_challenge(s))
-        return true;
+    if (is_challenge(s, status))
+        return take_challenge(s, status);
     if (status != HTTP_OK)
         return sibling_refused(s, status, slice_of(""));
     if (!cd_replica_end_stream(((stream *)s->copy)->replica, &s->fault))

@@ -86,11 +86,15 @@ void sibling_resync(sibling *s)
     s->follower->want_full(s);
 }
 
-void sibling_pause(sibling *s, bool paused)
+void sibling_pause(sibling *s)
 {
-    if (paused != s->paused)
-        sibling_reconnect(s);
-    s->paused = paused;
+    sibling_reconnect(s);
+    s->paused = true;
+}
+
+void sibling_resume(sibling *s)
+{
+    s->paused = false; /* the pause left it due to connect */
 }
 
 static void fail(sibling *s)
@@ -150,11 +154,14 @@ static size_t on_data(const char *bytes, size_t size, size_t len, void *context)
 void sibling_transfer_done(void *owner, CURLcode result)
 {
     sibling *s = owner;
-    uint64_t pause_ms;
+    uint64_t pause_ms = 0;
     if (s->fault.code == CD_OK && result != CURLE_OK)
         cd_error_set(&s->fault, CD_IO, "%s",
                      *s->transfer_error ? s->transfer_error : curl_easy_strerror(result));
-    if (s->fault.code != CD_OK || !s->follower->finish(s, status_of(s), &pause_ms)) {
+    bool ok = s->fault.code == CD_OK;
+    if (ok)
+        ok = s->follower->finish(s, status_of(s), &pause_ms);
+    if (!ok) {
         fail(s);
         return;
     }
@@ -172,9 +179,11 @@ static void set_tls(CURL *t, const config *c)
     curl_easy_setopt(t, CURLOPT_SSLKEY, c->tls_key);
 }
 
-/* The URL keeps its host name, which is what a certificate is checked against. */
+/* A discovered sibling is one address. Its URL keeps the host name, for checking certificates. */
 static bool pin_address(sibling *s)
 {
+    if (!s->spec.discovered)
+        return true;
     endpoint address = s->spec.proxy;
     address.port = sibling_url_endpoint(&s->spec).port;
     char rule[sizeof(endpoint_label) + 2];
@@ -200,7 +209,7 @@ static bool start_transfer(sibling *s)
     curl_easy_setopt(t, CURLOPT_WRITEDATA, s);
     curl_easy_setopt(t, CURLOPT_PRIVATE, s);
     set_tls(t, s->mesh->config);
-    if (s->spec.discovered && !pin_address(s))
+    if (!pin_address(s))
         return false;
     if (!s->follower->prepare(s))
         return false;

@@ -92,7 +92,8 @@ fetch_done sibling_transfer_done;
 void sibling_reconnect(sibling *s);
 void sibling_resync(sibling *s);
 /* A paused sibling is neither followed nor selected. */
-void sibling_pause(sibling *s, bool paused);
+void sibling_pause(sibling *s);
+void sibling_resume(sibling *s);
 
 /* Whether its copy is recent enough to be used in lookups. */
 bool sibling_is_live(const sibling *s);

@@ -20,8 +20,10 @@ static void notify(const node *n, node_change change, const cd_key *key, uint32_
 void node_add(node *n, const cd_key *key, uint32_t expires)
 {
     n->counters.events++;
-    if (n->resync.listed && !listing_add(n->resync.listed, key))
-        node_abandon_resync(n);
+    if (n->resync.listed) {
+        if (!listing_add(n->resync.listed, key))
+            node_abandon_resync(n);
+    }
     /* Observers hear only of real changes. Without one, the extra look-up is not needed. */
     const cd_entry *held = n->observers ? cd_keyset_find(node_keys(n), key) : NULL;
     if (held && held->expires == expires)

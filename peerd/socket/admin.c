@@ -57,40 +57,32 @@ static bool do_reload(session *s, slice ignored, cd_error *err)
     return s->services.reload(s->services.reload_context, err);
 }
 
-static sibling *find(const session *s, slice name, const char *action, cd_error *err)
+static bool act_on_sibling(const session *s, slice name, void (*act)(sibling *), const char *done,
+                           cd_error *err)
 {
     sibling *found = mesh_sibling_named(s->services.node->mesh, name);
-    if (found)
-        log_say(LOG_LEVEL_INFO, "sibling %s: %s by an operator", found->spec.name, action);
-    else
-        cd_error_set(err, CD_INVALID,
-                     "there is no sibling \"%.*s\"; `digestctl siblings` lists them",
-                     SLICE_ARG(name));
-    return found;
+    if (!found)
+        return CD_FAIL(err, CD_INVALID,
+                       "there is no sibling \"%.*s\"; `digestctl siblings` lists them",
+                       SLICE_ARG(name));
+    log_say(LOG_LEVEL_INFO, "sibling %s: %s by an operator", found->spec.name, done);
+    act(found);
+    return true;
 }
 
 static bool do_resync(session *s, slice name, cd_error *err)
 {
-    sibling *found = find(s, name, "resynced", err);
-    if (found)
-        sibling_resync(found);
-    return found != NULL;
+    return act_on_sibling(s, name, sibling_resync, "resynced", err);
 }
 
 static bool do_pause(session *s, slice name, cd_error *err)
 {
-    sibling *found = find(s, name, "paused", err);
-    if (found)
-        sibling_pause(found, true);
-    return found != NULL;
+    return act_on_sibling(s, name, sibling_pause, "paused", err);
 }
 
 static bool do_resume(session *s, slice name, cd_error *err)
 {
-    sibling *found = find(s, name, "resumed", err);
-    if (found)
-        sibling_pause(found, false);
-    return found != NULL;
+    return act_on_sibling(s, name, sibling_resume, "resumed", err);
 }
 
 const command admin_commands[] = {

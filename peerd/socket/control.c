@@ -83,8 +83,10 @@ static bool send_replies(client *c)
     return count >= 0 || would_block();
 }
 
-static bool serve(client *c)
+static bool serve(client *c, int poll_status)
 {
+    if (poll_status < 0)
+        return false;
     if (c->waiting_for == UV_READABLE) {
         const ssize_t count = read(c->fd, c->input, sizeof c->input);
         if (count <= 0)
@@ -99,7 +101,7 @@ static void on_client_ready(uv_poll_t *poll, int status, int events)
 {
     (void)events;
     client *c = poll->data;
-    if (status < 0 || !serve(c)) {
+    if (!serve(c, status)) {
         drop(c);
         return;
     }

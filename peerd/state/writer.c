@@ -50,6 +50,9 @@ static bool seal(int fd, uint64_t size_bytes)
 
 static bool do_job(writer *w, writer_status *job)
 {
+    errno = job->error; /* a writer that has failed stays failed */
+    if (job->error)
+        return false;
     if (!write_at(w->fd, &w->writing, job->size_bytes))
         return false;
     job->size_bytes += w->writing.len;
@@ -82,7 +85,7 @@ static void *run(void *context)
         }
         writer_status job = w->status;
         pthread_mutex_unlock(&w->lock);
-        if (!job.error && !do_job(w, &job))
+        if (!do_job(w, &job))
             job.error = errno;
         job.busy = false;
         cd_buf_clear(&w->writing);
