@@ -16,6 +16,9 @@ STRATEGIES = ("cab", "cab-fp")
 URLS = [f"http://example.test/{i}" for i in range(5000)]
 CONTROLLER = ("strategy", "capacity", "size_bits", "interval", "mode", "segment_progress")
 
+# A higher limit accepts all that the lower one did. This one is now the library's.
+RAISED_LIMITS = {"--max-digest defaults to 256M": "--max-digest defaults to 268435456"}
+
 
 class Checks:
     """Becomes one TestCase for each release, at the end of this file."""
@@ -188,7 +191,8 @@ class Checks:
     def test_its_flags_and_commands_remain(self):
         for program in "peerd", "digestctl", "digest-replay":
             with self.subTest(program):
-                self.assert_kept(interfaces.options(self.release, program),
+                released = interfaces.options(self.release, program)
+                self.assert_kept({RAISED_LIMITS.get(option, option) for option in released},
                                  interfaces.options(TODAY, program))
 
     def test_its_config_keys_remain(self):
