@@ -150,6 +150,7 @@ static inline bool next_request(source *s, request *out, cd_error *err)
     out->client = 0;
     out->url_len = 0;
     out->file = s->index;
+    out->caching = (caching){0};
     if (s->blocks_left > 0) {
         const uint64_t block = rec->block + rec->blocks - s->blocks_left--;
         out->key = key_of(&block, sizeof block);

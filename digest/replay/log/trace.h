@@ -6,6 +6,24 @@
 #include "digest/util/options.h"
 #include "digest/util/slice.h"
 
+/* Whether a shared cache may serve the response again without asking the origin. */
+typedef enum cacheability { CACHEABLE_UNKNOWN, CACHEABLE_YES, CACHEABLE_NO } cacheability;
+
+/* What the proxy that wrote the log did. A revalidation reaches the origin, and is a miss. */
+typedef enum cache_status {
+    CACHE_STATUS_UNKNOWN,
+    CACHE_STATUS_HIT,
+    CACHE_STATUS_MISS
+} cache_status;
+
+/* What one line tells about caching. Zero is "unknown" in every field. */
+typedef struct caching {
+    uint32_t lifetime_s;  /* of the response, from when the origin sent it */
+    uint16_t origin_ms;   /* the origin's response time, from 1 to 65,535; never known on a hit */
+    uint8_t cacheable;    /* a cacheability; a lifetime of zero is CACHEABLE_NO */
+    uint8_t cache_status; /* a cache_status */
+} caching;
+
 typedef struct request {
     cd_key key;
     uint64_t time_ms;    /* since the first request; it never runs backwards */
@@ -13,6 +31,7 @@ typedef struct request {
     uint32_t client;     /* a well-spread hash, or 0 where the line names no client */
     uint16_t file;       /* an index into the paths as they were given */
     uint16_t url_len;    /* of the URL or key, up to 65,535; 0 for a numbered block */
+    caching caching;
 } request;
 
 /* Filled in by `trace_options`. All zeros means the defaults too. */
@@ -54,7 +73,31 @@ typedef struct skipped_lines {
     uint64_t first_line;
 } skipped_lines;
 
-enum { MAX_TRACE_WARNINGS = 8, TRACE_WARNING_BYTES = 400 };
+enum { MAX_TRACE_WARNINGS = 16, TRACE_WARNING_BYTES = 400 };
+enum {
+    MAX_READINGS = 4,
+    MAX_READING_ROLES = 20,
+    READING_FIELD_BYTES = 64,
+    READING_VALUE_BYTES = 160
+};
+
+/* The texts are printable ASCII, but come from the log: escape them for HTML and JSON. */
+typedef struct role_reading {
+    const char *role;                /* as --field calls it */
+    char field[READING_FIELD_BYTES]; /* the field that has the role */
+    char
+        value[READING_VALUE_BYTES]; /* as it was understood in the example, or "" if absent there */
+} role_reading;
+
+/* How a file was understood, with its first request as the example. */
+typedef struct log_reading {
+    const char *format_name;
+    const char *file;
+    uint64_t line;                    /* of the example */
+    char object[READING_VALUE_BYTES]; /* what identifies its object: the URL, and any range */
+    size_t role_count;
+    role_reading roles[MAX_READING_ROLES];
+} log_reading;
 
 /* It may be copied, and holds for as long as the paths do. */
 typedef struct trace_summary {
@@ -63,7 +106,9 @@ typedef struct trace_summary {
     bool has_clock;          /* these three hold for every file */
     bool has_sizes;
     bool has_clients;
-    bool merged; /* the files are merged by time, not played in turn */
+    bool merged;          /* the files are merged by time, not played in turn */
+    size_t reading_count; /* one for each of the first files that differ in format or fields */
+    log_reading readings[MAX_READINGS];
 
     /* So far. */
     uint64_t requests;
