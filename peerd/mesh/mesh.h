@@ -2,6 +2,7 @@
 #ifndef PEERD_MESH_MESH_H
 #define PEERD_MESH_MESH_H
 
+#include "peerd/mesh/channel.h"
 #include "peerd/mesh/sibling.h"
 
 typedef struct mesh mesh;
@@ -15,6 +16,9 @@ void mesh_stop(mesh *m);
 void mesh_set_identity(mesh *m, uint64_t epoch, ip_address listening);
 
 void mesh_tick(mesh *m);
+
+/* It lasts as long as the mesh. */
+channel *mesh_channel(const mesh *m);
 
 /* Follows the settings as they are now. A sibling whose URL is unchanged keeps its copy. */
 void mesh_reconfigure(mesh *m);
