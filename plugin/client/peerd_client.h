@@ -84,6 +84,82 @@ peerd_result peerd_resync_end(peerd_client *client);
  */
 bool peerd_needs_resync(const peerd_client *client);
 
+/*
+ * Leases: one origin fetch for the whole mesh. Use these in place of peerd_lookup(). With a peerd
+ * that has no leases, they give what peerd_lookup() would.
+ */
+
+enum { PEERD_MAX_SOURCES = 4 };
+
+typedef enum peerd_attempt {
+    PEERD_FIRST = 0,
+    PEERD_AGAIN = 1, /* the siblings of the last answer for this URL did not deliver */
+} peerd_attempt;
+
+/* Whether to store a sibling's copy. */
+typedef enum peerd_keep {
+    PEERD_KEEP_DEFAULT = 0, /* peerd has no keep rule */
+    PEERD_KEEP_YES = 1,
+    PEERD_KEEP_NO = 2,
+} peerd_keep;
+
+/* Where to fetch from. After an origin fetch, report how it ended: siblings may be waiting. */
+typedef struct peerd_source {
+    size_t count; /* of siblings, best first; 0 means the origin */
+    peerd_sibling siblings[PEERD_MAX_SOURCES];
+    peerd_keep keep;
+} peerd_source;
+
+/*
+ * Finds the source for a miss. peerd has `timeout_ms` to respond. If it responds that it is waiting
+ * for another node, the call lasts up to peerd's `collapse` longer. On failure the source is the
+ * origin, so a caller may ignore the result. A frozen daemon delays one call, not each.
+ */
+peerd_result peerd_acquire(peerd_client *client, const char *url, peerd_attempt attempt,
+                           unsigned timeout_ms, peerd_source *source);
+
+/*
+ * The same for an event loop, with any number in flight. None of these blocks. After
+ * peerd_acquire_start(), and whenever what peerd_client_watch() gave is ready or due, call
+ * peerd_acquire_next() until it returns false. Then call peerd_client_watch() again.
+ */
+
+typedef struct peerd_acquired {
+    void *cookie;
+    peerd_result result; /* on failure, the source is the origin */
+    peerd_source source;
+} peerd_acquired;
+
+typedef struct peerd_watch {
+    int fd;              /* watch it for reading; -1 if there is no connection */
+    uint64_t connection; /* changes with each new connection, even if `fd` does not */
+    bool writing;        /* watch it for writing too */
+    int timeout_ms;      /* -1 for none */
+} peerd_watch;
+
+/* On success exactly one answer follows, unless it is cancelled. On failure, use the origin. */
+peerd_result peerd_acquire_start(peerd_client *client, const char *url, peerd_attempt attempt,
+                                 unsigned timeout_ms, void *cookie);
+/* Sends and receives what it can, and takes one answer if there is one. */
+bool peerd_acquire_next(peerd_client *client, peerd_acquired *answer);
+/* Withdraws the requests with this cookie whose answers have not been taken. */
+void peerd_acquire_cancel(peerd_client *client, const void *cookie);
+peerd_watch peerd_client_watch(const peerd_client *client);
+
+/*
+ * Events about a fetch from the origin. peerd_add() ends its lease as stored. Flush after each,
+ * since siblings may be waiting.
+ */
+
+/* The headers have come, and siblings may read the object while it arrives. */
+peerd_result peerd_streaming(peerd_client *client, const char *url);
+/* After peerd_add(): the copy came from the origin, by a request that began `age_ms` ago. */
+peerd_result peerd_fetched(peerd_client *client, const char *url, uint64_t age_ms);
+/* The fetch failed or was abandoned, so the next waiter may fetch. */
+peerd_result peerd_fetch_failed(peerd_client *client, const char *url);
+/* The response cannot be shared. All waiters go to the origin, and none waits for a while. */
+peerd_result peerd_uncacheable(peerd_client *client, const char *url);
+
 /* Sends the queue; with a timeout of 0, as much as goes at once. What is left stays queued. */
 peerd_result peerd_flush(peerd_client *client, unsigned timeout_ms);
 /* Flushes, then waits until peerd has applied the events, or says that it refused some. */

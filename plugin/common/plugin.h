@@ -9,6 +9,8 @@
 #include <uv.h>
 
 #include "cabdigest/publisher.h"
+#include "digest/lease/keep.h"
+#include "digest/lease/leases.h"
 #include "digest/util/address.h"
 
 enum { MAX_NAME_LEN = 63, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
@@ -35,6 +37,8 @@ typedef struct site {
     endpoint plain; /* where this host reaches our routes without TLS; port 0 if it cannot */
     const sibling_spec *siblings;
     size_t sibling_count;
+    uint32_t collapse_ms; /* 0 without leases */
+    cd_keep_rule keep;
 } site;
 
 typedef struct node node;
@@ -67,6 +71,13 @@ typedef struct plugin_host {
 
     /* The siblings that may have the key, best first. Returns how many. */
     size_t (*lookup)(node *self, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
+
+    /* How an origin fetch is going. `add` ends its lease as stored. */
+    void (*report_fetch)(node *self, const cd_key *key, cd_fetch_event event);
+    /* After `add`: the copy came from the origin, by a request that began `age_ms` ago. */
+    void (*fetched)(node *self, const cd_key *key, uint64_t age_ms);
+    /* Whether a sibling is waiting for this node's fetch. */
+    bool (*is_awaited)(const node *self, const cd_key *key);
 } plugin_host;
 
 /*
@@ -139,6 +150,14 @@ typedef struct plugin {
     void (*diagnose)(const void *state, json_t *findings);
     const plugin_route *routes;
     const foreign_format *foreign;
+
+    /*
+     * For a feed that must ask its proxy how a fetch is going. The first says that an `acquire` of
+     * this URL took the lease, and the second that a sibling has begun to wait for the fetch.
+     * Neither may call the host: note the key, and act on it from `poll` or a timer.
+     */
+    void (*lease_granted)(void *state, const cd_key *key, slice url);
+    void (*lease_awaited)(void *state, const cd_key *key);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */
