@@ -2,6 +2,7 @@
 
 #include <endian.h>
 #include <inttypes.h>
+#include <math.h>
 #include <stdlib.h>
 
 #include "digest/core/bits.h"
@@ -37,6 +38,16 @@ bool cd_bloom_test(const void *copy, const cd_key *key)
             return false;
     }
     return all;
+}
+
+double cd_bloom_false_positive_rate(const cd_bloom *bloom)
+{
+    enum { SAMPLE_BITS = 1 << 18 };
+    const uint32_t sampled_bits = bloom->size_bits < SAMPLE_BITS ? bloom->size_bits : SAMPLE_BITS;
+    double ones = 0;
+    for (size_t i = 0; i < cd_bloom_word_count(sampled_bits); i++)
+        ones += __builtin_popcount(bloom->words[i]);
+    return pow(ones / sampled_bits, bloom->hashes);
 }
 
 void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body)

@@ -40,6 +40,9 @@ static inline void cd_bloom_put_word(cd_bloom *bloom, size_t index, uint32_t wor
 bool cd_bloom_init(cd_bloom *bloom, uint32_t size_bits, uint32_t hashes);
 void cd_bloom_free(cd_bloom *bloom);
 
+/* The chance of a yes for a key that was never added. A large filter is sampled. */
+double cd_bloom_false_positive_rate(const cd_bloom *bloom);
+
 /* Appends the body of a full digest: the filter, with the bits of `flips` inverted if given. */
 void cd_bloom_encode(const cd_bloom *bloom, const uint32_t *flips, cd_buf *body);
 

@@ -3,6 +3,9 @@
 
 #include <math.h>
 
+/* Of the budget, the most that one packet for each patch may take. */
+#define MAX_PACKET_SHARE 0.25
+
 static uint32_t min_size_bits(const cd_cab_params *params)
 {
     return (uint32_t)ceil(CD_CAB_MIN_BITS_PER_OBJECT * params->capacity);
@@ -15,11 +18,24 @@ static uint32_t fit_to_range(const cd_cab_params *params, double size_bits)
     return (uint32_t)fmax(fmin(floor(size_bits), max_size_bits), min_size_bits(params));
 }
 
+uint64_t cd_cab_min_interval(const cd_cab_params *params)
+{
+    const double interval = ceil(params->packet_bits / (MAX_PACKET_SHARE * params->budget_bits));
+    return (uint64_t)fmax(interval, CD_CAB_MIN_INTERVAL);
+}
+
 /* u = |I| / B, but rounded up and with framing, so that full digests always fit the budget. */
 static cd_cab_choice full_digests(const cd_cab_params *params, uint32_t size_bits, cd_cab_mode mode)
 {
-    const double interval = ceil((size_bits + params->framing_bits) / params->budget_bits);
+    const double message_bits = size_bits + params->framing_bits;
+    const double price_bits = message_bits + params->packet_bits * cd_budget_packets(message_bits);
+    const double interval = ceil(price_bits / params->budget_bits);
     return (cd_cab_choice){size_bits, (uint64_t)fmax(interval, CD_CAB_MIN_INTERVAL), mode};
+}
+
+static cd_cab_choice patches(const cd_cab_params *params, uint32_t size_bits)
+{
+    return (cd_cab_choice){size_bits, cd_cab_min_interval(params), CD_CAB_DELTA};
 }
 
 /* e^W(a), which is the x that has x ln x = a. Newton's method, from above. */
@@ -56,7 +72,7 @@ cd_cab_choice cd_cab_step(const cd_cab_params *params, cd_cab_choice now,
         const double headroom =
             seen->attempted_bits > 0 ? params->budget_bits / seen->attempted_bits : HUGE_VAL;
         const double affordable = exp_lambert_w(headroom * size * log(size));
-        return (cd_cab_choice){fit_to_range(params, affordable), CD_CAB_MIN_INTERVAL, CD_CAB_DELTA};
+        return patches(params, fit_to_range(params, affordable));
     }
     return full_digests(params, now.size_bits, CD_CAB_RETREAT); /* lines 12-13 */
 }
@@ -66,7 +82,7 @@ cd_cab_choice cd_cab_rescale(const cd_cab_params *params, cd_cab_choice now, uin
     const uint32_t size_bits =
         fit_to_range(params, (double)now.size_bits * params->capacity / old_capacity);
     if (now.mode == CD_CAB_DELTA)
-        return (cd_cab_choice){size_bits, CD_CAB_MIN_INTERVAL, CD_CAB_DELTA};
+        return patches(params, size_bits);
     return full_digests(params, size_bits, now.mode);
 }
 

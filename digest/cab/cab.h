@@ -24,6 +24,7 @@ typedef struct cd_cab_params {
     double budget_bits;  /* B, for each request */
     double miss_penalty; /* M */
     double framing_bits; /* what a full digest costs on top of its filter */
+    double packet_bits;  /* what each packet costs on top of its payload */
 } cd_cab_params;
 
 /* What the paper calls a configuration, and the mode that chose it. */
@@ -31,6 +32,7 @@ typedef struct cd_cab_choice {
     uint32_t size_bits; /* |I| */
     uint64_t interval;  /* u, in requests */
     cd_cab_mode mode;
+    uint32_t hashes; /* 0 for the number that suits the size, as in the paper */
 } cd_cab_choice;
 
 /* What one segment showed. The rates are over all of its requests. */
@@ -47,6 +49,9 @@ cd_cab_choice cd_cab_step(const cd_cab_params *params, cd_cab_choice now,
 
 /* Carries a choice over to a new capacity or budget, keeping its mode and bits for each object. */
 cd_cab_choice cd_cab_rescale(const cd_cab_params *params, cd_cab_choice now, uint32_t old_capacity);
+
+/* The shortest u: the paper's 10, or more if packets are charged. */
+uint64_t cd_cab_min_interval(const cd_cab_params *params);
 
 /* T, the requests in a segment. */
 uint64_t cd_cab_segment_requests(uint32_t capacity, double budget_bits);

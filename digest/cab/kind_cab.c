@@ -5,10 +5,14 @@
 
 #include "digest/cab/cab.h"
 #include "digest/cab/counting.h"
+#include "digest/cab/mesh.h"
 #include "digest/core/assert.h"
 #include "digest/core/wire.h"
 
 enum { KEYS_PER_SLICE = 16384, KEYS_PER_BATCH = 256, MAX_TIMER_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
+
+/* Prices are estimates, and an update that is encoded but cannot be paid for is wasted work. */
+#define ESTIMATE_MARGIN 0.97
 
 typedef struct source {
     const cd_source_inputs *inputs;
@@ -25,6 +29,8 @@ typedef struct source {
     bool overdue;             /* policing dropped that one */
     uint32_t attempted_flips; /* how many of the pending flips it had */
     bool prepared_next;
+    uint64_t since_update; /* requests */
+    uint64_t last_interval;
 
     /* The controller's measurements in this segment. */
     double attempted_bits;
@@ -41,6 +47,11 @@ static bool is_static(const source *s)
     return s->inputs->config.static_size_bits > 0;
 }
 
+static bool in_mesh(const source *s)
+{
+    return s->inputs->readers > 1 && !is_static(s);
+}
+
 /* Prices, in bits. On the wire they are estimates; the publisher charges the true one. */
 
 static double full_framing_bits(const source *s)
@@ -52,7 +63,8 @@ static double full_framing_bits(const source *s)
 
 static double full_price(const source *s, const cd_counting *filter)
 {
-    return filter->published.size_bits + full_framing_bits(s);
+    const double message_bits = filter->published.size_bits + full_framing_bits(s);
+    return cd_budget_price_bits(&s->inputs->budget, message_bits);
 }
 
 static double model_patch_price(const source *s, uint32_t flips)
@@ -65,7 +77,8 @@ static double patch_price(const source *s, uint32_t flips)
     if (!on_wire(s) || flips == 0)
         return model_patch_price(s, flips);
     const double body_bits = cd_counting_patch_bits(s->filter, flips);
-    return body_bits + 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8));
+    const double frame_bits = 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8));
+    return cd_budget_price_bits(&s->inputs->budget, body_bits + frame_bits);
 }
 
 /* The paper's rule. It chooses a patch or a full digest, though our patches are smaller. */
@@ -126,16 +139,18 @@ static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t ha
     return filter && filter->published.size_bits == size_bits && filter->published.hashes == hashes;
 }
 
-static uint32_t hashes_for(const source *s, uint32_t size_bits)
+static uint32_t hashes_for(const source *s, const cd_cab_choice *choice)
 {
-    const uint32_t hashes = cd_cab_hashes(size_bits, s->inputs->capacity);
+    if (choice->hashes > 0)
+        return choice->hashes;
+    const uint32_t hashes = cd_cab_hashes(choice->size_bits, s->inputs->capacity);
     return hashes < CD_BLOOM_MAX_HASHES ? hashes : CD_BLOOM_MAX_HASHES;
 }
 
 /* If memory is short the old filter goes on serving, and the next choice tries again. */
 static void adopt(source *s, cd_cab_choice choice)
 {
-    const uint32_t hashes = hashes_for(s, choice.size_bits);
+    const uint32_t hashes = hashes_for(s, &choice);
     s->choice = choice;
     if (has_shape(s->next, choice.size_bits, hashes))
         return;
@@ -155,7 +170,8 @@ static cd_cab_params params_of(const source *s)
     return (cd_cab_params){.capacity = s->inputs->capacity,
                            .budget_bits = s->inputs->budget.request_bits,
                            .miss_penalty = s->inputs->config.miss_penalty,
-                           .framing_bits = full_framing_bits(s)};
+                           .framing_bits = full_framing_bits(s),
+                           .packet_bits = s->inputs->budget.packet_bits};
 }
 
 static void end_segment(void *self)
@@ -170,18 +186,27 @@ static void end_segment(void *self)
         .false_negatives = (double)segment->false_negatives / requests,
         .attempted_bits = s->attempted_bits / requests,
     };
-    if (!is_static(s))
+    if (in_mesh(s))
+        adopt(s, cd_cab_mesh_step(&params, s->inputs->readers, s->choice, &seen));
+    else if (!is_static(s))
         adopt(s, cd_cab_step(&params, s->choice, &seen));
     s->attempted_bits = 0;
     s->full_updates = 0;
 }
 
+static void carry_over(source *s, cd_cab_choice choice, uint32_t old_capacity)
+{
+    const cd_cab_params params = params_of(s);
+    if (in_mesh(s))
+        adopt(s, cd_cab_mesh_choice(&params, s->inputs->readers, choice.hashes));
+    else if (!is_static(s))
+        adopt(s, cd_cab_rescale(&params, choice, old_capacity));
+}
+
 static void retune(void *self, uint32_t old_capacity)
 {
     source *s = self;
-    const cd_cab_params params = params_of(s);
-    if (!is_static(s))
-        adopt(s, cd_cab_rescale(&params, s->choice, old_capacity));
+    carry_over(s, s->choice, old_capacity);
 }
 
 /*
@@ -267,11 +292,26 @@ static bool prepare_on_timer(source *s, cd_update *update)
     return prepare_full(s, s->filter, update);
 }
 
+/* In a mesh, an update goes as soon as the budget covers it, so the interval sets itself. */
+static bool prepare_in_mesh(source *s, cd_update *update)
+{
+    if (s->waited < s->choice.interval)
+        return false;
+    s->waited = 0;
+    note_attempt(s);
+    update->available_bits *= ESTIMATE_MARGIN;
+    if (next_is_built(s))
+        return prepare_full(s, s->next, update);
+    return prepare_on_timer(s, update);
+}
+
 static bool prepare(void *self, cd_trigger trigger, cd_update *update)
 {
-    if (trigger == CD_ON_REQUEST)
-        return prepare_on_request(self, update);
-    return prepare_on_timer(self, update);
+    if (trigger != CD_ON_REQUEST)
+        return prepare_on_timer(self, update);
+    if (in_mesh(self))
+        return prepare_in_mesh(self, update);
+    return prepare_on_request(self, update);
 }
 
 static void commit(void *self)
@@ -285,6 +325,8 @@ static void commit(void *self)
     }
     cd_counting_commit(s->filter);
     s->attempted_flips = 0;
+    s->last_interval = s->since_update;
+    s->since_update = 0;
     s->overdue = pending(s);
 }
 
@@ -311,7 +353,9 @@ static void request(void *self, const cd_key *key, cd_entry *held)
 {
     (void)key;
     (void)held;
-    ((source *)self)->waited++;
+    source *s = self;
+    s->waited++;
+    s->since_update++;
 }
 
 static void prefetch(const void *self, const cd_key *keys, size_t count)
@@ -344,7 +388,7 @@ static void *create(const cd_source_inputs *inputs)
         s->choice.size_bits = inputs->config.static_size_bits;
         s->choice.interval = inputs->config.static_interval;
     }
-    s->filter = cd_counting_new(s->choice.size_bits, hashes_for(s, s->choice.size_bits));
+    s->filter = cd_counting_new(s->choice.size_bits, hashes_for(s, &s->choice));
     if (s->filter)
         return s;
     destroy(s);
@@ -359,10 +403,16 @@ static const void *published(const void *self)
 static cd_tuning tuning(const void *self)
 {
     const source *s = self;
+    const bool waits_for_budget = in_mesh(s) && s->last_interval > s->choice.interval;
     return (cd_tuning){.size_bits = s->choice.size_bits,
-                       .hashes = hashes_for(s, s->choice.size_bits),
-                       .interval = s->choice.interval,
+                       .hashes = hashes_for(s, &s->choice),
+                       .interval = waits_for_budget ? s->last_interval : s->choice.interval,
                        .mode = s->choice.mode};
+}
+
+static double false_positive_rate(const void *self)
+{
+    return cd_bloom_false_positive_rate(published(self));
 }
 
 static void save(const void *self, cd_buf *out)
@@ -374,6 +424,8 @@ static void save(const void *self, cd_buf *out)
     cd_buf_put_uint(out, s->choice.mode, 1);
     cd_buf_put_uint(out, (uint64_t)fmin(s->attempted_bits, 0x1p63), 8);
     cd_buf_put_uint(out, s->full_updates, 8);
+    if (s->choice.hashes > 0) /* optional, and ignored by releases that do not know it */
+        cd_buf_put_uint(out, s->choice.hashes, 1);
 }
 
 static bool restore(void *self, cd_span saved)
@@ -385,14 +437,14 @@ static bool restore(void *self, cd_span saved)
     const uint64_t mode = cd_span_uint(&saved, 1);
     const uint64_t attempted_bits = cd_span_uint(&saved, 8);
     const uint64_t full_updates = cd_span_uint(&saved, 8);
+    const uint32_t hashes = saved.len > 0 ? (uint32_t)cd_span_uint(&saved, 1) : 0;
     if (saved.failed || format != SAVED_FORMAT || capacity == 0 || mode > CD_CAB_RETREAT)
         return false;
     s->attempted_bits = (double)attempted_bits;
     s->full_updates = full_updates;
-    const cd_cab_params params = params_of(s);
-    const cd_cab_choice choice = {.size_bits = size_bits, .mode = (cd_cab_mode)mode};
-    if (!is_static(s))
-        adopt(s, cd_cab_rescale(&params, choice, capacity));
+    const cd_cab_choice choice = {
+        .size_bits = size_bits, .mode = (cd_cab_mode)mode, .hashes = hashes};
+    carry_over(s, choice, capacity);
     return true;
 }
 
@@ -411,6 +463,7 @@ static const cd_source_ops source_ops = {
     .commit = commit,
     .published = published,
     .tuning = tuning,
+    .false_positive_rate = false_positive_rate,
     .save = save,
     .restore = restore,
 };

@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "cabdigest/publisher.h"
 #include "digest/core/assert.h"
 
 /* The idle bucket holds this many seconds' worth, or one largest message if that is more. */
@@ -23,6 +24,11 @@ uint64_t cd_budget_segment_requests(uint32_t capacity, double request_bits)
 {
     const double max_interval = floor(CD_MAX_BITS_PER_OBJECT * capacity / request_bits);
     return ALPHA * (uint64_t)larger(max_interval, capacity);
+}
+
+double cd_budget_packets(double message_bits)
+{
+    return larger(ceil(message_bits / (8.0 * CD_PACKET_PAYLOAD_BYTES)), 1);
 }
 
 void cd_budget_accrue_time(cd_budget *budget, uint64_t elapsed_ms)

@@ -22,6 +22,7 @@ typedef struct cd_budget {
     uint64_t segment_requests; /* T */
     double burst_bits;         /* the most that is carried over: the largest message fits */
     bool prepaid;              /* B·T is available at once, as in the paper */
+    double packet_bits;        /* charged for each packet, on top of its payload */
 
     /* State. */
     double accrued_bits;
@@ -37,6 +38,17 @@ typedef enum cd_buckets {
 
 /* T: ten times the larger of the capacity and the requests that pay for the largest digest. */
 uint64_t cd_budget_segment_requests(uint32_t capacity, double request_bits);
+
+/* How many packets a message of this length takes. */
+double cd_budget_packets(double message_bits);
+
+/* What a message of this length is charged, with its packets. */
+static inline double cd_budget_price_bits(const cd_budget *budget, double message_bits)
+{
+    if (budget->packet_bits <= 0)
+        return message_bits;
+    return message_bits + budget->packet_bits * cd_budget_packets(message_bits);
+}
 
 static inline void cd_budget_accrue_request(cd_budget *budget)
 {

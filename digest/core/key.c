@@ -7,11 +7,12 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "digest/core/md5.h"
+
 enum { METHOD_GET = 1, MAX_PLAIN_URL_BYTES = 1023 };
 
 struct cd_hasher {
-    EVP_MD *md5; /* fetched once: an implicit fetch costs more than the hash */
-    EVP_MD_CTX *context;
+    cd_md5 md5;
 
     /* The last plain URL, after the method's byte. An admission often follows its request. */
     size_t url_len;
@@ -22,17 +23,11 @@ struct cd_hasher {
 cd_hasher *cd_hasher_new(cd_error *err)
 {
     cd_hasher *hasher = calloc(1, sizeof *hasher);
-    if (hasher) {
-        hasher->context = EVP_MD_CTX_new();
-        hasher->md5 = EVP_MD_fetch(NULL, "MD5", NULL);
-    }
-    if (!hasher || !hasher->context)
+    if (!hasher) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
-    else if (!hasher->md5)
-        cd_error_set(err, CD_UNSUPPORTED,
-                     "OpenSSL offers no MD5, which cache keys are made of; in FIPS mode, point "
-                     "OPENSSL_CONF at a file that loads the default provider");
-    else
+        return NULL;
+    }
+    if (cd_md5_open(&hasher->md5, err))
         return hasher;
     cd_hasher_free(hasher);
     return NULL;
@@ -42,8 +37,7 @@ void cd_hasher_free(cd_hasher *hasher)
 {
     if (!hasher)
         return;
-    EVP_MD_CTX_free(hasher->context);
-    EVP_MD_free(hasher->md5);
+    cd_md5_close(&hasher->md5);
     free(hasher);
 }
 
@@ -99,9 +93,9 @@ static void hash_lower(EVP_MD_CTX *context, const char *text, size_t len)
 static cd_key hash_in_pieces(cd_hasher *hasher, const char *url, size_t len)
 {
     static const uint8_t method_get = METHOD_GET;
-    EVP_MD_CTX *context = hasher->context;
+    EVP_MD_CTX *context = hasher->md5.context;
     cd_key key = {{0}};
-    if (!EVP_DigestInit_ex2(context, hasher->md5, NULL))
+    if (!EVP_DigestInit_ex2(context, hasher->md5.algorithm, NULL))
         return key; /* out of memory: a wrong key costs one wrong hint */
     EVP_DigestUpdate(context, &method_get, 1);
 

@@ -13,6 +13,7 @@
 typedef struct cd_source_inputs {
     cd_publisher_config config;
     uint32_t capacity; /* C, also when that is automatic */
+    uint32_t readers;  /* the most in this segment */
     cd_keyset *keys;   /* the entries' tags are the kind's */
     cd_budget budget;
     cd_tally segment;
@@ -48,7 +49,7 @@ typedef struct cd_source_ops {
     void (*prefetch)(const void *source, const cd_key *keys, size_t count);
 
     void (*end_segment)(void *source); /* optional */
-    /* The capacity or the budget has changed. */
+    /* The capacity, the budget or the number of readers has changed. */
     void (*retune)(void *source, uint32_t old_capacity);
     bool (*work)(void *source);
 
@@ -60,6 +61,7 @@ typedef struct cd_source_ops {
     /* The digest as readers hold it, for the functions of cd_copy_ops that take a const. */
     const void *(*published)(const void *source);
     cd_tuning (*tuning)(const void *source);
+    double (*false_positive_rate)(const void *source); /* of the published digest */
 
     /* The controller's state. Releases must go on reading what earlier ones saved. */
     void (*save)(const void *source, cd_buf *out);

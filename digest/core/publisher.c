@@ -43,9 +43,13 @@ static void set_capacity(cd_source_inputs *inputs, uint64_t capacity)
     inputs->capacity = (uint32_t)(capacity < CD_MAX_CAPACITY ? capacity : CD_MAX_CAPACITY);
     budget->request_bits = 8 * inputs->config.budget_bytes;
     budget->idle_bits_per_s = 8 * inputs->config.idle_bytes_per_s;
-    budget->segment_requests = cd_budget_segment_requests(inputs->capacity, budget->request_bits);
-    budget->burst_bits =
-        2 * (CD_MAX_BITS_PER_OBJECT * inputs->capacity + 8.0 * CD_WIRE_FULL_FRAMING_BYTES);
+    /* However small the cache, a segment must pay for some packets. */
+    const double packet_objects = ceil(budget->packet_bits / CD_MAX_BITS_PER_OBJECT);
+    budget->segment_requests = cd_budget_segment_requests(
+        (uint32_t)fmax(inputs->capacity, packet_objects), budget->request_bits);
+    const double largest_bits =
+        CD_MAX_BITS_PER_OBJECT * inputs->capacity + 8.0 * CD_WIRE_FULL_FRAMING_BYTES;
+    budget->burst_bits = 2 * cd_budget_price_bits(budget, largest_bits);
     budget->prepaid = inputs->config.accounting == CD_ACCOUNT_MODEL;
 }
 
@@ -89,6 +93,31 @@ bool cd_publisher_set_budget(cd_publisher *pub, double budget_bytes, double idle
     return true;
 }
 
+bool cd_publisher_set_packet_overhead(cd_publisher *pub, uint32_t bytes, cd_error *err)
+{
+    if (bytes > CD_MAX_PACKET_OVERHEAD)
+        return CD_FAIL(err, CD_INVALID, "the packet overhead must be from 0 to %d bytes",
+                       CD_MAX_PACKET_OVERHEAD);
+    if (bytes > 0 && pub->inputs.config.accounting == CD_ACCOUNT_MODEL)
+        return CD_FAIL(err, CD_INVALID,
+                       "the paper's accounting has no packets; a packet overhead needs wire "
+                       "accounting");
+    if (8 * bytes == (uint32_t)pub->inputs.budget.packet_bits)
+        return true;
+    pub->inputs.budget.packet_bits = 8.0 * bytes;
+    change_capacity(pub, pub->inputs.capacity);
+    return true;
+}
+
+void cd_publisher_set_readers(cd_publisher *pub, uint32_t readers)
+{
+    pub->readers = readers > 1 ? readers : 1;
+    if (pub->readers <= pub->inputs.readers)
+        return;
+    pub->inputs.readers = pub->readers;
+    pub->kind->source->retune(pub->source, pub->inputs.capacity);
+}
+
 cd_publisher *cd_create_publisher(const cd_kind *kind, const cd_publisher_config *config,
                                   cd_error *err)
 {
@@ -97,6 +126,7 @@ cd_publisher *cd_create_publisher(const cd_kind *kind, const cd_publisher_config
     cd_publisher *pub = calloc(1, sizeof *pub);
     if (pub) {
         pub->kind = kind;
+        pub->readers = pub->inputs.readers = 1;
         pub->inputs.config = *config;
         pub->inputs.config.strategy = pub->kind->strategy;
         set_capacity(&pub->inputs, config->capacity ? config->capacity : MIN_AUTO_CAPACITY);

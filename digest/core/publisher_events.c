@@ -80,6 +80,16 @@ const cd_keyset *cd_publisher_keys(const cd_publisher *pub)
     return pub->inputs.keys;
 }
 
+uint64_t cd_publisher_packets(const cd_publisher *pub)
+{
+    return pub->packets;
+}
+
+double cd_publisher_false_positive_rate(const cd_publisher *pub)
+{
+    return pub->kind->source->false_positive_rate(pub->source);
+}
+
 cd_publisher_status cd_publisher_describe(const cd_publisher *pub)
 {
     return (cd_publisher_status){

@@ -41,6 +41,7 @@ static void end_segment(cd_publisher *pub)
         const cd_tuning used = pub->kind->source->tuning(pub->source);
         inputs->config.on_segment(inputs->config.context, &inputs->segment, &used);
     }
+    inputs->readers = pub->readers;
     if (pub->kind->source->end_segment)
         pub->kind->source->end_segment(pub->source);
     pub->past = cd_add_counters(pub->past, &inputs->segment);
@@ -53,12 +54,15 @@ static void end_segment(cd_publisher *pub)
 
 /* Messages. */
 
-static bool charge(cd_publisher *pub, cd_buckets buckets, double bits)
+/* Pays for the message in `out`, whose length counts as `message_bits`. */
+static bool charge(cd_publisher *pub, cd_buckets buckets, double message_bits)
 {
     cd_source_inputs *inputs = &pub->inputs;
+    const double bits = cd_budget_price_bits(&inputs->budget, message_bits);
     const double idle_before = inputs->budget.idle_bits;
     if (!cd_budget_spend(&inputs->budget, buckets, bits))
         return false;
+    pub->packets += (uint64_t)cd_budget_packets(8.0 * (double)pub->out.len);
     inputs->segment.sent_bits += bits;
     inputs->segment.idle_bits += idle_before - inputs->budget.idle_bits;
     return true;

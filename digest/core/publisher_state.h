@@ -16,8 +16,10 @@ struct cd_publisher {
 
     cd_tally past; /* all segments before this one */
     uint64_t segments;
-    bool requested; /* since the kind last had the chance to send */
-    bool purged;    /* likewise */
+    uint64_t packets;
+    uint32_t readers; /* now */
+    bool requested;   /* since the kind last had the chance to send */
+    bool purged;      /* likewise */
     unsigned sweep_shard;
 
     /* `now_ms` follows the caller's clock, but ignores its steps back. */

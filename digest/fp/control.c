@@ -100,11 +100,15 @@ double cd_fp_removals_bits(const cd_fp_stats *stats, double count, double bucket
     return HEADER_BITS + 2 * log2(count + 1) + count * (step_bits + place_bits);
 }
 
-double cd_fp_framing_bits(double body_bits, bool framed)
+double cd_fp_framing_bits(double body_bits, const cd_budget *wire)
 {
+    if (!wire)
+        return 0;
     /* The estimate for far more additions than there are objects is below zero. */
     const size_t body_bytes = (size_t)fmin(fmax(body_bits / 8, 0), UINT32_MAX);
-    return framed ? 8.0 * (double)cd_wire_patch_framing_bytes(body_bytes) : 0;
+    const double frame_bits = 8.0 * (double)cd_wire_patch_framing_bytes(body_bytes);
+    const double whole_body_bits = 8.0 * (double)body_bytes;
+    return cd_budget_price_bits(wire, whole_body_bits + frame_bits) - whole_body_bits;
 }
 
 /* Choosing. */
@@ -138,13 +142,13 @@ static double addition_patch_bits(const problem *p, double count)
 {
     const double usual_width = p->log_objects + (CD_FP_MIN_FPR_BITS + CD_FP_MAX_FPR_BITS) / 2.0;
     const double bits = cd_fp_additions_bits(count, 0);
-    return bits + cd_fp_framing_bits(bits + count * usual_width, p->params->framed);
+    return bits + cd_fp_framing_bits(bits + count * usual_width, p->params->wire);
 }
 
 static double removal_patch_bits(const problem *p, double count)
 {
     const double bits = cd_fp_removals_bits(p->stats, count, p->params->buckets);
-    return bits + cd_fp_framing_bits(bits, p->params->framed);
+    return bits + cd_fp_framing_bits(bits, p->params->wire);
 }
 
 /* The cost of sending `changes` in so many `patches`. Empty patches are not sent. */

@@ -8,6 +8,7 @@
 #ifndef CABDIGEST_FP_CONTROL_H
 #define CABDIGEST_FP_CONTROL_H
 
+#include "digest/core/budget.h"
 #include "digest/fp/backlog.h"
 
 /* A width of log2(objects) + r gives a false-positive rate (FPR) of 2^-r. These are values of r. */
@@ -32,9 +33,9 @@ typedef struct cd_fp_stats {
 typedef struct cd_fp_params {
     double target_bits; /* to spend on each request */
     double miss_penalty;
-    bool framed;      /* false under the paper's accounting */
-    double objects;   /* that the cache has, or will once it is full */
-    double published; /* fingerprints that readers hold */
+    const cd_budget *wire; /* prices packets; NULL under the paper's accounting */
+    double objects;        /* that the cache has, or will once it is full */
+    double published;      /* fingerprints that readers hold */
     double buckets;
     unsigned addition_batches; /* how many sizes of batch may be chosen */
     unsigned removal_batches;
@@ -60,6 +61,7 @@ cd_fp_choice cd_fp_choose(const cd_fp_stats *stats, const cd_fp_params *params);
 /* Estimates of a patch's parts. */
 double cd_fp_additions_bits(double count, double width);
 double cd_fp_removals_bits(const cd_fp_stats *stats, double count, double buckets);
-double cd_fp_framing_bits(double body_bits, bool framed);
+/* The frame and the packets. Nothing if `wire` is NULL. */
+double cd_fp_framing_bits(double body_bits, const cd_budget *wire);
 
 #endif

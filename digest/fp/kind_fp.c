@@ -1,5 +1,6 @@
 #include "digest/fp/kind_fp.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 #include "digest/fp/copy.h"
@@ -94,6 +95,23 @@ static cd_tuning tuning(const void *source)
     return cd_fp_tuner_describe(&((const cd_fp_sender *)source)->tuner);
 }
 
+/* A fingerprint of w bits matches one key in 2^w. Retired ones are taken to be like the rest. */
+static double false_positive_rate(const void *source)
+{
+    const cd_fp_tracker *t = &((const cd_fp_sender *)source)->tracker;
+    if (t->set->count == 0)
+        return 0;
+    double keys = 0;
+    double matches = 0;
+    for (int width = 1; width <= CD_FP_MAX_WIDTH; width++) {
+        keys += t->keys_by_width[width];
+        matches += ldexp(t->keys_by_width[width], -width);
+    }
+    const double mean_width = (double)t->set->total_width / t->set->count;
+    const double matches_each = keys > 0 ? matches / keys : exp2(-mean_width);
+    return -expm1(-matches_each * t->set->count);
+}
+
 /* The saved state is the tuner's stats, as IEEE doubles. The choice follows from them. */
 
 enum { STATS_VALUES = sizeof(cd_fp_stats) / sizeof(double) };
@@ -139,6 +157,7 @@ static const cd_source_ops source_ops = {
     .commit = cd_fp_sender_commit,
     .published = published,
     .tuning = tuning,
+    .false_positive_rate = false_positive_rate,
     .save = save,
     .restore = restore,
 };

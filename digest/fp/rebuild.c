@@ -111,7 +111,8 @@ bool cd_fp_rebuild_encode(cd_fp_rebuild *r, cd_update *update)
         return false;
     /* The shape leaves out a few bytes of header, and a bit that marks some tails' lengths. */
     const double bits = (double)cd_fp_copy_ops.shape(r->set).size_bits + r->set->count;
-    if (bits + 16 * CD_WIRE_FULL_FRAMING_BYTES > update->available_bits)
+    const double message_bits = bits + 16 * CD_WIRE_FULL_FRAMING_BYTES;
+    if (cd_budget_price_bits(&r->tracker->inputs->budget, message_bits) > update->available_bits)
         return false;
     cd_fp_set_merge(r->set);
     cd_fp_copy_ops.encode(r->set, &update->body);

@@ -27,8 +27,8 @@ typedef struct plan {
 
 static double wire_bits(const cd_fp_sender *s, size_t bytes)
 {
-    const bool framed = s->tracker.inputs->config.accounting == CD_ACCOUNT_WIRE;
-    return 8.0 * (double)(bytes + (framed ? cd_wire_patch_framing_bytes(bytes) : 0));
+    const double body_bits = 8.0 * (double)bytes;
+    return body_bits + cd_fp_framing_bits(body_bits, cd_fp_wire(&s->tracker));
 }
 
 /* The width is kept wide enough for the set's buckets, and narrow enough to be rounded up. */

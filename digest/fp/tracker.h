@@ -55,6 +55,12 @@ static inline double cd_fp_objects(const cd_fp_tracker *t)
     return (double)(live > t->inputs->capacity ? live : t->inputs->capacity);
 }
 
+/* The budget that prices frames and packets, or NULL under the paper's accounting. */
+static inline const cd_budget *cd_fp_wire(const cd_fp_tracker *t)
+{
+    return t->inputs->config.accounting == CD_ACCOUNT_WIRE ? &t->inputs->budget : NULL;
+}
+
 /* Sizes the backlogs for the cache's capacity. If memory is short it fails, and stays usable. */
 bool cd_fp_tracker_resize(cd_fp_tracker *t);
 void cd_fp_tracker_free(cd_fp_tracker *t);

@@ -18,7 +18,7 @@ double cd_fp_estimate_bits(const cd_fp_tuner *tuner, uint32_t additions, uint32_
     const cd_fp_tracker *t = tuner->tracker;
     const double bits = cd_fp_additions_bits(additions, width) +
                         cd_fp_removals_bits(&tuner->stats, removals, t->set->buckets);
-    return bits + cd_fp_framing_bits(bits, t->inputs->config.accounting == CD_ACCOUNT_WIRE);
+    return bits + cd_fp_framing_bits(bits, cd_fp_wire(t));
 }
 
 /*
@@ -66,7 +66,7 @@ void cd_fp_tuner_choose(cd_fp_tuner *tuner)
     const cd_fp_params params = {
         .target_bits = target - for_sweep,
         .miss_penalty = t->inputs->config.miss_penalty,
-        .framed = t->inputs->config.accounting == CD_ACCOUNT_WIRE,
+        .wire = cd_fp_wire(t),
         .objects = objects,
         .published = t->set->count,
         .buckets = t->set->buckets,

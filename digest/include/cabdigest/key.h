@@ -20,7 +20,7 @@ typedef struct cd_key {
 /* Holds OpenSSL's state between keys. One thread may use it at a time. */
 typedef struct cd_hasher cd_hasher;
 
-/* Fails where OpenSSL has no MD5, as in FIPS mode. */
+/* Works in FIPS mode too. Fails where OpenSSL was built without MD5. */
 cd_hasher *cd_hasher_new(cd_error *err);
 void cd_hasher_free(cd_hasher *hasher);
 

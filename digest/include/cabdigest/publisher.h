@@ -13,6 +13,11 @@
 
 enum { CD_CAPACITY_AUTO = 0, CD_MAX_CAPACITY = 250000000 };
 
+enum {
+    CD_PACKET_PAYLOAD_BYTES = 1448, /* of TCP with timestamps over IPv4, at an MTU of 1,500 */
+    CD_MAX_PACKET_OVERHEAD = 1000,  /* bytes */
+};
+
 typedef enum cd_accounting {
     CD_ACCOUNT_WIRE,  /* the bytes of each message */
     CD_ACCOUNT_MODEL, /* the paper's: |I| bits for a full digest, log2 |I| for a flip */
@@ -131,6 +136,30 @@ cd_publisher_status cd_publisher_describe(const cd_publisher *pub);
 
 bool cd_publisher_set_budget(cd_publisher *pub, double budget_bytes, double idle_bytes_per_s,
                              cd_error *err);
+
+/*
+ * Charges each packet this many bytes more; 0 until it is called. A message takes a packet for each
+ * CD_PACKET_PAYLOAD_BYTES or part of that. The controllers plan with the charge, and `sent_bits`
+ * includes it. CD_ACCOUNT_MODEL has no packets, and accepts only 0.
+ */
+bool cd_publisher_set_packet_overhead(cd_publisher *pub, uint32_t bytes, cd_error *err);
+
+/*
+ * How many siblings read this digest; 1 until it is called. With two or more, cab keeps its false
+ * positives low enough for a lookup that tests that many digests. A rise applies at once, and a
+ * fall when the segment ends, so a reader that reconnects causes no resize. Call it before
+ * cd_publisher_restore(), and follow it with cd_publisher_refresh() while no reader is connected.
+ */
+void cd_publisher_set_readers(cd_publisher *pub, uint32_t readers);
+
+/* The packets that the messages counted in `total` took, for each reader. */
+uint64_t cd_publisher_packets(const cd_publisher *pub);
+
+/*
+ * The chance that the digest which readers hold says yes to an object that was never in it. This is
+ * what a sibling sees on its misses, but for removals that it has yet to be sent.
+ */
+double cd_publisher_false_positive_rate(const cd_publisher *pub);
 
 /*
  * What the controller has learned, without the keys. Restore it after the keys have been added.

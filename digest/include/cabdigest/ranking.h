@@ -12,6 +12,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "key.h"
+
 /* A sibling that is left out is still selected for one yes in this many. */
 enum { CD_RANK_PROBE_EVERY = 32 };
 
@@ -41,5 +43,18 @@ bool cd_rank_worth_asking(const cd_rank *rank, double miss_penalty);
  * that is the likeliest. Ties keep the order given.
  */
 size_t cd_rank_order(cd_rank *const said_yes[], size_t count, double miss_penalty, size_t order[]);
+
+/*
+ * The same, for a mesh. `ids` has a different number for each sibling, which should not change.
+ *
+ * Siblings of one cost whose chances differ by no more than sampling error are equally good. The
+ * key and the ids order those, so they share the load evenly, and one key keeps going to one of
+ * them. However many are left out, only one lookup in CD_RANK_PROBE_EVERY probes any.
+ */
+size_t cd_rank_select(const cd_key *key, cd_rank *const said_yes[], const uint64_t ids[],
+                      size_t count, double miss_penalty, size_t order[]);
+
+/* An id for the sibling of this name, the same on every node. */
+uint64_t cd_rank_id(const char *name, size_t len);
 
 #endif
