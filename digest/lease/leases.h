@@ -17,7 +17,7 @@ enum {
     CD_LEASE_BYTES_PER_MISS = 64,    /* the cap on traffic, in both directions together */
     CD_LEASE_BURST_BYTES = 16 << 10, /* how far a node may run ahead of that cap */
     CD_LEASE_FRAMING_BYTES = 2,      /* a message's type and length, which count as traffic */
-    CD_LEASE_MESSAGE_TYPES = 10,     /* types run from 0 to one less than this */
+    CD_LEASE_MESSAGE_TYPES = 13,     /* types run from 0 to one less than this */
     CD_LEASE_MAX_BODY_BYTES = 18,
     CD_LEASE_MAX_CANDIDATES = 8, /* further ones are ignored */
     CD_LEASE_MAX_ASKS = 4096,    /* at once; further misses are answered from the digests alone */
@@ -40,8 +40,9 @@ typedef struct cd_lease_request {
     cd_key key;
     const cd_node_id *candidates; /* whose digests say yes, best first; members or not */
     size_t candidate_count;
-    bool again; /* the last answer for this key did not deliver: skip it, and the candidates */
-    /* Unless 0, select only a copy whose origin fetch is known to have begun after this time. */
+    bool again; /* the last answer for this key did not deliver: skip that copy, and the candidates
+                 */
+    /* Unless 0, select only a copy whose origin fetch is known to have begun no earlier. */
     uint64_t fetched_after_ms;
     void *cookie; /* comes back with the answer */
 } cd_lease_request;
@@ -75,7 +76,7 @@ typedef struct cd_lease_config {
     uint32_t collapse_ms; /* the longest wait. With 0, it confirms copies but takes no leases */
     uint32_t reply_ms;    /* a member is unresponsive after this, plus two of its round trips */
     uint32_t remember_ms; /* how long a finished or uncacheable fetch is remembered */
-    uint32_t max_keys;    /* in each of its three tables */
+    uint32_t max_keys;    /* in each of its four tables */
 } cd_lease_config;
 
 typedef enum cd_fetch_event {

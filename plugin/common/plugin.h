@@ -153,11 +153,14 @@ typedef struct plugin {
 
     /*
      * For a feed that must ask its proxy how a fetch is going. The first says that an `acquire` of
-     * this URL took the lease, and the second that a sibling has begun to wait for the fetch.
-     * Neither may call the host: note the key, and act on it from `poll` or a timer.
+     * this URL took the lease (the URL is empty after `key:`), and the second that a sibling has
+     * begun to wait for the fetch. Neither may call the host: note the key, and act on it from
+     * `poll` or a timer.
      */
     void (*lease_granted)(void *state, const cd_key *key, slice url);
     void (*lease_awaited)(void *state, const cd_key *key);
+    /* True makes an `acquire` answer origin at once, with no lease. `variant` is the client's. */
+    bool (*skips_siblings)(void *state, const cd_key *key, uint64_t variant);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

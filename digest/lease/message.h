@@ -1,0 +1,42 @@
+/* The messages of doc/leases.md, and their encoding. */
+#ifndef CABDIGEST_LEASE_MESSAGE_H
+#define CABDIGEST_LEASE_MESSAGE_H
+
+#include "digest/lease/leases.h"
+#include "digest/lease/table.h"
+
+/* The values are those of the wire. */
+typedef enum cd_lease_type {
+    CD_LEASE_CLAIM,       /* to an owner: may I fetch this? */
+    CD_LEASE_RECLAIM,     /* the same, since the holder of this generation cannot supply it */
+    CD_LEASE_RENEW,       /* to an owner: refer askers to me for this long; it has no reply */
+    CD_LEASE_CONFIRM,     /* to a node whose digest says yes: do you have this? */
+    CD_LEASE_QUERY,       /* the same, to the holder that an owner referred to */
+    CD_LEASE_PING,        /* to an unresponsive member */
+    CD_LEASE_GRANT,       /* you fetch it */
+    CD_LEASE_REFER,       /* ask this holder */
+    CD_LEASE_WAIT,        /* I am fetching it, and another reply follows */
+    CD_LEASE_HAVE,        /* my proxy can serve it */
+    CD_LEASE_LACK,        /* it cannot */
+    CD_LEASE_UNCACHEABLE, /* and nobody's will */
+    CD_LEASE_PONG,
+} cd_lease_type;
+
+_Static_assert(CD_LEASE_PONG + 1 == CD_LEASE_MESSAGE_TYPES, "every type is counted");
+
+/* Each type uses only some of the fields. */
+typedef struct cd_lease_message {
+    cd_lease_type type;
+    uint16_t tag; /* a reply repeats its request's */
+    cd_short_key short_key;
+    cd_key key;
+    uint32_t holder;    /* the low bits of its id */
+    uint8_t generation; /* tells one grant of a key from the next */
+    uint64_t time_ms;   /* of HAVE, the copy's age or CD_AGE_UNKNOWN; of RENEW, the duration */
+} cd_lease_message;
+
+void cd_lease_encode(const cd_lease_message *message, cd_buf *body);
+/* False for an unknown type or a short body. Extra bytes are left for later versions. */
+bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message);
+
+#endif
