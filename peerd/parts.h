@@ -29,6 +29,7 @@ typedef struct parts {
     uv_timer_t tick;
     uv_idle_t work; /* runs while long work remains */
     uv_prepare_t before_sleep;
+    uv_check_t after_input;
 
     /* reload.c */
     uint64_t reloads_refused;

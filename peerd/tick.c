@@ -35,14 +35,24 @@ static void on_before_sleep(uv_prepare_t *before_sleep)
     if (p->node.journal_grew)
         server_wake_readers(p->server);
     p->node.journal_grew = false;
+    channel_flush(mesh_channel(p->mesh));
+}
+
+/* Somebody waits for these messages, so they go ahead of timers and long work. */
+static void on_after_input(uv_check_t *after_input)
+{
+    const parts *p = after_input->data;
+    channel_flush(mesh_channel(p->mesh));
 }
 
 void tick_start(parts *p)
 {
-    p->tick.data = p->work.data = p->before_sleep.data = p;
+    p->tick.data = p->work.data = p->before_sleep.data = p->after_input.data = p;
     uv_timer_init(&p->loop, &p->tick);
     uv_idle_init(&p->loop, &p->work);
     uv_prepare_init(&p->loop, &p->before_sleep);
+    uv_check_init(&p->loop, &p->after_input);
+    uv_check_start(&p->after_input, on_after_input);
     uv_timer_start(&p->tick, on_tick, 0, TICK_MS);
     uv_prepare_start(&p->before_sleep, on_before_sleep);
 }
@@ -52,4 +62,5 @@ void tick_stop(parts *p)
     uv_close((uv_handle_t *)&p->tick, NULL);
     uv_close((uv_handle_t *)&p->work, NULL);
     uv_close((uv_handle_t *)&p->before_sleep, NULL);
+    uv_close((uv_handle_t *)&p->after_input, NULL);
 }

@@ -4,6 +4,7 @@
 #include "peerd/ctl/link.h"
 #include "plugin/common/fetcher.h"
 #include "plugin/common/plugin.h"
+#include "plugin/common/reasons.h"
 
 #define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
 
@@ -34,6 +35,14 @@ static void check_feed(const json_t *s, json_t *findings)
         plugin_finding(findings, "state",
                        "make room in the state directory, or fix its permissions",
                        "it is not being saved: %s", text_at(s, "state_error"));
+}
+
+static void check_unshared(const json_t *s, json_t *findings)
+{
+    const char *name;
+    const json_t *feed;
+    json_object_foreach (json_object_get(s, "feeds"), name, feed)
+        reasons_diagnose(name, feed, findings);
 }
 
 static size_t discard(const char *bytes, size_t size, size_t len, void *context)
@@ -84,15 +93,22 @@ static void check_sibling(const json_t *s, json_t *findings)
     char check[MAX_NAME_LEN + 16];
     snprintf(check, sizeof check, "sibling %s", text_at(s, "name"));
     const char *state = text_at(s, "state");
-    if (strcmp(state, "self") == 0)
+    if (strcmp(state, "self") == 0) {
+        if (!json_is_true(json_object_get(s, "discovered")))
+            plugin_finding(findings, check,
+                           "correct its URL, or remove it from this node's siblings",
+                           "%s is this node itself, so it is never selected", text_at(s, "url"));
         return;
+    }
+    const char *fix = text_at(s, "fix");
+    if (!*fix)
+        fix = "check that its peerd runs, and listens at that URL";
     if (strcmp(state, "paused") == 0)
         plugin_finding(findings, check, "run `digestctl resume` for it", "it is paused");
     else if (strcmp(state, "up") == 0)
         plugin_finding(findings, check, NULL, "its digest is up to date");
     else
-        plugin_finding(findings, check, "check that its peerd runs, and listens at that URL",
-                       "no digest from %s: %s", text_at(s, "url"),
+        plugin_finding(findings, check, fix, "no digest from %s: %s", text_at(s, "url"),
                        *text_at(s, "error") ? text_at(s, "error") : "no answer yet");
     check_proxy(check, text_at(s, "proxy"), findings);
 
@@ -131,11 +147,13 @@ static size_t report(const json_t *findings, bool as_json)
     const json_t *f;
     json_array_foreach (findings, i, f) {
         const bool ok = json_is_true(json_object_get(f, "ok"));
+        const bool has_fix = *text_at(f, "cure") != '\0';
+        const char *passed = has_fix ? "WARN" : "ok";
         faults += !ok;
         if (!as_json)
-            table_row(&table, "%s\t%s\t%s", ok ? "ok" : "FAULT", text_at(f, "check"),
+            table_row(&table, "%s\t%s\t%s", ok ? passed : "FAULT", text_at(f, "check"),
                       text_at(f, "detail"));
-        if (!as_json && !ok)
+        if (!as_json && has_fix)
             table_row(&table, "\t\tfix: %s", text_at(f, "cure"));
     }
     table_print(&table, stdout);
@@ -153,6 +171,7 @@ bool ctl_doctor(const invocation *call, cd_error *err)
     size_t faults = 0;
     if (findings) {
         check_feed(status, findings);
+        check_unshared(status, findings);
         check_mesh(status, findings);
         faults = report(findings, call->json);
     }

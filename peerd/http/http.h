@@ -7,6 +7,7 @@
 #include "peerd/status/status.h"
 
 typedef struct readers readers;
+typedef struct channel_responses channel_responses;
 
 /* The parts that routes act on. */
 typedef struct http_services {
@@ -28,6 +29,7 @@ typedef struct http_request {
     http_services services;
     http_counters *counters;
     readers *readers;
+    channel_responses *channels;
     struct MHD_Connection *connection;
     const char *auth_header; /* if set, the response gets it */
     char auth_value[128];

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "peerd/http/access.h"
+#include "peerd/http/channel_route.h"
 #include "peerd/http/listener.h"
 #include "peerd/http/pages.h"
 #include "peerd/http/plugin_routes.h"
@@ -14,6 +15,7 @@ struct server {
     tls_files tls;
     access_control *access;
     readers *readers;
+    channel_responses channels;
     paused_replies paused;
     listener *main;
     listener *plain;
@@ -27,6 +29,7 @@ static const struct {
 } routes[] = {
     {"/v1/lookup", AUDIENCE_OWN_PROXY, serve_lookup},
     {"/v1/stream", AUDIENCE_SIBLINGS, readers_serve_stream},
+    {"/v1/channel", AUDIENCE_SIBLINGS, channel_route_serve},
     {"/v1/digest", AUDIENCE_SIBLINGS, readers_serve_digest},
     {"/v1/patch", AUDIENCE_SIBLINGS, readers_serve_patch},
     {"/", AUDIENCE_MONITORS, serve_page},
@@ -71,7 +74,7 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 {
     (void)version, (void)upload;
     server *s = context;
-    http_request request = {s->services, &s->counters, s->readers, connection};
+    http_request request = {s->services, &s->counters, s->readers, &s->channels, connection};
     if (*progress && *upload_len > 0)
         return MHD_NO;
     if (*progress)
@@ -92,13 +95,15 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
 
 static void run(server *s)
 {
+    s->channels.resumed = false;
     listener_run(s->main);
     listener_run(s->plain);
 }
 
 void server_tick(server *s)
 {
-    if (plugin_routes_resume(&s->paused, uv_now(s->services.node->loop)))
+    const bool resumed = plugin_routes_resume(&s->paused, uv_now(s->services.node->loop));
+    if (resumed || s->channels.resumed)
         run(s);
 }
 
@@ -110,6 +115,7 @@ void server_wake_readers(server *s)
 
 void server_end_streams(server *s)
 {
+    channel_route_end_all(&s->channels);
     readers_end_all(s->readers);
     server_wake_readers(s);
 }
@@ -181,6 +187,7 @@ void server_stop(server *s)
         return;
     if (s->readers)
         readers_wake(s->readers);
+    channel_route_end_all(&s->channels);
     plugin_routes_resume(&s->paused, UINT64_MAX);
     listener_stop(s->plain);
     listener_stop(s->main);

@@ -1,5 +1,6 @@
 #include "peerd/http/tls.h"
 
+#include <errno.h>
 #include <gnutls/gnutls.h>
 
 #include "digest/util/lines.h"
@@ -76,6 +77,15 @@ static gnutls_session_t session_of(struct MHD_Connection *connection)
 bool tls_is_used(struct MHD_Connection *connection)
 {
     return session_of(connection) != NULL;
+}
+
+ssize_t tls_send(struct MHD_Connection *connection, const void *bytes, size_t len)
+{
+    const ssize_t count = gnutls_record_send(session_of(connection), bytes, len);
+    if (count >= 0)
+        return count;
+    errno = count == GNUTLS_E_AGAIN || count == GNUTLS_E_INTERRUPTED ? EAGAIN : EPIPE;
+    return -1;
 }
 
 bool tls_client_is_verified(struct MHD_Connection *connection)

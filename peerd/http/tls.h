@@ -18,6 +18,8 @@ bool tls_load(const config *c, tls_files *files, cd_error *err);
 void tls_free(tls_files *files);
 
 bool tls_is_used(struct MHD_Connection *connection);
+/* As send(). After EAGAIN, the next call must begin with the same bytes. */
+ssize_t tls_send(struct MHD_Connection *connection, const void *bytes, size_t len);
 /* Whether the client showed a certificate signed by an authority in tls-ca. */
 bool tls_client_is_verified(struct MHD_Connection *connection);
 

@@ -65,13 +65,27 @@ uint64_t channel_own_id(const channel *c);
 /* All three give NULL if there is none. This node is not among its own members. */
 const channel_member *channel_member_at(const channel *c, size_t i);
 const channel_member *channel_member_with_id(const channel *c, uint64_t id);
-/* `sibling` is a result of mesh_lookup(), or has the name of one. */
-const channel_member *channel_member_for(const channel *c, const sibling_spec *sibling);
+/* `spec` is a result of mesh_lookup(), or has the name of one. */
+const channel_member *channel_member_for(const channel *c, const sibling_spec *spec);
 
 /*
  * Queues a message, which is written before the loop next sleeps. It adds 2 bytes to a body of
  * under 128. False if `to` is no member, its queue is full, or the body is too long.
  */
 bool channel_send(channel *c, uint64_t to, uint8_t type, const void *body, size_t len);
+
+/* Writes what has been queued, so that the messages of one turn of the loop share a packet. */
+void channel_flush(channel *c);
+
+typedef struct channel_counters {
+    uint64_t sent_messages; /* without hellos and heartbeats */
+    uint64_t sent_bytes;    /* with them */
+    uint64_t received_messages;
+    uint64_t received_bytes;
+    uint64_t dropped_messages; /* for a full queue */
+} channel_counters;
+
+const channel_counters *channel_count(const channel *c);
+size_t channel_member_count(const channel *c);
 
 #endif

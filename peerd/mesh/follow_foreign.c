@@ -33,53 +33,52 @@ static bool prepare(sibling *s)
     const bool has_path = strchr(strstr(s->spec.url, "://") + 3, '/') != NULL;
     char url[2 * MAX_URL_LEN];
     snprintf(url, sizeof url, "%s%s", s->spec.url, has_path ? "" : s->spec.foreign->path);
-    curl_easy_setopt(s->transfer, CURLOPT_FILETIME, 1L);
+    curl_easy_setopt(s->transfer.curl, CURLOPT_FILETIME, 1L);
     if (p->modified > 0) {
-        curl_easy_setopt(s->transfer, CURLOPT_TIMECONDITION, (long)CURL_TIMECOND_IFMODSINCE);
-        curl_easy_setopt(s->transfer, CURLOPT_TIMEVALUE_LARGE, p->modified);
+        curl_easy_setopt(s->transfer.curl, CURLOPT_TIMECONDITION, (long)CURL_TIMECOND_IFMODSINCE);
+        curl_easy_setopt(s->transfer.curl, CURLOPT_TIMEVALUE_LARGE, p->modified);
     }
-    return curl_easy_setopt(s->transfer, CURLOPT_URL, url) == CURLE_OK;
+    return curl_easy_setopt(s->transfer.curl, CURLOPT_URL, url) == CURLE_OK;
 }
 
-static bool receive(sibling *s, long status, slice bytes)
+static bool receive(sibling *s, slice bytes)
 {
     polled *p = s->copy;
     const uint64_t limit = s->mesh->config->max_digest_bytes;
     curl_off_t announced = -1;
-    curl_easy_getinfo(s->transfer, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &announced);
-    if (status != HTTP_OK)
-        return sibling_refused(s, status, bytes);
+    curl_easy_getinfo(s->transfer.curl, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &announced);
     if (announced > (curl_off_t)limit || p->incoming.len + bytes.len > limit)
-        return CD_FAIL(&s->fault, CD_TOO_LARGE,
+        return CD_FAIL(&s->transfer.fault, CD_TOO_LARGE,
                        "the digest is too large: the limit, max-digest, is %" PRIu64 " bytes",
                        limit);
     cd_buf_put(&p->incoming, bytes.at, bytes.len);
     if (p->incoming.failed)
-        return CD_FAIL_MEMORY(&s->fault);
+        return CD_FAIL_MEMORY(&s->transfer.fault);
     return true;
 }
 
 static bool replace_digest(sibling *s)
 {
     polled *p = s->copy;
-    void *digest = s->spec.foreign->decode((cd_span){p->incoming.data, p->incoming.len}, &s->fault);
+    void *digest =
+        s->spec.foreign->decode((cd_span){p->incoming.data, p->incoming.len}, &s->transfer.fault);
     if (!digest)
         return false;
     if (p->digest)
         s->spec.foreign->destroy(p->digest);
     p->digest = digest;
     p->fetched++;
-    curl_easy_getinfo(s->transfer, CURLINFO_FILETIME_T, &p->modified);
+    curl_easy_getinfo(s->transfer.curl, CURLINFO_FILETIME_T, &p->modified);
     return true;
 }
 
 static bool finish(sibling *s, long status, uint64_t *pause_ms)
 {
     long unchanged = 0;
-    curl_easy_getinfo(s->transfer, CURLINFO_CONDITION_UNMET, &unchanged);
+    curl_easy_getinfo(s->transfer.curl, CURLINFO_CONDITION_UNMET, &unchanged);
     unchanged = (unchanged || status == HTTP_NOT_MODIFIED) && ((const polled *)s->copy)->digest;
     if (!unchanged && status != HTTP_OK)
-        return sibling_refused(s, status, slice_of(""));
+        return transfer_refused(&s->transfer);
     if (!unchanged && !replace_digest(s))
         return false;
     sibling_heard(s);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "digest/core/assert.h"
+#include "peerd/mesh/channel_private.h"
 #include "peerd/mesh/discovery.h"
 #include "peerd/mesh/followers.h"
 
@@ -15,6 +16,7 @@ struct mesh {
     discovery *names[MAX_SIBLINGS];
     size_t name_count;
     bool tried_all;
+    channel channel;
 };
 
 static bool same_source(const sibling_spec *a, const sibling_spec *b)
@@ -62,6 +64,7 @@ static void update_siblings(mesh *m)
         if (s)
             m->siblings[m->count++] = s;
     }
+    channel_set_siblings(&m->channel, m->siblings, m->count);
     for (size_t i = 0; i < old_count; i++) {
         if (old[i]) {
             log_say(LOG_LEVEL_INFO, "sibling %s at %s: no longer followed", old[i]->spec.name,
@@ -111,7 +114,7 @@ void mesh_reconfigure(mesh *m)
 
 mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
 {
-    fetcher *f = fetcher_new(loop, sibling_transfer_done, err);
+    fetcher *f = fetcher_new(loop, transfer_done, err);
     if (!f)
         return NULL;
     mesh *m = calloc(1, sizeof *m);
@@ -121,6 +124,7 @@ mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
         return NULL;
     }
     m->context = (mesh_context){loop, c, f};
+    m->channel.mesh = &m->context;
     m->site = where;
     mesh_reconfigure(m);
     return m;
@@ -136,6 +140,7 @@ void mesh_stop(mesh *m)
 {
     if (!m)
         return;
+    channel_set_siblings(&m->channel, NULL, 0);
     for (size_t i = 0; i < m->name_count; i++)
         discovery_free(m->names[i]);
     for (size_t i = 0; i < m->count; i++)
@@ -158,15 +163,22 @@ void mesh_tick(mesh *m)
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         sibling_tick(s);
-        tried_all &= s->heard_ms > 0 || s->counters.failures > 0 || s->paused;
+        tried_all &= s->transfer.heard_ms > 0 || s->counters.failures > 0 || s->paused;
     }
     m->tried_all |= tried_all;
+    channel_tick(&m->channel);
+}
+
+channel *mesh_channel(mesh *m)
+{
+    return &m->channel;
 }
 
 void mesh_reconnect(mesh *m)
 {
     for (size_t i = 0; i < m->count; i++)
         sibling_reconnect(m->siblings[i]);
+    channel_reconnect(&m->channel);
 }
 
 bool mesh_has_tried_all(const mesh *m)

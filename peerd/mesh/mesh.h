@@ -18,7 +18,7 @@ void mesh_set_identity(mesh *m, uint64_t epoch, ip_address listening);
 void mesh_tick(mesh *m);
 
 /* It lasts as long as the mesh. */
-channel *mesh_channel(const mesh *m);
+channel *mesh_channel(mesh *m);
 
 /* Follows the settings as they are now. A sibling whose URL is unchanged keeps its copy. */
 void mesh_reconfigure(mesh *m);

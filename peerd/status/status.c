@@ -4,6 +4,7 @@
 
 #include "digest/core/assert.h"
 #include "digest/util/json.h"
+#include "plugin/common/reasons.h"
 
 static double seconds_since(const uv_loop_t *loop, uint64_t then_ms)
 {
@@ -20,13 +21,14 @@ static void read_node(const void *context, cd_buf *out)
     const status_sources *sources = context;
     const node *n = sources->node;
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
+    const channel *ch = mesh_channel(n->mesh);
     const metric table[] = {
 #include "peerd/status/node_metrics.def"
     };
     cd_buf_put(out, table, sizeof table);
 }
 
-static void read_sibling(const sibling *s, cd_buf *out)
+static void read_sibling(mesh *m, const sibling *s, cd_buf *out)
 {
     const cd_replica_status r = s->follower->describe(s);
     const metric table[] = {
@@ -86,7 +88,7 @@ static void set_fields(json_t *object, cd_buf *metrics)
     cd_buf_free(metrics);
 }
 
-static json_t *sibling_json(const sibling *s)
+static json_t *sibling_json(mesh *m, const sibling *s)
 {
     const bool failing = s->last_error.code != CD_OK;
     json_t *object =
@@ -94,8 +96,10 @@ static json_t *sibling_json(const sibling *s)
                   endpoint_text(&s->spec.proxy).text, "state", sibling_state(s), "strategy",
                   s->follower->describe(s).strategy, "error",
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
+    json_object_set_new(object, "fix", json_pack("s?", failing ? s->fix : NULL));
+    json_object_set_new(object, "discovered", json_boolean(s->spec.discovered));
     cd_buf metrics = {0};
-    read_sibling(s, &metrics);
+    read_sibling(m, s, &metrics);
     set_fields(object, &metrics);
     return object;
 }
@@ -111,6 +115,15 @@ static void add_feed(json_t *plugins, const plugin *p, const void *state)
         json_object_set_new(plugins, name, p->status(state));
 }
 
+static json_t *feeds_json(const feeds *f)
+{
+    json_t *plugins = json_object();
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i])
+            add_feed(plugins, plugin_at(i), f->states[i]);
+    return plugins;
+}
+
 json_t *status_json(const status_sources *s)
 {
     const node *n = s->node;
@@ -123,14 +136,10 @@ json_t *status_json(const status_sources *s)
 
     json_t *siblings = json_array();
     for (size_t i = 0; mesh_sibling_at(n->mesh, i); i++)
-        json_array_append_new(siblings, sibling_json(mesh_sibling_at(n->mesh, i)));
+        json_array_append_new(siblings, sibling_json(n->mesh, mesh_sibling_at(n->mesh, i)));
     json_object_set_new(object, "siblings", siblings);
 
-    json_t *plugins = json_object();
-    for (size_t i = 0; plugin_at(i); i++)
-        if (s->feeds->states[i])
-            add_feed(plugins, plugin_at(i), s->feeds->states[i]);
-    json_object_set_new(object, "feeds", plugins);
+    json_object_set_new(object, "feeds", feeds_json(s->feeds));
     return object;
 }
 
@@ -152,11 +161,11 @@ static exported_metric declare(cd_buf *out, const char *prefix, const metric *m)
     return e;
 }
 
-static void write_siblings(const mesh *m, cd_buf *out)
+static void write_siblings(mesh *m, cd_buf *out)
 {
     cd_buf values = {0}; /* the whole table, once for each sibling */
     for (size_t i = 0; mesh_sibling_at(m, i); i++)
-        read_sibling(mesh_sibling_at(m, i), &values);
+        read_sibling(m, mesh_sibling_at(m, i), &values);
     out->failed |= values.failed;
     for (size_t row = 0; row < COUNT_OF(sibling_metrics) && !values.failed; row++) {
         const exported_metric e = declare(out, "peerd_sibling_", &sibling_metrics[row]);
@@ -166,6 +175,33 @@ static void write_siblings(const mesh *m, cd_buf *out)
                           e.scale * metric_at(&values, i * COUNT_OF(sibling_metrics) + row)->value);
     }
     cd_buf_free(&values);
+}
+
+static void write_reasons(json_t *plugins, const metric *m, cd_buf *out)
+{
+    const exported_metric e = declare(out, "peerd_", m);
+    const char *plugin_name;
+    const json_t *status;
+    json_object_foreach (plugins, plugin_name, status) {
+        json_t *reasons = json_object_get(json_object_get(status, m->name), "reasons");
+        const char *name;
+        const json_t *reason;
+        json_object_foreach (reasons, name, reason)
+            cd_buf_printf(out, "%s{proxy=\"%s\",reason=\"%s\"} %.15g\n", e.name, plugin_name, name,
+                          json_number_value(json_object_get(reason, "count")));
+    }
+}
+
+static void write_unshared(const feeds *f, cd_buf *out)
+{
+    const metric table[] = {
+        {reasons_key(NOT_ADVERTISED), "Cached objects that the digest leaves out", true},
+        {reasons_key(NOT_FETCHED), "Objects that did not come from the selected sibling", true},
+    };
+    json_t *plugins = feeds_json(f);
+    for (size_t i = 0; i < COUNT_OF(table); i++)
+        write_reasons(plugins, &table[i], out);
+    json_decref(plugins);
 }
 
 void status_write_metrics(const status_sources *s, cd_buf *out)
@@ -178,4 +214,5 @@ void status_write_metrics(const status_sources *s, cd_buf *out)
     }
     cd_buf_free(&metrics);
     write_siblings(s->node->mesh, out);
+    write_unshared(s->feeds, out);
 }
