@@ -21,6 +21,7 @@ EXTRA_DIST = bootstrap m4/packages .clang-format .clang-tidy .flake8
 
 include digest/build.am
 include digest/fp/build.am
+include digest/lease/build.am
 include digest/util/build.am
 include digest/replay/build.am
 include digest/replay/log/build.am
