@@ -4,7 +4,7 @@
 
 #include "digest/core/assert.h"
 
-enum { KEYS_PER_SLICE = 32768, HOLD_STEPS = 16 };
+enum { KEYS_PER_SLICE = 32768, HOLD_STEPS = 16, MAX_FETCH_TIMES = 1 << 16 };
 
 static void out_of_memory(node *n)
 {
@@ -17,9 +17,21 @@ static void notify(const node *n, node_change change, const cd_key *key, uint32_
         o->changed(o->context, change, key, expires);
 }
 
-void node_add(node *n, const cd_key *key, uint32_t expires)
+static void forget_fetch_time(node *n, const cd_key *key)
 {
-    n->counters.events++;
+    cd_lru_remove(&n->fetch_times, cd_lru_find(&n->fetch_times, cd_shorten(key)));
+}
+
+static uint64_t fresh_ms(uint32_t expires)
+{
+    const time_t now = time(NULL);
+    if (expires == CD_NEVER)
+        return UINT64_MAX;
+    return expires > now ? 1000 * (uint64_t)(expires - now) : 0;
+}
+
+static void add_key(node *n, const cd_key *key, uint32_t expires)
+{
     if (n->resync.listed) {
         if (!listing_add(n->resync.listed, key))
             node_abandon_resync(n);
@@ -34,9 +46,56 @@ void node_add(node *n, const cd_key *key, uint32_t expires)
         notify(n, NODE_ADDED, key, expires);
 }
 
+void node_add(node *n, const cd_key *key, uint32_t expires)
+{
+    n->counters.events++;
+    add_key(n, key, expires);
+    forget_fetch_time(n, key); /* until `fetched` says otherwise, it may be a sibling's copy */
+    /* A resync lists old copies too, and a stale one says nothing of the fetch in progress. */
+    if (n->leases && (!n->resync.listed || fresh_ms(expires) > 0))
+        cd_leases_stored(n->leases, key, fresh_ms(expires), uv_now(n->loop));
+}
+
+void node_report_fetch(node *n, const cd_key *key, cd_fetch_event event)
+{
+    if (n->leases)
+        cd_leases_report(n->leases, key, event, uv_now(n->loop));
+}
+
+void node_fetched(node *n, const cd_key *key, uint64_t age_ms)
+{
+    const uint64_t now_ms = uv_now(n->loop);
+    if (age_ms > now_ms || !cd_keyset_find(node_keys(n), key))
+        return;
+    fetch_time *fetch = cd_lru_use(&n->fetch_times, cd_shorten(key), now_ms);
+    if (fetch)
+        fetch->began_ms = now_ms - age_ms;
+    cd_lru_trim(&n->fetch_times, MAX_FETCH_TIMES);
+}
+
+bool node_is_awaited(const node *n, const cd_key *key)
+{
+    return n->leases && cd_leases_is_awaited(n->leases, key);
+}
+
+bool node_has_fresh_copy(const node *n, const cd_key *key)
+{
+    const cd_entry *copy = cd_keyset_find(node_keys(n), key);
+    return copy && fresh_ms(copy->expires) > 0;
+}
+
+uint64_t node_copy_age_ms(const node *n, const cd_key *key)
+{
+    const fetch_time *fetch = cd_lru_find(&n->fetch_times, cd_shorten(key));
+    return fetch ? uv_now(n->loop) - fetch->began_ms : CD_AGE_UNKNOWN;
+}
+
 void node_remove(node *n, const cd_key *key, cd_removal why)
 {
     n->counters.events++;
+    forget_fetch_time(n, key);
+    if (n->leases)
+        cd_leases_removed(n->leases, key, uv_now(n->loop));
     if (cd_publisher_remove(n->publisher, key, why))
         notify(n, NODE_REMOVED, key, 0);
 }
@@ -75,6 +134,7 @@ void node_purge(node *n, const cd_key *key)
     const uint32_t until = (uint32_t)(now + n->config->live.purge_hold_s);
     n->counters.purges++;
     node_remove(n, key, CD_PURGED);
+    node_report_fetch(n, key, CD_FETCH_FAILED); /* what is arriving predates the purge */
     make_room_for_hold(n, key, now);
     if (!cd_keyset_put(n->purged, key, until, &(bool){false}))
         out_of_memory(n);
@@ -87,11 +147,16 @@ void node_outcome(node *n, slice name, bool hit)
     mesh_note_outcome(n->mesh, name, hit);
 }
 
-size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+bool node_is_purged(const node *n, const cd_key *key)
 {
     const cd_entry *hold = cd_keyset_find(n->purged, key);
+    return hold && hold->expires > time(NULL);
+}
+
+size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
     n->counters.lookups++;
-    if (hold && hold->expires > time(NULL))
+    if (node_is_purged(n, key))
         return 0;
     const size_t count = mesh_lookup(n->mesh, key, found);
     n->counters.lookups_selected += count > 0;

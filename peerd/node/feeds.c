@@ -16,7 +16,10 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .begin_resync = node_begin_resync,
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
-                            .lookup = node_lookup};
+                            .lookup = node_lookup,
+                            .report_fetch = node_report_fetch,
+                            .fetched = node_fetched,
+                            .is_awaited = node_is_awaited};
     for (size_t i = 0; plugin_at(i); i++)
         if (!plugin_at(i)->start(&f->host, n->config->plugin_settings[i], &f->states[i], err))
             return false;
@@ -48,4 +51,34 @@ bool feeds_poll(const feeds *f)
         if (f->states[i] && plugin_at(i)->poll)
             more |= plugin_at(i)->poll(f->states[i]);
     return more;
+}
+
+void feeds_lease_granted(const feeds *f, const cd_key *key, slice url)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->lease_granted)
+            plugin_at(i)->lease_granted(f->states[i], key, url);
+}
+
+void feeds_lease_awaited(const feeds *f, const cd_key *key)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->lease_awaited)
+            plugin_at(i)->lease_awaited(f->states[i], key);
+}
+
+bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant)
+{
+    bool skip = false;
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->skips_siblings)
+            skip |= plugin_at(i)->skips_siblings(f->states[i], key, variant);
+    return skip;
+}
+
+void feeds_count(const feeds *f, slice name, uint64_t amount)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->count)
+            plugin_at(i)->count(f->states[i], name, amount);
 }

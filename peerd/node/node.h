@@ -6,6 +6,7 @@
 #define PEERD_NODE_NODE_H
 
 #include "cabdigest/journal.h"
+#include "digest/lease/table.h"
 #include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
 
@@ -27,6 +28,12 @@ typedef struct resync {
 
 typedef enum node_change { NODE_ADDED, NODE_REMOVED, NODE_PURGED } node_change;
 
+/* When the origin fetch of a stored copy began, on the loop's clock. */
+typedef struct fetch_time {
+    cd_lru_entry entry;
+    uint64_t began_ms;
+} fetch_time;
+
 /* Is told of each change. `expires` is the object's expiry, or the end of a purge's hold. */
 typedef struct node_observer {
     void (*changed)(void *context, node_change change, const cd_key *key, uint32_t expires);
@@ -44,6 +51,8 @@ struct node {
     cd_publisher *publisher;
     cd_keyset *purged;     /* each key expires when its hold ends */
     unsigned purged_shard; /* the next to check for expiry */
+    cd_lru fetch_times;    /* of the most recent origin fetches */
+    cd_leases *leases;     /* borrowed; NULL without `collapse` */
     resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */

@@ -2,8 +2,11 @@
 #ifndef PEERD_SOCKET_SESSION_H
 #define PEERD_SOCKET_SESSION_H
 
+#include <sys/queue.h>
+
+#include "peerd/lease/service.h"
 #include "peerd/node/batch.h"
-#include "peerd/status/status.h"
+#include "plugin/common/sibling_addresses.h"
 
 typedef bool reload_handler(void *context, cd_error *err);
 
@@ -14,7 +17,18 @@ typedef struct socket_services {
     const status_sources *status;
     reload_handler *reload;
     void *reload_context;
+    lease_service *leases;
+    sibling_addresses *addresses; /* control_start() provides it */
 } socket_services;
+
+/* An `acquire` that took a lease, in case its `cancel` is on the way. */
+typedef struct recent_grant {
+    bool valid;
+    uint64_t id;
+    cd_key key;
+} recent_grant;
+
+enum { RECENT_GRANTS = 64 };
 
 typedef struct session {
     socket_services services;
@@ -25,12 +39,29 @@ typedef struct session {
     /* Events get no reply, so their errors are kept for the next `sync`. */
     uint64_t refused_events;
     cd_error first_refusal;
+
+    /* Lines that start with @. They are kept apart, since a reply may be half written. */
+    cd_buf notices;
+    void (*wake)(struct session *self); /* optional: a notice has been added */
+    uint64_t id;                        /* of the tagged command that is running */
+    LIST_HEAD(, acquisition) acquisitions;
+    recent_grant grants[RECENT_GRANTS];
 } session;
 
+/* `url` may also be key:HEX. */
+bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err);
+/* Appends a space and the siblings joined by commas, or a dash. */
+void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size_t count,
+                          bool with_addresses);
+/* Moves the notices to the replies. Call it only between commands. */
+void session_release_notices(session *s);
+
 typedef enum command_type {
-    COMMAND_QUERY, /* from anyone */
-    COMMAND_ADMIN, /* from trusted clients only */
-    COMMAND_EVENT, /* from trusted clients only, and it gets no reply */
+    COMMAND_QUERY,      /* from anyone */
+    COMMAND_ADMIN,      /* from trusted clients only */
+    COMMAND_EVENT,      /* from trusted clients only, and it gets no reply */
+    COMMAND_OPEN_EVENT, /* from anyone, and it gets no reply */
+    COMMAND_TAGGED,     /* from anyone. It starts with an ID, and is answered by notices */
 } command_type;
 
 /* A table of commands ends with an entry that has no name. commands.c lists the tables. */

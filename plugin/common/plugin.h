@@ -161,6 +161,8 @@ typedef struct plugin {
     void (*lease_awaited)(void *state, const cd_key *key);
     /* True makes an `acquire` answer origin at once, with no lease. `variant` is the client's. */
     bool (*skips_siblings)(void *state, const cd_key *key, uint64_t variant);
+    /* Takes the socket's `count NAME N`, from a proxy's module. It ignores unknown names. */
+    void (*count)(void *state, slice name, uint64_t amount);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

@@ -1,0 +1,271 @@
+#include "peerd/lease/service.h"
+
+#include <stdlib.h>
+#include <sys/param.h>
+
+#include "digest/core/mix.h"
+#include "peerd/node/events.h"
+
+_Static_assert(CHANNEL_FIRST_LEASE_TYPE + CD_LEASE_MESSAGE_TYPES - 1 <= CHANNEL_LAST_LEASE_TYPE,
+               "the channel has a type for each message");
+
+struct lease_service {
+    node *node;
+    const feeds *feeds;
+    const site *site;
+    channel *channel;
+    channel_listener listener;
+    cd_leases *leases;
+
+    cd_keep *keep;
+    uint64_t copies_kept;
+    uint64_t copies_not_kept;
+
+    uv_prepare_t before_sleep; /* sets the timer */
+    uv_timer_t timer;
+    uint64_t timer_due_ms;
+    uv_check_t after_input; /* handles timeouts */
+    unsigned open_handles;
+};
+
+static uint64_t now_ms(const lease_service *s)
+{
+    return uv_now(s->node->loop);
+}
+
+/* A sibling that is no member has no id of its own, so its name stands in. */
+static cd_node_id id_from_name(const char *name)
+{
+    uint64_t hash = 0;
+    for (const char *c = name; *c; c++)
+        hash = cd_mix(hash ^ (unsigned char)*c);
+    return hash | 1;
+}
+
+static cd_node_id id_of(const lease_service *s, const sibling_spec *spec)
+{
+    const channel_member *member = channel_member_for(s->channel, spec);
+    return member ? member->id : id_from_name(spec->name);
+}
+
+/* NULL if it has gone since. */
+static const sibling_spec *sibling_with_id(const lease_service *s, cd_node_id id)
+{
+    const channel_member *member = channel_member_with_id(s->channel, id);
+    if (member)
+        return member->sibling;
+    for (size_t i = 0; i < s->site->sibling_count; i++)
+        if (id_from_name(s->site->siblings[i].name) == id)
+            return &s->site->siblings[i];
+    return NULL;
+}
+
+static cd_keep_rule decide_keep(lease_service *s, const cd_key *key)
+{
+    if (s->site->keep == CD_KEEP_UNSET)
+        return CD_KEEP_UNSET;
+    const bool kept = cd_keep_decide(s->keep, key, cd_keyset_count(node_keys(s->node)));
+    s->copies_kept += kept;
+    s->copies_not_kept += !kept;
+    return kept ? CD_KEEP_ALWAYS : CD_KEEP_NEVER;
+}
+
+static void deliver(lease_service *s, miss *m, miss_source source)
+{
+    if (source.count > 0)
+        source.keep = decide_keep(s, &m->key);
+    if (source.leased)
+        feeds_lease_granted(s->feeds, &m->key, m->url);
+    m->answer(m, &source);
+}
+
+static void on_answer(void *context, void *cookie, const cd_lease_answer *answer)
+{
+    lease_service *s = context;
+    miss *m = cookie;
+    const sibling_spec *siblings[CD_LEASE_MAX_CANDIDATES];
+    size_t count = 0;
+    for (size_t i = 0; i < answer->sibling_count; i++) {
+        siblings[count] = sibling_with_id(s, answer->siblings[i]);
+        count += siblings[count] != NULL;
+    }
+    if (node_is_purged(s->node, &m->key)) /* while the miss was waiting */
+        count = 0;
+    deliver(s, m, (miss_source){siblings, count, .leased = answer->leased});
+}
+
+static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *found, size_t count)
+{
+    cd_node_id candidates[CD_LEASE_MAX_CANDIDATES];
+    const cd_lease_request request = {m->key, candidates, MIN(count, COUNT_OF(candidates)),
+                                      .again = m->again, .cookie = m};
+    for (size_t i = 0; i < request.candidate_count; i++)
+        candidates[i] = id_of(s, found[i]);
+    cd_lease_ask *ask = cd_leases_acquire(s->leases, &request, now_ms(s));
+    if (!ask)
+        return 0;
+    m->ask = ask;
+    return cd_leases_longest_wait_ms(s->leases);
+}
+
+uint32_t lease_service_acquire(lease_service *s, miss *m)
+{
+    bool skips_siblings = false;
+    if (!m->again)
+        skips_siblings = feeds_skip_siblings(s->feeds, &m->key, m->variant);
+    const sibling_spec *found[MAX_SIBLINGS];
+    size_t count = 0;
+    if (!m->again && !skips_siblings)
+        count = node_lookup(s->node, &m->key, found);
+    if (s->site->collapse_ms > 0 && !skips_siblings && !node_is_purged(s->node, &m->key))
+        return ask_mesh(s, m, found, count);
+    deliver(s, m, (miss_source){found, count});
+    return 0;
+}
+
+void lease_service_cancel(lease_service *s, const miss *m)
+{
+    cd_leases_cancel(s->leases, m->ask, now_ms(s));
+}
+
+static void send_message(void *context, cd_node_id to, unsigned type, cd_span body)
+{
+    const lease_service *s = context;
+    channel_send(s->channel, to, (uint8_t)(CHANNEL_FIRST_LEASE_TYPE + type), body.data, body.len);
+}
+
+static bool has_copy(void *context, const cd_key *key, uint64_t *age_ms)
+{
+    const lease_service *s = context;
+    *age_ms = node_copy_age_ms(s->node, key);
+    return node_has_fresh_copy(s->node, key);
+}
+
+static void on_awaited(void *context, const cd_key *key)
+{
+    const lease_service *s = context;
+    feeds_lease_awaited(s->feeds, key);
+}
+
+static void on_message(void *context, const channel_member *from, uint8_t type, cd_span body)
+{
+    lease_service *s = context;
+    cd_leases_receive(s->leases, from->id, (unsigned)type - CHANNEL_FIRST_LEASE_TYPE, body,
+                      now_ms(s));
+}
+
+static void on_members_changed(void *context)
+{
+    lease_service *s = context;
+    cd_lease_member members[MAX_SIBLINGS];
+    size_t count = 0;
+    for (; count < MAX_SIBLINGS && channel_member_at(s->channel, count); count++) {
+        const channel_member *member = channel_member_at(s->channel, count);
+        members[count] = (cd_lease_member){member->id, (member->features & CHANNEL_LEASES) != 0};
+    }
+    if (!cd_leases_set_members(s->leases, members, count, now_ms(s)))
+        log_say(LOG_LEVEL_ERROR, "out of memory: leases keep the previous members");
+}
+
+/* Timeouts follow input, so that after a stall of our own the replies that came are read first. */
+static void on_after_input(uv_check_t *after_input)
+{
+    lease_service *s = after_input->data;
+    if (now_ms(s) >= s->timer_due_ms)
+        cd_leases_tick(s->leases, now_ms(s));
+}
+
+/* The timer only wakes the loop. */
+static void on_timer(uv_timer_t *timer)
+{
+    (void)timer;
+}
+
+static void on_before_sleep(uv_prepare_t *before_sleep)
+{
+    lease_service *s = before_sleep->data;
+    const uint64_t due_ms = cd_leases_deadline_ms(s->leases);
+    const bool is_set = due_ms == s->timer_due_ms && uv_is_active((uv_handle_t *)&s->timer);
+    s->timer_due_ms = due_ms;
+    if (!is_set && due_ms != CD_NO_DEADLINE)
+        uv_timer_start(&s->timer, on_timer, due_ms - MIN(due_ms, now_ms(s)), 0);
+}
+
+static void free_service(lease_service *s)
+{
+    cd_keep_free(s->keep);
+    cd_leases_free(s->leases);
+    free(s);
+}
+
+static void start_handles(lease_service *s)
+{
+    uv_prepare_init(s->node->loop, &s->before_sleep);
+    uv_timer_init(s->node->loop, &s->timer);
+    uv_check_init(s->node->loop, &s->after_input);
+    s->before_sleep.data = s->timer.data = s->after_input.data = s;
+    s->open_handles = 3;
+    uv_prepare_start(&s->before_sleep, on_before_sleep);
+    uv_check_start(&s->after_input, on_after_input);
+}
+
+lease_service *lease_service_start(node *n, const feeds *f, cd_error *err)
+{
+    lease_service *s = malloc(sizeof *s);
+    if (!s) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        return NULL;
+    }
+    *s = (lease_service){n, f, f->host.site, mesh_channel(n->mesh)};
+    cd_lease_config settings = cd_leases_defaults();
+    settings.self = channel_own_id(s->channel);
+    settings.seed = uv_hrtime();
+    settings.collapse_ms = s->site->collapse_ms;
+    const cd_lease_host host = {s, send_message, has_copy, on_answer, on_awaited};
+    s->leases = cd_leases_new(&settings, &host);
+    s->keep = cd_keep_new(s->site->keep, settings.seed);
+    if (!s->leases || !s->keep) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        free_service(s);
+        return NULL;
+    }
+
+    /* Without leases of its own, it still confirms its copies to siblings that have them. */
+    s->listener = (channel_listener){CHANNEL_FIRST_LEASE_TYPE, CHANNEL_LAST_LEASE_TYPE, on_message,
+                                     on_members_changed, s};
+    channel_listen(s->channel, &s->listener);
+    channel_want(s->channel, CHANNEL_LEASES, settings.collapse_ms > 0);
+    if (settings.collapse_ms > 0)
+        n->leases = s->leases;
+    start_handles(s);
+    return s;
+}
+
+static void on_handle_closed(uv_handle_t *handle)
+{
+    lease_service *s = handle->data;
+    s->open_handles--;
+    if (s->open_handles == 0)
+        free_service(s);
+}
+
+void lease_service_stop(lease_service *s)
+{
+    if (!s)
+        return;
+    s->node->leases = NULL;
+    channel_unlisten(s->channel, &s->listener);
+    uv_close((uv_handle_t *)&s->before_sleep, on_handle_closed);
+    uv_close((uv_handle_t *)&s->timer, on_handle_closed);
+    uv_close((uv_handle_t *)&s->after_input, on_handle_closed);
+}
+
+void lease_service_metrics(const void *context, cd_buf *out)
+{
+    const lease_service *s = context;
+    const cd_lease_counters c = cd_leases_counters(s->leases);
+    const metric table[] = {
+#include "peerd/lease/metrics.def"
+    };
+    cd_buf_put(out, table, sizeof table);
+}

@@ -1,0 +1,32 @@
+#include "peerd/socket/session.h"
+
+bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err)
+{
+    if (url.len == 0)
+        return CD_FAIL(err, CD_INVALID, "the URL is missing");
+    if (slice_starts(url, "key:") && cd_key_from_hex(url.at + 4, url.len - 4, key))
+        return true;
+    *key = cd_key_of_url(s->services.node->hasher, url.at, url.len);
+    return true;
+}
+
+void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size_t count,
+                          bool with_addresses)
+{
+    for (size_t i = 0; i < count; i++) {
+        cd_buf_puts(out, i == 0 ? " " : ",");
+        cd_buf_puts(out, siblings[i]->name);
+        if (with_addresses)
+            cd_buf_printf(out, "=%s", endpoint_text(&siblings[i]->proxy).text);
+    }
+    if (count == 0)
+        cd_buf_puts(out, " -");
+}
+
+void session_release_notices(session *s)
+{
+    if (s->notices.len > 0)
+        cd_buf_put(&s->replies, s->notices.data, s->notices.len);
+    s->replies.failed |= s->notices.failed;
+    s->notices.len = 0;
+}
