@@ -1,28 +1,16 @@
-/* The commands of doc/socket.md, as functions that wait on a connection until a deadline. */
-#include "plugin/client/peerd_client.h"
-
+/* The connection's life, and the calls that read from it: queries, acquires and flushes. */
 #include <errno.h>
-#include <inttypes.h>
 #include <limits.h>
 #include <poll.h>
-#include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/param.h>
-#include <sys/un.h>
 
 #include "digest/util/clock.h"
 #include "plugin/client/connect.h"
-#include "plugin/client/connection.h"
+#include "plugin/client/replies.h"
+#include "plugin/client/requests.h"
 
-struct peerd_client {
-    peerd_connection connection;
-    bool awaiting_reply; /* there is never more than one query in flight */
-    bool lookup_timed_out;
-    bool needs_resync;
-    char path[sizeof((struct sockaddr_un *)0)->sun_path];
-    char error[512];
-};
+enum { MAX_READS_AT_ONCE = 64 };
 
 peerd_client *peerd_client_new(const char *socket_path)
 {
@@ -38,13 +26,17 @@ peerd_client *peerd_client_new(const char *socket_path)
     client->connection =
         connection_init(client->path, PEERD_MAX_QUEUE_BYTES, MAX_LOOKUP_REPLY_BYTES);
     client->needs_resync = true;
+    TAILQ_INIT(&client->pending);
+    TAILQ_INIT(&client->answered);
     return client;
 }
 
 void peerd_client_free(peerd_client *client)
 {
-    if (client)
-        connection_reset(&client->connection);
+    if (!client)
+        return;
+    requests_free(client);
+    connection_reset(&client->connection);
     free(client);
 }
 
@@ -53,33 +45,32 @@ const char *peerd_client_error(const peerd_client *client)
     return client->error;
 }
 
-/* Records the error message, and returns `result`. */
-__attribute__((format(printf, 3, 4))) static peerd_result
-fail(peerd_client *client, peerd_result result, const char *format, ...)
-{
-    va_list args;
-    va_start(args, format);
-    vsnprintf(client->error, sizeof client->error, format, args);
-    va_end(args);
-    return result;
-}
-
 static void disconnect(peerd_client *client)
 {
     client->needs_resync |= client->connection.fd >= 0;
     client->awaiting_reply = false;
+    client->lacks_leases = false;
     connection_close(&client->connection);
+    requests_fail_all(client);
 }
 
 static peerd_result fail_connection(peerd_client *client, const char *why)
 {
     disconnect(client);
-    return fail(client, PEERD_UNAVAILABLE, "cannot talk to peerd at %s: %s", client->path, why);
+    return client_fail(client, PEERD_UNAVAILABLE, "cannot talk to peerd at %s: %s", client->path,
+                       why);
 }
 
-static uint64_t deadline_in(unsigned ms)
+static peerd_result fail_timeout(peerd_client *client)
 {
-    return clock_now_ns() + (uint64_t)ms * NS_PER_MS;
+    return client_fail(client, PEERD_TIMEOUT, "peerd at %s did not answer in time", client->path);
+}
+
+/* Rounded up, as poll() takes it. */
+static int ms_until(uint64_t deadline_ns)
+{
+    const uint64_t left_ns = deadline_ns - MIN(deadline_ns, clock_now_ns());
+    return (int)MIN((left_ns + NS_PER_MS - 1) / NS_PER_MS, INT_MAX);
 }
 
 /* Acts on the result of a send or a receive. PEERD_OK means that the caller may go on. */
@@ -94,53 +85,80 @@ static peerd_result check_io(peerd_client *client, io_result io, short event, ui
         return fail_connection(client, "its reply has no end; is this peerd's socket?");
     if (io == IO_FAILED)
         return fail_connection(client, strerror_r(errno, text, sizeof text));
-    const uint64_t now_ns = clock_now_ns();
-    if (now_ns >= deadline_ns)
-        return fail(client, PEERD_TIMEOUT, "peerd at %s did not answer in time", client->path);
-    const uint64_t left_ms = (deadline_ns - now_ns + NS_PER_MS - 1) / NS_PER_MS;
+    const int left_ms = ms_until(deadline_ns);
+    if (left_ms == 0)
+        return fail_timeout(client);
     struct pollfd wanted = {.fd = client->connection.fd, .events = event};
-    poll(&wanted, 1, (int)MIN(left_ms, INT_MAX));
+    poll(&wanted, 1, left_ms);
     return PEERD_OK;
 }
 
-static peerd_result queue(peerd_client *client, const char *command, const char *argument)
+static peerd_result open_connection(peerd_client *client)
 {
-    if (!connection_queue(&client->connection, command, slice_of(argument)))
-        return fail(client, PEERD_FULL, "the queue for peerd is full; flush it more often");
+    if (client->connection.fd >= 0)
+        return PEERD_OK;
+    if (!connection_open(&client->connection))
+        return check_io(client, IO_FAILED, 0, 0);
+    client->connections++;
     return PEERD_OK;
 }
 
 static peerd_result send_queue(peerd_client *client, uint64_t deadline_ns)
 {
     peerd_connection *c = &client->connection;
-    if (!connection_open(c))
-        return check_io(client, IO_FAILED, 0, deadline_ns);
-    peerd_result result = PEERD_OK;
+    peerd_result result = open_connection(client);
     while (result == PEERD_OK && connection_unsent_bytes(c) > 0)
         result = check_io(client, connection_send(c), POLLOUT, deadline_ns);
     return result;
 }
 
+/* Takes the replies that have been received. That of the query in flight goes to `*query_reply`. */
+static peerd_result take_replies(peerd_client *client, peerd_reply *query_reply)
+{
+    for (peerd_reply reply; connection_next_reply(&client->connection, &reply);) {
+        if (reply.kind == REPLY_MALFORMED)
+            return fail_connection(client,
+                                   "its reply is neither ok nor error; is this peerd's socket?");
+        if (requests_take_reply(client, &reply))
+            continue;
+        if (!client->awaiting_reply)
+            return fail_connection(client,
+                                   "it answered what was not asked; is it an older version?");
+        client->awaiting_reply = false;
+        client->needs_resync |= reply.kind == REPLY_ERROR;
+        *query_reply = reply;
+    }
+    return PEERD_OK;
+}
+
+/* Takes what has arrived, without waiting. The reply to a query that timed out is dropped. */
+static void receive_available(peerd_client *client)
+{
+    peerd_connection *c = &client->connection;
+    for (unsigned reads = 0; c->fd >= 0 && reads < MAX_READS_AT_ONCE; reads++) {
+        const io_result io = connection_receive(c);
+        if (io == IO_AGAIN)
+            return;
+        if (check_io(client, io, POLLIN, 0) == PEERD_OK)
+            take_replies(client, &(peerd_reply){0});
+    }
+}
+
 /* Waits for the reply to the query in flight. `*value` is set only on success. */
 static peerd_result finish_query(peerd_client *client, uint64_t deadline_ns, slice *value)
 {
-    peerd_connection *c = &client->connection;
-    peerd_reply reply;
+    peerd_reply reply = {0};
     peerd_result result = send_queue(client, deadline_ns);
-    while (result == PEERD_OK && !connection_next_reply(c, &reply))
-        result = check_io(client, connection_receive(c), POLLIN, deadline_ns);
+    while (result == PEERD_OK && client->awaiting_reply) {
+        result = check_io(client, connection_receive(&client->connection), POLLIN, deadline_ns);
+        if (result == PEERD_OK)
+            result = take_replies(client, &reply);
+    }
     if (result != PEERD_OK)
         return result;
-    if (connection_unread_bytes(c) > 0)
-        return fail_connection(client, "it answered what was not asked; is it an older version?");
-    if (reply.kind == REPLY_MALFORMED)
-        return fail_connection(client,
-                               "its reply is neither ok nor error; is this peerd's socket?");
-    client->awaiting_reply = false;
-    if (reply.kind == REPLY_ERROR) {
-        client->needs_resync = true;
-        return fail(client, PEERD_REFUSED, "peerd says: %.*s", (int)reply.text.len, reply.text.at);
-    }
+    if (reply.kind == REPLY_ERROR)
+        return client_fail(client, PEERD_REFUSED, "peerd says: %.*s", (int)reply.text.len,
+                           reply.text.at);
     *value = reply.text;
     return PEERD_OK;
 }
@@ -150,11 +168,12 @@ static peerd_result query_once(peerd_client *client, const char *command, const 
 {
     peerd_result result = send_queue(client, deadline_ns);
     if (result == PEERD_OK)
-        result = queue(client, command, argument);
+        result = client_queue(client, command, argument);
     if (result != PEERD_OK)
         return result;
     connection_pin_queue(&client->connection);
     client->awaiting_reply = true;
+    client->query_order = ++client->last_order;
     return finish_query(client, deadline_ns, value);
 }
 
@@ -179,52 +198,14 @@ static peerd_result drop_late_reply(peerd_client *client, uint64_t deadline_ns)
     return result == PEERD_TIMEOUT ? PEERD_TIMEOUT : PEERD_OK;
 }
 
-/* A line break in a URL would start another command. */
-static peerd_result check_url(peerd_client *client, const char *url)
-{
-    if (!url || !*url || *url == ' ')
-        return fail(client, PEERD_INVALID, "the URL is missing, or starts with a space");
-    for (size_t i = 0; url[i]; i++) {
-        if ((unsigned char)url[i] < ' ')
-            return fail(client, PEERD_INVALID,
-                        "the URL has a control character; percent-encode it");
-        if (i == PEERD_MAX_URL_BYTES)
-            return fail(client, PEERD_INVALID, "the URL is longer than the limit of %d KiB",
-                        PEERD_MAX_URL_BYTES >> 10);
-    }
-    return PEERD_OK;
-}
-
-/* NAME=HOST:PORT or NAME=[IPV6]:PORT. */
-static bool parse_sibling(slice text, peerd_sibling *out)
-{
-    const slice name = slice_until(&text, '=');
-    const char *colon = memrchr(text.at, ':', text.len);
-    if (!colon)
-        return false;
-    slice host = {text.at, (size_t)(colon - text.at)};
-    uint64_t port;
-    if (!slice_to_uint(slice_from(text, host.len + 1), 10, &port) || port > UINT16_MAX)
-        return false;
-    if (host.len > 2 && host.at[0] == '[' && host.at[host.len - 1] == ']')
-        host = (slice){host.at + 1, host.len - 2};
-    if (name.len == 0 || name.len >= sizeof out->name || host.len == 0 ||
-        host.len >= sizeof out->host)
-        return false;
-    *out = (peerd_sibling){.port = (uint16_t)port};
-    memcpy(out->name, name.at, name.len);
-    memcpy(out->host, host.at, host.len);
-    return true;
-}
-
 peerd_result peerd_lookup(peerd_client *client, const char *url, unsigned timeout_ms,
                           peerd_sibling *found, size_t capacity, size_t *count)
 {
     *count = 0;
-    peerd_result result = check_url(client, url);
+    peerd_result result = client_check_url(client, url);
     if (result != PEERD_OK)
         return result;
-    const uint64_t deadline_ns = deadline_in(timeout_ms);
+    const uint64_t deadline_ns = client_deadline_in(timeout_ms);
     /* After a timeout, the backlog gets no more time: a frozen peerd delays only one lookup. */
     result = drop_late_reply(client, client->lookup_timed_out ? 0 : deadline_ns);
     if (result == PEERD_OK && client->lookup_timed_out)
@@ -233,96 +214,89 @@ peerd_result peerd_lookup(peerd_client *client, const char *url, unsigned timeou
     if (result == PEERD_OK)
         result = query(client, "locate", url, deadline_ns, &siblings);
     client->lookup_timed_out = result == PEERD_TIMEOUT;
-    if (slice_is(siblings, "-"))
-        return result;
-
-    size_t taken = 0;
-    for (; siblings.len > 0 && taken < capacity; taken++)
-        if (!parse_sibling(slice_until(&siblings, ','), &found[taken]))
-            return fail(client, PEERD_UNAVAILABLE, "cannot read peerd's list of siblings");
-    *count = taken;
-    return PEERD_OK;
-}
-
-/* An event that peerd's set of keys depends on. */
-static peerd_result queue_change(peerd_client *client, const char *command, const char *argument)
-{
-    const peerd_result result = queue(client, command, argument);
-    client->needs_resync |= result != PEERD_OK;
+    if (!reply_parse_siblings(siblings, found, capacity, count))
+        return client_fail(client, PEERD_UNAVAILABLE, "cannot read peerd's list of siblings");
     return result;
 }
 
-static peerd_result change_url(peerd_client *client, const char *command, const char *url)
+static void send_available(peerd_client *client)
 {
-    if (check_url(client, url) != PEERD_OK)
-        return PEERD_INVALID;
-    return queue_change(client, command, url);
+    if (client->connection.fd < 0 || connection_unsent_bytes(&client->connection) == 0)
+        return;
+    const io_result io = connection_send(&client->connection);
+    if (io != IO_AGAIN)
+        check_io(client, io, POLLOUT, 0);
 }
 
-peerd_result peerd_request(peerd_client *client, const char *url, peerd_served how)
+static void exchange(peerd_client *client)
 {
-    if (check_url(client, url) != PEERD_OK)
-        return PEERD_INVALID;
-    return queue(client, how == PEERD_HIT ? "hit" : how == PEERD_MISS ? "miss" : "get", url);
+    receive_available(client);
+    requests_expire(client);
+    send_available(client);
 }
 
-peerd_result peerd_add(peerd_client *client, const char *url, uint64_t fresh_until)
+peerd_result peerd_acquire_start(peerd_client *client, const char *url, peerd_attempt attempt,
+                                 unsigned timeout_ms, void *cookie)
 {
-    char command[sizeof "add-until 4294967295"] = "add";
-    if (fresh_until > 0 && fresh_until < UINT32_MAX)
-        snprintf(command, sizeof command, "add-until %" PRIu32, (uint32_t)fresh_until);
-    return change_url(client, command, url);
+    peerd_result result = client_check_url(client, url);
+    if (result != PEERD_OK)
+        return result;
+    exchange(client); /* finds out whether peerd has restarted, or has caught up */
+    if (requests_are_overdue(client))
+        return fail_timeout(client);
+    result = open_connection(client);
+    if (result == PEERD_OK)
+        result = requests_add(client, url, attempt, timeout_ms, cookie);
+    if (result == PEERD_OK)
+        send_available(client);
+    return result;
 }
 
-peerd_result peerd_remove(peerd_client *client, const char *url)
+bool peerd_acquire_next(peerd_client *client, peerd_acquired *answer)
 {
-    return change_url(client, "del", url);
+    if (TAILQ_EMPTY(&client->answered))
+        exchange(client);
+    return requests_take_answer(client, NULL, answer);
 }
 
-peerd_result peerd_purge(peerd_client *client, const char *url)
+void peerd_acquire_cancel(peerd_client *client, const void *cookie)
 {
-    return change_url(client, "purge", url);
+    requests_cancel(client, cookie);
+    send_available(client);
 }
 
-peerd_result peerd_outcome(peerd_client *client, const char *sibling, bool hit)
+peerd_watch peerd_client_watch(const peerd_client *client)
 {
-    static const char allowed[] =
-        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789.-_";
-    enum { NAME_BYTES = sizeof((peerd_sibling *)0)->name };
-    const size_t len = sibling ? strlen(sibling) : 0;
-    if (len == 0 || len >= NAME_BYTES || strspn(sibling, allowed) != len)
-        return fail(client, PEERD_INVALID,
-                    "that is no sibling's name; use one that peerd_lookup() gave");
-    char argument[NAME_BYTES + sizeof " miss"];
-    snprintf(argument, sizeof argument, "%s %s", sibling, hit ? "hit" : "miss");
-    return queue(client, "outcome", argument);
+    const peerd_connection *c = &client->connection;
+    const uint64_t deadline_ns = TAILQ_EMPTY(&client->answered) ? requests_deadline_ns(client) : 0;
+    return (peerd_watch){c->fd, client->connections, c->fd >= 0 && connection_unsent_bytes(c) > 0,
+                         deadline_ns == UINT64_MAX ? -1 : ms_until(deadline_ns)};
 }
 
-peerd_result peerd_resync_begin(peerd_client *client)
+peerd_result peerd_acquire(peerd_client *client, const char *url, peerd_attempt attempt,
+                           unsigned timeout_ms, peerd_source *source)
 {
-    client->needs_resync = false;
-    return queue_change(client, "resync-begin", "");
-}
-
-peerd_result peerd_resync_end(peerd_client *client)
-{
-    return queue_change(client, "resync-end", "");
-}
-
-bool peerd_needs_resync(const peerd_client *client)
-{
-    return client->needs_resync;
+    peerd_acquired answer; /* its address is a cookie that no other request has */
+    source->count = 0;
+    source->keep = PEERD_KEEP_DEFAULT;
+    const peerd_result result = peerd_acquire_start(client, url, attempt, timeout_ms, &answer);
+    if (result != PEERD_OK)
+        return result;
+    while (!requests_take_answer(client, &answer, &answer)) {
+        const peerd_connection *c = &client->connection;
+        struct pollfd wanted = {c->fd, connection_unsent_bytes(c) > 0 ? POLLIN | POLLOUT : POLLIN};
+        poll(&wanted, 1, ms_until(requests_deadline_ns(client)));
+        exchange(client);
+    }
+    *source = answer.source;
+    return answer.result;
 }
 
 peerd_result peerd_flush(peerd_client *client, unsigned timeout_ms)
 {
     peerd_connection *c = &client->connection;
-    const uint64_t deadline_ns = deadline_in(timeout_ms);
-    /* peerd sends only replies, so with no query in flight, input means that it has hung up. */
-    if (c->fd >= 0 && !client->awaiting_reply) {
-        if (connection_receive(c) != IO_AGAIN)
-            disconnect(client);
-    }
+    const uint64_t deadline_ns = client_deadline_in(timeout_ms);
+    receive_available(client); /* finds out whether peerd has hung up */
     const bool was_connected = c->fd >= 0;
     const peerd_result result = send_queue(client, deadline_ns);
     if (result == PEERD_UNAVAILABLE && was_connected)
@@ -332,7 +306,7 @@ peerd_result peerd_flush(peerd_client *client, unsigned timeout_ms)
 
 peerd_result peerd_sync(peerd_client *client, unsigned timeout_ms)
 {
-    const uint64_t deadline_ns = deadline_in(timeout_ms);
+    const uint64_t deadline_ns = client_deadline_in(timeout_ms);
     if (drop_late_reply(client, deadline_ns) != PEERD_OK)
         return PEERD_TIMEOUT;
     slice ignored;

@@ -137,6 +137,10 @@ bool connection_next_reply(peerd_connection *c, peerd_reply *reply)
     reply->text = slice_until(&unread, '\n');
     in->start = in->end - unread.len;
 
+    if (slice_starts(reply->text, "@")) {
+        *reply = (peerd_reply){REPLY_NOTICE, slice_from(reply->text, 1)};
+        return true;
+    }
     const slice status = slice_until(&reply->text, ' ');
     if (slice_is(status, "ok"))
         reply->kind = REPLY_OK;

@@ -39,8 +39,8 @@ typedef enum io_result {
 } io_result;
 
 typedef struct peerd_reply {
-    enum { REPLY_OK, REPLY_ERROR, REPLY_MALFORMED } kind;
-    slice text; /* what follows "ok" or "error"; valid until the next receive or reset */
+    enum { REPLY_OK, REPLY_ERROR, REPLY_MALFORMED, REPLY_NOTICE } kind;
+    slice text; /* what follows "ok", "error" or "@"; valid until the next receive or reset */
 } peerd_reply;
 
 /* A closed connection. */

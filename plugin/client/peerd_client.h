@@ -56,7 +56,7 @@ typedef struct peerd_sibling {
 peerd_result peerd_lookup(peerd_client *client, const char *url, unsigned timeout_ms,
                           peerd_sibling *found, size_t capacity, size_t *count);
 
-/* Events are only queued. They leave, in order, with the next flush, sync or lookup. */
+/* Events are only queued. They leave, in order, with the next flush, sync, lookup or acquire. */
 
 typedef enum peerd_served {
     PEERD_HIT_IF_HELD = 0, /* peerd tells from the events before this one */
@@ -159,6 +159,9 @@ peerd_result peerd_fetched(peerd_client *client, const char *url, uint64_t age_m
 peerd_result peerd_fetch_failed(peerd_client *client, const char *url);
 /* The response cannot be shared. All waiters go to the origin, and none waits for a while. */
 peerd_result peerd_uncacheable(peerd_client *client, const char *url);
+
+/* Adds to one of the counters that peerd keeps for this kind of proxy. */
+peerd_result peerd_count(peerd_client *client, const char *name, uint32_t amount);
 
 /* Sends the queue; with a timeout of 0, as much as goes at once. What is left stays queued. */
 peerd_result peerd_flush(peerd_client *client, unsigned timeout_ms);
