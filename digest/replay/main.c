@@ -79,7 +79,7 @@ static bool report(const replay_settings *settings, const sim_results *sim, cd_e
     bool ok = true;
     if (settings->html_path && !settings->html_to_stdout)
         ok = write_page(settings->html_path, sim, &v, err);
-    text_list_free(&v.reasons);
+    verdict_free(&v);
     return ok;
 }
 

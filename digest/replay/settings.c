@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "digest/replay/sim/policy.h"
 #include "digest/replay/sim/strategy.h"
 #include "digest/util/slice.h"
 
@@ -90,6 +91,12 @@ static const char *accounting_name(size_t i)
     return names[i];
 }
 
+static const char *keep_name(size_t i)
+{
+    static const cd_keep_rule rules[] = {CD_KEEP_ALWAYS, CD_KEEP_NEVER, CD_KEEP_HOT};
+    return i < COUNT_OF(rules) ? cd_keep_rule_name(rules[i]) : NULL;
+}
+
 static const option_type sizes = {parse_sizes, NULL};
 static const option_type numbers = {parse_numbers, NULL};
 static const option_type choices = {parse_choices, NULL};
@@ -100,8 +107,8 @@ static const option_type choices = {parse_choices, NULL};
 
 static const option cache_options[] = {
     {"capacity", "N,...", &sizes, AT(sim.capacities), NULL,
-     "Each cache's size, in objects or as in 20GB (default a tenth of the objects in the first "
-     "million requests)",
+     "Each cache's size: objects, as in 16k or 2M, or bytes, as in 200MB or 20G (default a tenth "
+     "of the objects in the first million requests)",
      .min = 1, .max = CD_MAX_CAPACITY},
     {"policy", "NAME,...", &choices, AT(sim.policies), "lru", "What a cache evicts",
      .choice = policy_name},
@@ -113,6 +120,19 @@ static const option cache_options[] = {
     {0},
 };
 
+static const option timing_options[] = {
+    {"ttl", "SECONDS", &option_number, AT(sim.ttl_s), NULL,
+     "An object's lifetime, where the log gives none (default for ever)", .min = 0.001,
+     .max = 1e10},
+    {"origin-time", "SECONDS", &option_number, AT(sim.origin_time_s), NULL,
+     "How long the origin takes to answer a mesh, where the log does not say (default the log's "
+     "mean, or 0)",
+     .max = 3600},
+    {"delay", "SECONDS", &option_number, AT(sim.delay_s), "0",
+     "How long a message or an object takes from one node to another", .max = 60},
+    {0},
+};
+
 static const option strategy_options[] = {
     {"strategy", "NAME,...", &choices, AT(sim.strategies), NULL,
      "What to compare (default those that suit the log, but not best-static)",
@@ -121,6 +141,13 @@ static const option strategy_options[] = {
      "Bytes a request on each link (default 2.5)", .min = 0.001, .max = 1e9},
     {"miss-penalty", "M,...", &numbers, AT(sim.miss_penalties), "3",
      "The cost of going to the origin, where asking a cache costs 1", .min = 1, .max = 1e6},
+    {"collapse", "SECONDS", &option_number, AT(sim.collapse_s), NULL,
+     "Take leases, and wait at most so long for a sibling's fetch; 0 for none", .max = 600},
+    {"keep", "RULE", &option_choice, AT(keep), NULL,
+     "Which of a sibling's copies a node stores (default always)", .choice = keep_name},
+    {"packet-overhead", "BYTES", &option_count, AT(sim.packet_overhead_bytes), "0",
+     "Charge each packet of digests, queries or leases this much more",
+     .max = CD_MAX_PACKET_OVERHEAD},
     {"accounting", "NAME", &option_choice, AT(sim.accounting), "wire",
      "Charge the bytes that peerd would send, or as the paper does", .choice = accounting_name},
     {"idle-rate", "BYTES", &option_number, AT(sim.idle_bytes_per_s), "0",
@@ -153,6 +180,10 @@ static const option report_options[] = {
     {"csv", NULL, &option_switch, AT(csv),
      .help = "Print CSV: the results, or else the timeline or the staleness table if asked for"},
     {"html", "FILE", &option_text, AT(html_path), .help = "Also write one page with charts"},
+    {"price-per-gb", "PRICE", &option_number, AT(sim.origin_price_per_gb), NULL,
+     "Add money, at this price for each GB from the origin", .max = 1e9},
+    {"sibling-price-per-gb", "PRICE", &option_number, AT(sim.sibling_price_per_gb), "0",
+     "And at this price for each GB between nodes", .max = 1e9},
     {"timeline", NULL, &option_switch, AT(sim.timeline),
      .help = "Add what each controller chose and spent in each segment"},
     {"staleness", NULL, &option_switch, AT(sim.staleness),
@@ -166,12 +197,13 @@ static const option report_options[] = {
 };
 
 typedef struct all_options {
-    option_group groups[6];
+    option_group groups[7];
 } all_options;
 
 static all_options options_of(replay_settings *settings)
 {
     return (all_options){{{"Caches", cache_options, settings},
+                          {"Time", timing_options, settings},
                           {"Strategies", strategy_options, settings},
                           {"Logs", trace_options, &settings->sim.trace},
                           {"Without a log", workload_options, settings},
@@ -215,6 +247,8 @@ static bool check_alone(const sim_config *s, const char *what, cd_error *err)
 {
     if (s->nodes > 1)
         return CD_FAIL(err, CD_INVALID, "%s is for a single cache; leave out --nodes", what);
+    if (s->delay_s > 0 || s->packet_overhead_bytes > 0)
+        return CD_FAIL(err, CD_INVALID, "%s models neither --delay nor --packet-overhead", what);
     return check_objects(s, what, err);
 }
 
@@ -230,6 +264,19 @@ static bool check_strategy(const sim_config *s, const char *name, cd_error *err)
     return true;
 }
 
+static bool check_sharing(const sim_config *s, cd_error *err)
+{
+    const bool has_mesh = s->nodes > 1 || (s->nodes == 0 && s->strategies.count == 0);
+    if (!has_mesh && (s->collapse_s > 0 || s->keep != CD_KEEP_UNSET || s->origin_time_s > 0))
+        return CD_FAIL(err, CD_INVALID,
+                       "--collapse, --keep and --origin-time need a mesh; give --nodes, 2 or more");
+    if (s->packet_overhead_bytes > 0 && config_uses_model(s))
+        return CD_FAIL(err, CD_INVALID, "--packet-overhead needs --accounting wire");
+    if (s->sibling_price_per_gb > 0 && !is_given(s->origin_price_per_gb))
+        return CD_FAIL(err, CD_INVALID, "--sibling-price-per-gb needs --price-per-gb");
+    return true;
+}
+
 static bool check(replay_settings *settings, cd_error *err)
 {
     sim_config *s = &settings->sim;
@@ -238,7 +285,11 @@ static bool check(replay_settings *settings, cd_error *err)
             s->spread = (spread)i;
     if (!trace_settings_check(&s->trace, err))
         return false;
+    if (settings->keep)
+        cd_keep_rule_parse(settings->keep, &s->keep);
     if (!check_input(s, err))
+        return false;
+    if (!check_sharing(s, err))
         return false;
     if ((s->static_size_bits == 0) != (s->static_interval == 0))
         return CD_FAIL(err, CD_INVALID, "--static-size and --static-interval go together");
@@ -267,7 +318,10 @@ bool settings_parse(replay_settings *settings, int argc, char **argv, cd_error *
 {
     const all_options all = options_of(settings);
     int first;
-    *settings = (replay_settings){.sim.threads = usable_cores()};
+    *settings = (replay_settings){.sim = {.origin_time_s = NOT_GIVEN,
+                                          .collapse_s = NOT_GIVEN,
+                                          .origin_price_per_gb = NOT_GIVEN,
+                                          .threads = usable_cores()}};
     if (!options_preset(all.groups, err))
         return false;
     if (!options_parse(all.groups, argc, argv, &first, err))

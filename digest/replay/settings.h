@@ -7,6 +7,7 @@
 typedef struct replay_settings {
     sim_config sim;
     const char *spread; /* as given; sim.spread is its value */
+    const char *keep;   /* likewise */
     bool json;
     bool csv;
     char *html_path;

@@ -6,7 +6,6 @@
 
 /* In the picture's own units, which the page scales. */
 enum { WIDTH = 480, HEIGHT = 250, LEFT = 52, RIGHT = 16, TOP = 18, BOTTOM = 40 };
-enum { BAR_PITCH = 26, BAR_HEIGHT = 16, BAR_NAME_WIDTH = 116, BAR_NOTE_WIDTH = 156 };
 enum { TICKS = 5, CHARACTER_WIDTH = 6 };
 
 void html_text(const char *text, FILE *out)
@@ -21,12 +20,16 @@ void html_text(const char *text, FILE *out)
     json_decref(utf8);
 }
 
-static void open_figure(const char *title, int height, FILE *out)
+static void open_figure(const char *title, FILE *out)
 {
     fputs("<figure><figcaption>", out);
     html_text(title, out);
-    fprintf(out, "</figcaption>\n<svg viewBox=\"0 0 %d %d\" role=\"img\" aria-label=\"", WIDTH,
-            height);
+    fputs("</figcaption>\n", out);
+}
+
+static void open_picture(const char *title, FILE *out)
+{
+    fprintf(out, "<svg viewBox=\"0 0 %d %d\" role=\"img\" aria-label=\"", WIDTH, HEIGHT);
     html_text(title, out);
     fputs("\">\n", out);
 }
@@ -49,20 +52,17 @@ void chart_bars(const char *title, const bar *bars, size_t count, FILE *out)
     double most = 0;
     for (size_t i = 0; i < count; i++)
         most = fmax(most, bars[i].value);
-    open_figure(title, (int)count * BAR_PITCH + 4, out);
-    for (size_t i = 0; i < count; i++) {
-        const double top = (double)i * BAR_PITCH + 6;
-        const double baseline = top + BAR_HEIGHT - 4;
-        const double width =
-            most > 0 ? bars[i].value / most * (WIDTH - BAR_NAME_WIDTH - BAR_NOTE_WIDTH) : 0;
-        put_label(BAR_NAME_WIDTH - 8, baseline, "end strong", bars[i].name.text, out);
-        fprintf(out,
-                "<rect class=\"bar c%u\" x=\"%d\" y=\"%.1f\" width=\"%.1f\" height=\"%d\" "
-                "rx=\"2\"/>\n",
-                bars[i].colour, BAR_NAME_WIDTH, top, width, BAR_HEIGHT);
-        put_label(BAR_NAME_WIDTH + width + 6, baseline, "start", bars[i].note.text, out);
+    open_figure(title, out);
+    fputs("<div class=\"bars\">\n", out);
+    for (const bar *b = bars; b < bars + count; b++) {
+        fputs("<span>", out);
+        html_text(b->name.text, out);
+        fprintf(out, "</span><span><b class=\"bar c%u\" style=\"width:%.2f%%\"></b></span><span>",
+                b->colour, most > 0 ? 100 * b->value / most : 0);
+        html_text(b->note.text, out);
+        fputs("</span>\n", out);
     }
-    fputs("</svg></figure>\n", out);
+    fputs("</div></figure>\n", out);
 }
 
 series *chart_add_series(line_chart *chart, phrase name, unsigned colour)
@@ -260,7 +260,8 @@ void chart_lines(line_chart *chart, FILE *out)
     scale x;
     scale y;
     fit(chart, &x, &y);
-    open_figure(chart->title, HEIGHT, out);
+    open_figure(chart->title, out);
+    open_picture(chart->title, out);
     put_ticks(&y, true, out);
     put_ticks(&x, false, out);
     put_line((point){LEFT, HEIGHT - BOTTOM}, (point){WIDTH - RIGHT, HEIGHT - BOTTOM}, "axis", out);

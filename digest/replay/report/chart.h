@@ -1,4 +1,5 @@
-/* Charts as inline SVG, and text made safe for a page. Colours come from the page's classes. */
+/* Charts as HTML or inline SVG, and text made safe for a page. Colours come from the page's
+ * classes. */
 #ifndef REPLAY_CHART_H
 #define REPLAY_CHART_H
 
@@ -18,7 +19,7 @@ typedef struct bar {
     unsigned colour;
 } bar;
 
-/* Bars lie on their sides, and start at zero. */
+/* Bars lie on their sides, and start at zero. They are HTML, whose text a phone does not shrink. */
 void chart_bars(const char *title, const bar *bars, size_t count, FILE *out);
 
 typedef struct point {

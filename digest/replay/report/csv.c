@@ -1,8 +1,8 @@
 /* One of the JSON report's tables, as RFC 4180 quotes it. */
 #include <errno.h>
 
+#include "digest/replay/report/input.h"
 #include "digest/replay/report/report.h"
-#include "digest/replay/report/summary.h"
 
 /* A spreadsheet would run a cell that starts like a formula; an apostrophe keeps it text. */
 static void print_text(const char *text, FILE *out)

@@ -5,7 +5,7 @@
 #include "digest/replay/report/chart.h"
 
 /* The page has this many colours, and after them two greys. */
-enum { COLOURS = 8, GREY = COLOURS, INK };
+enum { COLOURS = 8, GREY = COLOURS, INK, SPARE_COLOUR = 3 };
 enum { MAX_TIMELINE_POINTS = 400 };
 
 /* A strategy has the same colour in every chart. */
@@ -19,33 +19,55 @@ static unsigned colour_of(const result *r)
     return i % COLOURS;
 }
 
-static phrase cost_note(const result *r)
+void plot_savings(const sim_results *sim, const savings *s, FILE *out)
 {
-    if (r->bytes_per_request <= 0)
-        return phrase_of("%.3f", r->cost);
-    return phrase_of("%.3f, on %.2f B/request", r->cost, r->bytes_per_request);
+    const bool sized = sim->trace.has_sizes;
+    const measure charted[] = {ORIGIN_BYTES, ORIGIN_FETCHES, ORIGIN_PEAK,
+                               sized ? SIBLING_BYTES : SIBLING_REQUESTS, MONEY};
+    for (const measure *m = charted; m < charted + COUNT_OF(charted); m++) {
+        if (!measure_is_known(sim, *m))
+            continue;
+        bar bars[MAX_ALTERNATIVES];
+        for (size_t i = 0; i < s->count; i++) {
+            const result *r = s->alternatives[i].result;
+            bars[i] = (bar){phrase_of("%s", s->alternatives[i].title), measure_of(sim, s, *m, r),
+                            measure_phrase(sim, s, *m, r), colour_of(r)};
+        }
+        chart_bars(measure_title(*m), bars, s->count, out);
+    }
 }
 
-void plot_strategies(const sim_results *sim, const scenario *sc, bool fetches, FILE *out)
+void plot_costs(const sim_results *sim, const scenario *sc, FILE *out)
 {
     bar *bars = calloc(sim->result_count, sizeof *bars);
     size_t count = 0;
-    for (const result *r = next_row(sim, sc, NULL); bars && r; r = next_row(sim, sc, r)) {
-        const uint64_t fetched = r->counts.origin_fetches;
-        bars[count++] = (bar){result_phrase(sim, r), fetches ? (double)fetched : r->cost,
-                              fetches ? phrase_of("%s", label_count(fetched).text) : cost_note(r),
-                              colour_of(r)};
-    }
-    chart_bars(fetches ? "Origin fetches by strategy" : "Cost by strategy", bars, count, out);
+    for (const result *r = next_row(sim, sc, NULL); bars && r; r = next_row(sim, sc, r))
+        bars[count++] =
+            (bar){result_phrase(sim, r), r->cost, phrase_of("%.3f", r->cost), colour_of(r)};
+    chart_bars("Cost by strategy", bars, count, out);
     free(bars);
 }
 
+/* A strategy's second line, with other settings, takes a colour that no mesh strategy has. */
 static series *series_for(line_chart *chart, const result *r)
 {
-    for (series *s = chart->series; s < chart->series + chart->series_count; s++)
-        if (strcmp(s->name.text, r->name) == 0)
+    const phrase name = variant_phrase(r);
+    unsigned colour = colour_of(r);
+    for (series *s = chart->series; s < chart->series + chart->series_count; s++) {
+        if (strcmp(s->name.text, name.text) == 0)
             return s;
-    return chart_add_series(chart, phrase_of("%s", r->name), colour_of(r));
+        if (s->colour == colour)
+            colour = SPARE_COLOUR;
+    }
+    return chart_add_series(chart, name, colour);
+}
+
+/* The verdict tries keeping every copy at one budget only, and a second perfect digest. */
+static bool is_only_for_verdict(const sim_results *sim, const result *r)
+{
+    if (r->strategy->method == BY_ORACLE)
+        return !same_sharing(r->sharing, sim->advised) && r->scenario == sim->primary;
+    return r->sharing.keep == CD_KEEP_ALWAYS && sim->config->keep != CD_KEEP_ALWAYS;
 }
 
 void plot_budgets(const sim_results *sim, const scenario *sc, FILE *out)
@@ -62,7 +84,7 @@ void plot_budgets(const sim_results *sim, const scenario *sc, FILE *out)
         const method how = r->strategy->method;
         const bool shown = r->strategy->has_budget || how == BY_DIGEST || how == BY_ORIGIN_ONLY ||
                            how == BY_ORACLE;
-        if (r->scenario != sc || !shown)
+        if (r->scenario != sc || !shown || is_only_for_verdict(sim, r))
             continue;
         series *s = series_for(&chart, r);
         if (s && r->strategy->has_budget)
@@ -83,7 +105,8 @@ static const struct {
 } panels[QUANTITIES] = {
     [SIZE] = {"Digest size, in bits", {.from_zero = true}},
     [INTERVAL] = {"Update interval, in requests", {.logarithmic = true}},
-    [MODE] = {"Mode: 1 full digests, 2 patches, 3 retreat", {.from_zero = true, .whole = true}},
+    [MODE] = {"Mode: 0 starting, 1 full digests, 2 patches, 3 retreat",
+              {.from_zero = true, .whole = true}},
     [BANDWIDTH] = {"Bandwidth used, of the budget", {.from_zero = true, .unit = "%"}},
     [HIT_RATIO] = {"Hit ratio", {.from_zero = true, .unit = "%"}},
     [EXCESS] = {"Cost above a perfect digest's", {.from_zero = true}},

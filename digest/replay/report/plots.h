@@ -4,10 +4,11 @@
 
 #include <stdio.h>
 
-#include "digest/replay/sim/results.h"
+#include "digest/replay/report/savings.h"
 
-/* Cost by strategy, or else origin fetches. */
-void plot_strategies(const sim_results *sim, const scenario *sc, bool fetches, FILE *out);
+void plot_savings(const sim_results *sim, const savings *s, FILE *out);
+
+void plot_costs(const sim_results *sim, const scenario *sc, FILE *out);
 void plot_budgets(const sim_results *sim, const scenario *sc, FILE *out);
 
 bool has_timelines(const sim_results *sim, const scenario *sc);

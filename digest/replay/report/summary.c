@@ -53,11 +53,10 @@ phrase caches_phrase(const mesh_shape *caches)
     return phrase_of("%u %s caches of %s", caches->nodes, caches->policy->name, size.text);
 }
 
-/* Consistent hashing has caches of its own, so its hits are not the scenario's. */
-static const result *plain_result(const sim_results *sim, const scenario *sc)
+const result *result_without_peering(const sim_results *sim, const scenario *sc)
 {
     for (const result *r = sim->results; r < sim->results + sim->result_count; r++)
-        if (r->scenario == sc && r->strategy->method != BY_HASHING)
+        if (r->scenario == sc && (sc->caches.nodes == 1 || r->strategy->method == BY_ORIGIN_ONLY))
             return r;
     return NULL;
 }
@@ -66,7 +65,7 @@ phrase scenario_phrase(const sim_results *sim, const scenario *sc)
 {
     static const char *const spreads[] = {", round-robin", ", by client", ", a log each"};
     const bool is_mesh = sc->caches.nodes > 1;
-    const result *r = plain_result(sim, sc);
+    const result *r = result_without_peering(sim, sc);
     const phrase hits =
         r ? phrase_of(", %.1f%% %shits", percent(sim, r->counts.hits), is_mesh ? "local " : "")
           : (phrase){""};
@@ -78,52 +77,23 @@ phrase scenario_phrase(const sim_results *sim, const scenario *sc)
     return p;
 }
 
+phrase variant_phrase(const result *r)
+{
+    const bool has_rule = r->sharing.keep != CD_KEEP_UNSET;
+    return phrase_of("%s%s%s%s", r->name, r->sharing.collapse_s > 0 ? "+leases" : "",
+                     has_rule ? "+" : "", has_rule ? cd_keep_rule_name(r->sharing.keep) : "");
+}
+
 phrase result_phrase(const sim_results *sim, const result *r)
 {
     if (r->strategy->has_budget && sim->config->budgets.count > 1)
-        return phrase_of("%s at %g", r->name, r->budget_bytes);
-    return phrase_of("%s", r->name);
-}
-
-void describe_input(const sim_results *sim, text_list *sentences)
-{
-    const trace_summary *log = &sim->trace;
-    const size_t files = sim->config->path_count;
-    const char *noun = log->requests == 1 ? "request" : "requests";
-    const phrase origin = files ? phrase_of("%s in %s format", noun, log->format_name)
-                                : phrase_of("generated %s", noun);
-    const phrase order = files > 1 ? phrase_of(", from %zu files %s", files,
-                                               log->merged ? "merged by time" : "played in turn")
-                                   : (phrase){""};
-    if (log->has_clock)
-        add_line(sentences, "%s %s%s, over %s.", label_count(log->requests).text, origin.text,
-                 order.text, label_seconds((double)log->duration_ms / 1000).text);
-    else
-        add_line(sentences, "%s %s%s, without times; --rate adds the hourly digest.",
-                 label_count(log->requests).text, origin.text, order.text);
-}
-
-void describe_problems(const sim_results *sim, text_list *sentences)
-{
-    for (skip_reason reason = 0; reason < SKIP_REASONS; reason++) {
-        const skipped_lines *skip = &sim->trace.skips[reason];
-        const bool named = sim->config->path_count > 1 && skip->first_file;
-        if (skip->count)
-            add_line(sentences, "Skipped %s: %s (first at line %s%s%s).",
-                     label_count(skip->count).text, skip_labels[reason].text,
-                     label_count(skip->first_line).text, named ? " of " : "",
-                     named ? skip->first_file : "");
-    }
-    for (size_t i = 0; i < sim->trace.warning_count; i++)
-        add_line(sentences, "Warning: %s", sim->trace.warnings[i]);
+        return phrase_of("%s at %g", variant_phrase(r).text, r->budget_bytes);
+    return variant_phrase(r);
 }
 
 void describe_params(const sim_results *sim, text_list *sentences)
 {
     const sim_config *s = sim->config;
-    if (sim->sampled_objects)
-        add_line(sentences, "Capacity chosen from the %s objects sampled; --capacity sets it.",
-                 label_count(sim->sampled_objects).text);
     const phrase budget = s->budgets.count > 1 ? phrase_of("Budgets are in bytes a request")
                                                : phrase_of("The budget is %g bytes a request",
                                                            sim->results[0].budget_bytes);
@@ -153,8 +123,10 @@ const result *next_row(const sim_results *sim, const scenario *sc, const result 
 
 void describe_details(const sim_results *sim, const scenario *sc, text_list *sentences)
 {
+    bool has_variants = false;
     for (const result *r = next_row(sim, sc, NULL); r; r = next_row(sim, sc, r)) {
         const phrase name = result_phrase(sim, r);
+        has_variants |= !same_sharing(r->sharing, (sharing){0});
         if (r->strategy->method == BY_GRID)
             add_line(sentences, "%s is %s bits, sent every %s requests.", name.text,
                      label_count(r->sent.tuning.size_bits).text,
@@ -166,47 +138,54 @@ void describe_details(const sim_results *sim, const scenario *sc, text_list *sen
             add_line(sentences, "%s is over its budget, which held back %s of its updates.",
                      name.text, label_count(r->sent.drops).text);
     }
+    if (has_variants)
+        add_line(sentences, "+leases is --collapse; +hot, +always and +never are --keep.");
 }
 
 static void add_mesh_row(text_table *table, const sim_results *sim, const result *r)
 {
     const outcomes *c = &r->counts;
-    table_row(table, "%s\t%.4f\t%.2f\t%s\t%s\t%s\t%s\t%s", result_phrase(sim, r).text, r->cost,
-              r->bytes_per_request, label_count(c->origin_fetches).text,
-              sim->trace.has_sizes ? label_bytes(c->origin_bytes).text : "-",
-              label_count(c->sibling_hits).text, label_count(c->false_positives).text,
-              label_bytes(r->peering_bytes).text);
+    table_row(table, "%s\t%.4f\t%s\t%.2f\t%.3f\t%s\t%s", result_phrase(sim, r).text, r->cost,
+              label_count(c->origin_fetches).text, r->bytes_per_request, r->messages_per_request,
+              label_count(c->sibling_hits).text, label_count(c->false_positives).text);
 }
 
 text_table results_table(const sim_results *sim, const scenario *sc)
 {
     const bool is_mesh = sc->caches.nodes > 1;
-    text_table table = {.align = is_mesh ? "lrrrrrrr" : "lrrrr"};
-    table_row(&table, "strategy\tcost\tbytes/request\t%s",
-              is_mesh ? "fetches\tfrom origin\tsibling hits\tfalse hits\tpeering"
-                      : "false positives\tfalse negatives");
+    text_table table = {.align = is_mesh ? "lrrrrrr" : "lrrrrr"};
+    table_row(&table, "strategy\tcost\t%sbytes/request\tmessages/request\t%s",
+              is_mesh ? "fetches\t" : "",
+              is_mesh ? "sibling hits\tfalse hits" : "false positives\tfalse negatives");
     for (const result *r = next_row(sim, sc, NULL); r; r = next_row(sim, sc, r)) {
         if (is_mesh)
             add_mesh_row(&table, sim, r);
         else
-            table_row(&table, "%s\t%.4f\t%.2f\t%.2f%%\t%.2f%%", result_phrase(sim, r).text, r->cost,
-                      r->bytes_per_request, percent(sim, r->counts.false_positives),
+            table_row(&table, "%s\t%.4f\t%.2f\t%.3f\t%.2f%%\t%.2f%%", result_phrase(sim, r).text,
+                      r->cost, r->bytes_per_request, r->messages_per_request,
+                      percent(sim, r->counts.false_positives),
                       percent(sim, r->counts.false_negatives));
     }
     return table;
 }
 
+static const char *mode_name(unsigned mode)
+{
+    static const char *const names[] = {"starting", "full digests", "patches", "retreat"};
+    return mode < COUNT_OF(names) ? names[mode] : "";
+}
+
 text_table timeline_table(const sim_results *sim, const result *r)
 {
-    text_table table = {.align = "rrrrrrrl"};
+    text_table table = {.align = "rrrlrrrl"};
     table_row(&table, "up to request\tsize in bits\tinterval\tmode\tbytes/request\thits\texcess\t"
                       "input");
     for (size_t i = 0; i < timeline_length(r); i++) {
         const segment_record *s = timeline_at(r, i);
         const double requests = (double)s->counters.requests;
-        table_row(&table, "%s\t%s\t%s\t%u\t%.2f\t%.1f%%\t%.4f\t%s", label_count(s->end).text,
+        table_row(&table, "%s\t%s\t%s\t%u %s\t%.2f\t%.1f%%\t%.4f\t%s", label_count(s->end).text,
                   label_count(s->tuning.size_bits).text, label_count(s->tuning.interval).text,
-                  s->tuning.mode, s->counters.sent_bits / 8 / requests,
+                  s->tuning.mode, mode_name(s->tuning.mode), s->counters.sent_bits / 8 / requests,
                   100 * (double)s->counters.hits / requests, segment_excess(r, s),
                   input_name(sim, s->file));
     }

@@ -17,12 +17,15 @@ void add_line(text_list *sentences, const char *pattern, ...) __attribute__((for
 const char *input_name(const sim_results *sim, size_t file);
 phrase caches_phrase(const mesh_shape *caches); /* 2 lru caches of 16,000 objects */
 phrase scenario_phrase(const sim_results *sim, const scenario *sc);
-/* The strategy, with its budget if the table has several. */
+/* The strategy, with its leases and keep rule: cab-fp+leases+hot */
+phrase variant_phrase(const result *r);
+/* The same, with its budget if the table has several. */
 phrase result_phrase(const sim_results *sim, const result *r);
 
-/* What was read; what was skipped or is suspect; and what the figures mean. */
-void describe_input(const sim_results *sim, text_list *sentences);
-void describe_problems(const sim_results *sim, text_list *sentences);
+/* One whose hits are those of the scenario's caches on their own, or NULL. */
+const result *result_without_peering(const sim_results *sim, const scenario *sc);
+
+/* What the costs mean. */
 void describe_params(const sim_results *sim, text_list *sentences);
 /* What a scenario's table leaves out. */
 void describe_details(const sim_results *sim, const scenario *sc, text_list *sentences);

@@ -1,18 +1,18 @@
 /* The report for a terminal. */
+#include "digest/replay/report/input.h"
 #include "digest/replay/report/report.h"
-#include "digest/replay/report/summary.h"
 
 enum { WIDTH = 90 };
 
-static void print_wrapped(const char *text, int indent, FILE *out)
+/* Later lines are indented by the width of `lead`. */
+static void print_wrapped(const char *lead, const char *text, FILE *out)
 {
-    for (int column = 0; *text;) {
+    const int indent = fprintf(out, "%s", lead);
+    for (int column = indent; *text;) {
         const int len = (int)strcspn(text, " ");
-        if (column > 0 && column + 1 + len > WIDTH) {
-            fputc('\n', out);
-            column = 0;
-        }
-        column += fprintf(out, "%*s%.*s", column ? 1 : indent, "", len, text);
+        if (column > indent && column + 1 + len > WIDTH)
+            column = fprintf(out, "\n%*s", indent, "") - 1;
+        column += fprintf(out, "%s%.*s", column > indent ? " " : "", len, text);
         text += len + (text[len] == ' ');
     }
     fputc('\n', out);
@@ -45,13 +45,52 @@ static void print_scenario(const sim_results *sim, const scenario *sc, FILE *out
     }
 }
 
+static void print_input(const sim_results *sim, FILE *out)
+{
+    text_list sentences = {0};
+    describe_input(sim, &sentences);
+    describe_problems(sim, &sentences);
+    print_sentences(&sentences, out);
+    for (size_t i = 0; i < sim->trace.reading_count; i++) {
+        fputc('\n', out);
+        describe_reading(&sim->trace.readings[i], &sentences);
+        print_sentences(&sentences, out);
+        text_table table = reading_table(&sim->trace.readings[i]);
+        table_print(&table, out);
+    }
+}
+
+static void print_savings(const sim_results *sim, const savings *s, FILE *out)
+{
+    fprintf(out, "\nWhat peering saves, with %s:\n", caches_phrase(&sim->primary->caches).text);
+    text_table table = savings_table(sim, s);
+    table_print(&table, out);
+    text_list notes = {0};
+    describe_savings(sim, s, &notes);
+    print_sentences(&notes, out);
+}
+
+static void print_verdict(const verdict *v, FILE *out)
+{
+    fprintf(out, "\nVerdict: %s\n", v->headline);
+    for (size_t i = 0; i < v->reasons.count; i++)
+        print_wrapped("  ", v->reasons.items[i], out);
+    fputs("\n  It assumes:\n", out);
+    for (size_t i = 0; i < v->assumptions.count; i++)
+        print_wrapped("  - ", v->assumptions.items[i], out);
+    if (v->choice)
+        fprintf(out, "\n  peerd %s\n", v->peerd_flags);
+}
+
 void report_text(const sim_results *sim, const verdict *v, FILE *out)
 {
-    text_list preamble = {0};
-    describe_input(sim, &preamble);
-    describe_problems(sim, &preamble);
-    describe_params(sim, &preamble);
-    print_sentences(&preamble, out);
+    print_input(sim, out);
+    if (v->savings.count > 0)
+        print_savings(sim, &v->savings, out);
+    fputc('\n', out);
+    text_list params = {0};
+    describe_params(sim, &params);
+    print_sentences(&params, out);
     for (size_t i = 0; i < sim->scenario_count; i++)
         print_scenario(sim, &sim->scenarios[i], out);
     for (size_t i = 0; i < sim->staleness_count; i++) {
@@ -61,9 +100,5 @@ void report_text(const sim_results *sim, const verdict *v, FILE *out)
         text_table table = staleness_errors_table(sim, t);
         table_print(&table, out);
     }
-    fprintf(out, "\nVerdict: %s\n", v->headline);
-    for (size_t i = 0; i < v->reasons.count; i++)
-        print_wrapped(v->reasons.items[i], 2, out);
-    if (v->choice)
-        fprintf(out, "\n  peerd %s\n", v->peerd_flags);
+    print_verdict(v, out);
 }

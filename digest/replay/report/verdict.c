@@ -1,6 +1,8 @@
 #include "digest/replay/report/verdict.h"
 
-#include "digest/replay/report/summary.h"
+#include <math.h>
+
+#include "digest/replay/report/assumptions.h"
 
 enum { MIN_REQUESTS = 1000 };
 
@@ -33,45 +35,78 @@ static double gain(const comparison *h, const result *r)
     return 1 - r->cost / cost_alone(h);
 }
 
-/* In percent. */
-static double fetches_saved(const comparison *h, double fetches)
+/* Of the origin fetches. */
+static double percent_saved(const comparison *h, double fetches)
 {
     return 100 * (1 - fetches / h->fetches_alone);
 }
 
 static double perfect_gain(const comparison *h)
 {
-    return fetches_saved(h, h->fetches_perfect) / 100 * (1 - 1 / h->scenario->miss_penalty);
+    return percent_saved(h, h->fetches_perfect) / 100 * (1 - 1 / h->scenario->miss_penalty);
+}
+
+/* A single cache holds the same under every strategy, so any result gives both bounds. */
+static void take_bounds(comparison *h, const result *r)
+{
+    const outcomes *c = &r->counts;
+    if (h->scenario->caches.nodes == 1) {
+        h->fetches_alone = h->requests;
+        h->fetches_perfect = h->requests - (double)c->hits;
+    } else if (r->strategy->method == BY_ORIGIN_ONLY) {
+        h->fetches_alone = (double)c->origin_fetches;
+    } else if (r->strategy->method == BY_ORACLE || strategy_is_peerds(r->strategy)) {
+        h->fetches_perfect = fmin(h->fetches_perfect, (double)c->origin_fetches);
+    }
 }
 
 static comparison comparison_of(const sim_results *sim)
 {
-    comparison h = {sim, sim->primary, sim->results, .requests = (double)sim->trace.requests};
+    comparison h = {sim, sim->primary, sim->results, .requests = (double)sim->trace.requests,
+                    .fetches_perfect = HUGE_VAL};
     while (h.first->scenario != h.scenario)
         h.first++;
     const result *const end = sim->results + sim->result_count;
     for (h.end = h.first; h.end < end && h.end->scenario == h.scenario; h.end++) {
-        const outcomes *c = &h.end->counts;
-        if (h.end->strategy->method == BY_HASHING)
-            continue;
-        h.fetches_alone = (double)(c->origin_fetches + c->sibling_hits);
-        h.fetches_perfect = (double)(c->origin_fetches - c->false_negatives);
+        take_bounds(&h, h.end);
         if (strategy_is_peerds(h.end->strategy) && (!h.best || h.end->cost < h.best->cost))
             h.best = h.end;
     }
     return h;
 }
 
-/* The smallest budget that is good enough, and at that budget the cheapest strategy. */
-static const result *best_value(const comparison *h)
+static bool is_peerd_with(const result *r, sharing wanted)
 {
-    const result *choice = h->best;
+    return strategy_is_peerds(r->strategy) && same_sharing(r->sharing, wanted);
+}
+
+/* The smallest budget that is good enough, and at that budget the cheapest strategy; or NULL. */
+static const result *best_value(const comparison *h, sharing wanted)
+{
+    const result *best = NULL;
     for (const result *r = h->first; r < h->end; r++)
-        if (strategy_is_peerds(r->strategy) && gain(h, r) >= GOOD_ENOUGH * gain(h, h->best) &&
+        if (is_peerd_with(r, wanted) && (!best || r->cost < best->cost))
+            best = r;
+    const result *choice = best;
+    for (const result *r = h->first; best && r < h->end; r++)
+        if (is_peerd_with(r, wanted) && gain(h, r) >= GOOD_ENOUGH * gain(h, best) &&
             (r->budget_bytes < choice->budget_bytes ||
              (r->budget_bytes == choice->budget_bytes && r->cost < choice->cost)))
             choice = r;
     return choice;
+}
+
+/* Keeping only what is hot takes more sibling fetches, so it must save some from the origin. */
+static const result *choose(const comparison *h)
+{
+    const sharing advised = h->sim->advised;
+    const result *choice = best_value(h, advised);
+    const result *always = best_value(h, (sharing){advised.collapse_s, CD_KEEP_ALWAYS});
+    if (always && always->cost < choice->cost &&
+        (gain(h, choice) < MIN_GAIN || (double)choice->counts.origin_fetches >
+                                           (1 - MIN_LEAD) * (double)always->counts.origin_fetches))
+        choice = always;
+    return gain(h, choice) >= MIN_GAIN ? choice : h->best;
 }
 
 static const result *baseline(const comparison *h, const char *name)
@@ -86,7 +121,7 @@ static void compare_budgets(const comparison *h, const result *choice, verdict *
 {
     cd_buf others = {0};
     for (const result *r = h->first; r < h->end; r++)
-        if (r != choice && strcmp(r->name, choice->name) == 0)
+        if (r != choice && strcmp(r->name, choice->name) == 0 && is_peerd_with(r, choice->sharing))
             cd_buf_printf(&others, "%s%.1f%% at %g", others.len ? ", " : "", 100 * gain(h, r),
                           r->budget_bytes);
     if (others.len > 0 && !others.failed)
@@ -95,22 +130,48 @@ static void compare_budgets(const comparison *h, const result *choice, verdict *
     cd_buf_free(&others);
 }
 
+static void write_flags(const comparison *h, const result *r, verdict *v)
+{
+    const sim_config *config = h->sim->config;
+    phrase flags = phrase_of("--strategy %s --budget %g --miss-penalty %g", r->name,
+                             r->budget_bytes, h->scenario->miss_penalty);
+    if (r->sharing.collapse_s > 0)
+        flags = phrase_of("%s --collapse %g", flags.text, r->sharing.collapse_s);
+    if (r->sharing.keep != CD_KEEP_UNSET)
+        flags = phrase_of("%s --keep %s", flags.text, cd_keep_rule_name(r->sharing.keep));
+    if (config->idle_bytes_per_s > 0)
+        flags = phrase_of("%s --idle-rate %g", flags.text, config->idle_bytes_per_s);
+    if (config->packet_overhead_bytes > 0)
+        flags = phrase_of("%s --packet-overhead %u", flags.text,
+                          (unsigned)config->packet_overhead_bytes);
+    snprintf(v->peerd_flags, sizeof v->peerd_flags, "%s", flags.text);
+}
+
 static void recommend(const comparison *h, verdict *v)
 {
-    const result *r = best_value(h);
+    const result *r = choose(h);
+    const bool is_mesh = h->scenario->caches.nodes > 1;
     v->choice = r;
     v->answer = ANSWER_PEER;
-    v->headline = h->scenario->caches.nodes > 1 ? "Peering pays." : "A digest pays.";
-    add_line(
-        &v->reasons,
-        "With %s, %s at %g bytes a request cuts origin fetches by %.1f%% and the cost by %.1f%%, "
-        "for %s of digests. Perfect knowledge would cut fetches by %.1f%%.",
-        caches_phrase(&h->scenario->caches).text, r->name, r->budget_bytes,
-        fetches_saved(h, (double)r->counts.origin_fetches), 100 * gain(h, r),
-        label_bytes(r->peering_bytes).text, fetches_saved(h, h->fetches_perfect));
+    v->headline = is_mesh ? "Peering pays." : "A digest pays.";
+    phrase bytes = {""};
+    phrase sent = phrase_of("%s of digests%s", label_bytes(r->peering_bytes + r->leases.bytes).text,
+                            r->leases.bytes > 0 ? " and leases" : "");
+    if (is_mesh && h->sim->trace.has_sizes) {
+        const savings s = savings_of(h->sim, r);
+        bytes = phrase_of("origin bytes by %.1f%% and ", 100 * bytes_saved(&s, r));
+        sent = phrase_of("%s between nodes", label_bytes(bytes_between_nodes(r)).text);
+    }
+    add_line(&v->reasons, "With %s, peerd cuts %sorigin fetches by %.1f%%, for %s.",
+             caches_phrase(&h->scenario->caches).text, bytes.text,
+             percent_saved(h, (double)r->counts.origin_fetches), sent.text);
+    add_line(&v->reasons,
+             "That is %s at %g bytes a request, which cuts the paper's cost by %.1f%%. Perfect "
+             "knowledge would cut fetches by %.1f%%.",
+             variant_phrase(r).text, r->budget_bytes, 100 * gain(h, r),
+             percent_saved(h, h->fetches_perfect));
     compare_budgets(h, r, v);
-    snprintf(v->peerd_flags, sizeof v->peerd_flags, "--strategy %s --budget %g --miss-penalty %g",
-             r->name, r->budget_bytes, h->scenario->miss_penalty);
+    write_flags(h, r, v);
 }
 
 static void decide(const comparison *h, verdict *v)
@@ -136,7 +197,7 @@ static void decide(const comparison *h, verdict *v)
             &v->reasons,
             "With %s, even perfect knowledge would cut origin fetches by only %.1f%% and the cost "
             "by %.1f%%.",
-            caches.text, fetches_saved(h, h->fetches_perfect), 100 * perfect_gain(h));
+            caches.text, percent_saved(h, h->fetches_perfect), 100 * perfect_gain(h));
     } else if (!h->best) {
         v->headline = "None of peerd's strategies was run.";
         add_line(&v->reasons, "Leave out --strategy for a verdict.");
@@ -148,8 +209,8 @@ static void decide(const comparison *h, verdict *v)
             &v->reasons,
             "With %s, the best digest tried, %s at %g bytes a request, costs %.4f against %.4f "
             "with none. Perfect knowledge would cut the cost by %.1f%%, so try a larger --budget.",
-            caches.text, h->best->name, h->best->budget_bytes, h->best->cost, cost_alone(h),
-            100 * perfect_gain(h));
+            caches.text, variant_phrase(h->best).text, h->best->budget_bytes, h->best->cost,
+            cost_alone(h), 100 * perfect_gain(h));
     } else {
         recommend(h, v);
     }
@@ -161,7 +222,7 @@ static void compare_hashing(const comparison *h, const result *digest, verdict *
     const result *r = baseline(h, "consistent-hash");
     if (!r)
         return;
-    const char *digest_name = digest ? digest->name : "not peering";
+    const char *digest_name = digest ? "peerd" : "not peering";
     const double cost = digest ? digest->cost : cost_alone(h);
     const double fetches = digest ? (double)digest->counts.origin_fetches : h->fetches_alone;
     const double saved = 1 - (double)r->counts.origin_fetches / fetches;
@@ -191,27 +252,19 @@ static void compare_baseline(const comparison *h, const char *name, const result
         add_line(&v->reasons,
                  "%s costs less than %s here, %.4f against %.4f, on %.2f bytes a request "
                  "against %.2f.",
-                 name, digest->name, r->cost, digest->cost, r->bytes_per_request,
+                 name, variant_phrase(digest).text, r->cost, digest->cost, r->bytes_per_request,
                  digest->bytes_per_request);
 }
 
 static void add_caveats(const comparison *h, verdict *v)
 {
-    const scenario *sc = h->scenario;
-    const unsigned nodes = sc->caches.nodes;
-    if (!sc->requested)
-        add_line(&v->reasons,
-                 "This supposes that the requests were dealt in turn to %u caches. --nodes "
-                 "and --spread describe your own mesh.",
-                 nodes);
-    else if (nodes == 1)
-        add_line(&v->reasons, "This is for a client with no cache of its own. --nodes shows what "
-                              "siblings would gain.");
-    if (!sc->filled)
+    const unsigned nodes = h->scenario->caches.nodes;
+    const result *alone = result_without_peering(h->sim, h->scenario);
+    if (!alone->filled)
         add_line(&v->reasons, "No cache filled up, so a longer log may give other results.");
-    if (nodes > 1 && sc->busiest_share > 1.8 / nodes)
+    if (nodes > 1 && alone->busiest_share > 1.8 / nodes)
         add_line(&v->reasons, "The spread is uneven: one node took %.0f%% of the requests.",
-                 100 * sc->busiest_share);
+                 100 * alone->busiest_share);
 }
 
 verdict verdict_of(const sim_results *sim)
@@ -219,12 +272,21 @@ verdict verdict_of(const sim_results *sim)
     const comparison h = comparison_of(sim);
     verdict v = {0};
     decide(&h, &v);
-    if (v.answer == ANSWER_UNKNOWN && (h.requests < MIN_REQUESTS || h.fetches_alone <= 0))
+    const result *peerd = v.choice ? v.choice : h.best;
+    v.savings = savings_of(sim, peerd);
+    list_assumptions(sim, &v.assumptions);
+    if (h.requests < MIN_REQUESTS)
         return v;
     compare_hashing(&h, v.choice, &v);
-    compare_baseline(&h, "hourly", v.choice ? v.choice : h.best, &v);
-    compare_baseline(&h, "icp", v.choice ? v.choice : h.best, &v);
+    compare_baseline(&h, "hourly", peerd, &v);
+    compare_baseline(&h, "icp", peerd, &v);
     if (v.answer != ANSWER_UNKNOWN)
         add_caveats(&h, &v);
     return v;
+}
+
+void verdict_free(verdict *v)
+{
+    text_list_free(&v->reasons);
+    text_list_free(&v->assumptions);
 }

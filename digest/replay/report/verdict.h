@@ -2,7 +2,7 @@
 #ifndef REPLAY_VERDICT_H
 #define REPLAY_VERDICT_H
 
-#include "digest/replay/sim/results.h"
+#include "digest/replay/report/savings.h"
 
 typedef enum answer { ANSWER_UNKNOWN, ANSWER_PEER, ANSWER_DO_NOT_PEER } answer;
 
@@ -12,12 +12,14 @@ typedef struct verdict {
     answer answer;
     const char *headline;
     text_list reasons;
+    text_list assumptions;
+    savings savings;
     const result *choice;  /* the digest to run; NULL unless the answer is to peer */
-    char peerd_flags[128]; /* which run it */
+    char peerd_flags[192]; /* which run it */
     bool hashing_wins;     /* consistent hashing costs less, or fetches less */
 } verdict;
 
-/* The caller frees the reasons. */
 verdict verdict_of(const sim_results *sim);
+void verdict_free(verdict *v);
 
 #endif

@@ -47,6 +47,7 @@ void store_free(cache_store *s)
 {
     free(s->objects);
     free(s->buckets);
+    expiry_free(&s->expiries);
 }
 
 object_id store_add(cache_store *s, const cd_key *key, uint32_t weight, unsigned queue)
@@ -86,6 +87,8 @@ void store_report_victim(cache_store *s, object_id id)
     uint8_t *to = cd_buf_extend(s->victims, sizeof(cd_key));
     if (to)
         memcpy(to, &s->objects[id].key, sizeof(cd_key));
+    if (s->expiries.count > 0)
+        expiry_set(&s->expiries, id, NEVER_MS);
 }
 
 void store_evict(cache_store *s, object_id id)

@@ -8,6 +8,7 @@
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
 #include "digest/core/assert.h"
+#include "digest/replay/sim/expiry_heap.h"
 
 /* Objects are named by index. Those below QUEUES are the queues' heads, so 0 can mean "none". */
 typedef uint32_t object_id;
@@ -38,6 +39,7 @@ typedef struct cache_store {
     uint64_t weights[QUEUES];
     uint64_t capacity; /* in weight */
     cd_buf *victims;   /* borrowed; gets the key of each object evicted */
+    expiry_heap expiries;
 } cache_store;
 
 /* False when out of memory. Free the store either way. */

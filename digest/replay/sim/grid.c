@@ -13,7 +13,7 @@
 /* More than a full digest's framing, on the wire. */
 enum { FRAMING_BITS = 16 * CD_WIRE_FULL_FRAMING_BYTES };
 
-static bool add_part(grid *g, const sweep_params *params, const mesh *caches)
+static bool add_part(grid *g, const sweep_params *params, const single_cache *caches)
 {
     interval_sweep **parts = realloc(g->parts, (g->count + 1) * sizeof(interval_sweep *));
     if (!parts)
@@ -31,7 +31,7 @@ void grid_free(grid *g)
 }
 
 /* The intervals end with the first that is `longest` or more. */
-static bool add_size(grid *g, sweep_params params, double longest, const mesh *caches)
+static bool add_size(grid *g, sweep_params params, double longest, const single_cache *caches)
 {
     for (unsigned step = 0;; step++) {
         const double interval = floor(CD_CAB_MIN_INTERVAL * pow(INTERVAL_STEP, step));
@@ -47,7 +47,7 @@ static bool add_size(grid *g, sweep_params params, double longest, const mesh *c
     }
 }
 
-bool grid_plan_best_static(grid *g, const mesh *caches, double budget_bytes, bool on_wire)
+bool grid_plan_best_static(grid *g, const single_cache *caches, double budget_bytes, bool on_wire)
 {
     const uint32_t capacity = (uint32_t)caches->shape.capacity.amount;
     const double budget_bits = 8 * budget_bytes;
@@ -76,6 +76,7 @@ static void adopt(result *r, const sweep_result *o, uint64_t requests)
                            .origin_fetches = requests - served};
     r->sent = (traffic){
         .bytes = o->sent_bits / 8,
+        .messages = o->messages,
         .worst_segment_bytes_per_request = o->worst_segment_bytes_per_request,
         .tuning = {.size_bits = o->size_bits, .hashes = o->hashes, .interval = o->interval}};
 }
@@ -97,7 +98,7 @@ bool grid_choose_best(const grid *g, uint64_t requests, result *r)
     return isfinite(least);
 }
 
-bool grid_plan_staleness(grid *g, const mesh *caches, bool on_wire)
+bool grid_plan_staleness(grid *g, const single_cache *caches, bool on_wire)
 {
     sweep_params params = {
         .on_wire = on_wire, .segment_requests = UINT64_MAX, .segment_limit_bits = HUGE_VAL};

@@ -12,8 +12,8 @@ typedef struct grid {
 } grid;
 
 /* Both take one cache, sized in objects, and return false when out of memory. */
-bool grid_plan_best_static(grid *g, const mesh *caches, double budget_bytes, bool on_wire);
-bool grid_plan_staleness(grid *g, const mesh *caches, bool on_wire);
+bool grid_plan_best_static(grid *g, const single_cache *caches, double budget_bytes, bool on_wire);
+bool grid_plan_staleness(grid *g, const single_cache *caches, bool on_wire);
 void grid_free(grid *g);
 
 /*

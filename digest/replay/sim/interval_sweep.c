@@ -31,12 +31,13 @@ typedef struct interval_state {
     uint64_t flips_before; /* `flips`, less twice its `undone`, at its last update */
     double segment_bits;
     double sent_bits;
+    uint64_t messages;
     double worst_segment_bits;
 } interval_state;
 
 struct interval_sweep {
     sweep_params params;
-    const mesh *caches;
+    const single_cache *caches;
     uint32_t hashes;
     double bits_per_flip;
     cd_counting *size_model; /* an empty filter of this size, to estimate patch sizes */
@@ -89,9 +90,9 @@ static inline void count_in(interval_counts *c, interval_set set)
         count_queue(c);
 }
 
-interval_sweep *sweep_new(const sweep_params *params, const mesh *caches)
+interval_sweep *sweep_new(const sweep_params *params, const single_cache *caches)
 {
-    CD_ASSERT(params->count > 0 && params->count <= MAX_INTERVALS && caches->shape.nodes == 1);
+    CD_ASSERT(params->count > 0 && params->count <= MAX_INTERVALS);
     interval_sweep *s = calloc(1, sizeof *s);
     if (!s)
         return NULL;
@@ -194,6 +195,7 @@ static void update(interval_sweep *s, unsigned i, uint64_t now)
     count_queue(&s->undone);
     const uint64_t flips = s->flips - 2 * count_of(&s->undone, i);
     own->segment_bits += update_bits(s, (uint32_t)(flips - own->flips_before));
+    own->messages += flips != own->flips_before;
     own->flips_before = flips;
     if (own->segment_bits > s->params.segment_limit_bits)
         s->running &= ~bit;
@@ -218,12 +220,14 @@ static void play(interval_sweep *s, const cursor *m)
 {
     const uint64_t now = m->number;
     s->updated_since[now & s->ring_mask] = 0;
+    for (uint32_t i = 0; i < m->event->expirations; i++)
+        change(s, m->expired[i], now, false);
     const interval_set yes = test(s, m->request->key, now);
     s->hits += m->event->hit;
     count_in(m->event->hit ? &s->false_negatives : &s->false_positives,
              yes ^ all_if(m->event->hit));
     for (uint32_t i = 0; i < m->event->evictions; i++)
-        change(s, m->victims[i], now, false);
+        change(s, cursor_evicted(m)[i], now, false);
     if (m->event->admitted)
         change(s, m->request->key, now, true);
 
@@ -240,7 +244,7 @@ static void prefetch(const interval_sweep *s, const cursor *m)
     for (uint32_t i = 0; i < s->hashes; i++) {
         __builtin_prefetch(cell_of(s, &m->request->key, i));
         if (m->event->evictions)
-            __builtin_prefetch(cell_of(s, m->victims, i));
+            __builtin_prefetch(cell_of(s, cursor_evicted(m), i));
     }
 }
 
@@ -270,6 +274,7 @@ sweep_result sweep_result_at(const interval_sweep *s, unsigned i)
                           .hits = s->hits,
                           .false_positives = count_of(&s->false_positives, i),
                           .false_negatives = count_of(&s->false_negatives, i),
+                          .messages = s->each[i].messages,
                           .sent_bits = s->each[i].sent_bits + s->each[i].segment_bits,
                           .worst_segment_bytes_per_request = s->each[i].worst_segment_bits / 8 /
                                                              (double)s->params.segment_requests};

@@ -9,7 +9,7 @@
 #ifndef REPLAY_INTERVAL_SWEEP_H
 #define REPLAY_INTERVAL_SWEEP_H
 
-#include "digest/replay/sim/mesh.h"
+#include "digest/replay/sim/single_cache.h"
 
 enum { MAX_INTERVALS = 64 };
 
@@ -30,14 +30,15 @@ typedef struct sweep_result {
     uint64_t hits;
     uint64_t false_positives;
     uint64_t false_negatives;
+    uint64_t messages;
     double sent_bits;
     double worst_segment_bytes_per_request; /* over whole segments */
 } sweep_result;
 
 typedef struct interval_sweep interval_sweep;
 
-/* The mesh must be one cache, sized in objects. NULL when out of memory. */
-interval_sweep *sweep_new(const sweep_params *params, const mesh *caches);
+/* The cache must be sized in objects. NULL when out of memory. */
+interval_sweep *sweep_new(const sweep_params *params, const single_cache *caches);
 void sweep_free(interval_sweep *s);
 
 stage_step sweep_step;

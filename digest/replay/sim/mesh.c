@@ -1,161 +1,179 @@
-#include "digest/replay/sim/mesh.h"
-
+#include <math.h>
 #include <stdlib.h>
 
-#include "digest/core/mix.h"
+#include "digest/replay/sim/mesh_state.h"
 
-enum { PREFETCH_AHEAD = 8 };
-
-mesh *mesh_new(const mesh_shape *shape, const request_stream *from)
+static bool start_node(mesh *m, node *n, cd_error *err)
 {
-    mesh *m = calloc(1, sizeof *m);
+    result *r = m->result;
+    n->mesh = m;
+    n->index = (unsigned)(n - m->nodes);
+    for (unsigned sibling = 0; sibling < m->node_count; sibling++)
+        n->ranks[sibling].cost = 1;
+    n->fetching = cd_keyset_new(0);
+    n->keep = cd_keep_new(r->sharing.keep == CD_KEEP_UNSET ? CD_KEEP_ALWAYS : r->sharing.keep, 0);
+    if (!n->fetching || !n->keep || !cache_init(&n->cache, &r->scenario->caches))
+        return CD_FAIL_MEMORY(err);
+    n->cache.store.victims = &m->victims;
+    if (r->sharing.collapse_s > 0 && !leases_start(n))
+        return CD_FAIL_MEMORY(err);
+    if (!m->ops)
+        return true;
+    n->digest = calloc(1, m->ops->state_bytes);
+    if (!n->digest)
+        return CD_FAIL_MEMORY(err);
+    const digest_params params = digest_params_of(m->config, r, n->index);
+    return m->ops->start(n->digest, &params, err);
+}
+
+bool mesh_new(result *r, const request_stream *from, mesh **out, cd_error *err)
+{
+    const unsigned nodes = r->scenario->caches.nodes;
+    mesh *m = calloc(1, sizeof *m + nodes * sizeof(node));
     if (!m)
-        return NULL;
-    m->shape = *shape;
-    bool ok = true;
-    for (unsigned slot = 0; slot < PIPELINE_SLOTS; slot++) {
-        m->slots[slot].batch = &from->batches[slot];
-        ok &= cd_buf_extend(&m->slots[slot].victims, sizeof(cd_key)) != NULL; /* never NULL data */
-    }
-    for (unsigned node = 0; node < shape->nodes; node++) {
-        m->caches[node].in_bytes = shape->capacity.in_bytes;
-        ok &= store_init(&m->caches[node].store, shape->capacity.amount);
-    }
-    if (ok)
-        return m;
-    mesh_free(m);
-    return NULL;
+        return CD_FAIL_MEMORY(err);
+    *out = m;
+    *m = (mesh){.result = r,
+                .config = from->config,
+                .batches = from->batches,
+                .method = r->strategy->method,
+                .ops = r->strategy->digest,
+                .delay_us = (uint64_t)llround(1e6 * from->config->delay_s),
+                .node_count = nodes};
+    for (node *n = m->nodes; n < m->nodes + nodes; n++)
+        if (!start_node(m, n, err))
+            return false;
+    return true;
 }
 
 void mesh_free(mesh *m)
 {
-    for (unsigned slot = 0; slot < PIPELINE_SLOTS; slot++)
-        cd_buf_free(&m->slots[slot].victims);
-    for (unsigned node = 0; node < m->shape.nodes; node++) {
-        store_free(&m->caches[node].store);
-        free(m->caches[node].state);
+    if (!m)
+        return;
+    for (node *n = m->nodes; n < m->nodes + m->node_count; n++) {
+        if (n->digest)
+            m->ops->stop(n->digest);
+        free(n->digest);
+        cd_leases_free(n->leases);
+        cd_keep_free(n->keep);
+        cd_keyset_free(n->fetching);
+        cache_free(&n->cache);
     }
+    for (fetch *f = LIST_FIRST(&m->fetches), *next; f; f = next) {
+        next = LIST_NEXT(f, link);
+        free(f);
+    }
+    events_free(&m->events);
+    cd_buf_free(&m->victims);
+    peak_free(&m->origin_peak);
     free(m);
 }
 
-static unsigned arrival_node(const mesh_shape *shape, const request *r, uint64_t index)
+static bool expire(mesh *m, node *n, cd_error *err)
 {
-    switch (shape->spread) {
-    case SPREAD_CLIENT:
-        return cd_scale(cd_mix(r->client), shape->nodes);
-    case SPREAD_FILE:
-        return r->file % shape->nodes;
-    default:
-        return (unsigned)(index % shape->nodes);
-    }
+    m->victims.len = 0;
+    const uint32_t count = cache_expire(&n->cache, mesh_now_ms(m));
+    if (m->victims.failed)
+        return CD_FAIL_MEMORY(err);
+    leases_removed(n, mesh_victims(m), count);
+    if (n->digest && count > 0)
+        m->ops->expire(n->digest, mesh_victims(m), count);
+    return true;
 }
 
-static void route(const mesh *m, const request *r, uint64_t index, cache_event *event)
+static bool advance_clock(mesh *m, uint64_t to_us, cd_error *err)
 {
-    const mesh_shape *shape = &m->shape;
-    const unsigned arrival = arrival_node(shape, r, index);
-    /* No node joins or leaves, so any even hash is as good as a ring with many points. */
-    const unsigned owner = cd_scale(cd_mix(cd_key_half(&r->key, 0)), shape->nodes);
-    event->node = (uint8_t)(shape->hashed ? owner : arrival);
-    event->forwarded = event->node != arrival;
-}
-
-static uint64_t find_holders(const mesh *m, const cd_key *key)
-{
-    uint64_t holders = 0;
-    for (unsigned node = 0; node < m->shape.nodes; node++) {
-        const cache_store *s = &m->caches[node].store;
-        holders |= (uint64_t)store_is_cached(s, store_find(s, key)) << node;
-    }
-    return holders;
-}
-
-static uint32_t weight_of(uint64_t size_bytes)
-{
-    return size_bytes == 0 ? 1 : size_bytes < UINT32_MAX ? (uint32_t)size_bytes : UINT32_MAX;
-}
-
-/* A policy may reject a large object by evicting it at once. That is not sent to siblings. */
-static bool cancel_eviction(cd_buf *victims, size_t from, const cd_key *key)
-{
-    for (size_t at = from; at < victims->len; at += sizeof *key) {
-        if (memcmp(victims->data + at, key, sizeof *key) == 0) {
-            victims->len -= sizeof *key;
-            memmove(victims->data + at, victims->data + victims->len, sizeof *key);
-            return true;
-        }
-    }
-    return false;
-}
-
-static bool take_hit(const mesh *m, cache *c, const request *r, object_id id)
-{
-    /* The first response may have been partial, or had no size. The next miss evicts to fit. */
-    if (c->in_bytes && r->size_bytes > 0 && r->size_bytes <= c->store.capacity &&
-        weight_of(r->size_bytes) > c->store.objects[id].weight)
-        store_set_weight(&c->store, id, weight_of(r->size_bytes));
-    return m->shape.policy->hit(c, id);
-}
-
-static bool serve(mesh *m, event_batch *out, const request *r, cache_event *event)
-{
-    cache *c = &m->caches[event->node];
-    const object_id id = store_find(&c->store, &r->key);
-    c->now++;
-    event->hit = store_is_cached(&c->store, id);
-    if (event->hit) {
-        event->holders = UINT64_C(1) << event->node;
-        return take_hit(m, c, r, id);
-    }
-    if (m->shape.nodes > 1 && !m->shape.hashed)
-        event->holders = find_holders(m, &r->key);
-
-    const uint64_t size = c->in_bytes ? batch_size_bytes(out->batch, r) : 1;
-    if (size > c->store.capacity)
+    const uint64_t before_ms = mesh_now_ms(m);
+    CD_ASSERT(to_us >= m->now_us);
+    m->now_us = to_us;
+    const uint64_t now_ms = mesh_now_ms(m);
+    if (now_ms == before_ms)
         return true;
-    const size_t before = out->victims.len;
-    if (!m->shape.policy->miss(c, &r->key, weight_of(size), id))
+    const bool expiry_is_due = now_ms >= m->next_expiry_ms;
+    if (expiry_is_due)
+        m->next_expiry_ms = next_expiry_ms(now_ms);
+    for (node *n = m->nodes; n < m->nodes + m->node_count; n++) {
+        if (expiry_is_due && !expire(m, n, err))
+            return false;
+        if (n->digest && !m->ops->wait_until(n->digest, now_ms, err))
+            return false;
+    }
+    return true;
+}
+
+static bool handle(mesh *m, const event *e, cd_error *err)
+{
+    if (!advance_clock(m, e->at_us, err))
         return false;
-    CD_ASSERT(store_cached_weight(&c->store) <= c->store.capacity);
-    event->admitted = true;
-    if (c->in_bytes)
-        event->admitted = !cancel_eviction(&out->victims, before, &r->key);
-    event->evictions = (uint32_t)((out->victims.len - before) / sizeof(cd_key));
+    if (e->kind != EVENT_LEASE_MESSAGE && e->kind != EVENT_LEASE_TIMER)
+        return fetch_handle(m, e, err);
+    leases_handle(m, e);
     return true;
 }
 
 bool mesh_step(void *self, unsigned slot, cd_error *err)
 {
     mesh *m = self;
-    event_batch *out = &m->slots[slot];
-    const batch *b = out->batch;
-    out->victims.len = 0;
-    for (unsigned node = 0; node < m->shape.nodes; node++)
-        m->caches[node].store.victims = &out->victims;
-
-    for (size_t i = 0; i < b->count; i++) {
-        const request *r = &b->requests[i];
-        out->events[i] = (cache_event){0};
-        if (m->shape.nodes > 1)
-            route(m, r, b->first + i, &out->events[i]);
-        else if (i + PREFETCH_AHEAD < b->count)
-            __builtin_prefetch(store_bucket(&m->caches[0].store, &r[PREFETCH_AHEAD].key));
-        if (!serve(m, out, r, &out->events[i]))
-            return CD_FAIL_MEMORY(err);
+    const batch *b = &m->batches[slot];
+    for (const request *r = b->requests; r < b->requests + b->count; r++) {
+        const uint64_t arrival_us = 1000 * r->time_ms;
+        for (event e; events_pop(&m->events, arrival_us, &e);)
+            if (!handle(m, &e, err))
+                return false;
+        if (!advance_clock(m, arrival_us, err))
+            return false;
+        if (!fetch_take_request(m, b, r, err))
+            return false;
     }
-    m->evictions += out->victims.len / sizeof(cd_key);
-    if (out->victims.failed)
+    if (m->events.heap.failed)
         return CD_FAIL_MEMORY(err);
     return true;
 }
 
-double mesh_busiest_share(const mesh *m)
+static void add_digest_traffic(const mesh *m, const node *n, traffic *sent)
 {
-    uint64_t most = 0;
-    uint64_t all = 0;
-    for (unsigned node = 0; node < m->shape.nodes; node++) {
-        all += m->caches[node].now;
-        most = m->caches[node].now > most ? m->caches[node].now : most;
+    const traffic own = m->ops->finish(n->digest);
+    sent->bytes += own.bytes;
+    sent->messages += own.messages;
+    sent->drops += own.drops;
+    sent->worst_segment_bytes_per_request =
+        fmax(sent->worst_segment_bytes_per_request, own.worst_segment_bytes_per_request);
+    if (n->index == 0)
+        sent->tuning = own.tuning;
+}
+
+static void add_lease_traffic(const node *n, lease_totals *totals)
+{
+    const cd_lease_counters own = cd_leases_counters(n->leases);
+    totals->bytes += (double)own.sent_bytes;
+    totals->waits += own.waits;
+    totals->waited_ms += own.waited_ms;
+    totals->timeouts += own.wait_timeouts;
+}
+
+bool mesh_finish(mesh *m, cd_error *err)
+{
+    for (event e; !LIST_EMPTY(&m->fetches) && events_pop(&m->events, UINT64_MAX, &e);)
+        if (!handle(m, &e, err))
+            return false;
+    if (m->events.heap.failed)
+        return CD_FAIL_MEMORY(err);
+    CD_ASSERT(LIST_EMPTY(&m->fetches));
+
+    result *r = m->result;
+    r->counts = m->counts;
+    r->sent = m->queries;
+    r->filled = m->filled;
+    r->leases.messages = m->lease_messages;
+    r->leases.bytes = (double)(m->lease_messages * m->config->packet_overhead_bytes);
+    for (const node *n = m->nodes; n < m->nodes + m->node_count; n++) {
+        r->busiest_share = fmax(r->busiest_share, (double)n->requests / (double)m->requests);
+        if (n->digest)
+            add_digest_traffic(m, n, &r->sent);
+        if (n->leases)
+            add_lease_traffic(n, &r->leases);
     }
-    return all ? (double)most / (double)all : 0;
+    if (!peak_finish(&m->origin_peak, m->requests, &r->counts.origin_peak))
+        return CD_FAIL_MEMORY(err);
+    return true;
 }

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-enum { MIN_CHOSEN_CAPACITY = 100, ASSUMED_NODES = 2 };
+enum { MIN_CHOSEN_CAPACITY = 100, ASSUMED_NODES = 2, ADVISED_COLLAPSE_S = 5 };
 
 /* Extra budgets for the charts. The verdict needs only some, and only for one strategy. */
 static const struct {
@@ -35,11 +35,26 @@ static bool choose_capacity(planner *p, request_stream *from, cd_error *err)
     return true;
 }
 
+/* The first option that means nothing without times, or NULL. */
+static const char *option_needing_clock(const sim_config *s)
+{
+    if (s->collapse_s > 0)
+        return "--collapse";
+    if (s->origin_time_s > 0)
+        return "--origin-time";
+    if (s->delay_s > 0)
+        return "--delay";
+    return s->ttl_s > 0 ? "--ttl" : NULL;
+}
+
 /* Refuses what this log cannot answer. */
 static bool check_log(const planner *p, cd_error *err)
 {
     const sim_config *s = p->sim->config;
     const char *subject = s->path_count > 1 ? "one of the logs" : "the log";
+    if (!p->log->has_clock && option_needing_clock(s))
+        return CD_FAIL(err, CD_INVALID, "%s has no times, which %s needs; give it a --rate",
+                       subject, option_needing_clock(s));
     for (size_t i = 0; i < s->strategies.count; i++)
         if (!p->log->has_clock && strategy_named(s->strategies.values[i].name)->needs_clock)
             return CD_FAIL(err, CD_INVALID, "%s has no times, which %s needs; give it a --rate",
@@ -47,15 +62,57 @@ static bool check_log(const planner *p, cd_error *err)
     for (size_t i = 0; i < s->capacities.count; i++)
         if (!p->log->has_sizes && s->capacities.values[i].size.in_bytes)
             return CD_FAIL(err, CD_INVALID, "%s has no sizes; give --capacity in objects", subject);
+    if (!p->log->has_sizes && is_given(s->origin_price_per_gb))
+        return CD_FAIL(err, CD_INVALID, "%s has no sizes, which --price-per-gb needs", subject);
     if (s->spread == SPREAD_CLIENT && !p->log->has_clients)
         return CD_FAIL(err, CD_INVALID, "%s names no clients; use --spread round-robin", subject);
     return true;
 }
 
-static void add_result(planner *p, const scenario *sc, const char *name, double budget,
-                       bool requested)
+static sharing sharing_given(const sim_config *s)
 {
-    const result r = {sc, name, strategy_named(name), budget, requested};
+    return (sharing){is_given(s->collapse_s) ? s->collapse_s : 0, s->keep};
+}
+
+/* Unless the strategies are named, the verdict tries leases and the keep rule too. */
+static sharing sharing_advised(const planner *p)
+{
+    const sim_config *s = p->sim->config;
+    sharing advised = sharing_given(s);
+    if (s->strategies.count > 0 || p->sim->primary->caches.nodes == 1)
+        return advised;
+    if (!is_given(s->collapse_s) && p->log->has_clock)
+        advised.collapse_s = ADVISED_COLLAPSE_S;
+    if (s->keep == CD_KEEP_UNSET)
+        advised.keep = CD_KEEP_HOT;
+    return advised;
+}
+
+/* As much of `wanted` as a strategy can do. A stock proxy keeps every copy, or none. */
+static sharing sharing_for(const scenario *sc, const strategy *s, sharing wanted)
+{
+    if (sc->caches.nodes == 1 || !strategy_takes_copies(s))
+        return (sharing){0};
+    if (!s->may_lease)
+        return (sharing){.keep = wanted.keep == CD_KEEP_NEVER ? CD_KEEP_NEVER : CD_KEEP_UNSET};
+    return wanted;
+}
+
+static result result_for(const scenario *sc, const char *name, double budget, sharing wanted)
+{
+    const strategy *s = strategy_named(name);
+    return (result){sc, name, s, budget, sharing_for(sc, s, wanted)};
+}
+
+/* Adds a result for the verdict or a chart, unless it is planned already. */
+static void add_further(planner *p, result r)
+{
+    const result *planned = (const void *)p->results.data;
+    for (size_t i = 0; i < p->results.len / sizeof r; i++)
+        if (planned[i].scenario == r.scenario && strcmp(planned[i].name, r.name) == 0 &&
+            planned[i].budget_bytes == r.budget_bytes &&
+            same_sharing(planned[i].sharing, r.sharing))
+            return;
     cd_buf_put(&p->results, &r, sizeof r);
 }
 
@@ -76,31 +133,54 @@ static value_list strategies_for(const planner *p, const scenario *sc)
     return list;
 }
 
-static bool needs_extra_budget(const planner *p, const scenario *sc, const char *name, size_t extra)
+/* What the verdict on a mesh compares: its bounds, and peerd with the settings to advise. */
+static void add_verdict_results(planner *p, const scenario *sc)
+{
+    const sim_config *s = p->sim->config;
+    const sharing advised = p->sim->advised;
+    const double budget = p->budgets.values[0].number;
+    for (size_t b = 0; s->strategies.count == 0 && b < p->budgets.count; b++)
+        add_further(p, result_for(sc, verdict_strategy, p->budgets.values[b].number, advised));
+    if (advised.keep != s->keep)
+        add_further(p, result_for(sc, verdict_strategy, budget,
+                                  (sharing){advised.collapse_s, CD_KEEP_ALWAYS}));
+    add_further(p, result_for(sc, "none", budget, advised));
+    add_further(p, result_for(sc, "perfect", budget, advised));
+}
+
+static void add_extra_budgets(planner *p, const scenario *sc, const value_list *strategies,
+                              sharing usual)
 {
     const sim_results *sim = p->sim;
     const sim_config *s = sim->config;
-    if (!strategy_is_peerds(strategy_named(name)) || s->budgets.count > 1 ||
-        extra_budgets[extra].budget_bytes == p->budgets.values[0].number)
-        return false;
-    if (s->charts) /* for the chart of cost against budget */
-        return sc == sim->primary || sc == sim->scenarios;
-    return sc == sim->primary && s->budgets.count == 0 && s->strategies.count == 0 &&
-           extra_budgets[extra].for_verdict && strcmp(name, verdict_strategy) == 0;
+    const bool charted = s->charts && (sc == sim->primary || sc == sim->scenarios);
+    const bool advising = sc == sim->primary && s->strategies.count == 0;
+    for (size_t extra = 0; extra < COUNT_OF(extra_budgets); extra++) {
+        const double budget = extra_budgets[extra].budget_bytes;
+        for (size_t i = 0; charted && i < strategies->count; i++)
+            if (strategy_is_peerds(strategy_named(strategies->values[i].name)))
+                add_further(p, result_for(sc, strategies->values[i].name, budget, usual));
+        if (advising && (charted || (s->budgets.count == 0 && extra_budgets[extra].for_verdict)))
+            add_further(p, result_for(sc, verdict_strategy, budget, sim->advised));
+    }
 }
 
 static void add_results(planner *p, const scenario *sc)
 {
     const value_list strategies = strategies_for(p, sc);
-    for (size_t b = 0; b < p->budgets.count; b++)
-        for (size_t i = 0; i < strategies.count; i++)
-            add_result(p, sc, strategies.values[i].name, p->budgets.values[b].number,
-                       sc->requested);
-    for (size_t extra = 0; extra < COUNT_OF(extra_budgets); extra++)
-        for (size_t i = 0; i < strategies.count; i++)
-            if (needs_extra_budget(p, sc, strategies.values[i].name, extra))
-                add_result(p, sc, strategies.values[i].name, extra_budgets[extra].budget_bytes,
-                           false);
+    const sharing usual = sc->requested ? sharing_given(p->sim->config) : p->sim->advised;
+    for (size_t b = 0; b < p->budgets.count; b++) {
+        for (size_t i = 0; i < strategies.count; i++) {
+            result r =
+                result_for(sc, strategies.values[i].name, p->budgets.values[b].number, usual);
+            r.requested = sc->requested;
+            cd_buf_put(&p->results, &r, sizeof r);
+        }
+    }
+    if (sc == p->sim->primary && sc->caches.nodes > 1)
+        add_verdict_results(p, sc);
+    if (p->budgets.count == 1)
+        add_extra_budgets(p, sc, &strategies, usual);
 }
 
 static bool add_scenarios(const planner *p)
@@ -145,6 +225,7 @@ bool plan_make(sim_results *sim, request_stream *from, cd_error *err)
         p.budgets.values[p.budgets.count++].number = DEFAULT_BUDGET_BYTES;
     if (!add_scenarios(&p))
         return CD_FAIL_MEMORY(err);
+    sim->advised = sharing_advised(&p);
     for (size_t i = 0; i < sim->scenario_count; i++)
         add_results(&p, &sim->scenarios[i]);
     sim->results = (result *)(void *)p.results.data;

@@ -2,6 +2,7 @@
 #ifndef REPLAY_PLAN_H
 #define REPLAY_PLAN_H
 
+#include "digest/replay/sim/request_stream.h"
 #include "digest/replay/sim/results.h"
 
 /* Lays out the scenarios and the results in `sim`, which must have its config. */

@@ -7,8 +7,9 @@
 typedef struct cache {
     cache_store store;
     bool in_bytes; /* weights are sizes, so the number of objects is not known beforehand */
-    uint64_t now;  /* requests so far, this one included */
+    uint64_t now;  /* hits and misses so far, this one included */
     void *state;   /* the policy's: NULL at first, and given to free() at the end */
+    const struct policy *policy;
 } cache;
 
 /* The functions return false when out of memory. */

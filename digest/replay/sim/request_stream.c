@@ -26,6 +26,7 @@ void stream_close(request_stream *s)
     free(s->batches);
     free(s->file_requests);
     free(s->sample);
+    census_free(&s->census);
 }
 
 const trace_summary *stream_summary(const request_stream *s)
@@ -78,18 +79,22 @@ static size_t take_from_sample(request_stream *s, request *to)
     return count;
 }
 
-static void count_batch(request_stream *s, batch *b)
+static bool count_batch(request_stream *s, batch *b)
 {
-    double size_sum_bytes = 0;
-    for (const request *r = b->requests; r < b->requests + b->count; r++) {
-        s->file_requests[r->file]++;
-        size_sum_bytes += (double)r->size_bytes;
-        s->sizes_seen += r->size_bytes > 0;
+    if (!census_take(&s->census, b->requests, b->count))
+        return false;
+    if (s->config->path_count > 1) {
+        for (const request *r = b->requests; r < b->requests + b->count; r++)
+            s->file_requests[r->file]++;
+    } else {
+        s->file_requests[0] += b->count;
     }
-    s->size_sum_bytes += size_sum_bytes;
-    b->mean_size_bytes = s->sizes_seen ? (uint64_t)(s->size_sum_bytes / (double)s->sizes_seen) : 0;
+    const census_totals *t = &s->census.totals;
+    b->mean_size_bytes = t->sizes ? (uint64_t)(t->bytes / (double)t->sizes) : 0;
+    b->mean_origin_ms = t->origin_times ? t->origin_sum_ms / (double)t->origin_times : 0;
     b->first = s->delivered;
     s->delivered += b->count;
+    return true;
 }
 
 /* The reader is ahead of us by what is left of the sample. */
@@ -111,7 +116,8 @@ bool stream_step(void *self, unsigned slot, cd_error *err)
         return false;
     b->count = sampled + read;
     s->exhausted = b->count < BATCH_REQUESTS;
-    count_batch(s, b);
+    if (!count_batch(s, b))
+        return CD_FAIL_MEMORY(err);
     progress_show(&s->bar, fraction_done(s), s->delivered);
     return true;
 }

@@ -2,7 +2,11 @@
 #ifndef REPLAY_REQUEST_STREAM_H
 #define REPLAY_REQUEST_STREAM_H
 
+#include <math.h>
+
+#include "digest/replay/sim/census.h"
 #include "digest/replay/sim/config.h"
+#include "digest/replay/sim/expiry_heap.h"
 #include "digest/replay/sim/pipeline.h"
 #include "digest/replay/sim/progress.h"
 
@@ -13,11 +17,28 @@ typedef struct batch {
     size_t count;
     uint64_t first;           /* how many requests came before */
     uint64_t mean_size_bytes; /* so far; it stands in where a line gives no size */
+    double mean_origin_ms;    /* likewise */
 } batch;
 
 static inline uint64_t batch_size_bytes(const batch *b, const request *r)
 {
     return r->size_bytes ? r->size_bytes : b->mean_size_bytes;
+}
+
+/* When a response to this request expires, if the origin sends it at `now_ms`. */
+static inline uint64_t request_expires_ms(const sim_config *config, const request *r,
+                                          uint64_t now_ms)
+{
+    if (r->caching.lifetime_s > 0)
+        return now_ms + UINT64_C(1000) * r->caching.lifetime_s;
+    return config->ttl_s > 0 ? now_ms + (uint64_t)llround(1000 * config->ttl_s) : NEVER_MS;
+}
+
+static inline double request_origin_s(const sim_config *config, const batch *b, const request *r)
+{
+    if (r->caching.origin_ms > 0)
+        return r->caching.origin_ms / 1000.0;
+    return is_given(config->origin_time_s) ? config->origin_time_s : b->mean_origin_ms / 1000;
 }
 
 typedef struct request_stream {
@@ -28,8 +49,7 @@ typedef struct request_stream {
     bool exhausted;
     uint64_t delivered;
     uint64_t *file_requests; /* how many each path has given */
-    double size_sum_bytes;
-    uint64_t sizes_seen;
+    census census;
 
     request *sample; /* read ahead, and not yet all delivered */
     size_t sample_count;

@@ -2,15 +2,15 @@
 #ifndef REPLAY_RESULTS_H
 #define REPLAY_RESULTS_H
 
+#include "digest/replay/sim/cache.h"
+#include "digest/replay/sim/census.h"
 #include "digest/replay/sim/strategy.h"
 
 /* Caches and costs: all that strategies must have in common to be compared. */
 typedef struct scenario {
-    mesh_shape caches; /* never hashed */
+    mesh_shape caches;
     double miss_penalty;
-    bool requested;       /* or else it is run only for the verdict */
-    bool filled;          /* some cache evicted something */
-    double busiest_share; /* of the requests, at one node */
+    bool requested; /* or else it is run only for the verdict */
 } scenario;
 
 /*
@@ -19,14 +19,36 @@ typedef struct scenario {
  */
 typedef struct outcomes {
     uint64_t hits;
+    uint64_t collapsed; /* hits on a fetch in flight, at the node that took the request */
     uint64_t queries;
     uint64_t sibling_hits;    /* asks that got the object */
     uint64_t false_positives; /* asks that did not */
     uint64_t false_negatives; /* a cache that might have been asked had it, but it was fetched */
     uint64_t origin_fetches;
+    uint64_t origin_peak; /* fetches in one second: see peak.h */
     double sibling_bytes; /* of objects; these two are 0 if the log has no sizes */
     double origin_bytes;
 } outcomes;
+
+/* What the nodes of a mesh do besides asking each other. All zeros is as a bare peerd does. */
+typedef struct sharing {
+    double collapse_s; /* 0 for no leases */
+    cd_keep_rule keep; /* unset is played as always */
+} sharing;
+
+static inline bool same_sharing(sharing a, sharing b)
+{
+    return a.collapse_s == b.collapse_s && a.keep == b.keep;
+}
+
+/* Over all nodes. */
+typedef struct lease_totals {
+    uint64_t messages;
+    double bytes;
+    uint64_t waits; /* for a sibling's fetch */
+    uint64_t waited_ms;
+    uint64_t timeouts;
+} lease_totals;
 
 /* One strategy in one scenario, at one budget. */
 typedef struct result {
@@ -34,15 +56,20 @@ typedef struct result {
     const char *name;
     const strategy *strategy;
     double budget_bytes;
+    sharing sharing;
     bool requested; /* or else it is run only for the verdict and the charts */
 
     outcomes counts;
+    lease_totals leases;
+    bool filled;              /* some cache evicted something */
+    double busiest_share;     /* of the requests, arriving at one node */
     traffic sent;             /* on one link from each node, added up; the first node's tuning */
-    double cost;              /* these three are for each request */
+    double cost;              /* these four are for each request */
     double excess;            /* over a perfect digest */
-    double bytes_per_request; /* on one link */
-    double peering_bytes;     /* on all links */
-    cd_buf timeline;          /* segment_records of the first node, if they were wanted */
+    double bytes_per_request; /* these two on one link */
+    double messages_per_request;
+    double peering_bytes; /* on all links */
+    cd_buf timeline;      /* segment_records of the first node, if they were wanted */
 } result;
 
 /* A Bloom filter's errors at one size and update interval, under no budget. */
@@ -66,16 +93,37 @@ typedef struct staleness_table {
 typedef struct sim_results {
     const sim_config *config;
     trace_summary trace;
+    census_totals census;
     uint64_t *file_requests;  /* for each path */
     uint64_t sampled_objects; /* what the capacity was chosen from; 0 if it was given */
     scenario *scenarios;
     size_t scenario_count;
     const scenario *primary; /* the one that the verdict is about */
+    sharing advised;         /* what peerd's strategies were tried with there */
     result *results;
     size_t result_count;
     staleness_table *staleness;
     size_t staleness_count;
 } sim_results;
+
+static inline digest_params digest_params_of(const sim_config *config, result *r, unsigned node)
+{
+    const bool wanted = node == 0 && r->requested && (config->timeline || config->charts);
+    const mesh_shape *caches = &r->scenario->caches;
+    return (digest_params){config,
+                           r->name,
+                           caches->capacity,
+                           r->budget_bytes,
+                           r->scenario->miss_penalty,
+                           caches->nodes - 1,
+                           wanted ? &r->timeline : NULL};
+}
+
+/* Objects, digests or queries, and leases, on all links. */
+static inline double bytes_between_nodes(const result *r)
+{
+    return r->counts.sibling_bytes + r->peering_bytes + r->leases.bytes;
+}
 
 static inline size_t timeline_length(const result *r)
 {

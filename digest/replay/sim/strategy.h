@@ -3,7 +3,7 @@
 #define REPLAY_STRATEGY_H
 
 #include "cabdigest/publisher.h"
-#include "digest/replay/sim/mesh.h"
+#include "digest/replay/sim/config.h"
 
 /* One segment of a controller's life. */
 typedef struct segment_record {
@@ -20,27 +20,39 @@ typedef struct digest_params {
     cache_size capacity;
     double budget_bytes;
     double miss_penalty;
+    unsigned readers;
     cd_buf *timeline; /* gets a segment_record for each segment, unless it is NULL */
 } digest_params;
 
 /* What a node sent on one link. */
 typedef struct traffic {
     double bytes;
+    uint64_t messages;
     double worst_segment_bytes_per_request; /* over whole segments; 0 if there was none */
     cd_tuning tuning;                       /* at the end */
     uint64_t drops;                         /* updates that the budget held back */
 } traffic;
+
+/* A request that a node has answered, and what that did to its cache. */
+typedef struct served_request {
+    const request *request;
+    uint64_t number; /* among those of all nodes, from 1 */
+    uint64_t time_ms;
+    const cd_key *victims; /* evicted before the admission */
+    uint32_t evictions;
+    bool admitted;
+} served_request;
 
 /* One node's digest, and the copy that its siblings hold. Each is a file behind this interface. */
 typedef struct digest_ops {
     size_t state_bytes; /* the size of `self`, which the caller zeroes and frees */
     bool (*start)(void *self, const digest_params *params, cd_error *err);
     void (*stop)(void *self); /* also after a failed start */
-    /* Time passes, up to just before a request at any node. */
+    /* Time passes, up to just before something happens at any node. */
     bool (*wait_until)(void *self, uint64_t time_ms, cd_error *err);
     bool (*test)(const void *self, const cd_key *key);
-    /* The node has served a request. */
-    bool (*observe)(void *self, const cursor *m, cd_error *err);
+    bool (*observe)(void *self, const served_request *served, cd_error *err);
+    void (*expire)(void *self, const cd_key *keys, size_t count);
     traffic (*finish)(void *self);
     /* Optional: a hint that these keys are about to be observed. */
     void (*expect)(const void *self, const cd_key *keys, size_t count);
@@ -67,6 +79,7 @@ typedef struct strategy {
     bool is_static;
     bool needs_clock;
     bool needs_mesh;
+    bool may_lease;     /* and may keep what is hot: both take a peerd */
     bool default_alone; /* run by default on one cache */
     bool default_in_mesh;
 } strategy;
@@ -76,10 +89,19 @@ const char *strategy_name(size_t i);
 /* The name must be one of those. */
 const strategy *strategy_named(const char *name);
 
+/* What it is, in a phrase. */
+const char *strategy_summary(const char *name);
+
 /* Whether peerd can run it. */
 static inline bool strategy_is_peerds(const strategy *s)
 {
     return !s->name;
+}
+
+/* Whether a node that runs it ever chooses whether to store a sibling's copy. */
+static inline bool strategy_takes_copies(const strategy *s)
+{
+    return s->method != BY_ORIGIN_ONLY && s->method != BY_HASHING;
 }
 
 #endif

@@ -6,9 +6,18 @@
 
 enum { TICK_MS = 250 };
 
+/* In a link's buffer, each is followed by its bytes. */
+typedef struct delayed_message {
+    uint64_t arrival_ms;
+    size_t len;
+} delayed_message;
+
 typedef struct engine {
     cd_publisher *publisher;
     cd_replica *replica;
+    uint64_t delay_ms;
+    cd_buf link;      /* the messages on their way to the replica */
+    size_t delivered; /* bytes at its start that have arrived */
     bool has_timer;
     uint64_t now_ms;
     uint64_t last_request; /* its number */
@@ -37,6 +46,7 @@ static void stop(void *self)
     engine *e = self;
     cd_publisher_free(e->publisher);
     cd_replica_free(e->replica);
+    cd_buf_free(&e->link);
 }
 
 static cd_publisher_config config_for(const digest_params *params)
@@ -71,10 +81,17 @@ static bool start(void *self, const digest_params *params, cd_error *err)
     config.on_segment = on_segment;
     config.context = e;
     e->has_timer = config.idle_bytes_per_s > 0;
+    e->delay_ms = (uint64_t)ceil(1000 * params->config->delay_s - 1e-9);
     e->timeline = params->timeline;
     e->publisher = cd_publisher_new(&config, err);
     if (!e->publisher)
         return false;
+    const uint32_t overhead_bytes = (uint32_t)params->config->packet_overhead_bytes;
+    if (!cd_publisher_set_packet_overhead(e->publisher, overhead_bytes, err))
+        return false;
+    cd_publisher_set_readers(e->publisher, params->readers);
+    if (params->readers > 1) /* as peerd does when its first reader joins */
+        cd_publisher_refresh(e->publisher, &(cd_message){0});
 
     e->replica = cd_replica_new(SIZE_MAX);
     if (!e->replica)
@@ -89,11 +106,42 @@ static bool start(void *self, const digest_params *params, cd_error *err)
     return joined;
 }
 
-static bool deliver(engine *e, uint64_t now_ms, cd_error *err)
+static bool send_message(engine *e, const cd_message *message, cd_error *err)
+{
+    if (e->delay_ms == 0)
+        return cd_replica_feed(e->replica, message->bytes, message->len, err);
+    const delayed_message delayed = {e->now_ms + e->delay_ms, message->len};
+    cd_buf_put(&e->link, &delayed, sizeof delayed);
+    cd_buf_put(&e->link, message->bytes, message->len);
+    if (e->link.failed)
+        return CD_FAIL_MEMORY(err);
+    return true;
+}
+
+static bool receive_messages(engine *e, uint64_t now_ms, cd_error *err)
+{
+    while (e->delivered < e->link.len) {
+        delayed_message next;
+        const uint8_t *at = e->link.data + e->delivered;
+        memcpy(&next, at, sizeof next);
+        if (next.arrival_ms > now_ms)
+            break;
+        if (!cd_replica_feed(e->replica, at + sizeof next, next.len, err))
+            return false;
+        e->delivered += sizeof next + next.len;
+    }
+    if (2 * e->delivered > e->link.len) {
+        cd_buf_consume(&e->link, e->delivered);
+        e->delivered = 0;
+    }
+    return true;
+}
+
+static bool publish(engine *e, uint64_t now_ms, cd_error *err)
 {
     e->now_ms = now_ms;
     for (cd_message message; cd_publisher_poll(e->publisher, now_ms, &message);)
-        if (!cd_replica_feed(e->replica, message.bytes, message.len, err))
+        if (!send_message(e, &message, err))
             return false;
     while (cd_publisher_work(e->publisher))
         continue;
@@ -103,10 +151,13 @@ static bool deliver(engine *e, uint64_t now_ms, cd_error *err)
 static bool wait_until(void *self, uint64_t time_ms, cd_error *err)
 {
     engine *e = self;
-    while (e->has_timer && e->now_ms + TICK_MS < time_ms)
-        if (!deliver(e, e->now_ms + TICK_MS, err))
+    while (e->has_timer && e->now_ms + TICK_MS < time_ms) {
+        if (!publish(e, e->now_ms + TICK_MS, err))
             return false;
-    return true;
+        if (!receive_messages(e, e->now_ms, err))
+            return false;
+    }
+    return receive_messages(e, time_ms, err);
 }
 
 static bool test(const void *self, const cd_key *key)
@@ -114,26 +165,37 @@ static bool test(const void *self, const cd_key *key)
     return cd_replica_test(((const engine *)self)->replica, key);
 }
 
-static bool observe(void *self, const cursor *m, cd_error *err)
+static bool observe(void *self, const served_request *served, cd_error *err)
 {
     engine *e = self;
-    e->last_request = m->number;
-    e->last_file = m->request->file;
-    cd_publisher_request(e->publisher, &m->request->key, CD_HIT_IF_HELD);
-    for (uint32_t i = 0; i < m->event->evictions; i++)
-        cd_publisher_remove(e->publisher, &m->victims[i], CD_EVICTED);
-    if (m->event->admitted && !cd_publisher_add(e->publisher, &m->request->key, CD_NEVER))
+    const cd_key *key = &served->request->key;
+    if (served->number > e->last_request) { /* fetches end in any order */
+        e->last_request = served->number;
+        e->last_file = served->request->file;
+    }
+    cd_publisher_request(e->publisher, key, CD_HIT_IF_HELD);
+    for (uint32_t i = 0; i < served->evictions; i++)
+        cd_publisher_remove(e->publisher, &served->victims[i], CD_EVICTED);
+    if (served->admitted && !cd_publisher_add(e->publisher, key, CD_NEVER))
         return CD_FAIL_MEMORY(err);
-    return deliver(e, m->request->time_ms, err);
+    return publish(e, served->time_ms, err);
+}
+
+static void expire(void *self, const cd_key *keys, size_t count)
+{
+    engine *e = self;
+    for (size_t i = 0; i < count; i++)
+        cd_publisher_remove(e->publisher, &keys[i], CD_EXPIRED);
 }
 
 static traffic finish(void *self)
 {
     engine *e = self;
     const cd_publisher_status status = cd_publisher_describe(e->publisher);
+    const cd_tally *total = &status.total;
     note_segment(e, &status.segment, &status.tuning, false);
-    return (traffic){status.total.sent_bits / 8, e->worst_segment_bits / 8, status.tuning,
-                     status.total.drops};
+    return (traffic){total->sent_bits / 8, total->full_digests + total->patches + total->heartbeats,
+                     e->worst_segment_bits / 8, status.tuning, total->drops};
 }
 
 static void expect(const void *self, const cd_key *keys, size_t count)
@@ -141,5 +203,5 @@ static void expect(const void *self, const cd_key *keys, size_t count)
     cd_publisher_prefetch(((const engine *)self)->publisher, keys, count);
 }
 
-const digest_ops engine_digest = {sizeof(engine), start,   stop,   wait_until,
-                                  test,           observe, finish, expect};
+const digest_ops engine_digest = {sizeof(engine), start,  stop,   wait_until, test,
+                                  observe,        expire, finish, expect};

@@ -83,6 +83,9 @@ static bool wait_until(void *self, uint64_t time_ms, cd_error *err)
     double digest_bytes = (double)h->sent.tuning.size_bits / 8;
     if (!config_uses_model(h->params.config))
         digest_bytes = ceil(digest_bytes) + HEADER_BYTES;
+    const double packets = ceil(digest_bytes / CD_PACKET_PAYLOAD_BYTES);
+    digest_bytes += packets * (double)h->params.config->packet_overhead_bytes;
+    h->sent.messages += period - h->period;
     h->sent.bytes += (double)(period - h->period) * digest_bytes;
     h->period = period;
     return true;
@@ -101,17 +104,24 @@ static void end_segment(hourly *h)
     h->requests_in_segment = 0;
 }
 
-static bool observe(void *self, const cursor *m, cd_error *err)
+static void remove_keys(void *self, const cd_key *keys, size_t count)
 {
     hourly *h = self;
-    for (uint32_t i = 0; i < m->event->evictions; i++) {
-        cd_counting_remove(h->filter, &m->victims[i]);
+    for (size_t i = 0; i < count; i++) {
+        cd_counting_remove(h->filter, &keys[i]);
         if (h->keys)
-            cd_keyset_remove(h->keys, &m->victims[i], NULL);
+            cd_keyset_remove(h->keys, &keys[i], NULL);
     }
-    if (m->event->admitted) {
-        cd_counting_add(h->filter, &m->request->key);
-        if (h->keys && !cd_keyset_put(h->keys, &m->request->key, CD_NEVER, &(bool){false}))
+}
+
+static bool observe(void *self, const served_request *served, cd_error *err)
+{
+    hourly *h = self;
+    const cd_key *key = &served->request->key;
+    remove_keys(h, served->victims, served->evictions);
+    if (served->admitted) {
+        cd_counting_add(h->filter, key);
+        if (h->keys && !cd_keyset_put(h->keys, key, CD_NEVER, &(bool){false}))
             return CD_FAIL_MEMORY(err);
     }
     if (++h->requests_in_segment >= h->segment_requests)
@@ -124,4 +134,5 @@ static traffic finish(void *self)
     return ((const hourly *)self)->sent;
 }
 
-const digest_ops hourly_digest = {sizeof(hourly), start, stop, wait_until, test, observe, finish};
+const digest_ops hourly_digest = {sizeof(hourly), start,   stop,        wait_until,
+                                  test,           observe, remove_keys, finish};
