@@ -1,4 +1,5 @@
 /* peerd: publishes a proxy's cache digest, and follows those of its siblings. */
+#include <math.h>
 #include <signal.h>
 #include <sys/resource.h>
 
@@ -27,13 +28,20 @@ static bool start(parts *p, cd_error *err)
     if (!path_make_absolute(c->socket_path, &p->socket_path))
         return CD_FAIL(err, CD_IO,
                        "cannot tell the working directory; give the socket's full path");
-    p->site = (site){.name = c->name, .socket_path = p->socket_path.text, .listen = c->listen};
+    p->site = (site){.name = c->name,
+                     .socket_path = p->socket_path.text,
+                     .listen = c->listen,
+                     .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
+                     .keep = c->keep};
 
     p->mesh = mesh_start(&p->loop, c, &p->site, err);
     if (!p->mesh)
         return false;
     if (!node_open(&p->node, &p->loop, c, p->mesh, err))
         return false;
+    cd_publisher_set_packet_overhead(p->node.publisher, (uint32_t)c->live.packet_overhead_bytes,
+                                     NULL);
+    cd_publisher_set_readers(p->node.publisher, (uint32_t)p->site.sibling_count);
     if (c->state_dir) {
         p->state = state_start(&p->node, err);
         if (!p->state)

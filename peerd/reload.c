@@ -35,6 +35,8 @@ static void adopt(parts *p, config *fresh)
     const live_config *live = &p->config.live;
 
     cd_publisher_set_budget(p->node.publisher, live->budget_bytes, live->idle_bytes_per_s, NULL);
+    cd_publisher_set_packet_overhead(p->node.publisher, (uint32_t)live->packet_overhead_bytes,
+                                     NULL);
     mesh_reconfigure(p->mesh);
     if (!same_access(&old, live)) {
         /* Every stream authenticates again. Each resumes where it was, so no replica is lost. */

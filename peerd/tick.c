@@ -18,12 +18,21 @@ static void on_work(uv_idle_t *work)
         uv_idle_stop(work);
 }
 
+/* A sibling that is not connected just now will be. */
+static void count_readers(parts *p)
+{
+    const size_t streams = server_stream_count(p->server);
+    const size_t count = streams > p->site.sibling_count ? streams : p->site.sibling_count;
+    cd_publisher_set_readers(p->node.publisher, (uint32_t)count);
+}
+
 static void on_tick(uv_timer_t *tick)
 {
     parts *p = tick->data;
     node_tick(&p->node);
     mesh_tick(p->mesh);
     server_tick(p->server);
+    count_readers(p);
     history_tick(&p->status.history, &p->node);
     uv_idle_start(&p->work, on_work);
 }

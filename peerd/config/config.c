@@ -71,6 +71,15 @@ static bool parse_owner(const option *opt, const char *text, void *field, cd_err
     return true;
 }
 
+static bool parse_keep(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    if (!cd_keep_rule_parse(text, field))
+        return CD_FAIL(err, CD_INVALID, "is unknown; choose from always, never, hot");
+    return true;
+}
+
+static const option_type keep_type = {parse_keep, NULL};
 static const option_type mode_type = {parse_mode, NULL};
 static const option_type owner_type = {parse_owner, NULL};
 static const option_type name_type = {parse_name, NULL};
@@ -136,6 +145,9 @@ static const option budget_options[] = {
      .max = 1e9},
     {"idle-rate", "BYTES", &option_number, AT(live.idle_bytes_per_s), "64",
      "Bytes a second on top of the budget, for heartbeats and a quiet node's changes", .max = 1e12},
+    {"packet-overhead", "BYTES", &option_count, AT(live.packet_overhead_bytes), "0",
+     "Charge each packet this much more; 104 covers TCP over IPv4, and the ACK",
+     .max = CD_MAX_PACKET_OVERHEAD},
     {"full-digests", "N", &option_count, AT(live.full_digests_per_minute), "600",
      "Full digests a minute for readers that join or poll", .min = 1, .max = 1e6},
     {0},
@@ -175,6 +187,14 @@ static const option digest_options[] = {
     {0},
 };
 
+static const option miss_options[] = {
+    {"collapse", "SECONDS", &option_number, AT(collapse_s), "0",
+     "Let a miss wait this long for a sibling that is already fetching the object", .max = 600},
+    {"keep", "always|never|hot", &keep_type, AT(keep),
+     .help = "Whether to store a copy that came from a sibling (default as the proxy does)"},
+    {0},
+};
+
 static const option limit_options[] = {
     {"max-digest", "BYTES", &option_count, AT(max_digest_bytes),
      EXPANDED_TEXT_OF(CD_DEFAULT_MAX_DIGEST_BYTES),
@@ -202,6 +222,7 @@ static group_list groups_of(config *c)
                           {"Access (reloadable)", access_options, c},
                           {"TLS", tls_options, c, &c->fixed},
                           {"The digest", digest_options, c, &c->fixed},
+                          {"Misses", miss_options, c, &c->fixed},
                           {"Limits", limit_options, c, &c->fixed}}};
     option_group *next = groups.at;
     while (next->table)

@@ -16,6 +16,7 @@ typedef struct live_config {
 
     double budget_bytes;
     double idle_bytes_per_s;
+    uint64_t packet_overhead_bytes;
     uint64_t full_digests_per_minute;
     uint64_t purge_hold_s;
     uint64_t max_purges;
@@ -54,6 +55,9 @@ typedef struct config {
     uint64_t capacity;
     double miss_penalty;
     double segment_s;
+
+    double collapse_s;
+    cd_keep_rule keep;
 
     uint64_t max_digest_bytes;
     uint64_t max_connections;

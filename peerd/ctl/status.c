@@ -97,7 +97,8 @@ static void print_status(const json_t *s)
     table_row(&table, "budget\t%.2f of %g bytes a request, and %s from the idle rate",
               per_request(s, number_at(s, "sent_bytes") - number_at(s, "idle_bytes")),
               number_at(s, "budget"), label_bytes(number_at(s, "idle_bytes")).text);
-    table_row(&table, "readers\t%s", count(s, "readers").text);
+    table_row(&table, "readers\t%s, each getting a false positive on %.2f%% of its misses",
+              count(s, "readers").text, 100 * number_at(s, "sibling_false_positive_ratio"));
     table_row(&table, "lookups\t%s, of which %s selected a sibling", count(s, "lookups").text,
               count(s, "lookups_named").text);
     if (*text_at(s, "state_error"))

@@ -120,6 +120,11 @@ void server_end_streams(server *s)
     server_wake_readers(s);
 }
 
+size_t server_stream_count(const server *s)
+{
+    return (size_t)s->counters.readers;
+}
+
 ip_address server_address(const server *s)
 {
     return listener_address(s->main);

@@ -190,18 +190,20 @@ size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIB
 {
     sibling *candidates[MAX_SIBLINGS];
     cd_rank *ranks[MAX_SIBLINGS];
+    uint64_t ids[MAX_SIBLINGS];
     size_t count = 0;
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         if (sibling_is_live(s) && s->follower->test(s, key)) {
             ranks[count] = &s->rank;
+            ids[count] = s->rank_id;
             candidates[count++] = s;
         }
     }
     if (count == 0)
         return 0;
     size_t order[MAX_SIBLINGS];
-    count = cd_rank_order(ranks, count, m->context.config->miss_penalty, order);
+    count = cd_rank_select(key, ranks, ids, count, m->context.config->miss_penalty, order);
     for (size_t i = 0; i < count; i++) {
         candidates[order[i]]->counters.selected++;
         found[i] = &candidates[order[i]]->spec;

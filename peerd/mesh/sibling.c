@@ -72,6 +72,7 @@ sibling *sibling_new(const mesh_context *context, const follower *how, const sib
         return NULL;
     *s = (sibling){.spec = *spec,
                    .rank.cost = spec->cost,
+                   .rank_id = cd_rank_id(spec->name, strlen(spec->name)),
                    .added_ms = uv_now(context->loop),
                    .mesh = context,
                    .follower = how};

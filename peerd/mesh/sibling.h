@@ -19,6 +19,7 @@ typedef struct follower follower;
 typedef struct sibling {
     sibling_spec spec;
     cd_rank rank;
+    uint64_t rank_id;
     sibling_counters counters;
     cd_error last_error; /* CD_OK once a transfer works again */
     const char *fix;     /* for `last_error`, or NULL */
