@@ -58,11 +58,15 @@ static bool start(parts *p, cd_error *err)
     mesh_set_identity(p->mesh, epoch, server_address(p->server));
     if (!feeds_start(&p->feeds, &p->node, &p->site, err))
         return false;
+    p->leases = lease_service_start(&p->node, &p->feeds, err);
+    if (!p->leases)
+        return false;
 
+    status_add_metrics(&p->status, lease_service_metrics, p->leases);
     status_add_metrics(&p->status, server_metrics, p->server);
     status_add_metrics(&p->status, reload_metrics, p);
-    p->control =
-        control_start(&(socket_services){&p->node, &p->feeds, &p->status, reload_settings, p}, err);
+    p->control = control_start(
+        &(socket_services){&p->node, &p->feeds, &p->status, reload_settings, p, p->leases}, err);
     return p->control != NULL;
 }
 
@@ -70,6 +74,7 @@ static bool start(parts *p, cd_error *err)
 static void stop(parts *p)
 {
     control_stop(p->control);
+    lease_service_stop(p->leases);
     feeds_stop(&p->feeds);
     server_stop(p->server);
     state_stop(p->state);

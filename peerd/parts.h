@@ -23,6 +23,7 @@ typedef struct parts {
     feeds feeds;
     status_sources status;
     server *server;
+    lease_service *leases;
     control *control;
 
     /* tick.c */

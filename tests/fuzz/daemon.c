@@ -48,6 +48,8 @@ typedef struct fixture {
     node node;
     feeds feeds;
     status_sources status;
+    lease_service *leases;
+    sibling_addresses addresses;
 } fixture;
 
 static void open_fixture(fixture *f)
@@ -58,7 +60,9 @@ static void open_fixture(fixture *f)
     for (size_t i = 0; i < COUNT_OF(arguments); i++)
         argv[i] = arguments[i];
     cd_error err;
-    *f = (fixture){.site = {"a", "/run/p.sock"}, .feeds.host.site = &f->site};
+    *f = (fixture){.site = {"a", "/run/p.sock", .collapse_ms = 1000, .keep = CD_KEEP_HOT},
+                   .feeds.host = {.loop = &f->loop, .site = &f->site},
+                   .addresses.host = &f->feeds.host};
     REQUIRE(uv_loop_init(&f->loop) == 0);
     REQUIRE(config_load(&f->config, COUNT_OF(arguments), argv, &(bool){false}, &err));
     f->site.listen = f->config.listen;
@@ -66,10 +70,14 @@ static void open_fixture(fixture *f)
     REQUIRE(m);
     REQUIRE(node_open(&f->node, &f->loop, &f->config, m, &err));
     status_init(&f->status, &f->node, &f->feeds, NULL);
+    f->leases = lease_service_start(&f->node, &f->feeds, &err);
+    REQUIRE(f->leases);
 }
 
 static void close_fixture(fixture *f)
 {
+    sibling_addresses_free(&f->addresses);
+    lease_service_stop(f->leases);
     node_close(&f->node);
     mesh_stop(f->node.mesh);
     uv_run(&f->loop, UV_RUN_DEFAULT);
@@ -94,6 +102,8 @@ static bool run_command(session *s, slice line)
     if (reply.len == 0)
         return true;
     REQUIRE(memchr(reply.at, '\n', reply.len) == reply.at + reply.len - 1);
+    if (slice_starts(reply, "@"))
+        return !slice_has(reply, " error ");
     REQUIRE(slice_starts(reply, "ok") || slice_starts(reply, "error "));
     return slice_starts(reply, "ok");
 }
@@ -102,7 +112,8 @@ static bool run_socket(cd_span input)
 {
     static fixture f;
     open_fixture(&f);
-    session s = {{&f.node, &f.feeds, &f.status, refuse_reload}, .trusted = true};
+    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, &f.addresses},
+                 .trusted = true};
     splitter lines = {0};
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
@@ -126,6 +137,9 @@ static const char *const socket_seeds[] = {
     "locate key:000102030405060708090a0b0c0d0e0f\nadd-until 4000000000 https://h:443/b\n"
     "del http://h/a\npurge https://h/b\noutcome b hit\nsync\n",
     "resync-begin\nadd http://h/c\nresync-end\npause b\nresume b\nresync b\ndiagnose\n",
+    "acquire 1 http://h/d\nstreaming http://h/d\nadd http://h/d\nfetched 30 http://h/d\n"
+    "acquire 2 variant=1f http://h/e\ncancel 2\nacquire-again 3 http://h/e\n"
+    "fetch-failed http://h/e\nuncacheable http://h/e\ncount vary 2\nsiblings\n",
     NULL,
 };
 
