@@ -22,7 +22,7 @@ AC_CHECK_LIB([bz2], [BZ2_bzDecompress], [CODECS_LIBS="$CODECS_LIBS -lbz2"],
              [CD_MISSING([bzip2], [libbz2-dev])])
 CD_LIBRARY([JSON], [jansson >= 2.13], [libjansson-dev])
 CD_LIBRARY([XXHASH], [libxxhash >= 0.8], [libxxhash-dev])
-CD_LIBRARY([UV], [libuv >= 1.40], [libuv1-dev])
+CD_LIBRARY([UV], [libuv >= 1.43], [libuv1-dev])
 CD_LIBRARY([CURL], [libcurl >= 7.85], [libcurl4-openssl-dev])
 CD_LIBRARY([MHD], [libmicrohttpd >= 0.9.75 gnutls], [libmicrohttpd-dev libgnutls28-dev])
 CD_LIBRARY([INIH], [inih], [libinih-dev])
