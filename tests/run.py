@@ -2,6 +2,8 @@
 
 Scenario files called test_*.py run against both builds. Those called figures_*.py are slow for
 reasons outside our code, such as long traces or a browser, and run against the plain build alone.
+
+The longest files start first. Many of them mostly wait, so more start while the CPUs are idle.
 """
 import argparse
 import collections
@@ -15,7 +17,10 @@ import time
 import unittest
 
 SCENARIOS = pathlib.Path(__file__).resolve().parent / "scenario"
+DURATIONS = SCENARIOS.parent / "durations.txt"
 TIME_LIMIT_S = 600
+MAX_JOBS_PER_CPU = 3
+SAMPLE_S = 1
 
 Job = collections.namedtuple("Job", "name command build sanitized expect_report", defaults=[False])
 
@@ -67,7 +72,12 @@ def execute(job):
         return done.returncode, done.stdout, found
 
 
+def title_of(job):
+    return job.name + (" (sanitized)" if job.sanitized else "")
+
+
 def run_job(job):
+    """Returns the counts, and the seconds that it took."""
     started = time.monotonic()
     status, output, reports = execute(job)
     lines = output.splitlines()
@@ -80,19 +90,56 @@ def run_job(job):
     if job.expect_report and not reports:
         reports = "the planted leak went unnoticed, so real ones would too\n"
 
-    name = job.name + (" (sanitized)" if job.sanitized else "")
+    seconds = time.monotonic() - started
     details = [line for line in lines if line.split(" ")[0] != "ok"] + reports.splitlines()[:60]
-    print(f"{'FAIL' if counts['failed'] else 'ok  '} {name}: {counts['passed']} in "
-          f"{time.monotonic() - started:.0f} s", *(details if counts["failed"] else skips),
-          sep="\n     ", flush=True)
-    return counts
+    verdict = "FAIL" if counts["failed"] else "ok  "
+    print("\n     ".join([f"{verdict} {title_of(job)}: {counts['passed']} in {seconds:.0f} s",
+                          *(details if counts["failed"] else skips)]), flush=True)
+    return counts, seconds
+
+
+def read_durations():
+    lines = (line.split(" ", 1) for line in DURATIONS.read_text().splitlines() if line[0] != "#")
+    return {title: int(seconds) for seconds, title in lines}
+
+
+def write_durations(durations):
+    lines = sorted(((round(seconds), title) for title, seconds in durations.items()), reverse=True)
+    DURATIONS.write_text("# Seconds, from `tests/run.py --record`. Only their order matters.\n"
+                         + "".join(f"{seconds} {title}\n" for seconds, title in lines))
+
+
+def idle_seconds(cpus):
+    """How long these CPUs have been idle or waiting for a disk, in all."""
+    names = {f"cpu{number}" for number in cpus}
+    rows = map(str.split, pathlib.Path("/proc/stat").read_text().splitlines())
+    ticks = sum(int(row[4]) + int(row[5]) for row in rows if row[0] in names)
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+def run_all(jobs, fixed_count):
+    """Runs a job for each CPU, and one more after each second in which a fifth of one was idle."""
+    cpus = os.sched_getaffinity(0)
+    least, most = fixed_count or len(cpus), fixed_count or MAX_JOBS_PER_CPU * len(cpus)
+    futures, running = [], set()
+    with concurrent.futures.ThreadPoolExecutor(most) as pool:
+        for job in jobs:
+            while len(running) >= least:
+                idle_before = idle_seconds(cpus)
+                _, running = concurrent.futures.wait(running, SAMPLE_S, "FIRST_COMPLETED")
+                if len(running) < most and idle_seconds(cpus) - idle_before > SAMPLE_S / 5:
+                    break
+            futures.append(pool.submit(run_job, job))
+            running.add(futures[-1])
+    return [future.result() for future in futures]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--build", help="a plain build directory")
     parser.add_argument("--sanitized", help="one configured with --enable-sanitizers")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count() + 1)
+    parser.add_argument("--jobs", type=int, help="how many files to run at once, however busy")
+    parser.add_argument("--record", action="store_true", help=f"update {DURATIONS.name}")
     parser.add_argument("--file", help=argparse.SUPPRESS)
     parser.add_argument("names", nargs="*", help="run only the files with one of these in the name")
     args = parser.parse_args()
@@ -102,8 +149,13 @@ def main():
     jobs = [job for build, sanitized in ((args.build, False), (args.sanitized, True)) if build
             for job in find_jobs(build, sanitized)
             if not args.names or any(name in job.name for name in args.names)]
-    with concurrent.futures.ThreadPoolExecutor(args.jobs) as pool:
-        total = sum(pool.map(run_job, jobs), collections.Counter())
+    durations = read_durations()
+    jobs.sort(key=lambda job: -durations.get(title_of(job), TIME_LIMIT_S))  # a new one may be long
+    results = run_all(jobs, args.jobs)
+    if args.record:
+        measured = {title_of(job): seconds for job, (_, seconds) in zip(jobs, results)}
+        write_durations(durations | measured if args.names else measured)
+    total = sum((counts for counts, _ in results), collections.Counter())
     skipped = f", {total['skipped']} skipped" if total["skipped"] else ""
     print(f"{total['passed']} passed, {total['failed']} failed{skipped}")
     return 1 if total["failed"] or not total["passed"] else 0
