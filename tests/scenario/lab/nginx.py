@@ -2,11 +2,13 @@
 import contextlib
 import hashlib
 import http.client
+import json
 import os
 import re
+import signal
 import urllib.parse
 
-from lab.core import Family, LabTest, accepts, free_port, system_program, wait_until
+from lab.core import Family, LabTest, accepts, free_port, shell, system_program, wait_until
 from lab.peerd import Peerd
 from lab.servers import Origin, OriginHandler
 from lab.squid import start_mesh
@@ -117,6 +119,17 @@ class Nginx:
         self.lab.callback(self.hang_up)
         return self
 
+    def reload(self):
+        """Writes the configuration again, and returns once a new worker runs."""
+        def workers():
+            lines = shell("ps", "-o", "pid,args", "--ppid", self.process.pid).splitlines()
+            return {line.split()[0] for line in lines if line.rstrip().endswith("worker process")}
+        before = workers()
+        self.hang_up()
+        self.write_config()
+        self.process.child.send_signal(signal.SIGHUP)
+        wait_until(lambda: (now := workers()) and not now & before, "nginx's new workers")
+
     def hang_up(self):
         if self.connection:
             self.connection.close()
@@ -134,6 +147,21 @@ class Nginx:
         """Waits for the object's file: a client can have its response before that is in place."""
         name = hashlib.md5(url.encode()).hexdigest()
         return wait_until(lambda: next(self.cache.rglob(name), None), f"the file of {url}")
+
+    def shared_copy(self, url, headers=None):
+        """Waits until peerd has read the object's file. Returns the response to a sibling."""
+        return wait_until(lambda: (response := self.probe(url, headers)).status == 200 and response,
+                          f"{self.name} to share {url}")
+
+    def unshared(self, kind):
+        """The counts of "not_advertised" or "not_fetched" that are not 0."""
+        reasons = self.feed_status()[kind]["reasons"]
+        return {name: reason["count"] for name, reason in reasons.items() if reason["count"]}
+
+    def faults(self):
+        """The fix for each of doctor's checks that fails."""
+        findings = json.loads(self.peerd.ctl("doctor", "--json", expect=None).stdout)
+        return {finding["check"]: finding["cure"] for finding in findings if not finding["ok"]}
 
     def feed_status(self):
         return self.peerd.status()["feeds"]["nginx"]
