@@ -7,6 +7,9 @@
 /* A space and the cache key follow. */
 #define NGINX_LOG_FORMAT "$request_method $status $upstream_cache_status"
 
+/* The method of the line for a miss that the router failed to answer. */
+#define NGINX_LOG_FALLBACK "FALLBACK"
+
 typedef struct nginx_request {
     slice method;
     uint64_t status;

@@ -77,11 +77,23 @@ bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
     return true;
 }
 
-uint32_t nginx_file_shared_until(const nginx_file *file)
+nginx_admission nginx_file_admission(const nginx_file *file)
 {
     const freshness *stated = &file->freshness;
-    if (file->status != 200 || !freshness_is_shareable(stated))
-        return 0;
+    if (file->status != 200)
+        return file->status / 100 == 3 ? NGINX_REDIRECT : NGINX_OTHER_STATUS;
+    if (freshness_is_shareable(stated))
+        return NGINX_ADVERTISED;
+    if (!cache_control_may_store(&stated->control, false))
+        return NGINX_PRIVATE;
+    if (stated->control.no_cache)
+        return NGINX_NO_CACHE;
+    return stated->sets_cookie ? NGINX_SETS_COOKIE : NGINX_UNKNOWN_VARIANT;
+}
+
+static uint32_t shared_until(const nginx_file *file)
+{
+    const freshness *stated = &file->freshness;
     /* nginx ignores Age, and may be configured to ignore X-Accel-Expires. */
     const bool came_aged =
         stated->age_s > 0 && cache_control_lifetime_s(&stated->control) != HTTP_ABSENT;
@@ -91,10 +103,18 @@ uint32_t nginx_file_shared_until(const nginx_file *file)
     return until < file->valid_until ? until : file->valid_until;
 }
 
-int64_t nginx_file_age_s(const nginx_file *file, uint32_t now)
+nginx_sharing nginx_file_sharing(const nginx_file *file)
 {
-    const int64_t held_s = now > file->stored ? now - file->stored : 0;
-    const int64_t left_s = (int64_t)nginx_file_shared_until(file) - now;
-    const int64_t used_up_s = cache_control_lifetime_s(&file->freshness.control) - left_s;
-    return used_up_s > held_s ? used_up_s : held_s;
+    if (nginx_file_admission(file) != NGINX_ADVERTISED)
+        return (nginx_sharing){0};
+    const freshness *stated = &file->freshness;
+    nginx_sharing sharing = {shared_until(file), file->stored};
+    if (stated->age_s != HTTP_ABSENT) {
+        sharing.came_aged_since = clamp_time(file->stored - stated->age_s);
+        sharing.aged_since = sharing.came_aged_since;
+    }
+    const int64_t lifetime_s = cache_control_lifetime_s(&stated->control);
+    if (lifetime_s != HTTP_ABSENT && sharing.until - lifetime_s < sharing.aged_since)
+        sharing.aged_since = clamp_time(sharing.until - lifetime_s);
+    return sharing;
 }

@@ -5,6 +5,7 @@
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
 #include "plugin/common/freshness.h"
+#include "plugin/nginx/reasons.h"
 
 /* The format's offsets have 16 bits. */
 enum { NGINX_MAX_HEAD_BYTES = UINT16_MAX };
@@ -23,10 +24,15 @@ typedef struct nginx_file {
 /* Takes a file's first bytes. Fails with CD_TRUNCATED if they end before its headers do. */
 bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err);
 
-/* Until when siblings may have it, in Unix time. 0 if they may not. */
-uint32_t nginx_file_shared_until(const nginx_file *file);
+/* What a sibling may be told of a file. Times are Unix time. */
+typedef struct nginx_sharing {
+    uint32_t until;           /* 0 if siblings may not have it */
+    uint32_t aged_since;      /* for an Age that gives a sibling no longer a TTL than ours */
+    uint32_t came_aged_since; /* for the Age that it came with, plus its time here; 0 with none */
+} nginx_sharing;
 
-/* The Age to send, so that a sibling's TTL from Cache-Control is no longer than ours. */
-int64_t nginx_file_age_s(const nginx_file *file, uint32_t now);
+/* NGINX_ADVERTISED, or why its status or headers keep it from siblings. */
+nginx_admission nginx_file_admission(const nginx_file *file);
+nginx_sharing nginx_file_sharing(const nginx_file *file);
 
 #endif

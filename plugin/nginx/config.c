@@ -82,10 +82,11 @@ static void write_variables(const nginx_settings *settings, cd_buf *out)
         settings->keys.form.text);
 }
 
-static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *err)
+/* Leaves `log` empty if there is none. */
+static bool write_files(const nginx_settings *settings, full_path *log, cd_buf *out, cd_error *err)
 {
     full_path file;
-    const char *spool = settings->spool ? settings->spool : settings->zone.dir;
+    const char *spool = settings->spool ? settings->spool : settings->zones.at[0].dir;
     if (!config_path(spool, settings->spool ? "" : "-spool", &file, err))
         return false;
     cd_buf_printf(out,
@@ -97,13 +98,15 @@ static bool write_files(const nginx_settings *settings, cd_buf *out, cd_error *e
             out, "# peerd has no nginx-access-log, so its budget accrues only at the idle rate.\n");
         return true;
     }
-    if (!config_path(settings->access_log, "", &file, err))
+    if (!config_path(settings->access_log, "", log, err))
         return false;
     cd_buf_printf(out,
                   "log_format peerd \"" NGINX_LOG_FORMAT " %s\";\n"
+                  "log_format peerd_fallback \"" NGINX_LOG_FALLBACK
+                  " $status - $http_peerd_key\";\n"
                   "# A server or location that has an access_log of its own needs this one too.\n"
                   "access_log \"%s\" peerd buffer=64k flush=200ms if=$peerd_logged;\n",
-                  settings->keys.form.text, file.text);
+                  settings->keys.form.text, log->text);
     return true;
 }
 
@@ -130,7 +133,7 @@ static void write_upstreams(const site *where, const char *router, const char *f
 bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_error *err)
 {
     const nginx_settings *settings = opaque;
-    if (!*settings->zone.dir)
+    if (settings->zones.count == 0)
         return CD_FAIL(err, CD_INVALID,
                        "peerd does not know nginx's cache; start it with nginx-cache-path and "
                        "nginx-cache-key, copied from the site's proxy_cache_path and "
@@ -149,10 +152,12 @@ bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_e
 
     write_preamble(where, out);
     write_variables(settings, out);
-    if (!write_files(settings, out, err))
+    full_path log = {""};
+    if (!write_files(settings, &log, out, err))
         return false;
     write_upstreams(where, router.text, fallback.text, out);
-    nginx_write_router(router.text, fallback.text, deadline_ms, out);
+    nginx_write_router(router.text, deadline_ms, out);
+    nginx_write_fallback(fallback.text, log.text, out);
     nginx_write_sibling_port(where, settings, deadline_ms, out);
     return true;
 }

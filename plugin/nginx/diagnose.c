@@ -8,10 +8,10 @@
 #define SAME_PATH "set nginx-cache-path to all that the site's proxy_cache_path has"
 #define SAME_KEY "set nginx-cache-key to the site's proxy_cache_key, then write the config again"
 
-static void check_directory(const nginx_feed *f, json_t *findings)
+static void check_directory(const nginx_cache *cache, json_t *findings)
 {
-    const nginx_watcher_metrics *w = nginx_watcher_get_metrics(f->watcher);
-    const char *dir = f->settings->zone.dir;
+    const nginx_watcher_metrics *w = nginx_watcher_get_metrics(cache->watcher);
+    const char *dir = cache->zone->dir;
     if (w->read_error)
         plugin_finding(findings, "nginx cache",
                        w->read_error == ENOENT ? "start nginx, or " SAME_PATH : AS_WORKER,
@@ -43,6 +43,21 @@ static void check_files(const nginx_index_metrics *index, json_t *findings)
                        index->files[NGINX_NO_FAULT] + index->files[NGINX_OTHER_KEY]);
 }
 
+static void check_admissions(const nginx_index_metrics *index, const nginx_traffic *t,
+                             json_t *findings)
+{
+    enum { MANY_MISSES = 20 };
+    uint64_t cached = 0;
+    for (size_t kind = 0; kind < NGINX_ADMISSION_KINDS; kind++)
+        cached += index->admissions[kind];
+    if (cached == 0 && t->logged_misses >= MANY_MISSES)
+        plugin_finding(
+            findings, "nginx objects",
+            "add an nginx-cache-path for the zone that proxy_cache names, and check that "
+            "the origin's responses can be cached",
+            "%" PRIu64 " misses have left none in the zones that are watched", t->logged_misses);
+}
+
 /* A few mismatches are normal: HEAD requests, very long URLs, and hits on a file just evicted. */
 static void check_keys(const nginx_index_metrics *index, const nginx_traffic *t, json_t *findings)
 {
@@ -51,7 +66,9 @@ static void check_keys(const nginx_index_metrics *index, const nginx_traffic *t,
                        index->example[NGINX_OTHER_KEY].text);
     else
         plugin_finding(findings, "nginx keys",
-                       t->logged_hits_unknown > t->logged_hits / 2 ? SAME_KEY : NULL,
+                       t->logged_hits_unknown > t->logged_hits / 2
+                           ? "add an nginx-cache-path for each zone, or " SAME_KEY
+                           : NULL,
                        "%" PRIu64 " of %" PRIu64 " hits were on the file that the key names",
                        t->logged_hits - t->logged_hits_unknown, t->logged_hits);
 }
@@ -104,9 +121,12 @@ static void check_routing(const nginx_feed *f, json_t *findings)
 void nginx_diagnose(const void *state, json_t *findings)
 {
     const nginx_feed *f = state;
-    const nginx_index_metrics *index = nginx_index_get_metrics(f->index);
-    check_directory(f, findings);
+    const nginx_index_metrics totals = nginx_feed_totals(f);
+    const nginx_index_metrics *index = &totals;
+    for (size_t i = 0; i < f->cache_count; i++)
+        check_directory(&f->caches[i], findings);
     check_files(index, findings);
+    check_admissions(index, &f->traffic, findings);
     check_keys(index, &f->traffic, findings);
     check_log(f, findings);
     check_routing(f, findings);

@@ -12,6 +12,9 @@ typedef struct nginx_traffic {
     uint64_t logged_hits;
     uint64_t logged_hits_unknown; /* on a key that has no file */
     uint64_t logged_misses;
+    uint64_t other_zone; /* objects that had hits and have no file */
+    uint64_t selected;   /* misses for which we had a sibling */
+    uint64_t fetches[NGINX_FETCH_KINDS];
     uint64_t asked;   /* misses that nginx brought to us */
     uint64_t served;  /* requests of siblings for which we had the object */
     uint64_t refused; /* requests to the siblings' port from elsewhere */
@@ -27,20 +30,30 @@ typedef struct nginx_recent_hit {
     cd_key url;
 } nginx_recent_hit;
 
+typedef struct nginx_cache {
+    const nginx_zone *zone;
+    nginx_index *index;
+    nginx_watcher *watcher;
+} nginx_cache;
+
 typedef struct nginx_feed {
     const plugin_host *host;
     const nginx_settings *settings;
-    nginx_index *index;
-    nginx_watcher *watcher;
+    nginx_cache caches[NGINX_MAX_ZONES];
+    size_t cache_count;
     sibling_addresses addresses;
     tail *access_log;
     nginx_traffic traffic;
     nginx_recent_hit recent[NGINX_RECENT_HITS];
 } nginx_feed;
 
+/* The sums over all zones, and the last zone's example of each fault. */
+nginx_index_metrics nginx_feed_totals(const nginx_feed *f);
+
 extern const plugin_route nginx_routes[];
 
 bool nginx_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
+json_t *nginx_status(const void *state);
 void nginx_diagnose(const void *state, json_t *findings);
 
 #endif

@@ -1,11 +1,8 @@
 #include "plugin/nginx/index.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "digest/core/assert.h"
 #include "digest/util/log.h"
@@ -13,18 +10,20 @@
 #include "plugin/nginx/table.h"
 
 enum {
-    USUAL_HEAD_BYTES = 4096,
     INDEX_BYTES_PER_FILE = 128, /* of nginx's keys_zone */
     LOG_LAG_S = 2,
     MAX_UNREAD = 64,
+    MAX_VARY_HEADERS = 1024,
 };
 
 struct nginx_index {
     const plugin_host *host;
-    const nginx_settings *settings;
+    const nginx_keys *keys;
+    const nginx_zone *zone;
     nginx_namer *namer;
 
     nginx_table files;
+    text_list vary_headers; /* each different one, numbered from 1 */
     uint8_t scan;
     unsigned swept_shards;
     cd_key unread[MAX_UNREAD]; /* the last files that were deleted before we could read them */
@@ -32,16 +31,17 @@ struct nginx_index {
 
     nginx_index_metrics metrics;
     log_limit fault_log[NGINX_FAULT_KINDS];
-    uint8_t head[NGINX_MAX_HEAD_BYTES];
 };
 
-nginx_index *nginx_index_new(const plugin_host *host, const nginx_settings *settings)
+nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
+                             const nginx_zone *zone)
 {
     nginx_index *index = calloc(1, sizeof *index);
     if (!index)
         return NULL;
     index->host = host;
-    index->settings = settings;
+    index->keys = keys;
+    index->zone = zone;
     index->namer = nginx_namer_new();
     const bool has_table = nginx_table_init(&index->files, uv_hrtime());
     if (has_table && index->namer)
@@ -56,6 +56,7 @@ void nginx_index_free(nginx_index *index)
         return;
     nginx_namer_free(index->namer);
     nginx_table_free(&index->files);
+    text_list_free(&index->vary_headers);
     free(index);
 }
 
@@ -64,10 +65,9 @@ const nginx_index_metrics *nginx_index_get_metrics(const nginx_index *index)
     return &index->metrics;
 }
 
-static nginx_record *record_of_key(const nginx_index *index, slice key)
+cd_key nginx_index_name(const nginx_index *index, slice key)
 {
-    const cd_key name = nginx_main_name(index->namer, key);
-    return nginx_table_find(&index->files, &name);
+    return nginx_main_name(index->namer, key);
 }
 
 static bool extract(nginx_index *index, const cd_key *name, nginx_record *r)
@@ -79,50 +79,28 @@ static bool extract(nginx_index *index, const cd_key *name, nginx_record *r)
     return true;
 }
 
-/* Reading files. */
+/* New and changed files. */
 
-/* Reads the usual size of a head first, and the largest only if that was too little. */
-static nginx_fault read_head(nginx_index *index, int fd, nginx_file *file, cd_error *err)
+/* Finds the file's URL, or says in `err` why it has none. */
+static nginx_fault identify(const nginx_index *index, const nginx_result *read, cd_key *url_key,
+                            cd_error *err)
 {
-    for (size_t len = USUAL_HEAD_BYTES;; len = sizeof index->head) {
-        const ssize_t got = pread(fd, index->head, len, 0);
-        if (got < 0)
-            return NGINX_UNREADABLE;
-        if (nginx_file_parse((cd_span){index->head, (size_t)got}, file, err))
-            return NGINX_NO_FAULT;
-        if (err->code != CD_TRUNCATED || len == sizeof index->head)
-            return NGINX_MALFORMED;
+    if (read->error) {
+        cd_error_set(err, CD_IO, "%s", strerror(read->error));
+        return NGINX_UNREADABLE;
     }
-}
-
-/* With NGINX_UNREADABLE, errno has the cause. */
-static nginx_fault load(nginx_index *index, const char *path, nginx_file *file, struct stat *info,
-                        cd_error *err)
-{
-    nginx_fault fault = NGINX_UNREADABLE;
-    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOFOLLOW);
-    if (fd >= 0 && fstat(fd, info) == 0)
-        fault = read_head(index, fd, file, err);
-    const int error = errno;
-    if (fault == NGINX_UNREADABLE)
-        cd_error_set(err, CD_IO, "%s", strerror(error));
-    if (fd >= 0)
-        close(fd);
-    errno = error;
-    return fault;
-}
-
-static nginx_fault identify(const nginx_index *index, const char *path, const cd_key *name,
-                            const nginx_file *file, cd_key *url_key, cd_error *err)
-{
-    nginx_text url;
-    if (strcmp(path, nginx_zone_path(&index->settings->zone, name).text) != 0) {
+    if (read->malformed.code != CD_OK) {
+        *err = read->malformed;
+        return NGINX_MALFORMED;
+    }
+    if (strcmp(read->path.text, nginx_zone_path(index->zone, &read->job.name).text) != 0) {
         cd_error_set(err, CD_INVALID, "the levels of nginx-cache-path would put it elsewhere");
         return NGINX_MISPLACED;
     }
-    if (!nginx_key_to_url(&index->settings->keys, file->key, &url)) {
+    nginx_text url;
+    if (!nginx_key_to_url(index->keys, read->file.key, &url)) {
         cd_error_set(err, CD_INVALID, "nginx-cache-key does not describe its key \"%.*s\"",
-                     SLICE_ARG(file->key));
+                     SLICE_ARG(read->file.key));
         return NGINX_OTHER_KEY;
     }
     *url_key = cd_key_of_url(index->host->hasher, url.at, url.len);
@@ -139,19 +117,41 @@ static void report(nginx_index *index, nginx_fault fault, const char *path, cd_e
                     "%s; it is not advertised, and `digestctl doctor` has the fix", err->text);
 }
 
+/* 0 if there is no room for another. */
+static uint16_t number_vary(nginx_index *index, slice vary)
+{
+    text_list *known = &index->vary_headers;
+    for (size_t i = 0; i < known->count; i++)
+        if (slice_is(vary, known->items[i]))
+            return (uint16_t)(i + 1);
+    if (known->count == MAX_VARY_HEADERS || !text_list_add(known, vary.at, vary.len))
+        return 0;
+    return (uint16_t)known->count;
+}
+
+/* Fills in what nginx_index_select() needs. */
+static nginx_admission admit(nginx_index *index, const nginx_file *file, nginx_record *r)
+{
+    if (file->vary.len > 0) {
+        r->variant = (uint32_t)cd_key_half(&file->variant, 0);
+        r->vary = number_vary(index, file->vary);
+        if (!r->vary)
+            return NGINX_UNKNOWN_VARIANT;
+    }
+    r->sharing = nginx_file_sharing(file);
+    const nginx_admission admission = nginx_file_admission(file);
+    const bool came_stale = admission == NGINX_ADVERTISED && r->sharing.until <= file->stored;
+    return came_stale ? NGINX_CAME_STALE : admission;
+}
+
 /* A URL with variants is advertised for as long as the last of them is fresh. */
-static void advertise(const nginx_index *index, const nginx_record *r, const nginx_file *file,
-                      const cd_key *main_name)
+static void advertise(const nginx_index *index, const nginx_record *r)
 {
     const plugin_host *host = index->host;
-    uint32_t expires = nginx_file_shared_until(file);
-    if (file->vary.len > 0) {
-        if (!r->is_main && access(nginx_zone_path(&index->settings->zone, main_name).text, F_OK))
-            return;
-        const cd_entry *others = cd_keyset_find(host->keys(host->node), &r->url);
-        if (others && others->expires > expires)
-            expires = others->expires;
-    }
+    uint32_t expires = r->sharing.until;
+    const cd_entry *others = r->vary ? cd_keyset_find(host->keys(host->node), &r->url) : NULL;
+    if (others && others->expires > expires)
+        expires = others->expires;
     if (expires > time(NULL))
         host->add(host->node, &r->url, expires);
     else
@@ -166,62 +166,92 @@ static bool outlives_its_ttl(const nginx_file *file, const struct stat *info)
            llabs(info->st_mtime - file->freshness.date) <= 1;
 }
 
-void nginx_index_read(nginx_index *index, const char *path, const cd_key *name)
+static void count_new_file(nginx_index *index, const nginx_result *read, nginx_fault fault,
+                           nginx_admission admission)
 {
-    nginx_file file = {0};
-    struct stat info = {0};
-    cd_error err = {CD_OK};
-    nginx_record r = {.scan = index->scan};
-    nginx_fault fault = load(index, path, &file, &info, &err);
-    if (fault == NGINX_UNREADABLE && errno == ENOENT)
-        return; /* the event of its deletion follows */
-    if (!fault)
-        fault = identify(index, path, name, &file, &r.url, &err);
-    if (fault)
-        report(index, fault, path, &err);
+    if (fault == NGINX_OTHER_KEY) {
+        /* A URL is longer than its key by its scheme and host at most. */
+        const bool is_long = read->file.key.len + sizeof(nginx_base) > NGINX_MAX_URL_LEN;
+        index->metrics.admissions[is_long ? NGINX_LONG_URL : NGINX_NOT_A_URL]++;
+    } else if (!fault) {
+        index->metrics.admissions[admission]++;
+        index->metrics.ttl_extended += outlives_its_ttl(&read->file, &read->info);
+    }
+}
 
-    const cd_key main_name = fault ? *name : nginx_main_name(index->namer, file.key);
+static void put_file(nginx_index *index, const nginx_result *read)
+{
+    const nginx_file *file = &read->file;
+    nginx_record r = {.valid_until = file->valid_until,
+                      .used = (uint32_t)read->info.st_mtime,
+                      .size_kib = (uint32_t)(read->info.st_blocks / 2),
+                      .inode = (uint32_t)read->info.st_ino,
+                      .scan = index->scan,
+                      .is_main = read->is_main};
+    cd_error err = {CD_OK};
+    const nginx_fault fault = identify(index, read, &r.url, &err);
     r.fault = (uint8_t)fault;
-    r.is_main = cd_key_equal(name, &main_name);
-    r.used = (uint32_t)info.st_mtime;
-    r.size_kib = (uint32_t)(info.st_blocks / 2);
-    r.valid_until = file.valid_until;
-    r.inode = (uint32_t)info.st_ino;
+    if (fault)
+        report(index, fault, read->path.text, &err);
+    const nginx_admission admission = fault ? NGINX_NOT_A_URL : admit(index, file, &r);
 
     nginx_record old;
-    const bool known = extract(index, name, &old);
+    const bool known = extract(index, &read->job.name, &old);
     if (known) {
         r.used = old.used > r.used ? old.used : r.used;
+        r.replacements = old.replacements;
         r.replaced_fresh =
-            old.inode == r.inode ? old.replaced_fresh : old.valid_until > file.stored;
+            old.inode == r.inode ? old.replaced_fresh : old.valid_until > file->stored;
         if (fault && !old.fault && old.is_main)
             index->host->remove(index->host->node, &old.url, CD_EVICTED);
     }
-    if (!nginx_table_put(&index->files, name, &r))
+    if (!nginx_table_put(&index->files, &read->job.name, &r))
         return; /* out of memory: it goes unadvertised */
     index->metrics.files[fault]++;
-    if (fault)
-        return;
-    index->metrics.ttl_extended +=
-        (!known || old.inode != r.inode) && outlives_its_ttl(&file, &info);
-    advertise(index, &r, &file, &main_name);
+    if (!known || old.inode != r.inode)
+        count_new_file(index, read, fault, admission);
+    if (!fault && read->has_main)
+        advertise(index, &r);
 }
 
-bool nginx_index_select(nginx_index *index, slice key, const route_request *request,
-                        nginx_file *file)
+void nginx_index_take_file(nginx_index *index, const nginx_result *result)
 {
-    const nginx_zone *zone = &index->settings->zone;
-    const cd_key name = nginx_main_name(index->namer, key);
-    struct stat info;
-    cd_error err;
-    if (load(index, nginx_zone_path(zone, &name).text, file, &info, &err))
-        return false;
-    if (file->vary.len == 0)
-        return true;
-    const cd_key variant = nginx_variant_name(index->namer, &name, file->vary, request);
-    if (cd_key_equal(&variant, &file->variant))
-        return true;
-    return load(index, nginx_zone_path(zone, &variant).text, file, &info, &err) == NGINX_NO_FAULT;
+    nginx_record *held = nginx_table_find(&index->files, &result->job.name);
+    if (held && held->replacements > 0 && result->job.kind == NGINX_READ_REPLACED)
+        held->replacements--;
+    if (result->error != ENOENT)
+        put_file(index, result);
+    else if (held && result->job.kind == NGINX_READ_DELETED)
+        nginx_index_deleted(index, &result->job.name); /* it was read just before it went */
+}
+
+void nginx_index_replaced(nginx_index *index, const cd_key *name)
+{
+    nginx_record *held = nginx_table_find(&index->files, name);
+    if (!held)
+        return;
+    held->scan = index->scan;
+    if (held->replacements < UINT8_MAX)
+        held->replacements++;
+}
+
+static const nginx_record *find_current(const nginx_index *index, const cd_key *name)
+{
+    const nginx_record *r = nginx_table_find(&index->files, name);
+    return r && r->replacements == 0 ? r : NULL;
+}
+
+nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request)
+{
+    const cd_key name = nginx_index_name(index, key);
+    const nginx_record *r = find_current(index, &name);
+    if (r && r->vary) {
+        const slice vary = slice_of(index->vary_headers.items[r->vary - 1]);
+        const cd_key variant = nginx_variant_name(index->namer, &name, vary, request);
+        if ((uint32_t)cd_key_half(&variant, 0) != r->variant)
+            r = find_current(index, &variant);
+    }
+    return r ? r->sharing : (nginx_sharing){0};
 }
 
 /* Deletions. */
@@ -229,7 +259,7 @@ bool nginx_index_select(nginx_index *index, slice key, const route_request *requ
 /* With a margin, since we see the cache a little late. */
 static bool is_nearly_full(const nginx_index *index)
 {
-    const nginx_zone *zone = &index->settings->zone;
+    const nginx_zone *zone = index->zone;
     return zone->min_free_bytes > 0 ||
            (zone->max_bytes > 0 && index->files.total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
            index->files.count * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
@@ -244,7 +274,7 @@ static bool could_be_evicted(const nginx_index *index, const nginx_record *r)
     const int64_t idle_s = (int64_t)time(NULL) - r->used;
     CD_ASSERT(index->files.count > 0);
     const uint64_t mean_used = index->files.total_used / index->files.count;
-    return idle_s + LOG_LAG_S >= (int64_t)(index->settings->zone.inactive_s / 4 * 3) ||
+    return idle_s + LOG_LAG_S >= (int64_t)(index->zone->inactive_s / 4 * 3) ||
            (is_nearly_full(index) && r->used <= mean_used + LOG_LAG_S);
 }
 
@@ -276,7 +306,6 @@ void nginx_index_begin_scan(nginx_index *index)
 {
     index->scan++;
     index->swept_shards = 0;
-    index->host->begin_resync(index->host->node);
 }
 
 bool nginx_index_end_scan(nginx_index *index)
@@ -286,26 +315,25 @@ bool nginx_index_end_scan(nginx_index *index)
     for (size_t at = 0; at < unseen.len; at += sizeof(cd_key))
         nginx_index_deleted(index, (const cd_key *)(unseen.data + at));
     cd_buf_free(&unseen);
-    if (++index->swept_shards < CD_SHARDS)
-        return false;
-    index->host->end_resync(index->host->node);
-    return true;
+    index->swept_shards++;
+    return index->swept_shards == CD_SHARDS;
 }
 
 /* What nginx tells us of its requests. */
 
 bool nginx_index_used(nginx_index *index, slice key)
 {
-    nginx_record *r = record_of_key(index, key);
+    const cd_key name = nginx_index_name(index, key);
+    nginx_record *r = nginx_table_find(&index->files, &name);
     if (r)
         nginx_table_touch(&index->files, r, (uint32_t)time(NULL));
     return r != NULL;
 }
 
-void nginx_index_bypassed(nginx_index *index, slice key)
+void nginx_index_bypassed(nginx_index *index, const cd_key *name)
 {
     const plugin_host *host = index->host;
-    nginx_record *r = record_of_key(index, key);
+    nginx_record *r = nginx_table_find(&index->files, name);
     if (!r || r->fault || !r->replaced_fresh)
         return;
     r->replaced_fresh = false;
@@ -318,7 +346,7 @@ void nginx_index_bypassed(nginx_index *index, slice key)
 
 void nginx_index_missed(nginx_index *index, slice key, const cd_key *url)
 {
-    const cd_key name = nginx_main_name(index->namer, key);
+    const cd_key name = nginx_index_name(index, key);
     for (size_t i = 0; i < MAX_UNREAD && i < index->unread_count; i++) {
         if (cd_key_equal(&index->unread[i], &name)) {
             index->unread[i] = (cd_key){{0}};

@@ -1,12 +1,12 @@
 #include "plugin/nginx/names.h"
 
 #include <ctype.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 
+#include "digest/core/md5.h"
+
 struct nginx_namer {
-    EVP_MD *md5;
-    EVP_MD_CTX *context;
+    cd_md5 md5;
 };
 
 nginx_namer *nginx_namer_new(void)
@@ -14,9 +14,7 @@ nginx_namer *nginx_namer_new(void)
     nginx_namer *namer = calloc(1, sizeof *namer);
     if (!namer)
         return NULL;
-    namer->md5 = EVP_MD_fetch(NULL, "MD5", NULL);
-    namer->context = EVP_MD_CTX_new();
-    if (namer->md5 && namer->context)
+    if (cd_md5_open(&namer->md5, NULL))
         return namer;
     nginx_namer_free(namer);
     return NULL;
@@ -26,22 +24,21 @@ void nginx_namer_free(nginx_namer *namer)
 {
     if (!namer)
         return;
-    EVP_MD_CTX_free(namer->context);
-    EVP_MD_free(namer->md5);
+    cd_md5_close(&namer->md5);
     free(namer);
 }
 
 static void hash(nginx_namer *namer, slice text)
 {
-    EVP_DigestUpdate(namer->context, text.at, text.len);
+    EVP_DigestUpdate(namer->md5.context, text.at, text.len);
 }
 
 cd_key nginx_main_name(nginx_namer *namer, slice key)
 {
     cd_key name = {{0}};
-    if (EVP_DigestInit_ex2(namer->context, namer->md5, NULL)) {
+    if (EVP_DigestInit_ex2(namer->md5.context, namer->md5.algorithm, NULL)) {
         hash(namer, key);
-        EVP_DigestFinal_ex(namer->context, name.bytes, NULL);
+        EVP_DigestFinal_ex(namer->md5.context, name.bytes, NULL);
     }
     return name;
 }
@@ -78,7 +75,7 @@ cd_key nginx_variant_name(nginx_namer *namer, const cd_key *main_name, slice var
                           const route_request *request)
 {
     cd_key name = {{0}};
-    if (!EVP_DigestInit_ex2(namer->context, namer->md5, NULL))
+    if (!EVP_DigestInit_ex2(namer->md5.context, namer->md5.algorithm, NULL))
         return name;
     hash(namer, (slice){(const char *)main_name->bytes, CD_KEY_BYTES});
     for (slice item; (item = take_item(&vary)).len > 0;) {
@@ -91,6 +88,6 @@ cd_key nginx_variant_name(nginx_namer *namer, const cd_key *main_name, slice var
         hash_value(namer, slice_of(header), slice_of(value ? value : ""));
         hash(namer, slice_of("\r\n"));
     }
-    EVP_DigestFinal_ex(namer->context, name.bytes, NULL);
+    EVP_DigestFinal_ex(namer->md5.context, name.bytes, NULL);
     return name;
 }

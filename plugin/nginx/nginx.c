@@ -5,14 +5,14 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-#include "digest/util/json.h"
+#include "digest/util/log.h"
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/feed.h"
 
 static bool parse_zone(const option *opt, const char *text, void *field, cd_error *err)
 {
     (void)opt;
-    return nginx_zone_parse(slice_of(text), field, err);
+    return nginx_zones_add(field, slice_of(text), err);
 }
 
 static bool parse_key_form(const option *opt, const char *text, void *field, cd_error *err)
@@ -34,8 +34,9 @@ static const option_type option_base = {parse_base};
 #define AT(field) offsetof(nginx_settings, field)
 
 static const option options[] = {
-    {"nginx-cache-path", "TEXT", &option_zone, AT(zone),
-     .help = "The site's proxy_cache_path: the directory and all that follows it"},
+    {"nginx-cache-path", "TEXT", &option_zone, AT(zones),
+     .help = "The site's proxy_cache_path: the directory and all that follows it; repeat for each "
+             "zone"},
     {"nginx-cache-key", "TEXT", &option_key_form, AT(keys.form),
      .help = "The site's proxy_cache_key"},
     {"nginx-site", "URL", &option_base, AT(keys.base),
@@ -64,6 +65,17 @@ static bool url_of(const nginx_feed *f, slice key, cd_key *url_key)
     return true;
 }
 
+/* Says whether some zone has the key's file, or may have and is yet to read it. */
+static bool mark_used(const nginx_feed *f, slice key)
+{
+    bool may_have = false;
+    for (size_t i = 0; i < f->cache_count; i++) {
+        may_have |= nginx_index_used(f->caches[i].index, key);
+        may_have |= !nginx_watcher_is_idle(f->caches[i].watcher);
+    }
+    return may_have;
+}
+
 static void take_hit(nginx_feed *f, slice key)
 {
     const plugin_host *host = f->host;
@@ -73,8 +85,9 @@ static void take_hit(nginx_feed *f, slice key)
     if (recent->key_hash != hash || recent->second != now) {
         if (!url_of(f, key, &recent->url))
             return;
-        const bool has_file = nginx_index_used(f->index, key);
+        const bool has_file = mark_used(f, key);
         f->traffic.logged_hits_unknown += !has_file;
+        f->traffic.other_zone += !has_file && recent->key_hash != hash;
         recent->key_hash = hash;
         recent->second = has_file ? now : 0;
     }
@@ -82,6 +95,12 @@ static void take_hit(nginx_feed *f, slice key)
     /* A hit on an object that is not advertised is of no use to siblings, so it is a miss. */
     const bool shared = cd_keyset_find(host->keys(host->node), &recent->url);
     host->request(host->node, &recent->url, shared ? CD_HIT : CD_MISS);
+}
+
+static void note_bypass(const nginx_feed *f, slice key)
+{
+    for (size_t i = 0; i < f->cache_count; i++)
+        nginx_watcher_note_bypass(f->caches[i].watcher, key);
 }
 
 static void take_other(nginx_feed *f, const nginx_request *request, slice key)
@@ -92,11 +111,13 @@ static void take_other(nginx_feed *f, const nginx_request *request, slice key)
     if (slice_is(request->method, "PURGE")) {
         if (request->status / 100 == 2)
             f->host->purge(f->host->node, &url);
+    } else if (slice_is(request->method, NGINX_LOG_FALLBACK)) {
+        f->traffic.fetches[NGINX_NOT_DELIVERED]++;
     } else if (!slice_is(request->cache_status, "-")) {
         if (slice_is(request->cache_status, "BYPASS"))
-            nginx_index_bypassed(f->index, key);
+            note_bypass(f, key);
         else
-            nginx_index_used(f->index, key);
+            mark_used(f, key);
         f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
         f->host->request(f->host->node, &url, CD_MISS);
     }
@@ -121,29 +142,49 @@ static void stop(void *state)
     nginx_feed *f = state;
     tail_free(f->access_log);
     sibling_addresses_free(&f->addresses);
-    nginx_watcher_free(f->watcher);
-    nginx_index_free(f->index);
+    for (size_t i = 0; i < f->cache_count; i++) {
+        nginx_watcher_free(f->caches[i].watcher);
+        nginx_index_free(f->caches[i].index);
+    }
     free(f);
+}
+
+static bool open_cache(nginx_feed *f, const nginx_zone *zone, cd_error *err)
+{
+    nginx_cache *cache = &f->caches[f->cache_count++];
+    cache->zone = zone;
+    cache->index = nginx_index_new(f->host, &f->settings->keys, zone);
+    if (!cache->index)
+        return CD_FAIL_MEMORY(err);
+    cache->watcher = nginx_watcher_new(f->host->loop, zone, cache->index, err);
+    return cache->watcher != NULL;
 }
 
 static bool open_sources(nginx_feed *f, cd_error *err)
 {
     const nginx_settings *settings = f->settings;
-    f->index = nginx_index_new(f->host, settings);
     if (settings->access_log)
         f->access_log = tail_new(settings->access_log, true, on_access_line, f);
-    if (!f->index || (settings->access_log && !f->access_log))
+    if (settings->access_log && !f->access_log)
         return CD_FAIL_MEMORY(err);
-    f->watcher = nginx_watcher_new(settings->zone.dir, f->index, err);
-    return f->watcher != NULL;
+    if (settings->zones.replaced > 0)
+        log_say(LOG_LEVEL_WARNING, "two nginx-cache-paths have the same directory or keys_zone, so "
+                                   "only the later one is used");
+    /* Later scans remove what is gone by themselves. This is for the state directory's keys. */
+    f->host->begin_resync(f->host->node);
+    for (size_t i = 0; i < settings->zones.count; i++)
+        if (!open_cache(f, &settings->zones.at[i], err))
+            return false;
+    f->host->end_resync(f->host->node);
+    return true;
 }
 
 static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
 {
     const nginx_settings *settings = opaque;
-    if (!*settings->zone.dir && !settings->access_log && settings->keys.form.part_count == 0)
+    if (settings->zones.count == 0 && !settings->access_log && settings->keys.form.part_count == 0)
         return true;
-    if (!*settings->zone.dir)
+    if (settings->zones.count == 0)
         return CD_FAIL(err, CD_INVALID,
                        "nginx-cache-path is missing; set it to the site's proxy_cache_path");
     if (!nginx_keys_check(&settings->keys, err))
@@ -157,8 +198,6 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
         stop(f);
         return false;
     }
-    while (nginx_watcher_get_metrics(f->watcher)->scans == 0)
-        nginx_watcher_poll(f->watcher);
     *state = f;
     return true;
 }
@@ -168,28 +207,11 @@ static bool poll_sources(void *state)
 {
     nginx_feed *f = state;
     sibling_addresses_poll(&f->addresses);
-    const bool more_files = nginx_watcher_poll(f->watcher);
+    bool more_files = false;
+    for (size_t i = 0; i < f->cache_count; i++)
+        more_files |= nginx_watcher_poll(f->caches[i].watcher);
     const bool more_lines = tail_poll(f->access_log);
     return more_files || more_lines;
-}
-
-static json_t *status(const void *state)
-{
-    const nginx_feed *f = state;
-    const nginx_watcher_metrics *watcher = nginx_watcher_get_metrics(f->watcher);
-    const nginx_index_metrics *index = nginx_index_get_metrics(f->index);
-    uint64_t unusable = 0;
-    for (size_t fault = NGINX_NO_FAULT + 1; fault < NGINX_FAULT_KINDS; fault++)
-        unusable += index->files[fault];
-    return json_pack("{s{so ss? sI sI sI sI sI} so s{sI sI sI}}", "cache", "path",
-                     json_text(slice_of(f->settings->zone.dir)), "error",
-                     watcher->read_error ? strerror(watcher->read_error) : NULL, "files",
-                     (json_int_t)index->files[NGINX_NO_FAULT], "unusable_files",
-                     (json_int_t)unusable, "purges", (json_int_t)index->purges, "scans",
-                     (json_int_t)watcher->scans, "overflows", (json_int_t)watcher->overflows,
-                     "access_log", tail_status(f->access_log), "routes", "asked",
-                     (json_int_t)f->traffic.asked, "served", (json_int_t)f->traffic.served,
-                     "refused", (json_int_t)f->traffic.refused);
 }
 
 const plugin nginx_plugin = {
@@ -200,7 +222,7 @@ const plugin nginx_plugin = {
     .start = start,
     .poll = poll_sources,
     .stop = stop,
-    .status = status,
+    .status = nginx_status,
     .write_config = nginx_write_config,
     .diagnose = nginx_diagnose,
     .routes = nginx_routes,

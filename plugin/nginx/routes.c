@@ -7,12 +7,20 @@
 
 #include "plugin/common/http_date.h"
 #include "plugin/nginx/feed.h"
+#include "plugin/nginx/hops.h"
 
 /*
  * The status steers nginx, through error_page. X-Accel-Redirect would carry our Cache-Control on
  * to the client. No reply has a body, which lets nginx keep the connection.
  */
-enum { AUTHORIZED = 204, USE_SIBLING = 303, NOT_CACHED = 401, FORBIDDEN = 403, USE_ORIGIN = 404 };
+enum {
+    AUTHORIZED = 204,
+    USE_SIBLING = 303,
+    USE_SIBLING_BUT_ITS_HOP = 307,
+    NOT_CACHED = 401,
+    FORBIDDEN = 403,
+    USE_ORIGIN = 404,
+};
 
 static slice header(const route_request *request, const char *name)
 {
@@ -56,6 +64,7 @@ static bool select_sibling(nginx_feed *f, const cd_key *key, route_reply *reply)
     ip_address listen_ip;
     const bool is_numeric = ip_parse(slice_of(listen.host), &listen_ip);
     const ip_address *own = is_numeric ? &listen_ip : NULL;
+    f->traffic.selected += count > 0;
     for (size_t i = 0; i < count; i++) {
         endpoint proxy = found[i]->proxy;
         const ip_list addresses = sibling_addresses_of(&f->addresses, proxy.host);
@@ -69,6 +78,7 @@ static bool select_sibling(nginx_feed *f, const cd_key *key, route_reply *reply)
             put_header(reply, "Peerd-Source", slice_of(listen.host)); /* siblings know us by it */
         return true;
     }
+    f->traffic.fetches[NGINX_NO_ADDRESS] += count > 0;
     return false;
 }
 
@@ -84,8 +94,10 @@ static bool pick_sibling(nginx_feed *f, const route_request *request, route_repl
         !nginx_url_split(nginx_text_slice(&url), &parts))
         return false;
     const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    nginx_watcher_catch_up(f->watcher); /* a purge may be why it missed */
-    nginx_index_missed(f->index, cache_key, &key);
+    for (size_t i = 0; i < f->cache_count; i++) {
+        nginx_watcher_catch_up(f->caches[i].watcher); /* a purge may be why it missed */
+        nginx_index_missed(f->caches[i].index, cache_key, &key);
+    }
     if (!select_sibling(f, &key, reply))
         return false;
     put_header(reply, "Peerd-Scheme", parts.scheme);
@@ -118,31 +130,74 @@ static freshness relayed_freshness(const route_request *request)
     return relayed;
 }
 
-/* How long nginx may keep the sibling's response. Negative if it may not even pass it on. */
-static int64_t keep_for_s(const route_request *request)
+/* nginx reports its own failures as 502 and 504 too, but no Date has come with those. */
+static nginx_fetch classify_failure(slice status, bool has_date)
+{
+    if (slice_is(status, "504"))
+        return has_date ? NGINX_FALSE_HIT : NGINX_TIMED_OUT;
+    if (slice_is(status, "502"))
+        return has_date ? NGINX_LONG_HEADERS : NGINX_UNREACHABLE;
+    return slice_is(status, "403") ? NGINX_REFUSED : NGINX_NOT_200;
+}
+
+/* With NGINX_FETCHED, says how long nginx may keep the sibling's response. */
+static nginx_fetch validate(const route_request *request, int64_t *keep_s)
 {
     const freshness relayed = relayed_freshness(request);
+    const slice status = header(request, "Peerd-Status");
     uint64_t asked;
-    if (!slice_is(header(request, "Peerd-Status"), "200") || !freshness_is_shareable(&relayed) ||
-        !slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
-        return -1;
+    if (!slice_is(status, "200"))
+        return classify_failure(status, relayed.date != HTTP_ABSENT);
+    if (!freshness_is_shareable(&relayed))
+        return NGINX_NOT_PUBLIC;
+    if (!slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
+        return NGINX_NOT_FRESH;
     /* Subtract the time that the fetch took, and one second for the clock's rounding. */
     const int64_t spent_s = time(NULL) - (int64_t)asked;
-    const int64_t keep_s = freshness_left_s(&relayed) - (spent_s > 0 ? spent_s : 0) - 1;
+    *keep_s = freshness_left_s(&relayed) - (spent_s > 0 ? spent_s : 0) - 1;
 
     /* For a copy that it is revalidating, nginx would take 0 to renew the whole lifetime. */
-    return keep_s == 0 && slice_is(header(request, "Peerd-Cache-Status"), "EXPIRED") ? -1 : keep_s;
+    const int64_t least_s = slice_is(header(request, "Peerd-Cache-Status"), "EXPIRED") ? 1 : 0;
+    return *keep_s >= least_s ? NGINX_FETCHED : NGINX_NOT_FRESH;
+}
+
+/*
+ * The ports for siblings of nginx and Varnish, which send X-Accel-Expires, add nothing else for
+ * their hop. For any other proxy, this gives the headers that it added to, as it received them.
+ * A config from release 0.1 sends none of these, and hides them all.
+ */
+static bool put_headers_before_hop(const route_request *request, route_reply *reply)
+{
+    if (header(request, "Peerd-X-Accel-Expires").len > 0)
+        return false;
+    bool any = false;
+    for (size_t i = 0; nginx_hop_header(i); i++) {
+        char name[64];
+        snprintf(name, sizeof name, "Peerd-Hop-%s", nginx_hop_header(i));
+        const slice value = header(request, name);
+        const slice before = nginx_before_last_hop(value, header(request, "Peerd-Hop-Via"));
+        if (before.len > 0)
+            put_header(reply, name, before);
+        any |= value.len > 0;
+    }
+    return any;
 }
 
 /* The sibling has answered, or failed to. May nginx use that? */
 static void serve_validate(void *state, const route_request *request, route_reply *reply)
 {
-    const nginx_feed *f = state;
-    const int64_t keep_s = keep_for_s(request);
-    f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), keep_s >= 0);
-    if (keep_s >= 0)
-        put_number(reply, "Peerd-Keep", keep_s);
-    reply->status = keep_s >= 0 ? USE_SIBLING : USE_ORIGIN;
+    nginx_feed *f = state;
+    int64_t keep_s = 0;
+    const nginx_fetch fetch = validate(request, &keep_s);
+    f->traffic.fetches[fetch]++;
+    f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), fetch == NGINX_FETCHED);
+    if (fetch != NGINX_FETCHED) {
+        reply->status = USE_ORIGIN;
+        return;
+    }
+    put_number(reply, "Peerd-Keep", keep_s);
+    const bool has_hop = put_headers_before_hop(request, reply);
+    reply->status = has_hop ? USE_SIBLING_BUT_ITS_HOP : USE_SIBLING;
 }
 
 /* A sibling asks for the whole URL, as Squid does, or for a path. True if the former. */
@@ -174,6 +229,32 @@ static bool is_allowed(nginx_feed *f, slice client)
     return ip_equal(&ip, &localhost) || sibling_addresses_contain(&f->addresses, &ip);
 }
 
+/* The zone that has a fresh copy for this request, or NULL. */
+static const nginx_cache *find_copy(const nginx_feed *f, slice key, const route_request *request,
+                                    uint32_t now, nginx_sharing *sharing)
+{
+    for (size_t i = 0; i < f->cache_count; i++) {
+        nginx_watcher_catch_up(f->caches[i].watcher); /* a private file may have replaced it */
+        *sharing = nginx_index_select(f->caches[i].index, key, request);
+        if (sharing->until > now)
+            return &f->caches[i];
+    }
+    return NULL;
+}
+
+/*
+ * nginx passes on the Age that it got, and adds none. So an nginx that asks, and takes its TTL from
+ * X-Accel-Expires, is given an Age only if the origin sent one.
+ */
+static void put_age(const route_request *request, const nginx_sharing *sharing, uint32_t now,
+                    route_reply *reply)
+{
+    const bool as_stored = header(request, "Peerd-Stored-Age").len > 0;
+    const uint32_t since = as_stored ? sharing->came_aged_since : sharing->aged_since;
+    if (since > 0 || !as_stored)
+        put_number(reply, "Peerd-Age", now > since ? now - since : 0);
+}
+
 /* Someone asks the siblings' port for an object. May they have it, and under which key is it? */
 static void serve_authorize(void *state, const route_request *request, route_reply *reply)
 {
@@ -187,23 +268,23 @@ static void serve_authorize(void *state, const route_request *request, route_rep
     }
     nginx_text url;
     nginx_text key;
-    nginx_file file;
+    nginx_sharing sharing;
     const bool absolute = requested_url(request, &url);
     const uint32_t now = (uint32_t)time(NULL);
     reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
     if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key))
         return;
-    if (!nginx_index_select(f->index, nginx_text_slice(&key), request, &file))
-        return;
-    if (nginx_file_shared_until(&file) <= now)
+    const nginx_cache *cache = find_copy(f, nginx_text_slice(&key), request, now, &sharing);
+    if (!cache)
         return;
     f->traffic.served++;
-    nginx_index_used(f->index, nginx_text_slice(&key));
+    nginx_index_used(cache->index, nginx_text_slice(&key));
     reply->status = AUTHORIZED;
+    put_header(reply, "Peerd-Zone", slice_of(cache->zone->name));
     put_header(reply, "Peerd-Key", nginx_text_slice(&key));
-    put_number(reply, "Peerd-Age", nginx_file_age_s(&file, now));
+    put_age(request, &sharing, now, reply);
     if (!absolute) /* Squid would pass it on to its clients */
-        put_number(reply, "Peerd-Keep", nginx_file_shared_until(&file) - now);
+        put_number(reply, "Peerd-Keep", sharing.until - now);
 }
 
 const plugin_route nginx_routes[] = {

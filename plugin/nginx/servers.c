@@ -1,6 +1,16 @@
 #include "plugin/nginx/servers.h"
 
+#include <ctype.h>
+
+#include "plugin/nginx/hops.h"
+
 enum { SIBLING_GRACE_MS = 1000 };
+
+/*
+ * nginx has one timeout for a response's head and for its body, and a body that has begun cannot be
+ * replaced. With this one, the site's own proxy_read_timeout ends the wait, as with the origin.
+ */
+#define STREAMING_TIMEOUT "1d"
 
 /* A server inherits what the site set in the http block. None of that may apply a second time. */
 static void open_server(const char *comment, const char *listen, cd_buf *out)
@@ -9,7 +19,7 @@ static void open_server(const char *comment, const char *listen, cd_buf *out)
                   "\n# %s\n"
                   "server {\n"
                   "    listen %s;\n"
-                  "    access_log off; gzip off; expires off; charset off; ssi off;\n"
+                  "    gzip off; expires off; charset off; ssi off;\n"
                   "    auth_basic off; auth_request off; satisfy all; allow all;\n"
                   "    limit_req_dry_run on; limit_conn_dry_run on; limit_rate 0;\n"
                   "    underscores_in_headers on; large_client_header_buffers 8 64k;\n",
@@ -20,14 +30,18 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
 {
     cd_buf_printf(
         out,
+        "    access_log off;\n"
         "    proxy_cache off; proxy_cache_bypass \"\"; proxy_cache_lock off;\n"
         "    proxy_cache_min_uses 1; proxy_cache_use_stale off; proxy_cache_revalidate off;\n"
         "    proxy_cache_background_update off; proxy_cache_valid 200 1m;\n"
         "    proxy_buffering on; proxy_redirect off; proxy_bind off;\n"
+        "    proxy_buffer_size 64k; proxy_buffers 8 64k; proxy_busy_buffers_size 128k;\n"
+        "    proxy_temp_file_write_size 128k; proxy_max_temp_file_size 0;\n"
         "    proxy_cookie_domain off; proxy_cookie_path off;\n"
         "    proxy_http_version 1.1; proxy_next_upstream error;\n"
         "    proxy_connect_timeout %ums; proxy_send_timeout %ums; proxy_read_timeout %ums;\n"
         "    proxy_ignore_headers X-Accel-Buffering; proxy_pass_header Server;\n"
+        "    proxy_pass_header X-Accel-Charset; proxy_pass_header X-Accel-Limit-Rate;\n"
         "    proxy_intercept_errors on; recursive_error_pages on;\n",
         deadline_ms, deadline_ms, deadline_ms);
 }
@@ -40,11 +54,24 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
     "        add_header X-Accel-Redirect $http_peerd_origin;\n" \
     "        return 204;\n"
 
-#define FAILURES "301 302 307 308 400 401 403 404 410 414 429 494 500 501 502 503 504"
+#define FAILURES "301 302 308 400 401 403 404 410 414 429 494 500 501 502 503 504"
+
+/* A header's name as it is in nginx's variables. */
+typedef struct variable_name {
+    char text[32];
+} variable_name;
+
+static variable_name variable_of(const char *header)
+{
+    variable_name name = {""};
+    for (size_t i = 0; header[i] && i < sizeof name.text - 1; i++)
+        name.text[i] = (char)(header[i] == '-' ? '_' : tolower((unsigned char)header[i]));
+    return name;
+}
 
 static void write_pick(cd_buf *out)
 {
-    cd_buf_puts(out, "    error_page 303 " FAILURES " = /nobody;\n"
+    cd_buf_puts(out, "    error_page 303 307 " FAILURES " = /nobody;\n"
                      "\n    # The client's own path must not choose among these locations.\n"
                      "    if ($peerd_entered = 0) { set $peerd_entered 1; rewrite ^ /? last; }\n"
                      "\n"
@@ -81,6 +108,7 @@ static void write_fetch(cd_buf *out)
                      "        auth_request_set $peerd_date $upstream_http_date;\n"
                      "        auth_request_set $peerd_expires $upstream_http_expires;\n"
                      "        error_page 303 = @deliver;\n"
+                     "        error_page 307 = @deliver_without_hop;\n"
                      "        error_page " FAILURES " = /nobody;\n"
                      "        proxy_pass http://$peerd_routes/judge;\n"
                      "        proxy_pass_request_headers off;\n"
@@ -94,21 +122,29 @@ static void write_fetch(cd_buf *out)
                      "        proxy_set_header Peerd-X-Accel-Expires $peerd_keep;\n"
                      "        proxy_set_header Peerd-Age $peerd_age;\n"
                      "        proxy_set_header Peerd-Date $peerd_date;\n"
-                     "        proxy_set_header Peerd-Expires $peerd_expires;\n"
-                     "    }\n");
+                     "        proxy_set_header Peerd-Expires $peerd_expires;\n");
+    for (size_t i = 0; nginx_hop_header(i); i++) {
+        const variable_name name = variable_of(nginx_hop_header(i));
+        cd_buf_printf(out,
+                      "        auth_request_set $peerd_%s $upstream_http_%s;\n"
+                      "        proxy_set_header Peerd-Hop-%s $peerd_%s;\n",
+                      name.text, name.text, nginx_hop_header(i), name.text);
+    }
+    cd_buf_puts(out, "    }\n");
 }
 
-/* For the two locations that may talk to a sibling. */
+/* For the locations that may talk to a sibling. */
 static void write_sibling_request(unsigned wait_ms, cd_buf *out)
 {
     cd_buf_printf(out,
                   "        proxy_cache peerd_spool;\n"
                   "        proxy_cache_key $request_id;\n" IGNORE_ALL_HEADERS " Vary;\n"
                   "        proxy_bind $peerd_source;\n"
-                  "        proxy_connect_timeout %ums; proxy_read_timeout %ums;\n"
+                  "        proxy_connect_timeout %ums; proxy_send_timeout %ums;\n"
                   "        proxy_set_header Host $peerd_host;\n"
                   "        proxy_set_header X-Forwarded-Proto $peerd_scheme;\n"
                   "        proxy_set_header Cache-Control only-if-cached;\n"
+                  "        proxy_set_header Peerd-Stored-Age 1;\n"
                   "        proxy_set_header Pragma \"\";\n"
                   "        proxy_set_header Authorization \"\";\n"
                   "        proxy_set_header Proxy-Authorization \"\";\n"
@@ -120,44 +156,78 @@ static void write_sibling_request(unsigned wait_ms, cd_buf *out)
 
 static void write_spool(unsigned wait_ms, cd_buf *out)
 {
-    cd_buf_puts(out, "    location = /spool {\n"
-                     "        internal;\n"
-                     "        proxy_pass http://$peerd_address$peerd_target;\n"
-                     "        proxy_no_cache $peerd_is_large;\n"
-                     "        error_page 303 " FAILURES " = @declined;\n");
+    cd_buf_printf(out,
+                  "    location = /spool {\n"
+                  "        internal;\n"
+                  "        proxy_pass http://$peerd_address$peerd_target;\n"
+                  "        proxy_no_cache $peerd_is_large;\n"
+                  "        proxy_read_timeout %ums;\n"
+                  "        error_page 303 307 " FAILURES " = @declined;\n",
+                  wait_ms);
     write_sibling_request(wait_ms, out);
     cd_buf_puts(out, "    }\n"
                      "    location @declined {\n"
                      "        return 204;\n"
-                     "    }\n"
-                     "    location @deliver {\n"
-                     "        set $peerd_keep $upstream_http_peerd_keep;\n"
-                     "        proxy_pass http://$peerd_from;\n"
-                     "        proxy_no_cache 1;\n");
-    write_sibling_request(wait_ms, out);
-    cd_buf_puts(out, "        add_header X-Accel-Expires $peerd_keep;\n"
-                     "        # What the sibling added is not for the site's clients.\n"
-                     "        proxy_hide_header Age; proxy_hide_header Via;\n"
-                     "        proxy_hide_header X-Cache; proxy_hide_header X-Cache-Lookup;\n"
-                     "        proxy_hide_header Cache-Status; proxy_hide_header X-Varnish;\n"
                      "    }\n");
 }
 
-void nginx_write_router(const char *router, const char *fallback, unsigned deadline_ms, cd_buf *out)
+static void open_delivery(const char *name, unsigned wait_ms, cd_buf *out)
+{
+    cd_buf_printf(out,
+                  "    location %s {\n"
+                  "        set $peerd_keep $upstream_http_peerd_keep;\n"
+                  "        add_header X-Accel-Expires $peerd_keep;\n"
+                  "        proxy_pass http://$peerd_from;\n"
+                  "        proxy_no_cache 1;\n"
+                  "        proxy_read_timeout " STREAMING_TIMEOUT ";\n"
+                  "        proxy_hide_header X-Accel-Expires;\n",
+                  name);
+    write_sibling_request(wait_ms, out);
+}
+
+static void write_deliveries(unsigned wait_ms, cd_buf *out)
+{
+    cd_buf_puts(out, "\n    # A streamed body may pause for as long as the site's own "
+                     "proxy_read_timeout.\n");
+    open_delivery("@deliver", wait_ms, out);
+    cd_buf_puts(out, "    }\n"
+                     "    # The same, from a sibling that has added itself to these headers.\n");
+    open_delivery("@deliver_without_hop", wait_ms, out);
+    for (size_t i = 0; nginx_hop_header(i); i++) {
+        const char *header = nginx_hop_header(i);
+        const variable_name name = variable_of(header);
+        cd_buf_printf(out,
+                      "        set $peerd_%s $upstream_http_peerd_hop_%s;\n"
+                      "        proxy_hide_header %s; add_header %s $peerd_%s;\n",
+                      name.text, name.text, header, header, name.text);
+    }
+    cd_buf_puts(out, "    }\n");
+}
+
+void nginx_write_router(const char *listen, unsigned deadline_ms, cd_buf *out)
 {
     open_server("The router gets the site's misses. It answers with a sibling's copy, or sends\n"
                 "# nginx on to @peerd_origin.",
-                router, out);
+                listen, out);
     write_proxy_defaults(deadline_ms, out);
+    cd_buf_puts(out, "    send_timeout " STREAMING_TIMEOUT ";\n");
     write_pick(out);
     write_fetch(out);
     write_spool(deadline_ms + SIBLING_GRACE_MS, out);
+    write_deliveries(deadline_ms + SIBLING_GRACE_MS, out);
     cd_buf_puts(out, "}\n");
+}
 
+void nginx_write_fallback(const char *listen, const char *log, cd_buf *out)
+{
     open_server(
         "For when the router breaks off, as it does if a sibling dies inside a body. It is also\n"
         "# the upstream that has nothing, for the locations that serve from a cache alone.",
-        fallback, out);
+        listen, out);
+    if (*log)
+        cd_buf_printf(out, "    access_log \"%s\" peerd_fallback if=$http_peerd_origin;\n", log);
+    else
+        cd_buf_puts(out, "    access_log off;\n");
     cd_buf_puts(out, "    location / {\n"
                      "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; "
                      "}\n" REDIRECT_TO_ORIGIN "    }\n"
@@ -177,6 +247,7 @@ void nginx_write_sibling_port(const site *where, const nginx_settings *settings,
                   "\n"
                   "    location / {\n"
                   "        auth_request /.peerd-vouch;\n"
+                  "        auth_request_set $peerd_zone $upstream_http_peerd_zone;\n"
                   "        auth_request_set $peerd_stored_key $upstream_http_peerd_key;\n"
                   "        auth_request_set $peerd_age $upstream_http_peerd_age;\n"
                   "        auth_request_set $peerd_keep $upstream_http_peerd_keep;\n"
@@ -207,5 +278,5 @@ void nginx_write_sibling_port(const site *where, const nginx_settings *settings,
                   "        return 504 \"not cached\\n\";\n"
                   "    }\n"
                   "}\n",
-                  settings->zone.name);
+                  settings->zones.count > 1 ? "$peerd_zone" : settings->zones.at[0].name);
 }

@@ -7,7 +7,7 @@
 #include "plugin/nginx/zone.h"
 
 typedef struct nginx_settings {
-    nginx_zone zone; /* its `dir` is empty if not given */
+    nginx_zones zones;
     nginx_keys keys;
     char *access_log;
     char *spool;

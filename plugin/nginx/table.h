@@ -4,6 +4,7 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/keyset.h"
+#include "plugin/nginx/cache_file.h"
 
 typedef struct nginx_record {
     cd_key url;
@@ -11,8 +12,12 @@ typedef struct nginx_record {
     uint32_t used;        /* as far as we know; change it through nginx_table_touch() */
     uint32_t size_kib;
     uint32_t inode; /* its low bits */
-    uint8_t fault;  /* with one, `url` is unknown */
-    uint8_t scan;   /* the last one that saw it */
+    nginx_sharing sharing;
+    uint32_t variant;     /* with `vary`: some bits of the hash of the request's values */
+    uint16_t vary;        /* the number of its Vary header, or 0 */
+    uint8_t replacements; /* that are yet to be read */
+    uint8_t fault;        /* with one, `url` is unknown */
+    uint8_t scan;         /* the last one that saw it */
     bool is_main;
     bool replaced_fresh; /* the file before it had not expired */
 } nginx_record;

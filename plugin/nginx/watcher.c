@@ -1,6 +1,5 @@
 #include "plugin/nginx/watcher.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <stdalign.h>
 #include <stdlib.h>
@@ -13,23 +12,24 @@
 
 enum { SLICE_NS = 1000000, EVENT_BYTES = 1024, CHECK_S = 1, UNWATCHED_SCAN_S = 30 };
 
+/* Beyond this many unread changes, events are left to the kernel's queue, which may overflow. */
+enum { MAX_CHANGES = 1 << 16 };
+
 /* nginx renames a finished file into place, and rewrites its header when it revalidates. */
 #define WATCHED (IN_MOVED_TO | IN_CLOSE_WRITE | IN_DELETE | IN_MOVED_FROM | IN_CREATE | IN_ONLYDIR)
 
-/* A directory below the cache's, as in "/c/29", or "" for that one. */
-typedef struct subdir {
-    char text[NGINX_MAX_LEVELS * 3 + 1];
-} subdir;
-
 struct nginx_watcher {
+    uv_loop_t *loop; /* NULL during the first scan, which nothing waits behind */
     const char *root;
     nginx_index *index;
+    nginx_reader *reader;
     int fd;
-    json_t *watches; /* each subdir, by the number of its watch */
+    json_t *watches; /* each nginx_subdir, by the number of its watch */
 
-    cd_buf pending; /* subdirs to list */
-    DIR *listing;
-    subdir listed;
+    cd_buf changes; /* jobs for events, in order */
+    size_t changes_taken_bytes;
+    cd_buf found;          /* jobs for what was listed, in any order */
+    bool is_reading_found; /* the running batch has some of those */
 
     bool scanning;
     bool scan_wanted;
@@ -42,36 +42,6 @@ struct nginx_watcher {
     log_limit watch_log;
     log_limit overflow_log;
 };
-
-nginx_watcher *nginx_watcher_new(const char *dir, nginx_index *index, cd_error *err)
-{
-    nginx_watcher *w = malloc(sizeof *w);
-    if (!w) {
-        cd_error_set(err, CD_NO_MEMORY, "out of memory");
-        return NULL;
-    }
-    *w = (nginx_watcher){dir, index, .watches = json_object(), .scan_wanted = true};
-    w->fd = inotify_init1(IN_NONBLOCK | IN_CLOEXEC);
-    if (w->fd >= 0)
-        return w;
-    cd_error_set(err, CD_IO, "cannot watch %s: %s; raise fs.inotify.max_user_instances", dir,
-                 strerror(errno));
-    nginx_watcher_free(w);
-    return NULL;
-}
-
-void nginx_watcher_free(nginx_watcher *w)
-{
-    if (!w)
-        return;
-    if (w->fd >= 0)
-        close(w->fd);
-    if (w->listing)
-        closedir(w->listing);
-    json_decref(w->watches);
-    cd_buf_free(&w->pending);
-    free(w);
-}
 
 const nginx_watcher_metrics *nginx_watcher_get_metrics(const nginx_watcher *w)
 {
@@ -89,41 +59,41 @@ static watch_id id_of(int watch)
     return id;
 }
 
-/* A directory of one of nginx's levels is named by one or two hexadecimal digits. */
-static bool is_level(const char *name)
+/* Jobs. */
+
+static size_t count_changes(const nginx_watcher *w)
 {
-    const size_t len = strspn(name, "0123456789abcdef");
-    return len > 0 && len <= 2 && !name[len];
+    return (w->changes.len - w->changes_taken_bytes) / sizeof(nginx_job);
 }
 
-static void take_entry(nginx_watcher *w, const char *dir, const char *name)
+static void queue_change(nginx_watcher *w, const nginx_job *job)
 {
-    cd_key key;
-    subdir below;
-    if (cd_key_from_hex(name, strlen(name), &key)) {
-        nginx_path path;
-        snprintf(path.text, sizeof path.text, "%s%s/%.32s", w->root, dir, name);
-        nginx_index_read(w->index, path.text, &key);
-    } else if (is_level(name)) {
-        const int len = snprintf(below.text, sizeof below.text, "%s/%.2s", dir, name);
-        if ((size_t)len < sizeof below.text)
-            cd_buf_put(&w->pending, &below, sizeof below);
+    w->changes.failed = false; /* there may be memory by now */
+    cd_buf_put(&w->changes, job, sizeof *job);
+    w->scan_wanted |= w->changes.failed;
+}
+
+static size_t take_changes(nginx_watcher *w, nginx_job *jobs, size_t room)
+{
+    const size_t count = count_changes(w) < room ? count_changes(w) : room;
+    if (count == 0)
+        return 0;
+    memcpy(jobs, w->changes.data + w->changes_taken_bytes, count * sizeof *jobs);
+    w->changes_taken_bytes += count * sizeof *jobs;
+    if (w->changes_taken_bytes >= w->changes.len / 2) {
+        cd_buf_consume(&w->changes, w->changes_taken_bytes);
+        w->changes_taken_bytes = 0;
     }
+    return count;
 }
 
-/* Scanning. */
-
-/* The watch comes first, so that a file which arrives meanwhile is seen twice rather than never. */
-static void open_next(nginx_watcher *w)
+static void add_watch(nginx_watcher *w, const nginx_subdir *dir)
 {
-    w->pending.len -= sizeof w->listed;
-    memcpy(&w->listed, w->pending.data + w->pending.len, sizeof w->listed);
     nginx_path path;
-    snprintf(path.text, sizeof path.text, "%s%s", w->root, w->listed.text);
-
+    snprintf(path.text, sizeof path.text, "%s%s", w->root, dir->text);
     const int watch = inotify_add_watch(w->fd, path.text, WATCHED);
     if (watch >= 0) {
-        json_object_set_new(w->watches, id_of(watch).text, json_string(w->listed.text));
+        json_object_set_new(w->watches, id_of(watch).text, json_string(dir->text));
     } else if (errno == ENOSPC || errno == ENOMEM) {
         w->metrics.watch_error = errno;
         log_limited(&w->watch_log, LOG_LEVEL_WARNING,
@@ -131,17 +101,61 @@ static void open_next(nginx_watcher *w)
                     "fs.inotify.max_user_watches",
                     w->root, UNWATCHED_SCAN_S);
     }
-    w->listing = opendir(path.text);
-    if (w->listing || (*w->listed.text && (errno == ENOENT || errno == ENOTDIR)))
+}
+
+/* A scan gets half of each batch, so that it ends however busy the cache is. */
+static void start_batch(nginx_watcher *w)
+{
+    if (nginx_reader_is_busy(w->reader))
         return;
-    w->metrics.read_error = errno;
-    if (errno == ENOENT)
-        log_say(LOG_LEVEL_INFO, "%s does not exist; waiting for it", path.text);
+    nginx_job jobs[NGINX_BATCH_JOBS];
+    size_t count = take_changes(w, jobs, w->found.len ? NGINX_BATCH_JOBS / 2 : NGINX_BATCH_JOBS);
+    w->is_reading_found = w->found.len > 0;
+    for (; count < NGINX_BATCH_JOBS && w->found.len > 0; count++) {
+        w->found.len -= sizeof *jobs;
+        memcpy(&jobs[count], w->found.data + w->found.len, sizeof *jobs);
+    }
+    /* The watch comes first, so that a file which arrives meanwhile is seen twice, not never. */
+    for (size_t i = 0; i < count; i++)
+        if (jobs[i].kind == NGINX_LIST_DIRECTORY)
+            add_watch(w, &jobs[i].dir);
+    if (count > 0)
+        nginx_reader_start(w->reader, w->loop, jobs, count);
+}
+
+static void take_listing(nginx_watcher *w, const nginx_result *listing)
+{
+    const int error = listing->error;
+    if (listing->entries.len > 0)
+        cd_buf_put(&w->found, listing->entries.data, listing->entries.len);
+    if (!error || (*listing->job.dir.text && (error == ENOENT || error == ENOTDIR)))
+        return;
+    w->metrics.read_error = error;
+    if (error == ENOENT)
+        log_say(LOG_LEVEL_INFO, "%s does not exist; waiting for it", listing->path.text);
     else
         log_limited(&w->read_log, LOG_LEVEL_WARNING,
-                    "cannot read %s: %s; run peerd as the user of nginx's workers", path.text,
-                    strerror(errno));
+                    "cannot read %s: %s; run peerd as the user of nginx's workers",
+                    listing->path.text, strerror(error));
 }
+
+static void on_batch(void *context, const nginx_result *results, size_t count)
+{
+    nginx_watcher *w = context;
+    for (size_t i = 0; i < count; i++) {
+        if (results[i].job.kind == NGINX_LIST_DIRECTORY)
+            take_listing(w, &results[i]);
+        else if (results[i].job.kind == NGINX_NOTE_BYPASS)
+            nginx_index_bypassed(w->index, &results[i].job.name);
+        else
+            nginx_index_take_file(w->index, &results[i]);
+    }
+    w->is_reading_found = false;
+    if (w->loop)
+        start_batch(w);
+}
+
+/* Scanning. */
 
 static struct stat root_now(const nginx_watcher *w)
 {
@@ -155,25 +169,17 @@ static void begin_scan(nginx_watcher *w)
     w->scan_wanted = false;
     w->scanned_root = root_now(w);
     w->metrics.read_error = w->metrics.watch_error = 0;
-    cd_buf_clear(&w->pending);
-    cd_buf_put(&w->pending, &(subdir){""}, sizeof(subdir));
+    cd_buf_clear(&w->found);
+    cd_buf_put(&w->found, &(nginx_job){NGINX_LIST_DIRECTORY}, sizeof(nginx_job));
     nginx_index_begin_scan(w->index);
 }
 
 /* A scan runs to its end before the next begins, or a busy cache might never see one end. */
 static bool scan_step(nginx_watcher *w)
 {
-    if (w->listing) {
-        const struct dirent *entry = readdir(w->listing);
-        if (entry) {
-            take_entry(w, w->listed.text, entry->d_name);
-        } else {
-            closedir(w->listing);
-            w->listing = NULL;
-        }
-    } else if (w->pending.len > 0) {
-        open_next(w);
-    } else if (w->scanning) {
+    if (w->found.len > 0 || w->is_reading_found)
+        return false; /* the reader has work */
+    if (w->scanning) {
         w->scanning = !nginx_index_end_scan(w->index);
         w->metrics.scans += !w->scanning;
         w->scanned_s = clock_now_ms() / 1000;
@@ -196,13 +202,34 @@ static void check_root(nginx_watcher *w)
     const struct stat root = root_now(w);
     const struct stat *was = &w->scanned_root;
     const bool is_unwatched =
-        w->metrics.watch_error || w->pending.failed || (error && error != ENOENT);
+        w->metrics.watch_error || w->found.failed || (error && error != ENOENT);
     w->scan_wanted |= root.st_ino != was->st_ino || root.st_dev != was->st_dev ||
                       root.st_uid != was->st_uid || root.st_mode != was->st_mode ||
                       (is_unwatched && now_s >= w->scanned_s + UNWATCHED_SCAN_S);
 }
 
 /* Events. */
+
+static void take_directory_event(nginx_watcher *w, uint32_t mask, const nginx_job *job)
+{
+    if (mask & IN_MOVED_FROM)
+        w->scan_wanted = true;
+    else if (!(mask & IN_DELETE))
+        queue_change(w, job);
+}
+
+static void take_file_event(nginx_watcher *w, uint32_t mask, nginx_job *job)
+{
+    if (mask & (IN_DELETE | IN_MOVED_FROM)) {
+        nginx_index_deleted(w->index, &job->name);
+        job->kind = NGINX_READ_DELETED;
+    } else if (mask & IN_MOVED_TO) {
+        nginx_index_replaced(w->index, &job->name);
+        job->kind = NGINX_READ_REPLACED;
+    }
+    if (!(mask & IN_CREATE))
+        queue_change(w, job);
+}
 
 static void take_event(nginx_watcher *w, const struct inotify_event *event)
 {
@@ -217,30 +244,29 @@ static void take_event(nginx_watcher *w, const struct inotify_event *event)
     }
     const watch_id id = id_of(event->wd);
     const char *dir = json_string_value(json_object_get(w->watches, id.text));
-    cd_key name;
     if (!dir)
         return;
+    nginx_subdir parent;
+    snprintf(parent.text, sizeof parent.text, "%s", dir);
+    nginx_job job;
     if (event->mask & IN_IGNORED) {
         w->scan_wanted |= !*dir;
         json_object_del(w->watches, id.text);
     } else if (event->len == 0) {
         w->scan_wanted = true; /* unmounted */
-    } else if (event->mask & IN_ISDIR) {
-        if (event->mask & IN_MOVED_FROM)
-            w->scan_wanted |= is_level(event->name);
-        else if (!(event->mask & IN_DELETE))
-            take_entry(w, dir, event->name);
-    } else if (!(event->mask & IN_CREATE) &&
-               cd_key_from_hex(event->name, strlen(event->name), &name)) {
-        if (event->mask & (IN_DELETE | IN_MOVED_FROM))
-            nginx_index_deleted(w->index, &name);
-        /* Read even after a deletion, which may be in a directory that was moved away. */
-        take_entry(w, dir, event->name);
+    } else if (nginx_job_of_entry(&parent, event->name, &job)) {
+        const bool is_directory = event->mask & IN_ISDIR;
+        if (is_directory && job.kind == NGINX_LIST_DIRECTORY)
+            take_directory_event(w, event->mask, &job);
+        else if (!is_directory && job.kind == NGINX_READ_FILE)
+            take_file_event(w, event->mask, &job);
     }
 }
 
 static bool event_step(nginx_watcher *w)
 {
+    if (count_changes(w) >= MAX_CHANGES)
+        return false;
     alignas(struct inotify_event) char bytes[EVENT_BYTES];
     const ssize_t got = read(w->fd, bytes, sizeof bytes);
     for (ssize_t at = 0; at < got;) {
@@ -265,10 +291,68 @@ bool nginx_watcher_poll(nginx_watcher *w)
     const bool more_events = run_slice(w, event_step);
     check_root(w);
     const bool more_scan = run_slice(w, scan_step);
+    start_batch(w);
     return more_events || more_scan;
 }
 
 void nginx_watcher_catch_up(nginx_watcher *w)
 {
     run_slice(w, event_step);
+    start_batch(w);
+}
+
+bool nginx_watcher_is_idle(const nginx_watcher *w)
+{
+    return !nginx_reader_is_busy(w->reader) && count_changes(w) == 0 && w->found.len == 0;
+}
+
+void nginx_watcher_note_bypass(nginx_watcher *w, slice key)
+{
+    if (count_changes(w) < MAX_CHANGES)
+        queue_change(w, &(nginx_job){NGINX_NOTE_BYPASS, .name = nginx_index_name(w->index, key)});
+}
+
+static bool open_watcher(nginx_watcher *w, const nginx_zone *zone, cd_error *err)
+{
+    w->fd = inotify_init1(IN_NONBLOCK | IN_CLOEXEC);
+    if (w->fd < 0)
+        return CD_FAIL(err, CD_IO, "cannot watch %s: %s; raise fs.inotify.max_user_instances",
+                       zone->dir, strerror(errno));
+    w->watches = json_object();
+    w->reader = nginx_reader_new(zone, on_batch, w);
+    if (!w->watches || !w->reader)
+        return CD_FAIL_MEMORY(err);
+    return true;
+}
+
+nginx_watcher *nginx_watcher_new(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
+                                 cd_error *err)
+{
+    nginx_watcher *w = malloc(sizeof *w);
+    if (!w) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        return NULL;
+    }
+    *w = (nginx_watcher){.root = zone->dir, .index = index, .scan_wanted = true};
+    if (!open_watcher(w, zone, err)) {
+        nginx_watcher_free(w);
+        return NULL;
+    }
+    while (w->metrics.scans == 0)
+        nginx_watcher_poll(w);
+    w->loop = loop;
+    return w;
+}
+
+void nginx_watcher_free(nginx_watcher *w)
+{
+    if (!w)
+        return;
+    if (w->fd >= 0)
+        close(w->fd);
+    nginx_reader_free(w->reader);
+    json_decref(w->watches);
+    cd_buf_free(&w->changes);
+    cd_buf_free(&w->found);
+    free(w);
 }

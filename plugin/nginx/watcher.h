@@ -1,6 +1,6 @@
 /*
- * Follows the cache directory with inotify, and scans it whenever events cannot be relied on: at
- * the start, after the kernel's queue has overflowed, and when the directory is replaced.
+ * Follows a zone's directory with inotify, and scans it whenever events cannot be relied on: at the
+ * start, after the kernel's queue has overflowed, and when the directory is replaced.
  */
 #ifndef PLUGIN_NGINX_WATCHER_H
 #define PLUGIN_NGINX_WATCHER_H
@@ -16,14 +16,25 @@ typedef struct nginx_watcher_metrics {
     uint64_t overflows;
 } nginx_watcher_metrics;
 
-/* The arguments must outlive the watcher. The directory may appear later. */
-nginx_watcher *nginx_watcher_new(const char *dir, nginx_index *index, cd_error *err);
+/*
+ * Makes the first scan before it returns. The arguments must outlive the watcher. The directory may
+ * appear later.
+ */
+nginx_watcher *nginx_watcher_new(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
+                                 cd_error *err);
 void nginx_watcher_free(nginx_watcher *w);
 const nginx_watcher_metrics *nginx_watcher_get_metrics(const nginx_watcher *w);
 
 /* Does a millisecond or so of work, and says whether more remains. */
 bool nginx_watcher_poll(nginx_watcher *w);
-/* Handles pending events only, before a decision that may depend on them. */
+/*
+ * Takes pending events, before a decision that may depend on them. The index then knows which files
+ * are gone or replaced, but not yet what the new ones hold.
+ */
 void nginx_watcher_catch_up(nginx_watcher *w);
+/* Whether every file that we have heard of has been read. */
+bool nginx_watcher_is_idle(const nginx_watcher *w);
+/* Calls nginx_index_bypassed() once the files that have changed by now are read. */
+void nginx_watcher_note_bypass(nginx_watcher *w, slice key);
 
 #endif

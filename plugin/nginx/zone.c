@@ -128,20 +128,44 @@ bool nginx_zone_parse(slice text, nginx_zone *zone, cd_error *err)
     return true;
 }
 
+bool nginx_zones_add(nginx_zones *zones, slice text, cd_error *err)
+{
+    nginx_zone zone;
+    if (!nginx_zone_parse(text, &zone, err))
+        return false;
+    size_t kept = 0;
+    for (size_t i = 0; i < zones->count; i++)
+        if (strcmp(zones->at[i].name, zone.name) != 0 && strcmp(zones->at[i].dir, zone.dir) != 0)
+            zones->at[kept++] = zones->at[i];
+    zones->replaced += zones->count - kept;
+    if (kept == NGINX_MAX_ZONES)
+        return CD_FAIL(err, CD_INVALID, "is one zone too many; peerd watches up to %d",
+                       NGINX_MAX_ZONES);
+    zones->at[kept] = zone;
+    zones->count = kept + 1;
+    return true;
+}
+
+void nginx_put_file_name(char *to, const cd_key *name)
+{
+    *to++ = '/';
+    for (size_t i = 0; i < CD_KEY_HEX_LEN; i++)
+        to[i] = "0123456789abcdef"[name->bytes[i / 2] >> (i % 2 ? 0 : 4) & 15];
+    to[CD_KEY_HEX_LEN] = '\0';
+}
+
 nginx_path nginx_zone_path(const nginx_zone *zone, const cd_key *name)
 {
-    char hex[CD_KEY_HEX_LEN + 1] = "";
-    for (size_t i = 0; i < CD_KEY_HEX_LEN; i++)
-        hex[i] = "0123456789abcdef"[name->bytes[i / 2] >> (i % 2 ? 0 : 4) & 15];
+    char file[sizeof "/" + CD_KEY_HEX_LEN];
+    nginx_put_file_name(file, name);
     nginx_path path;
     char *end = stpcpy(path.text, zone->dir);
-    const char *digits = hex + CD_KEY_HEX_LEN;
+    const char *digits = file + sizeof file - 1;
     for (size_t i = 0; i < NGINX_MAX_LEVELS && zone->levels[i]; i++) {
         digits -= zone->levels[i];
         *end++ = '/';
         end = mempcpy(end, digits, zone->levels[i]);
     }
-    *end++ = '/';
-    memcpy(end, hex, sizeof hex);
+    memcpy(end, file, sizeof file);
     return path;
 }

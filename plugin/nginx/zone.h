@@ -17,12 +17,26 @@ typedef struct nginx_zone {
     uint64_t inactive_s;
 } nginx_zone;
 
+enum { NGINX_MAX_ZONES = 16 };
+
+typedef struct nginx_zones {
+    nginx_zone at[NGINX_MAX_ZONES];
+    size_t count;
+    size_t replaced; /* by a later one */
+} nginx_zones;
+
 typedef struct nginx_path {
     char text[NGINX_MAX_DIR_LEN + sizeof "/xx/xx/xx/" + CD_KEY_HEX_LEN];
 } nginx_path;
 
 /* Takes the directive's arguments. The error continues a sentence, as those of options do. */
 bool nginx_zone_parse(slice text, nginx_zone *zone, cd_error *err);
+
+/* Adds a zone, in place of one that has its name or its directory: nginx allows no two such. */
+bool nginx_zones_add(nginx_zones *zones, slice text, cd_error *err);
+
+/* Writes a slash, the name in hexadecimal and a NUL. */
+void nginx_put_file_name(char *to, const cd_key *name);
 
 /* A file's name is an MD5 in hexadecimal, and its last digits name the directories. */
 nginx_path nginx_zone_path(const nginx_zone *zone, const cd_key *name);

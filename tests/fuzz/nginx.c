@@ -3,6 +3,7 @@
 
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/cache_file.h"
+#include "plugin/nginx/hops.h"
 #include "plugin/nginx/zone.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -15,8 +16,7 @@ static bool run_file(cd_span input)
     const char *start = (const char *)input.data;
     REQUIRE(file.key.at >= start && file.key.at + file.key.len <= start + input.len);
     free(fuzz_exact_copy(file.vary.at, file.vary.len));
-    nginx_file_shared_until(&file);
-    nginx_file_age_s(&file, 1700000100);
+    REQUIRE(nginx_file_sharing(&file).until <= file.valid_until);
     return true;
 }
 
@@ -99,3 +99,24 @@ static const char *const line_seeds[] = {
 };
 
 const target nginx_lines_target = {"nginx-lines", run_lines, line_seeds};
+
+/* Two lines: a sibling's Via, and another header that it may have added to. */
+static bool run_hops(cd_span input)
+{
+    slice value = text_of(input);
+    slice via = slice_until(&value, '\n');
+    char *copy = fuzz_exact_copy(via.at, via.len);
+    via.at = copy;
+    const slice before = nginx_before_last_hop(value, via);
+    REQUIRE(before.at >= value.at && before.at + before.len <= value.at + value.len);
+    free(copy);
+    return true;
+}
+
+static const char *const hop_seeds[] = {
+    "1.1 a (b, \\) c), 1.1 west (squid/6.13)\nedge; detail=\"a,b\", west;hit;detail=match",
+    "1.1 west (squid)\nHIT from west:3128",
+    NULL,
+};
+
+const target nginx_hops_target = {"nginx-hops", run_hops, hop_seeds};

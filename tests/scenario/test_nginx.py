@@ -1,6 +1,7 @@
 """Two stock nginxes with their peerds. Whatever fails, each client gets the right 200."""
 import concurrent.futures
 import email.utils
+import re
 import threading
 import time
 
@@ -82,7 +83,7 @@ class Sharing(NginxTest):
             self.origin.headers["/vary"] = {"Vary": "Accept-Language",
                                             "Cache-Control": f"max-age={lifetime}"}
             self.a.get(url, {"Accept-Language": language})
-            wait_until(lambda: self.a.probe(url, {"Accept-Language": language}).status == 200, "it")
+            self.a.shared_copy(url, {"Accept-Language": language})
         self.b.peerd.wait_to_know("A", [url])
         for language, lifetime in lifetimes.items():
             left = self.a.probe(url, {"Accept-Language": language}).headers["X-Accel-Expires"]
@@ -107,8 +108,8 @@ class Sharing(NginxTest):
         self.fetch(self.b, paths[:1])
         self.b.peerd.wait_to_know("A", self.urls(paths[1:]))
         for url, limit in zip(self.urls(paths[1:]), (3598, 598)):
-            self.b.file_of(url)
-            self.assertIn(int(self.b.probe(url).headers["X-Accel-Expires"]), range(300, limit + 1))
+            left = self.b.shared_copy(url).headers["X-Accel-Expires"]
+            self.assertIn(int(left), range(300, limit + 1))
         self.assertGreaterEqual(int(self.b.probe(self.origin.url + "/aged").headers["Age"]), 3002)
 
         if self.origin.fetches["/short"] == 1:  # else the machine stalled, and B has a later copy
@@ -185,11 +186,15 @@ class Faults(NginxTest):
             response = ask(f"/good/{i}", f"{ok}{lifetime}\r\nAge: 800\r\nVia: 1.1 a\r\n"
                                          "X-Cache: HIT\r\nX-Accel-Redirect: /elsewhere")
             self.assertEqual(response.body, b"theirs")
-            self.assertFalse({"Age", "Via", "X-Cache"} & set(response.headers))
-            node.file_of(url := f"{self.origin.url}/good/{i}")
-            self.assertIn(int(node.probe(url).headers["X-Accel-Expires"]), range(1, 100))
+            self.assertEqual(response.headers["Age"], "800")
+            self.assertFalse({"Via", "X-Cache"} & set(response.headers))
+            left = node.shared_copy(f"{self.origin.url}/good/{i}").headers["X-Accel-Expires"]
+            self.assertIn(int(left), range(1, 100))
         self.assertIn("Cache-Control: only-if-cached", proxy.requests[-1])
-        self.assertNotIn("Peerd-", proxy.requests[-1])
+        self.assertEqual(re.findall(r"Peerd-[\w-]+", proxy.requests[-1]), ["Peerd-Stored-Age"])
+        wait_until(lambda: node.unshared("not_fetched") == {
+            "no_lifetime": 3, "private": 2, "status": 4, "unreachable": 1, "not_delivered": 2},
+            "each failure to be counted by its reason")
 
     def test_a_large_object_is_streamed(self):
         self.start()

@@ -1,9 +1,33 @@
 """peerd follows the cache directory of a real nginx."""
+import os
 import pathlib
 import shutil
+from unittest import mock
 
-from lab.core import wait_until
+from lab.core import shell, wait_until
 from lab.nginx import NginxTest
+
+# For LD_PRELOAD: while the file GATE exists, whatever opens something in the CACHE waits.
+SLOW_DISK = r"""
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <string.h>
+#include <unistd.h>
+
+static void *wait_for_disk(const char *path, const char *function)
+{
+    while (strncmp(path, CACHE, strlen(CACHE)) == 0 && access(GATE, F_OK) == 0)
+        usleep(10000);
+    return dlsym(RTLD_NEXT, function);
+}
+
+#define SLOW(type, name) \
+    type name(const char *path, int flags, int mode) \
+    { \
+        return ((type (*)(const char *, int, int))wait_for_disk(path, #name))(path, flags, mode); \
+    }
+SLOW(int, open) SLOW(int, open64) SLOW(void *, opendir)
+"""
 
 
 class Feed(NginxTest):
@@ -64,6 +88,36 @@ class Feed(NginxTest):
         wait_until(lambda: self.fetch(self.a, ["/short"]), "nginx to revalidate")
         self.assertEqual(self.origin.seen[-1]["If-None-Match"], '"1"')
         self.a.wait_for_objects(1)
+
+    def test_a_stalled_disk_holds_up_no_request(self):
+        self.start(location_lines="proxy_cache_bypass $http_refresh;",
+                   server_lines="proxy_ignore_headers Set-Cookie;")
+        gate, library = self.lab.dir / "gate", self.lab.dir / "slow.so"
+        shell("cc", "-shared", "-fPIC", f'-DGATE="{gate}"', f'-DCACHE="{self.a.cache}"', "-o",
+              library, "-x", "c", "-", stdin=SLOW_DISK)
+        self.a.peerd.stop()
+        asan = os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"
+        with mock.patch.dict(os.environ, LD_PRELOAD=str(library), ASAN_OPTIONS=asan):
+            self.a.peerd.start()
+        paths = self.warm("before", 5)
+
+        gate.touch()
+        self.addCleanup(gate.unlink, missing_ok=True)
+        self.fetch(self.a, ["/during"])
+        self.a.file_of(self.origin.url + "/during")
+        self.assertEqual(self.fetch(self.b, paths[1:]), 0)
+        self.assertEqual(self.a.peerd.status()["objects"], 5)  # so the disk has stalled
+
+        # A file that has been replaced may be private now, and is withheld until it is read.
+        (url,) = self.urls(paths[:1])
+        self.origin.headers[paths[0]] = {"Set-Cookie": "session=1"}
+        self.fetch(self.a, paths[:1], {"Refresh": "1"})
+        wait_until(lambda: b"session=1" in self.a.file_of(url).read_bytes(), "the new file")
+        self.assertEqual(self.a.probe(url).status, 504)
+        gate.unlink()
+        self.a.shared_copy(self.origin.url + "/during")
+        wait_until(lambda: self.a.unshared("not_advertised") == {"set_cookie": 1}, "the count")
+        self.assertEqual(self.a.probe(url).status, 504)
 
 
 class Purges(NginxTest):

@@ -1,5 +1,4 @@
 """The generated config in a site with settings of its own, and the doctor."""
-import json
 import subprocess
 
 from lab.core import LabTest, free_port, run, wait_until
@@ -121,19 +120,15 @@ class Keys(NginxTest):
 
 
 class Doctor(NginxTest):
-    def faults(self, node):
-        findings = json.loads(node.peerd.ctl("doctor", "--json", expect=None).stdout)
-        return {f["check"]: f["cure"] for f in findings if not f["ok"]}
-
     def test_it_passes_a_good_site_and_has_the_cure_for_a_bad_one(self):
         self.start()
-        self.assertIn("include the generated lines", self.faults(self.b)["nginx misses"])
+        self.assertIn("include the generated lines", self.b.faults()["nginx misses"])
         self.fetch(self.b, 2 * self.warm("well"))
-        wait_until(lambda: not self.faults(self.b), "a clean report")
+        wait_until(lambda: not self.b.faults(), "a clean report")
 
         (self.b.cache / "0/00").mkdir(parents=True, exist_ok=True)
         (self.b.cache / "0/00" / (32 * "0")).write_text(400 * "not a cache file")
-        self.assertIn("delete them", wait_until(lambda: self.faults(self.b), "it")["nginx files"])
+        self.assertIn("delete them", wait_until(lambda: self.b.faults(), "it")["nginx files"])
 
         for flags, check, cure in (
                 (("--nginx-cache-key", "$host|$request_uri"), "nginx keys", "nginx-cache-key"),
@@ -144,13 +139,13 @@ class Doctor(NginxTest):
                 (("--nginx-access-log", self.a.dir / "x"), "nginx log", "digestctl config")):
             self.a.peerd.stop()
             self.a.peerd.start(*flags)
-            self.assertIn(cure, self.faults(self.a)[check])
+            self.assertIn(cure, self.a.faults()[check])
 
     def test_it_notices_a_site_that_ignores_the_siblings_lifetime(self):
         self.start(server_lines="proxy_ignore_headers X-Accel-Expires;")
         self.origin.headers["/aged"] = {"Cache-Control": "max-age=3600", "Age": 3000}
         self.assertEqual(self.fetch(self.b, self.warm_paths(["/aged"])), 0)
-        wait_until(lambda: "nginx lifetimes" in self.faults(self.b), "the finding")
+        wait_until(lambda: "nginx lifetimes" in self.b.faults(), "the finding")
         left = self.b.probe(self.origin.url + "/aged").headers["X-Accel-Expires"]
         self.assertLess(int(left), 600)
 

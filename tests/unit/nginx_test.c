@@ -4,6 +4,7 @@
 
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/cache_file.h"
+#include "plugin/nginx/hops.h"
 #include "plugin/nginx/zone.h"
 
 static nginx_keys keys_of(const char *form, const char *base)
@@ -103,6 +104,46 @@ Test(nginx, a_pasted_cache_path_is_understood)
         cr_assert_not(nginx_zone_parse(slice_of(wrong[i]), &zone, NULL), "%s", wrong[i]);
 }
 
+Test(nginx, a_second_zone_is_added_and_the_same_one_replaced)
+{
+    static nginx_zones zones;
+    static const char *const given[] = {"/a keys_zone=a:1m", "/b keys_zone=b:1m",
+                                        "/c keys_zone=a:1m", "/b keys_zone=d:1m"};
+    for (size_t i = 0; i < COUNT_OF(given); i++)
+        cr_assert(nginx_zones_add(&zones, slice_of(given[i]), NULL));
+    cr_assert_eq(zones.count, 2);
+    cr_assert_eq(zones.replaced, 2);
+    cr_assert_str_eq(zones.at[0].dir, "/c");
+    cr_assert_str_eq(zones.at[1].name, "d");
+    for (size_t i = zones.count; i <= NGINX_MAX_ZONES; i++) {
+        char text[64];
+        snprintf(text, sizeof text, "/z%zu keys_zone=z%zu:1m", i, i);
+        cr_assert_eq(nginx_zones_add(&zones, slice_of(text), NULL), i < NGINX_MAX_ZONES);
+    }
+}
+
+Test(nginx, only_the_siblings_own_hop_is_removed)
+{
+#define TWO_HOPS "1.1 edge (a, b), 1.1 west (squid/5.7)"
+    static const struct {
+        const char *via, *value, *before;
+    } cases[] = {
+        {TWO_HOPS, TWO_HOPS, "1.1 edge (a, b)"},
+        {TWO_HOPS, "HIT from west:3128", ""},
+        {TWO_HOPS, "Hit from edge, HIT from west", "Hit from edge"},
+        {TWO_HOPS, "HIT from northwest", "HIT from northwest"},
+        {TWO_HOPS, "edge; detail=\"a, west\"", "edge; detail=\"a, west\""},
+        {TWO_HOPS, "edge; hit, west;hit;detail=match", "edge; hit"},
+        {"1.1 west (squid)", "HIT from cluster", ""},
+        {"1.1 a, 1.1 b (other, 2)", "1.1 a, 1.1 b (other, 2)", "1.1 a"},
+        {"", "HIT", ""},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++)
+        cr_assert(slice_is(nginx_before_last_hop(slice_of(cases[i].value), slice_of(cases[i].via)),
+                           cases[i].before),
+                  "case %zu", i);
+}
+
 Test(nginx, log_lines_lose_their_escapes)
 {
     nginx_request request;
@@ -113,7 +154,7 @@ Test(nginx, log_lines_lose_their_escapes)
     cr_assert_not(nginx_request_parse(slice_of("::1 - - [1/Jan/2024] \"GET /\" 200"), &request));
 }
 
-enum { HEADER_BYTES = 336, STORED = 1000, VALID_UNTIL = 4600 };
+enum { HEADER_BYTES = 336, STORED = 10000, VALID_UNTIL = 13600 };
 
 /* As nginx writes it where a word and a time have 64 bits. */
 static cd_span file_with(const char *response, uint8_t bytes[static 1024])
@@ -152,9 +193,10 @@ Test(nginx, a_file_is_shared_for_no_longer_than_anyone_allowed)
         nginx_file file;
         cr_assert(nginx_file_parse(file_with(cases[i].response, bytes), &file, NULL));
         cr_assert(slice_is(file.key, "a/b"));
-        cr_assert_eq(nginx_file_shared_until(&file), cases[i].until, "case %zu", i);
+        const nginx_sharing sharing = nginx_file_sharing(&file);
+        cr_assert_eq(sharing.until, cases[i].until, "case %zu", i);
         if (cases[i].until)
-            cr_assert_eq(nginx_file_age_s(&file, STORED + 10), cases[i].age_s, "case %zu", i);
+            cr_assert_eq(STORED + 10 - sharing.aged_since, cases[i].age_s, "case %zu", i);
     }
 }
 
