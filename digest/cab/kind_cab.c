@@ -4,12 +4,12 @@
 #include <stdlib.h>
 
 #include "digest/cab/cab.h"
-#include "digest/cab/counting.h"
 #include "digest/cab/mesh.h"
+#include "digest/cab/price.h"
+#include "digest/cab/resize.h"
 #include "digest/core/assert.h"
-#include "digest/core/wire.h"
 
-enum { KEYS_PER_SLICE = 16384, KEYS_PER_BATCH = 256, MAX_TIMER_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
+enum { MAX_TIMER_FLIPS = 1 << 20, SAVED_FORMAT = 1 };
 
 /* Prices are estimates, and an update that is encoded but cannot be paid for is wasted work. */
 #define ESTIMATE_MARGIN 0.97
@@ -19,28 +19,20 @@ typedef struct source {
     cd_cab_choice choice;
     cd_counting *filter; /* what readers hold, and the changes since */
 
-    /* During a resize. Readers keep the old filter until the new one is built and paid for. */
-    cd_counting *next;
-    unsigned next_shards; /* how many shards of the key set are in it */
-    bool next_built;
-    bool next_attempted;
+    /* Readers keep the old filter until the new one is built and paid for. */
+    cd_resize next;
 
     uint64_t waited;          /* requests since an update was last due */
     bool overdue;             /* policing dropped that one */
     uint32_t attempted_flips; /* how many of the pending flips it had */
     bool prepared_next;
-    uint64_t since_update; /* requests */
-    uint64_t last_interval;
+    uint64_t since_update;  /* requests */
+    uint64_t last_interval; /* between the last two updates */
 
     /* The controller's measurements in this segment. */
     double attempted_bits;
     uint64_t full_updates;
 } source;
-
-static bool on_wire(const source *s)
-{
-    return s->inputs->config.accounting == CD_ACCOUNT_WIRE;
-}
 
 static bool is_static(const source *s)
 {
@@ -52,86 +44,12 @@ static bool in_mesh(const source *s)
     return s->inputs->readers > 1 && !is_static(s);
 }
 
-/* Prices, in bits. On the wire they are estimates; the publisher charges the true one. */
-
-static double full_framing_bits(const source *s)
-{
-    const int last_word_bits = 32;
-    return on_wire(s) ? 8 * (CD_WIRE_FULL_FRAMING_BYTES + CD_BLOOM_HEADER_BYTES) + last_word_bits
-                      : 0;
-}
-
-static double full_price(const source *s, const cd_counting *filter)
-{
-    const double message_bits = filter->published.size_bits + full_framing_bits(s);
-    return cd_budget_price_bits(&s->inputs->budget, message_bits);
-}
-
-static double model_patch_price(const source *s, uint32_t flips)
-{
-    return flips * log2(s->filter->published.size_bits);
-}
-
-static double patch_price(const source *s, uint32_t flips)
-{
-    if (!on_wire(s) || flips == 0)
-        return model_patch_price(s, flips);
-    const double body_bits = cd_counting_patch_bits(s->filter, flips);
-    const double frame_bits = 8.0 * (double)cd_wire_patch_framing_bytes((size_t)(body_bits / 8));
-    return cd_budget_price_bits(&s->inputs->budget, body_bits + frame_bits);
-}
-
-/* The paper's rule. It chooses a patch or a full digest, though our patches are smaller. */
-static bool calls_for_full(const source *s, uint32_t flips)
-{
-    return model_patch_price(s, flips) >= s->filter->published.size_bits;
-}
-
 /* Resizing. */
 
-static bool next_is_built(const source *s)
-{
-    return s->next && s->next_built;
-}
-
-/* Keys that are loaded into a filter together. */
-typedef struct key_batch {
-    cd_counting *filter;
-    size_t count;
-    cd_key keys[KEYS_PER_BATCH];
-} key_batch;
-
-static void flush_batch(key_batch *batch)
-{
-    cd_counting_load(batch->filter, batch->keys, batch->count);
-    batch->count = 0;
-}
-
-static void add_to_batch(void *context, const cd_entry *entry)
-{
-    key_batch *batch = context;
-    batch->keys[batch->count++] = entry->key;
-    if (batch->count == KEYS_PER_BATCH)
-        flush_batch(batch);
-}
-
-/* Builds a slice of the resized filter, and says whether more remains. */
 static bool work(void *self)
 {
     source *s = self;
-    if (!s->next || s->next_built)
-        return false;
-    if (s->next_shards == 0) {
-        if (cd_counting_warm(s->next))
-            return true;
-    }
-    key_batch batch = {.filter = s->next};
-    for (size_t keys = 0; keys < KEYS_PER_SLICE && s->next_shards < CD_SHARDS; s->next_shards++)
-        keys += cd_keyset_visit(s->inputs->keys, s->next_shards, add_to_batch, &batch);
-    flush_batch(&batch);
-    if (s->next_shards == CD_SHARDS)
-        s->next_built = !cd_counting_finish_load(s->next);
-    return !s->next_built;
+    return cd_resize_work(&s->next, s->inputs->keys);
 }
 
 static bool has_shape(const cd_counting *filter, uint32_t size_bits, uint32_t hashes)
@@ -152,14 +70,12 @@ static void adopt(source *s, cd_cab_choice choice)
 {
     const uint32_t hashes = hashes_for(s, &choice);
     s->choice = choice;
-    if (has_shape(s->next, choice.size_bits, hashes))
+    if (has_shape(s->next.filter, choice.size_bits, hashes))
         return;
-    cd_counting_free(s->next);
-    s->next = NULL;
+    cd_counting_free(s->next.filter);
+    s->next = (cd_resize){0};
     if (!has_shape(s->filter, choice.size_bits, hashes))
-        s->next = cd_counting_new(choice.size_bits, hashes);
-    s->next_shards = 0;
-    s->next_built = s->next_attempted = false;
+        s->next.filter = cd_counting_new(choice.size_bits, hashes);
     work(s);
 }
 
@@ -170,7 +86,7 @@ static cd_cab_params params_of(const source *s)
     return (cd_cab_params){.capacity = s->inputs->capacity,
                            .budget_bits = s->inputs->budget.request_bits,
                            .miss_penalty = s->inputs->config.miss_penalty,
-                           .framing_bits = full_framing_bits(s),
+                           .framing_bits = cd_cab_full_framing_bits(s->inputs),
                            .packet_bits = s->inputs->budget.packet_bits};
 }
 
@@ -188,6 +104,8 @@ static void end_segment(void *self)
     };
     if (in_mesh(s))
         adopt(s, cd_cab_mesh_step(&params, s->inputs->readers, s->choice, &seen));
+    else if (s->choice.hashes > 0) /* it has left a mesh, whose evidence does not apply */
+        adopt(s, cd_cab_start(&params));
     else if (!is_static(s))
         adopt(s, cd_cab_step(&params, s->choice, &seen));
     s->attempted_bits = 0;
@@ -217,8 +135,9 @@ static void note_attempt(source *s)
 {
     const uint32_t flips = s->filter->flips;
     const uint32_t fresh = flips > s->attempted_flips ? flips - s->attempted_flips : 0;
-    const bool full = calls_for_full(s, fresh);
-    s->attempted_bits += full ? full_price(s, s->filter) : patch_price(s, fresh);
+    const bool full = cd_cab_calls_for_full(s->filter, fresh);
+    s->attempted_bits += full ? cd_cab_full_price(s->inputs, s->filter)
+                              : cd_cab_patch_price(s->inputs, s->filter, fresh);
     s->full_updates += full;
     s->attempted_flips = flips;
 }
@@ -228,14 +147,22 @@ static void note_attempt(source *s)
 static bool pending(const void *self)
 {
     const source *s = self;
-    return s->filter->flips > 0 || next_is_built(s);
+    return s->filter->flips > 0 || s->next.built;
+}
+
+/* In a mesh the filter is sparse, so a resize need not wait for its full size to accrue. */
+static double full_price(const source *s, const cd_counting *filter)
+{
+    if (in_mesh(s) && filter == s->next.filter)
+        return cd_cab_deflated_price(s->inputs, filter);
+    return cd_cab_full_price(s->inputs, filter);
 }
 
 static bool prepare_full(source *s, const cd_counting *filter, cd_update *update)
 {
     if (full_price(s, filter) > update->available_bits)
         return false;
-    s->prepared_next = filter == s->next;
+    s->prepared_next = filter == s->next.filter;
     update->full = true;
     update->model_bits = filter->published.size_bits;
     cd_counting_encode_full(filter, &update->body);
@@ -244,10 +171,11 @@ static bool prepare_full(source *s, const cd_counting *filter, cd_update *update
 
 static bool prepare_patch(source *s, cd_update *update)
 {
-    if (s->filter->flips == 0 || patch_price(s, s->filter->flips) > update->available_bits)
+    if (s->filter->flips == 0 ||
+        cd_cab_patch_price(s->inputs, s->filter, s->filter->flips) > update->available_bits)
         return false;
     s->prepared_next = false;
-    update->model_bits = model_patch_price(s, s->filter->flips);
+    update->model_bits = cd_cab_model_patch_price(s->filter, s->filter->flips);
     cd_counting_encode_patch(s->filter, &update->body);
     return true;
 }
@@ -255,11 +183,12 @@ static bool prepare_patch(source *s, cd_update *update)
 static bool prepare_on_request(source *s, cd_update *update)
 {
     const bool due = s->waited >= s->choice.interval;
-    if (next_is_built(s) && !s->next_attempted) {
+    if (s->next.built && !s->next.attempted) {
         if (!due) /* a resized filter waits its turn, as in the paper, even after a drop */
             return false;
-        s->attempted_bits += full_price(s, s->next); /* charged, but no evidence for mode 1 */
-        s->next_attempted = true;
+        s->attempted_bits +=
+            full_price(s, s->next.filter); /* charged, but no evidence for mode 1 */
+        s->next.attempted = true;
     } else if (due) {
         note_attempt(s);
     } else if (!s->overdue || s->waited % CD_CAB_MIN_INTERVAL != 0) {
@@ -270,9 +199,9 @@ static bool prepare_on_request(source *s, cd_update *update)
     s->overdue = pending(s); /* until commit() says otherwise */
 
     bool prepared;
-    if (next_is_built(s))
-        prepared = prepare_full(s, s->next, update);
-    else if (calls_for_full(s, s->filter->flips))
+    if (s->next.built)
+        prepared = prepare_full(s, s->next.filter, update);
+    else if (cd_cab_calls_for_full(s->filter, s->filter->flips))
         prepared = prepare_full(s, s->filter, update);
     else
         prepared = prepare_patch(s, update);
@@ -283,11 +212,11 @@ static bool prepare_on_request(source *s, cd_update *update)
 /* A patch or a full digest, whichever is smaller, unless coding the patch would stall lookups. */
 static bool prepare_on_timer(source *s, cd_update *update)
 {
-    if (next_is_built(s) && full_price(s, s->next) <= update->available_bits)
-        return prepare_full(s, s->next, update);
+    if (s->next.built && full_price(s, s->next.filter) <= update->available_bits)
+        return prepare_full(s, s->next.filter, update);
     const uint32_t flips = s->filter->flips;
-    const bool too_slow = flips > MAX_TIMER_FLIPS && calls_for_full(s, flips);
-    if (!too_slow && patch_price(s, flips) < full_price(s, s->filter))
+    const bool too_slow = flips > MAX_TIMER_FLIPS && cd_cab_calls_for_full(s->filter, flips);
+    if (!too_slow && cd_cab_patch_price(s->inputs, s->filter, flips) < full_price(s, s->filter))
         return prepare_patch(s, update);
     return prepare_full(s, s->filter, update);
 }
@@ -300,8 +229,8 @@ static bool prepare_in_mesh(source *s, cd_update *update)
     s->waited = 0;
     note_attempt(s);
     update->available_bits *= ESTIMATE_MARGIN;
-    if (next_is_built(s))
-        return prepare_full(s, s->next, update);
+    if (s->next.built)
+        return prepare_full(s, s->next.filter, update);
     return prepare_on_timer(s, update);
 }
 
@@ -318,10 +247,10 @@ static void commit(void *self)
 {
     source *s = self;
     if (s->prepared_next) {
-        CD_ASSERT(next_is_built(s));
+        CD_ASSERT(s->next.built);
         cd_counting_free(s->filter);
-        s->filter = s->next;
-        s->next = NULL;
+        s->filter = s->next.filter;
+        s->next = (cd_resize){0};
     }
     cd_counting_commit(s->filter);
     s->attempted_flips = 0;
@@ -336,8 +265,8 @@ static void add(void *self, cd_entry *entry)
 {
     source *s = self;
     cd_counting_add(s->filter, &entry->key);
-    if (s->next && cd_key_shard(&entry->key) < s->next_shards)
-        cd_counting_add(s->next, &entry->key);
+    if (cd_resize_has_passed(&s->next, &entry->key))
+        cd_counting_add(s->next.filter, &entry->key);
 }
 
 static void remove_entry(void *self, const cd_entry *entry, cd_removal why)
@@ -345,8 +274,8 @@ static void remove_entry(void *self, const cd_entry *entry, cd_removal why)
     (void)why;
     source *s = self;
     cd_counting_remove(s->filter, &entry->key);
-    if (s->next && cd_key_shard(&entry->key) < s->next_shards)
-        cd_counting_remove(s->next, &entry->key);
+    if (cd_resize_has_passed(&s->next, &entry->key))
+        cd_counting_remove(s->next.filter, &entry->key);
 }
 
 static void request(void *self, const cd_key *key, cd_entry *held)
@@ -362,8 +291,8 @@ static void prefetch(const void *self, const cd_key *keys, size_t count)
 {
     const source *s = self;
     cd_counting_prefetch(s->filter, keys, count);
-    if (next_is_built(s))
-        cd_counting_prefetch(s->next, keys, count);
+    if (s->next.built)
+        cd_counting_prefetch(s->next.filter, keys, count);
 }
 
 /* Life cycle. */
@@ -372,7 +301,7 @@ static void destroy(void *self)
 {
     source *s = self;
     cd_counting_free(s->filter);
-    cd_counting_free(s->next);
+    cd_counting_free(s->next.filter);
     free(s);
 }
 

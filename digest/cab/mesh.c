@@ -3,7 +3,7 @@
 #include <math.h>
 
 /* For a key that no sibling has, the most that the chance of a yes from any of them should be. */
-#define MAX_FALSE_YES_CHANCE 0.08
+#define MAX_FALSE_YES_CHANCE 0.06
 
 static double false_positive_rate(uint32_t hashes)
 {

@@ -8,6 +8,7 @@ enum {
     MIN_PLAIN_BYTES = 64,
     MAX_PLAIN_BYTES = 1 << 20, /* zlib takes about 15 ms for this much, and lookups wait */
     MIN_SAVED_BYTES = 6,
+    CODE_TABLE_BYTES = 100,
     SAMPLE_BYTES = 16384,
     RAW_WINDOW = -15,
     MEMORY_LEVEL = 8,
@@ -30,6 +31,16 @@ static bool looks_compressible(const cd_buf *plain)
         if (counts[i])
             bits += counts[i] * log2((double)len / counts[i]) + 3; /* 3 for the code table */
     return bits < 0.98 * 8 * (double)len;
+}
+
+double cd_deflate_estimate_bits(double plain_bits, double share_of_ones)
+{
+    if (plain_bits > 8.0 * (MAX_PLAIN_BYTES - MIN_PLAIN_BYTES)) /* which leaves room for a header */
+        return plain_bits;
+    const double p = fmin(fmax(share_of_ones, 0.001), 0.5);
+    const double entropy = -p * log2(p) - (1 - p) * log2(1 - p);
+    const double coding_loss = 0.01 + 0.06 * (1 - entropy); /* fitted to zlib's Z_RLE */
+    return fmin((entropy + coding_loss) * plain_bits + 8.0 * CODE_TABLE_BYTES, plain_bits);
 }
 
 bool cd_deflate(const cd_buf *plain, cd_buf *out)

@@ -14,4 +14,7 @@ bool cd_deflate(const cd_buf *plain, cd_buf *out);
 /* Fills `out` with exactly `plain_bytes`, or fails. */
 bool cd_inflate(cd_span deflated, size_t plain_bytes, cd_buf *out, cd_error *err);
 
+/* What so many independent bits take as sent, deflated or not. It errs on the high side. */
+double cd_deflate_estimate_bits(double plain_bits, double share_of_ones);
+
 #endif

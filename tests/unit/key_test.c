@@ -1,4 +1,7 @@
 #include <criterion/criterion.h>
+#include <openssl/err.h>
+#include <openssl/evp.h>
+#include <openssl/provider.h>
 
 #include "digest/core/mix.h"
 #include "tests/unit/pair.h"
@@ -21,6 +24,36 @@ Test(key, is_md5_of_the_method_byte_and_the_url)
     const cd_key key = cd_key_of_url(hasher, url, strlen(url));
     cr_assert(cd_key_equal(&key, &expected));
     cd_hasher_free(hasher);
+}
+
+/* Each test has a process of its own, so these change OpenSSL for no other. */
+static void expect_keys_without_md5_by_default(void)
+{
+    const char url[] = "HTTP://example.test/a?b"; /* not plain, so it goes through EVP */
+    cd_key expected;
+    cr_assert(cd_key_from_hex("8e5d585b84192681ce6dff1be083a4c1", CD_KEY_HEX_LEN, &expected));
+    cd_error err = {0};
+    cd_hasher *hasher = cd_hasher_new(&err);
+    cr_assert_not_null(hasher, "%s", err.text);
+    const cd_key key = cd_key_of_url(hasher, url, strlen(url));
+    cr_expect(cd_key_equal(&key, &expected));
+    cr_expect_eq(ERR_peek_error(), 0);
+    cr_expect_null(EVP_MD_fetch(NULL, "MD5", NULL), "others must still be refused MD5");
+    cd_hasher_free(hasher);
+}
+
+Test(key, is_made_when_the_system_asks_for_fips_algorithms)
+{
+    cr_assert(EVP_default_properties_enable_fips(NULL, 1));
+    expect_keys_without_md5_by_default();
+}
+
+Test(key, is_made_when_no_loaded_provider_has_md5)
+{
+    OSSL_PROVIDER *base = OSSL_PROVIDER_load(NULL, "base");
+    cr_assert_not_null(base);
+    expect_keys_without_md5_by_default();
+    OSSL_PROVIDER_unload(base);
 }
 
 Test(key, ignores_only_what_squid_ignores)

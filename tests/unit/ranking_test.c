@@ -1,6 +1,8 @@
 #include <criterion/criterion.h>
 
 #include "cabdigest/ranking.h"
+#include "digest/core/mix.h"
+#include "tests/unit/pair.h"
 
 enum { PENALTY = 3 };
 
@@ -83,4 +85,119 @@ Test(ranking, a_sibling_comes_back_if_outcomes_stop)
     for (int i = 0; i < 20 * CD_RANK_PROBE_EVERY; i++)
         cd_rank_order((cd_rank *[]){&rank}, 1, PENALTY, order);
     cr_expect(cd_rank_worth_asking(&rank, PENALTY));
+}
+
+/* In a mesh. */
+
+enum { SIBLINGS = 32, LOOKUPS = 30000 };
+
+typedef struct mesh {
+    size_t count;
+    cd_rank ranks[SIBLINGS];
+    uint32_t hit_percent[SIBLINGS];
+    int first[SIBLINGS]; /* how often each was selected first */
+    uint64_t seed;
+} mesh;
+
+/* All say yes. Returns the one selected first, or `count`. */
+static size_t select_first(mesh *m, uint64_t key_number)
+{
+    cd_rank *said_yes[SIBLINGS];
+    uint64_t ids[SIBLINGS];
+    size_t order[SIBLINGS];
+    for (size_t i = 0; i < m->count; i++) {
+        const char name[] = {'n', (char)('0' + i)};
+        said_yes[i] = &m->ranks[i];
+        ids[i] = cd_rank_id(name, sizeof name);
+    }
+    const cd_key key = key_of(key_number);
+    const size_t selected = cd_rank_select(&key, said_yes, ids, m->count, PENALTY, order);
+    uint64_t seen = 0;
+    for (size_t i = 0; i < selected; i++)
+        seen |= UINT64_C(1) << order[i];
+    if ((size_t)__builtin_popcountll(seen) != selected)
+        cr_assert_fail("a sibling was selected twice");
+    return selected > 0 ? order[0] : m->count;
+}
+
+/* Asks the first that is selected, and returns how many lookups selected any. */
+static int look_up(mesh *m, int lookups)
+{
+    int asked = 0;
+    for (int i = 0; i < lookups; i++) {
+        m->seed = cd_mix(m->seed);
+        const size_t first = select_first(m, m->seed);
+        if (first == m->count)
+            continue;
+        cd_rank_observe(&m->ranks[first], cd_random_below(&m->seed, 100) < m->hit_percent[first]);
+        m->first[first]++;
+        asked++;
+    }
+    return asked;
+}
+
+static mesh equal_siblings(size_t count, uint32_t hit_percent)
+{
+    mesh m = {.count = count};
+    for (size_t i = 0; i < count; i++) {
+        m.ranks[i].cost = 1;
+        m.hit_percent[i] = hit_percent;
+    }
+    return m;
+}
+
+Test(ranking, equally_good_holders_share_the_load_despite_noise)
+{
+    static const uint32_t percents[] = {100, 97, 85, 60};
+    for (size_t p = 0; p < sizeof percents / sizeof *percents; p++) {
+        mesh m = equal_siblings(3, percents[p]);
+        look_up(&m, LOOKUPS);
+        for (size_t i = 0; i < m.count; i++)
+            cr_expect_float_eq((double)m.first[i] / LOOKUPS, 1.0 / 3, 0.03, "%d at %u%%",
+                               m.first[i], percents[p]);
+    }
+}
+
+Test(ranking, cost_and_a_real_difference_come_before_the_key)
+{
+    mesh m = equal_siblings(4, 95);
+    m.ranks[0].cost = 2;
+    m.hit_percent[1] = 60;
+    look_up(&m, LOOKUPS);
+    cr_expect_eq(m.first[0], 0);
+    cr_expect_lt(m.first[1], LOOKUPS / 100);
+    cr_expect_float_eq((double)m.first[2] / LOOKUPS, 0.5, 0.03);
+}
+
+Test(ranking, a_key_stays_with_its_holder_when_another_leaves)
+{
+    mesh before = equal_siblings(4, 100);
+    mesh after = equal_siblings(3, 100);
+    int moved = 0;
+    for (uint64_t n = 0; n < 1000; n++) {
+        const size_t holder = select_first(&before, n);
+        moved += holder < after.count && holder != select_first(&after, n);
+    }
+    cr_expect_eq(moved, 0);
+}
+
+Test(ranking, probing_does_not_grow_with_the_number_of_poor_siblings)
+{
+    for (size_t count = 1; count <= SIBLINGS; count *= 2) {
+        mesh m = equal_siblings(count, 0);
+        look_up(&m, 1000);
+        const int asked = look_up(&m, LOOKUPS);
+        cr_expect_lt(asked, LOOKUPS / 10, "%d of %zu siblings", asked, count);
+    }
+}
+
+Test(ranking, one_of_many_poor_siblings_comes_back_once_recovered)
+{
+    mesh m = equal_siblings(8, 0);
+    look_up(&m, 1000);
+    m.hit_percent[5] = 100;
+    look_up(&m, 2 * 8 * CD_RANK_PROBE_EVERY);
+    m.first[5] = 0;
+    look_up(&m, 100);
+    cr_expect_geq(m.first[5], 95);
 }
