@@ -2,6 +2,7 @@
 import unittest
 
 from lab.core import shared
+from lab.results import mesh_results
 from lab.traces import reference, replay
 
 
@@ -48,6 +49,16 @@ class Figures(unittest.TestCase):
                             "--strategy", "cab")["results"]
                 self.assertEqual(r["hits"], int(row["lru_hits"]))
                 self.assertLessEqual(r["worst_segment_bytes_per_request"], 2.5)
+
+    # A sample of `./bootstrap bench mesh_costs`.
+
+    def test_in_a_mesh_cab_keeps_much_of_a_perfect_digests_gain(self):
+        for trace, capacity, nodes in (("scarab.keys.xz", 4000, 8), ("web12.keys.xz", 500, 4),
+                                       ("web12.keys.xz", 500, 64)):
+            with self.subTest(trace=trace, nodes=nodes):
+                cab = mesh_results(trace, capacity, nodes, ["cab"])["cab"]
+                self.assertGreaterEqual(cab["gain"], 0.45)
+                self.assertLessEqual(cab["worst_segment_bytes_per_request"], 2.5)
 
     def test_hourly(self):
         for name, flags, cost in (("bu95.squid.log.xz", ["--capacity", 4000], 2.1486),

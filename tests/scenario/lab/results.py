@@ -55,3 +55,13 @@ def recovery(capacity, segments):
     return [Change(name, changing[at], changing[at + 1],
                    excesses(keys, keys[:20 * capacity])[segments + 1])
             for name, keys, at in (("Scarab", scarab, segments), ("P3", p3, 2 * segments))]
+
+
+def mesh_results(trace, capacity, nodes, strategies, *flags):
+    """Each strategy's result, with `gain`: its share of what a perfect digest saves in cost."""
+    report = replay(shared("traces/" + trace), "--nodes", nodes, "--capacity", capacity,
+                    "--strategy", ",".join([*strategies, "perfect", "none"]), *flags, timeout=3600)
+    results = {r["strategy"]: r for r in report["results"]}
+    none, perfect = results["none"]["cost"], results["perfect"]["cost"]
+    return {name: dict(r, gain=(none - r["cost"]) / (none - perfect))
+            for name, r in results.items()}
