@@ -7,6 +7,32 @@
 
 enum { BATCH = 100, MAX_BATCHES = 20, MAX_FILES = 3 };
 
+static void check_request(const request *r, uint64_t now_ms, size_t files)
+{
+    const caching *c = &r->caching;
+    REQUIRE(r->time_ms >= now_ms && r->file < files);
+    REQUIRE(c->cacheable != CACHEABLE_NO || c->lifetime_s == 0);
+    REQUIRE(c->cache_status != CACHE_STATUS_HIT || c->origin_ms == 0);
+}
+
+static bool is_printable(const char *text)
+{
+    while (*text >= ' ' && *text < 0x7f)
+        text++;
+    return *text == '\0';
+}
+
+static void check_readings(const trace_summary *summary)
+{
+    REQUIRE(summary->reading_count > 0);
+    for (const log_reading *r = summary->readings; r < summary->readings + summary->reading_count;
+         r++) {
+        REQUIRE(r->line > 0 && is_printable(r->object));
+        for (size_t i = 0; i < r->role_count; i++)
+            REQUIRE(is_printable(r->roles[i].field) && is_printable(r->roles[i].value));
+    }
+}
+
 /* One line of a block trace can be a million requests, so this stops early. */
 static bool read_trace(const trace_settings *settings, char *const *paths, size_t count)
 {
@@ -18,7 +44,7 @@ static bool read_trace(const trace_settings *settings, char *const *paths, size_
         request batch[BATCH];
         ok = trace_read(t, batch, BATCH, &got, &err);
         for (size_t i = 0; ok && i < got; now_ms = batch[i++].time_ms)
-            REQUIRE(batch[i].time_ms >= now_ms && batch[i].file < count);
+            check_request(&batch[i], now_ms, count);
         REQUIRE(!ok || (trace_progress(t) >= 0 && trace_progress(t) <= 1));
     }
     for (skip_reason r = 0; ok && r < SKIP_REASONS; r++) {
@@ -26,6 +52,8 @@ static bool read_trace(const trace_settings *settings, char *const *paths, size_
         REQUIRE(skip->count == 0 || (skip->count < UINT32_MAX && skip->first_line > 0));
     }
     REQUIRE(ok ? trace_summarise(t)->requests > 0 : err.code != CD_OK && err.text[0]);
+    if (ok)
+        check_readings(trace_summarise(t));
     trace_free(t);
     return ok;
 }
@@ -44,7 +72,8 @@ static bool run_logs(cd_span input)
         paths[count] = fuzz_file(names[count], (cd_span){(const uint8_t *)file.at, file.len});
         count++;
     } while (rest.len > 0);
-    const bool ok = read_trace(&(trace_settings){0}, paths, count);
+    const trace_settings settings = {.slice_bytes = input.len % 2 * 4096};
+    const bool ok = read_trace(&settings, paths, count);
     while (count > 0)
         free(paths[--count]);
     return ok;
@@ -73,6 +102,29 @@ static const char *const log_seeds[] = {
     "sep=;\nDate;Time;URL;Size (B);Note\n13/02/25;1:02:03 PM;\"/a\"\"b\";1.234;\"x\ny\"\n;;;;\n",
     "\ttimestamp\tkey\thost\n0\tFeb 29, 2024 @ "
     "15:00:05.1\tk\t10.0.0.1\n1\t20240229150005\tk\t::1\n",
+    "[g] ::1 / - - - [14/Mar/2025:10:00:00 +0000] \"GET /a?b HTTP/1.1\" 206 9000 \"-\" \"-\" "
+    "\"MISS\" \"h\" \"bytes=4000-12999\"\n",
+    "[2025-03-14T10:00:00.000Z] \"GET /a HTTP/2\" 200 - via - \"-\" 0 9 5 4 \"-\" \"c\" \"i\" "
+    "\"h\" \"u\" c a b ::1 - r\n",
+    "o b [06/Feb/2019:00:00:38 +0000] ::1 - i REST.GET k \"GET /k HTTP/1.1\" 200 - 9 9 7 6 "
+    "\"-\"\n\f"
+    "[24/Jan/2022:16:51:02 +0000] HIT - 200 - GET http h \"/a\" [Client ::1] [Length 9]\n",
+    "::1 - - [10/Oct/2020:13:55:36 -0700] \"GET /a HTTP/1.1\" 206 23 \"-\" \"b\" h.test TCP_MISS:X "
+    "urt=\"0.1, 0.2 : -\" \"max-age=5\" [] 1:2 3 0.5 \"bytes 0-22/90\"\n",
+    "::1:53 [25/Feb/2019:16:19:48.143] i b/<CACHE> 0/0/7/1/1 206 11 - - ---- 0/0 {h.test|bytes=-5} "
+    "{MISS|private} \"GET https://h.test/a HTTP/2.0\" 0/0 h.test/TLS/c\n"
+    "::1:53 [25/Feb/2019:16:19:49.143] i b/s 0/0/7/1/1 200 11 - - ---- 0/0 \"GET /a HTTP/1.1\"\n",
+    "1700000000.1 9 c TCP_MISS/206 9 GET http://h/a - FIRSTUP_PARENT/p - [Range: "
+    "bytes=0-1,5-9\\r\\n] "
+    "[HTTP/1.1 206\\r\\nExpires: 0\\r\\nCache-Control: s-maxage=9\\r\\n]\n"
+    "1700000000.2 c GET TCP_MISS 200 HIER_DIRECT - - 3 9 - http://h/b \"-\" \"1700000900\" \"-\" "
+    "\"public\"\n",
+    "{\"@version\":1,\"host\":\"a\",\"request\":\"GET\",\"reqPath\":\"a\",\"size_kb\":1.5,"
+    "\"cacheStatus\":0,"
+    "\"ttl\":6e1,\"cacheable\":true,\"OriginResponseTime\":9,\"resp_headers\":{\"Cache-Control\":["
+    "\"a\",\"no-cache\"]}}\n",
+    "#fields\tts\turi\tsc-range-start\tsc-range-end\tx-edge-result-type\ttime-taken\n1\t/"
+    "a\t5\t9000\tMiss\t0.5\n",
     "1 1190146243.326 http://w/a -\n2 1190146243.327 http://w/b save\n",
     "0,100,1024,r,0.5\n1,7,512,W,0.75\n",
     "230027 8 0 0\n1842745 64 0 1\n\fkey\n1\n2\n# three\n",
@@ -130,6 +182,8 @@ static const char *const log_format_seeds[] = {
     "h/a?b 7\n",
     "LogFormat \"%v %{%F %T}t %{Host}i \\\"%m %U%q\\\" %>s %% %!200b %{x}^ti\" a\n\n"
     "v 2025-01-02 03:04:05 h \"GET /a?b\" 200 % 9 x\n",
+    "%U %{X-Cache}o %{ms}T %{Range}i %{Varnish:handling}x\norigin-time=request_time_ms\n/a HIT 5 "
+    "bytes=1- pass\n",
     "\nurl=a.b\n{\"a\":{\"b\":\"/c\"}}\n",
     NULL,
 };

@@ -1,5 +1,6 @@
 """Whatever its format, and however it was saved, a log gives the same result."""
 import bz2
+import csv
 import gzip
 import io
 import itertools
@@ -15,6 +16,7 @@ from lab.traces import lru_events, replay
 ENTRIES = logs.entries(1200)
 URLS = [logs.url(e) for e in ENTRIES if e.method == "GET" and e.status == 200]
 FLAGS = ["--capacity", 100, "--strategy", "cab,hourly"]
+COUNTING = ["--strategy", "perfect", "--capacity", "300k"]
 
 
 def zstd(data):
@@ -27,7 +29,13 @@ def zstd(data):
 
 def figures(report):
     names = "hits", "cost", "false_positives", "false_negatives", "bytes_per_request"
+    names += ("origin_bytes",)
     return report["requests"], report["skipped"], [[r[n] for n in names] for r in report["results"]]
+
+
+def counts(report):
+    """Requests, objects and their bytes, from a run with COUNTING."""
+    return report["requests"], report["objects"], report["results"][0]["origin_bytes"]
 
 
 class Logs(LabTest):
@@ -52,6 +60,32 @@ class Logs(LabTest):
     def test_every_format(self):
         for name in logs.FORMATS:
             self.check(name, logs.write(name, ENTRIES), *logs.flags(name))
+
+    def test_any_requests_in_any_format_with_columns_in_any_order(self):
+        for seed in range(3):
+            rng = random.Random(seed)
+            rows = logs.entries(rng.randrange(100, 400), seed)
+            files = {name: (logs.write(name, rows), logs.flags(name)) for name in logs.FORMATS}
+            for name, container in itertools.product(logs.NAMED, logs.CONTAINERS):
+                files[name, container] = logs.write_named(name, container, rows, rng), ()
+            wanted = [e for e in rows if e.method == "GET" and e.status == 200]
+            sizes = {logs.url(e): e.size for e in wanted}
+            for name, (text, flags) in files.items():
+                report = replay("-", *COUNTING, *flags, stdin=text)
+                self.assertEqual(counts(report), (len(wanted), len(sizes), sum(sizes.values())),
+                                 (seed, name))
+                self.assertEqual(report["seconds"],
+                                 (wanted[-1].time - wanted[0].time).total_seconds(), (seed, name))
+
+    def test_haproxy_without_hosts_gives_both_protocols_one_object(self):
+        rows = [e for e in ENTRIES if e.host == "site0.test"]
+        wanted = counts(replay("-", *COUNTING, stdin=logs.write("squid", rows)))
+        files = [self.save(name, "\n".join(logs.haproxy(e, "", version(e)) for e in part))
+                 for name, part, version in [("mixed", rows[:200], lambda e: e.time.second),
+                                             ("h2", rows[200:], lambda e: 2)]]
+        self.assertEqual(counts(replay(*files, *COUNTING)), wanted)
+        sites = "\n".join(logs.haproxy(e, "", e.time.second) for e in ENTRIES)
+        self.assertIn("All sites count as one", str(replay("-", *FLAGS, stdin=sites)["warnings"]))
 
     def test_every_format_with_a_title_and_stray_bytes(self):
         for name in logs.FORMATS:
@@ -138,9 +172,34 @@ class Logs(LabTest):
                 (b'{"message":"served","a":1}\n' * 3, "--field url=NAME"),
                 (b'[{"url":"/a"},{"url":"/b"}]', "jq"),
                 (b'[\n' + b'{\n"url": "/a",\n"status": 200\n},\n' * 3 + b']', "jq"),
+                (b"page,when\n/a,1741946400\n/b,1741946401\n", "--field url=NAME"),
+                (b"/a?b,1741946400,GET\n/b?c,1741946401,GET\n", "--field url=NAME"),
+                (b'{"request":"GET","status":200}\n' * 3, "--field url=NAME"),
+                (b'[2025-03-14T10:00:00Z] "GET /a HTTP/2" 200 - 0 1000 5\n', "--log-format"),
+                (b'[14/Mar/2025:10:00:00 +0000] ::1 TLSv1 a "GET /a HTTP/1.1" 200\n',
+                 "--log-format"),
+                (b'::1 - - [14/Mar/2025:10:00:00 +0000] "GET /a HTTP/1.1" 200 0.003 9\n',
+                 "--log-format"),
+                (b"a," * 1024 + b"url\n" + b"1," * 1024 + b"/a\n",
+                 "1,025 columns, and the limit is 1,024"),
+                (b"#Fields: " + b"a " * 1024 + b"cs-uri\n" + b"1 " * 1024 + b"/a\n",
+                 "1,025 columns, and the limit is 1,024"),
                 (b"url,b\n/a,2\n", 'no field "when"', "--field", "time=when"),
                 (text, "1,200 not in the format (first at line 1)", "--format", "elb")]:
             self.assertIn(cause, run("digest-replay", "-", *flags, stdin=data, expect=1).stderr)
+
+    def test_the_most_columns(self):
+        for header, separator in ("", ","), ("#Fields: ", " "):
+            text = header + f"a{separator}" * 1023 + "url\n" + f"1{separator}" * 1023 + "/a\n"
+            self.assertEqual(replay("-", *COUNTING, stdin=text)["requests"], 1)
+
+    def test_layouts_of_real_logs_give_their_counts(self):
+        with shared("cases/expected.tsv").open() as table:
+            for name, *wanted in list(csv.reader(table, delimiter="\t"))[1:]:
+                self.assertEqual(counts(replay(shared("cases/" + name), *COUNTING)),
+                                 tuple(map(int, wanted)), name)
+        self.assertEqual(counts(replay(shared("traces/lancache-wow.log.xz"), *COUNTING))[:2],
+                         (12868, 12864))
 
     def test_real_logs_give_their_counts(self):
         for name, count in {"apache-combined.log.xz": 9946, "apache-beats.log": 4,

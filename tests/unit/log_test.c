@@ -1,52 +1,10 @@
 /* The values that the log readers give: times, sizes, clients, order and skipped lines. */
-#include <criterion/criterion.h>
-#include <sys/mman.h>
 #include <time.h>
-#include <unistd.h>
 
 #include "cabdigest/buf.h"
 #include "digest/core/mix.h"
-#include "digest/replay/log/reorder.h"
 #include "digest/replay/log/timestamp.h"
-#include "digest/replay/log/trace.h"
-
-enum { MAX_FILES = 3, MAX_REQUESTS = 3 * REORDER_REQUESTS };
-
-static request requests[MAX_REQUESTS];
-static trace_summary summary;
-
-/* Reads these texts as files, in batches of an awkward size. */
-static void read_texts(trace_settings settings, const char *const *texts)
-{
-    static char names[MAX_FILES][32];
-    char *paths[MAX_FILES];
-    size_t count = 0;
-    for (; texts[count]; count++) {
-        const int fd = memfd_create("log", 0);
-        cr_assert(write(fd, texts[count], strlen(texts[count])) >= 0);
-        snprintf(paths[count] = names[count], sizeof *names, "/proc/self/fd/%d", fd);
-    }
-    cd_error err;
-    trace *t = trace_new(&settings, paths, count, &err);
-    cr_assert(t, "%s", err.text);
-    double progress = 0;
-    for (size_t total = 0, got = 77; got == 77; total += got) {
-        cr_assert(trace_read(t, requests + total, 77, &got, &err), "%s", err.text);
-        cr_assert(trace_progress(t) >= progress);
-        progress = trace_progress(t);
-    }
-    cr_assert(progress == 1);
-    summary = *trace_summarise(t);
-    trace_free(t);
-}
-
-#define READ_WITH(settings, ...) read_texts(settings, (const char *const[]){__VA_ARGS__, NULL})
-#define READ(...) READ_WITH((trace_settings){0}, __VA_ARGS__)
-
-static bool same_key(size_t a, size_t b)
-{
-    return cd_key_equal(&requests[a].key, &requests[b].key);
-}
+#include "tests/unit/log_fixture.h"
 
 Test(timestamp, spellings_of_one_moment)
 {
@@ -128,15 +86,19 @@ Test(log, sizes_as_spreadsheets_write_them)
 Test(log, a_host_field_with_addresses_is_the_client)
 {
     READ("host,method,path,code\n10.0.0.1,GET,/a,200\ndial.test,GET,/a,200\n");
-    cr_assert(same_key(0, 1) && summary.has_clients && summary.warning_count == 1);
+    cr_assert(same_key(0, 1) && summary.has_clients && warns("taken for the client"));
     READ("host,method,path,code\na.test,GET,/a,200\nb.test,GET,/a,200\n");
-    cr_assert(!same_key(0, 1) && !summary.has_clients && summary.warning_count == 0);
+    cr_assert(!same_key(0, 1) && !summary.has_clients && !warns("host"));
 }
 
 Test(log, missing_fields_get_a_warning)
 {
     READ("url,size\n/a,1\n");
-    cr_assert(strstr(summary.warnings[0], "no method") && strstr(summary.warnings[1], "no status"));
+    cr_assert(warns("no method") && warns("no status") && warns("no time") && !warns("size"));
+    READ("url,status,weight\n/a,fine,1\n");
+    cr_assert(warns("no size") && warns("values of \"status\" are not"));
+    READ("url,size\n/a,0\n/b,-\n");
+    cr_assert(warns("is zero"));
 }
 
 Test(log, skipped_lines_have_a_reason_a_file_and_a_line)

@@ -17,7 +17,21 @@ typedef struct diagnostics {
     occurrence late;
     occurrence no_methods;
     occurrence no_statuses;
-    occurrence host_is_client;
+    occurrence no_sizes;
+    occurrence zero_sizes;
+    occurrence no_times;
+    occurrence unplaced_parts;
+    occurrence many_malformed;
+    occurrence merged_hosts;
+    uint64_t dropped_host; /* a hash of the first */
+    occurrence paths;      /* requests whose URL has no host */
+    uint64_t records;
+    occurrence hosts[HOST_IS_DOUBTFUL + 1]; /* files, by what their "host" was found to be */
+    char host_fields[HOST_IS_DOUBTFUL + 1][FIELD_NAME_BYTES];
+    uint64_t sole_host; /* a hash of the first file's */
+    occurrence other_sole_hosts;
+    occurrence misfits;
+    survey_findings first_misfit;
     occurrence serial_dates;
     uint64_t longest_gap_ms;
 } diagnostics;

@@ -103,7 +103,7 @@ static bool strip_json_envelope(slice *line, char *scratch)
         return false;
     json_scan scan = {.rest = slice_from(*line, 1)};
     while (json_scan_next(&scan)) {
-        if (scan.depth == 0 &&
+        if (scan.depth == 0 && !scan.is_list &&
             (slice_is(scan.names[0], "log") || slice_is_anycase(scan.names[0], "message"))) {
             *line = json_unescape(scan.value, scratch);
             line->len -= line->len > 0 && line->at[line->len - 1] == '\n';

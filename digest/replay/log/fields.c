@@ -2,15 +2,6 @@
 
 #include <math.h>
 
-enum { MAX_TIME_LEN = 80, MAX_METHOD_LEN = 20 };
-
-#define MAX_SIZE_BYTES (UINT64_C(1) << 48) /* so that sums of sizes do not overflow */
-
-static bool is_absent(slice text)
-{
-    return text.len == 0 || (text.len == 1 && text.at[0] == '-');
-}
-
 bool field_status(slice text, record *out)
 {
     uint64_t status = 0;
@@ -129,67 +120,5 @@ slice field_client_address(slice text)
         }
     }
     text.len = colons == 1 ? last_colon : len;
-    return is_absent(text) ? (slice){text.at, 0} : text;
-}
-
-/* Tells "GET /path" from a URL or a key that merely contains a space. */
-static bool is_request_line(slice text)
-{
-    size_t len = 0;
-    while (len < text.len && len < MAX_METHOD_LEN && text.at[len] != ' ' && text.at[len] != '/')
-        len++;
-    if (len + 1 >= text.len || text.at[len] != ' ')
-        return false;
-    const slice target = slice_from(text, len + 1);
-    return target.at[0] == '/' || slice_starts(target, "http") || slice_has(target, " HTTP/");
-}
-
-static bool parse_time(slice date, slice time, parser *p, record *out)
-{
-    char both[MAX_TIME_LEN];
-    if (date.len > 0 && time.len > 0 && date.len + 1 + time.len <= sizeof both) {
-        memcpy(both, date.at, date.len);
-        both[date.len] = ' ';
-        memcpy(both + date.len + 1, time.at, time.len);
-        if (memchr(time.at, ':', time.len) &&
-            timestamp_parse((slice){both, date.len + 1 + time.len}, &p->dates, &out->time_ms))
-            return true;
-    }
-    /* Beside a date that has its own time of day, "time" is how long the request took. */
-    if (date.len > 0 && (time.len == 0 || memchr(date.at, ':', date.len)))
-        return timestamp_parse(date, &p->dates, &out->time_ms);
-    return time.len > 0 && timestamp_parse(time, &p->dates, &out->time_ms);
-}
-
-line_kind fields_to_record(const field_set *set, parser *p, record *out)
-{
-    const slice *value = set->values;
-    if (set->meanings[ROLE_URL].rank == 0)
-        return LINE_OTHER;
-    if (slice_starts(value[ROLE_LOGGER], "http.") &&
-        !slice_starts(value[ROLE_LOGGER], "http.log.access"))
-        return LINE_OTHER; /* it repeats a request that the access log has too */
-    if (is_request_line(value[ROLE_URL])) {
-        field_request_line(value[ROLE_URL], out);
-    } else {
-        out->object = value[ROLE_URL];
-        out->method = value[ROLE_METHOD];
-    }
-    if (set->meanings[ROLE_TIME].rank || set->meanings[ROLE_DATE].rank) {
-        out->has_time = parse_time(value[ROLE_DATE], value[ROLE_TIME], p, out);
-        if (!out->has_time)
-            return LINE_MALFORMED;
-    }
-    if (set->meanings[ROLE_STATUS].rank && !field_status(value[ROLE_STATUS], out))
-        return LINE_MALFORMED;
-    if (value[ROLE_SIZE].len > 0)
-        field_size(value[ROLE_SIZE], out);
-    if (!is_absent(value[ROLE_QUERY]))
-        out->query = slice_from(value[ROLE_QUERY], value[ROLE_QUERY].at[0] == '?');
-    if (!is_absent(value[ROLE_HOST]))
-        out->host = value[ROLE_HOST];
-    out->client = value[ROLE_CLIENT];
-    out->host_may_be_client =
-        set->meanings[ROLE_HOST].may_be_client && set->meanings[ROLE_CLIENT].rank == 0;
-    return LINE_RECORD;
+    return field_is_absent(text) ? (slice){text.at, 0} : text;
 }

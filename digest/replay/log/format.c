@@ -3,8 +3,9 @@
 #include "digest/util/options.h"
 
 static const format *const formats[] = {
-    &format_squid, &format_haproxy,   &format_elb, &format_combined, &format_w3c,  &format_json,
-    &format_csv,   &format_wikibench, &format_spc, &format_arc,      &format_keys,
+    &format_squid, &format_haproxy,   &format_elb,      &format_lancache, &format_envoy,
+    &format_s3,    &format_npm,       &format_combined, &format_w3c,      &format_json,
+    &format_csv,   &format_wikibench, &format_spc,      &format_arc,      &format_keys,
 };
 
 static const struct {
@@ -13,7 +14,7 @@ static const struct {
 } aliases[] = {
     {"common", &format_combined}, {"vhost", &format_combined}, {"varnishncsa", &format_combined},
     {"iis", &format_w3c},         {"cloudfront", &format_w3c}, {"alb", &format_elb},
-    {"caddy", &format_json},      {"tsv", &format_csv},
+    {"caddy", &format_json},      {"tsv", &format_csv},        {"istio", &format_envoy},
 };
 
 const format *format_at(size_t i)

@@ -14,4 +14,4 @@ static line_kind parse(parser *p, slice line, record *out)
     return valid ? LINE_RECORD : LINE_MALFORMED;
 }
 
-const format format_arc = {.name = "arc", .parse = parse};
+const format format_arc = {.name = "arc", .labels = {[ROLE_URL] = "start, count"}, .parse = parse};

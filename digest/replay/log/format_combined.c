@@ -3,7 +3,8 @@
  *
  *   [vhost] client ident user [10/Oct/2000:13:55:36 -0700] "GET /path HTTP/1.1" 200 2326 ...
  */
-#include "digest/replay/log/fields.h"
+#include "digest/replay/log/grade.h"
+#include "digest/replay/log/unnamed.h"
 
 enum { MAX_TIME_LEN = 40 };
 
@@ -51,19 +52,69 @@ static void read_host_and_client(slice before, record *out)
     }
 }
 
+/* Between the time and the request. An address there is the client of some other format. */
+static bool read_gap(slice gap, record *out)
+{
+    for (slice word = slice_word(&gap); word.len > 0; word = slice_word(&gap)) {
+        if (field_is_address(field_client_address(word)))
+            return false;
+        if (value_is_domain(word))
+            out->host = word;
+    }
+    return true;
+}
+
+/* A line may end before its size, or go straight on to the referer. */
+static bool take_size(slice *rest, slice *size, record *out)
+{
+    *size = (slice){rest->at, 0};
+    if (rest->len == 0 || slice_starts(*rest, " \""))
+        return true;
+    *size = slice_word(rest);
+    uint64_t bytes = 0;
+    if (!slice_is(*size, "-") && !slice_to_uint(*size, 10, &bytes))
+        return false;
+    out->has_size = bytes < MAX_SIZE_BYTES;
+    out->size_bytes = out->has_size ? bytes : 0;
+    return true;
+}
+
 static line_kind parse(parser *p, slice line, record *out)
 {
     slice before;
+    slice size;
     if (!take_time(p, &line, &before, out))
         return LINE_MALFORMED;
     out->has_time = true;
-    slice_until(&line, '"');
+    const slice gap = slice_until(&line, '"');
     field_request_line(field_take_quoted(&line), out);
-    if (!field_status(slice_word(&line), out))
+    if (!field_status(slice_word(&line), out) || !take_size(&line, &size, out))
         return LINE_MALFORMED;
-    field_size(slice_word(&line), out);
+    /* With no client before it and bare words after it, the number may be anything but the size. */
+    if (before.len == 0 && line.len > 0 && !slice_starts(line, " \""))
+        return LINE_MALFORMED;
+    if (gap.len > 1 && !read_gap(gap, out))
+        return LINE_MALFORMED;
     read_host_and_client(before, out);
+    if (unnamed_wanted(p)) {
+        fields_begin(p);
+        unnamed_read_trailing(p, line);
+        fields_complete_record(p, size, out);
+    }
+    if (out->status == PARTIAL_CONTENT)
+        field_range(p, range_find(line), out);
     return LINE_RECORD;
 }
 
-const format format_combined = {.name = "combined", .is_log = true, .parse = parse};
+const format format_combined = {.name = "combined",
+                                .is_log = true,
+                                .is_surveyed = true,
+                                .labels = {[ROLE_URL] = "%r",
+                                           [ROLE_HOST] = "%v",
+                                           [ROLE_TIME] = "%t",
+                                           [ROLE_METHOD] = "%r",
+                                           [ROLE_STATUS] = "%>s",
+                                           [ROLE_SIZE] = "%b",
+                                           [ROLE_CLIENT] = "%h",
+                                           [ROLE_RANGE] = "added field"},
+                                .parse = parse};

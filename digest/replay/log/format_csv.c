@@ -1,14 +1,14 @@
 /* CSV and TSV. The header is the first line that names a column of URLs or keys. */
 #include "digest/replay/log/fields.h"
 
-enum { MAX_COLUMNS = 1024, MAX_ROW_LINES = 32, MAX_HELD_BYTES = 64 << 10 };
+enum { MAX_ROW_LINES = 32, MAX_HELD_BYTES = 64 << 10 };
 
 typedef struct table {
     char separator; /* NUL until the header */
     meaning columns[MAX_COLUMNS];
     size_t count;
     size_t roles;  /* columns that have one */
-    size_t needed; /* up to the last column that has a role */
+    size_t needed; /* up to the last column that a row cannot do without */
 
     /* The lines so far of a row that has a line break inside quotes. */
     uint16_t held_lines;
@@ -72,34 +72,55 @@ static slice take_cell(row *r)
     return trim_cell(quoted ? inside : plain);
 }
 
+/* "/index.url" is a value, whatever it ends with. */
+static bool may_be_name(const parser *p, slice cell)
+{
+    return !memchr(cell.at, '/', cell.len) || p->names.chosen[ROLE_URL].len > 0;
+}
+
+static bool is_header(const parser *p, slice line, char separator)
+{
+    const table *t = p->state;
+    row r = {line, separator, p->scratch};
+    size_t count = 0;
+    size_t roles = 0;
+    bool has_url = false;
+    for (; !r.ended && !r.ragged; count++) {
+        const slice name = take_cell(&r);
+        if (count == 0 && slice_is(name, "#fields"))
+            return false; /* Zeek's, which has one cell more than its rows */
+        const role named = may_be_name(p, name) ? field_names_role(&p->names, name) : ROLE_NONE;
+        roles += named != ROLE_NONE && named < FIRST_OPTIONAL_ROLE;
+        has_url |= named == ROLE_URL;
+    }
+    return has_url && count >= 2 && !r.ragged && roles >= t->roles;
+}
+
 /* Changes nothing unless the line is a header with this separator, and as good as the last. */
 static bool read_header(parser *p, slice line, char separator)
 {
+    if (!is_header(p, line, separator))
+        return false;
     table *t = p->state;
     row r = {line, separator, p->scratch};
-    meaning columns[MAX_COLUMNS];
-    size_t count = 0;
-    size_t needed = 0;
-    size_t roles = 0;
-    bool has_url = false;
-    for (; !r.ended && count < MAX_COLUMNS; count++) {
-        const slice name = take_cell(&r);
-        /* "/index.url" is a value, whatever it ends with. */
-        columns[count] = memchr(name.at, '/', name.len) && !p->names.chosen[ROLE_URL].len
-                             ? (meaning){0}
-                             : field_names_lookup(&p->names, name);
-        roles += columns[count].role != ROLE_NONE;
-        has_url |= columns[count].role == ROLE_URL;
-        if (columns[count].role != ROLE_NONE)
-            needed = count + 1;
-    }
-    if (!has_url || count < 2 || r.ragged || roles < t->roles)
-        return false;
-    memcpy(t->columns, columns, count * sizeof *columns);
     t->separator = separator;
-    t->count = count;
-    t->roles = roles;
-    t->needed = needed;
+    t->roles = 0;
+    t->needed = 0;
+    size_t count = 0;
+    for (; !r.ended; count++) {
+        const slice name = take_cell(&r);
+        if (count >= MAX_COLUMNS)
+            continue;
+        t->columns[count] =
+            may_be_name(p, name) ? field_names_lookup(&p->names, name) : (meaning){0};
+        if (t->columns[count].role != ROLE_NONE && t->columns[count].role < FIRST_OPTIONAL_ROLE) {
+            t->roles++;
+            t->needed = count + 1;
+        }
+    }
+    t->count = count < MAX_COLUMNS ? count : MAX_COLUMNS;
+    if (count > MAX_COLUMNS)
+        p->excess_columns = count;
     return true;
 }
 
@@ -115,13 +136,13 @@ static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
 {
     const table *t = p->state;
     row r = {line, t->separator, p->scratch};
-    field_set set = {0};
+    fields_begin(p);
     size_t count = 0;
     size_t filled = 0; /* up to the last cell that is not empty */
     while (!r.ended) {
         const slice cell = take_cell(&r);
-        if (count < t->needed && cell.len > 0)
-            fields_add(&set, t->columns[count], cell);
+        if (count < t->count && cell.len > 0)
+            fields_add(p, t->columns[count], cell);
         count++;
         filled = cell.len > 0 ? count : filled;
     }
@@ -132,11 +153,11 @@ static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
     const bool lost_last_tabs = t->separator == '\t' && count > 1;
     if (r.in_quotes || filled > t->count || (count < t->needed && !lost_last_tabs))
         return LINE_MALFORMED;
-    const line_kind kind = fields_to_record(&set, p, out);
+    const line_kind kind = fields_to_record(p, out);
     /* Without a time or a status to fail on, a header would pass for a row. */
     if (kind == LINE_RECORD && !out->has_time && !out->has_status &&
         !memchr(out->object.at, '/', out->object.len) && out->object.len > 0 &&
-        is_letter(out->object.at[0]) && field_names_lookup(&p->names, out->object).role == ROLE_URL)
+        is_letter(out->object.at[0]) && field_names_role(&p->names, out->object) == ROLE_URL)
         return LINE_MALFORMED;
     return kind;
 }
@@ -192,5 +213,6 @@ const format format_csv = {.name = "csv",
                            .is_log = true,
                            .has_names = true,
                            .keeps_tabs = true,
+                           .is_surveyed = true,
                            .state_bytes = sizeof(table),
                            .parse = parse};

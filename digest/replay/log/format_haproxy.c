@@ -3,7 +3,31 @@
  *
  *   client:port [time] frontend backend/server timers status bytes ... "GET /path HTTP/1.1" ...
  */
-#include "digest/replay/log/fields.h"
+#include "digest/replay/log/caching.h"
+#include "digest/replay/log/unnamed.h"
+
+/* The timers are TR/Tw/Tc/Tr/Ta. Tr is the server's, and -1 if none answered. */
+static void read_server(parser *p, slice server, slice timers, caching *out)
+{
+    if (server.len > 0 && server.at[server.len - 1] == '>') { /* HAProxy answered by itself */
+        if (slice_has(server, "/<CACHE>")) {
+            *out = (caching){.cacheable = CACHEABLE_YES, .cache_status = CACHE_STATUS_HIT};
+            p->has_haproxy_cache = true;
+        }
+        return;
+    }
+    size_t end = timers.len;
+    while (end > 0 && timers.at[end - 1] != '/')
+        end--;
+    size_t start = end > 0 ? end - 1 : 0;
+    while (start > 0 && timers.at[start - 1] != '/')
+        start--;
+    uint64_t ms;
+    if (start > 0 && slice_to_uint((slice){timers.at + start, end - 1 - start}, 10, &ms))
+        caching_set_origin_ms(out, ms);
+    if (p->has_haproxy_cache)
+        out->cache_status = CACHE_STATUS_MISS;
+}
 
 static line_kind parse(parser *p, slice line, record *out)
 {
@@ -20,7 +44,7 @@ static line_kind parse(parser *p, slice line, record *out)
     out->has_time = true;
 
     slice_word(&line);
-    slice_word(&line);
+    const slice server = slice_word(&line);
     const slice timers = slice_word(&line);
     if (!memchr(timers.at, '/', timers.len) || !field_status(slice_word(&line), out))
         return LINE_OTHER; /* a TCP connection, or a failed handshake */
@@ -28,11 +52,31 @@ static line_kind parse(parser *p, slice line, record *out)
     field_size(slice_from(size, slice_starts(size, "+")), out); /* a plus under `option logasap` */
 
     /* Quotes in captured headers are encoded, so the first one opens the request. */
-    slice_until(&line, '"');
+    const slice captures = slice_until(&line, '"');
     if (line.len == 0)
         return LINE_OTHER;
     field_request_line(field_take_quoted(&line), out);
+    read_server(p, server, timers, &out->caching);
+    if (unnamed_wanted(p)) {
+        fields_begin(p);
+        unnamed_read_captures(p, captures, line);
+        fields_complete_record(p, size, out);
+    }
+    if (out->status == PARTIAL_CONTENT)
+        field_range(p, range_find(captures), out);
     return LINE_RECORD;
 }
 
-const format format_haproxy = {.name = "haproxy", .is_log = true, .parse = parse};
+const format format_haproxy = {.name = "haproxy",
+                               .is_log = true,
+                               .is_surveyed = true,
+                               .labels = {[ROLE_URL] = "%r",
+                                          [ROLE_TIME] = "%tr",
+                                          [ROLE_METHOD] = "%r",
+                                          [ROLE_STATUS] = "%ST",
+                                          [ROLE_SIZE] = "%B",
+                                          [ROLE_CLIENT] = "%ci",
+                                          [ROLE_RANGE] = "capture",
+                                          [ROLE_CACHE] = "%s",
+                                          [ROLE_ORIGIN_TIME] = "%Tr"},
+                               .parse = parse};

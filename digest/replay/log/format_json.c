@@ -57,21 +57,25 @@ static line_kind parse(parser *p, slice line, record *out)
         return LINE_HEADER;
     slice_until(&line, '{'); /* past any prefix */
     json_scan scan = {.rest = line};
-    field_set set = {0};
+    const bool has_escapes = memchr(line.at, '\\', line.len) != NULL;
+    fields_begin(p);
     while (json_scan_next(&scan)) {
         const meaning m = meaning_of(p, &scan);
-        if (m.role != ROLE_NONE && (scan.value.len > 0 || m.role == ROLE_URL))
-            fields_add(
-                &set, m,
-                slice_trim(json_unescape(scan.value, p->scratch + (scan.value.at - line.at))));
+        if (m.role == ROLE_NONE || (scan.value.len == 0 && m.role != ROLE_URL) ||
+            (scan.is_list && !m.is_list))
+            continue;
+        char *unescaped = p->scratch + (scan.value.at - line.at);
+        fields_add(p, m,
+                   slice_trim(has_escapes ? json_unescape(scan.value, unescaped) : scan.value));
     }
     if (!scan.complete || !is_array_punctuation(scan.rest))
         return LINE_MALFORMED;
-    return fields_to_record(&set, p, out);
+    return fields_to_record(p, out);
 }
 
 const format format_json = {.name = "json",
                             .is_log = true,
                             .has_names = true,
+                            .is_surveyed = true,
                             .state_bytes = sizeof(name_cache),
                             .parse = parse};

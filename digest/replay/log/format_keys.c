@@ -10,4 +10,4 @@ static line_kind parse(parser *p, slice line, record *out)
     return line.len == 0 ? LINE_RECORD : LINE_MALFORMED;
 }
 
-const format format_keys = {.name = "keys", .parse = parse};
+const format format_keys = {.name = "keys", .labels = {[ROLE_URL] = "line"}, .parse = parse};

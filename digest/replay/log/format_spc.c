@@ -35,4 +35,6 @@ static line_kind parse(parser *p, slice line, record *out)
     return action == 'w' ? LINE_WRITE : out->blocks > 0 ? LINE_RECORD : LINE_OTHER;
 }
 
-const format format_spc = {.name = "spc", .parse = parse};
+const format format_spc = {.name = "spc",
+                           .labels = {[ROLE_URL] = "block, bytes", [ROLE_TIME] = "seconds"},
+                           .parse = parse};

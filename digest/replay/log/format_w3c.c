@@ -1,27 +1,43 @@
-/* W3C extended, from IIS, CloudFront and others. A "#Fields:" line names the columns after it. */
+/* W3C extended, from IIS, CloudFront and others, and Zeek. "#Fields:" names the columns after it.
+ */
 #include "digest/replay/log/fields.h"
 
-enum { MAX_COLUMNS = 256, DATE_LEN = 10 };
+enum { DATE_LEN = 10 };
 
 typedef struct layout {
     meaning columns[MAX_COLUMNS];
     size_t count;        /* up to the last that has a role */
+    size_t needed;       /* up to the last that a line cannot do without */
     char date[DATE_LEN]; /* from "#Date:", for a log that has only the time of day */
     bool has_date;
 } layout;
 
+static void read_names(parser *p, slice names)
+{
+    layout *l = p->state;
+    size_t count = 0;
+    l->count = l->needed = 0;
+    for (slice name = slice_word(&names); name.len > 0; name = slice_word(&names)) {
+        if (++count > MAX_COLUMNS)
+            continue;
+        const meaning m = field_names_lookup(&p->names, name);
+        l->columns[count - 1] = m;
+        if (m.role != ROLE_NONE)
+            l->count = count;
+        if (m.role != ROLE_NONE && m.role < FIRST_OPTIONAL_ROLE)
+            l->needed = count;
+    }
+    if (count > MAX_COLUMNS)
+        p->excess_columns = count;
+}
+
 static line_kind parse_directive(parser *p, slice line)
 {
     layout *l = p->state;
-    const slice name = slice_until(&line, ':');
-    if (slice_is(name, "#Fields")) {
-        l->count = 0;
-        for (size_t i = 0; i < MAX_COLUMNS && slice_trim(line).len > 0; i++) {
-            l->columns[i] = field_names_lookup(&p->names, slice_word(&line));
-            if (l->columns[i].role != ROLE_NONE)
-                l->count = i + 1;
-        }
-    } else if (slice_is(name, "#Date")) {
+    const slice name = slice_until(&line, slice_starts(line, "#fields\t") ? '\t' : ':');
+    if (slice_is(name, "#Fields") || slice_is(name, "#fields")) {
+        read_names(p, line);
+    } else if (slice_is(name, "#Date") || slice_is(name, "#Start-Date")) {
         const slice date = slice_word(&line);
         l->has_date = date.len == DATE_LEN;
         if (l->has_date)
@@ -51,20 +67,21 @@ static line_kind parse(parser *p, slice line, record *out)
     if (l->count == 0)
         return LINE_MALFORMED;
 
-    field_set set = {0};
+    fields_begin(p);
     const bool tabbed = memchr(line.at, '\t', line.len) != NULL;
-    for (size_t i = 0; i < l->count; i++) {
-        if (line.len == 0)
-            return LINE_MALFORMED;
-        fields_add(&set, l->columns[i], take_value(&line, tabbed));
-    }
-    if (l->has_date && set.meanings[ROLE_TIME].rank)
-        fields_add(&set, (meaning){ROLE_DATE, 1}, (slice){l->date, DATE_LEN});
-    return fields_to_record(&set, p, out);
+    size_t count = 0;
+    for (; count < l->count && line.len > 0; count++)
+        fields_add(p, l->columns[count], take_value(&line, tabbed));
+    if (count < l->needed)
+        return LINE_MALFORMED;
+    if (l->has_date && fields_have(&p->set, ROLE_TIME))
+        fields_add(p, (meaning){RANK_WEAKEST, ROLE_DATE}, (slice){l->date, DATE_LEN});
+    return fields_to_record(p, out);
 }
 
 const format format_w3c = {.name = "w3c",
                            .is_log = true,
                            .has_names = true,
+                           .is_surveyed = true,
                            .state_bytes = sizeof(layout),
                            .parse = parse};

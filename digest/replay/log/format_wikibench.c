@@ -15,4 +15,5 @@ static line_kind parse(parser *p, slice line, record *out)
     return slice_is(flag, "-") ? LINE_RECORD : slice_is(flag, "save") ? LINE_WRITE : LINE_MALFORMED;
 }
 
-const format format_wikibench = {.name = "wikibench", .parse = parse};
+const format format_wikibench = {
+    .name = "wikibench", .labels = {[ROLE_URL] = "URL", [ROLE_TIME] = "time"}, .parse = parse};

@@ -1,6 +1,6 @@
 #include "digest/replay/log/json_scan.h"
 
-static char next_char(slice *rest)
+static inline char next_char(slice *rest)
 {
     while (rest->len > 0 && is_blank(rest->at[0]))
         *rest = slice_from(*rest, 1);
@@ -8,7 +8,7 @@ static char next_char(slice *rest)
 }
 
 /* `rest` starts at the opening quote. */
-static bool take_string(slice *rest, slice *text)
+static inline bool take_string(slice *rest, slice *text)
 {
     const char *start = rest->at + 1;
     const char *end = rest->at + rest->len;
@@ -37,6 +37,25 @@ static bool skip_nested(slice *rest)
         open -= c == ']' || c == '}';
         *rest = slice_from(*rest, c != '"');
     } while (open > 0);
+    return true;
+}
+
+/* `rest` starts at an opening bracket. It stays there unless an array of strings follows. */
+static bool take_list(slice *rest, slice *text)
+{
+    slice inside = *rest;
+    const char *start = NULL;
+    slice last;
+    do {
+        inside = slice_from(inside, 1);
+        if (next_char(&inside) != '"' || !take_string(&inside, &last))
+            return false;
+        start = start ? start : last.at;
+    } while (next_char(&inside) == ',');
+    if (!slice_starts(inside, "]"))
+        return false;
+    *text = (slice){start, (size_t)(last.at - start) + last.len};
+    *rest = slice_from(inside, 1);
     return true;
 }
 
@@ -69,8 +88,11 @@ bool json_scan_next(json_scan *scan)
             return false;
         *rest = slice_from(*rest, 1);
         c = next_char(rest);
+        scan->is_list = c == '[';
         if (c == '"')
             return take_string(rest, &scan->value);
+        if (c == '[' && take_list(rest, &scan->value))
+            return true;
         if (c == '{' && scan->depth + 1 < JSON_MAX_DEPTH) {
             *rest = slice_from(*rest, 1);
             scan->depth++;

@@ -15,12 +15,14 @@ typedef struct json_scan {
     size_t depth; /* the index in `names` of the member last given */
     slice names[JSON_MAX_DEPTH];
     slice value;   /* without its quotes, but with its escapes */
+    bool is_list;  /* `value` is what an array of strings has between its first and last quote */
     bool complete; /* the outermost object has closed, and `rest` is what follows it */
 } json_scan;
 
 /*
- * Moves to the next string, number or boolean that is a member of an object. Nulls, arrays and
- * what lies too deep are passed over. False at the end, or where the text is not JSON.
+ * Moves to the next string, number, boolean or array of strings that is a member of an object.
+ * Nulls, other arrays and what lies too deep are passed over. False at the end, or where the text
+ * is not JSON.
  */
 bool json_scan_next(json_scan *scan);
 

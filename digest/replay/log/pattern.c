@@ -1,5 +1,7 @@
 #include "digest/replay/log/pattern.h"
 
+#include <stdio.h>
+
 #include "digest/util/options.h"
 
 /* Gives the quoted parts of a directive, joined, or else the text as it is. */
@@ -40,8 +42,21 @@ static slice take_nginx_variable(slice *rest)
     return name;
 }
 
-/* Gives the name that nginx has for the same thing, or an empty one. */
-static slice take_apache_directive(slice *rest, pattern_field *field)
+/* For %{Host}i, %{Varnish:handling}x, %{ms}T and the like. */
+static slice name_with_argument(char letter, slice argument, char name[FIELD_NAME_BYTES])
+{
+    const char *prefix = letter == 'i'   ? "http_"
+                         : letter == 'o' ? "sent_http_"
+                         : letter == 'T' ? "request_time_"
+                                         : "";
+    snprintf(name, FIELD_NAME_BYTES, "%s%.*s", prefix, SLICE_ARG(argument));
+    for (char *c = name; *c; c++)
+        *c = (char)(*c == '-' ? '_' : is_letter(*c) ? *c | 0x20 : *c);
+    return slice_of(name);
+}
+
+/* Gives the name that nginx has for the same thing, perhaps in `buffer`, or an empty one. */
+static slice take_apache_directive(slice *rest, pattern_field *field, char buffer[FIELD_NAME_BYTES])
 {
     static const struct {
         char letter;
@@ -60,6 +75,8 @@ static slice take_apache_directive(slice *rest, pattern_field *field)
         {'B', "body_bytes_sent"},
         {'V', "vhost"},
         {'v', "server_name"},
+        {'D', "request_time_us"},
+        {'T', "request_time"},
     };
     while (rest->len > 0 && (is_digit(rest->at[0]) || strchr("<>!,", rest->at[0])))
         *rest = slice_from(*rest, 1);
@@ -72,10 +89,8 @@ static slice take_apache_directive(slice *rest, pattern_field *field)
     const char letter = rest->at[0];
     *rest = slice_from(*rest, code_len);
 
-    if (letter == 'i' && slice_is_anycase(argument, "host"))
-        return slice_of("http_host");
-    if (letter == 'i' && slice_is_anycase(argument, "x-forwarded-for"))
-        return slice_of("http_x_forwarded_for");
+    if (argument.len > 0 && strchr("ioxeVT", letter))
+        return name_with_argument(letter, argument, buffer);
     if (letter == 'q')
         field->opener = '?';
     if (letter == 't' && argument.len > 0) {
@@ -93,15 +108,30 @@ static slice take_apache_directive(slice *rest, pattern_field *field)
     return slice_of("");
 }
 
+static void drop_role(meaning *m, field_names *names)
+{
+    names->fields[m->field].meaning = (meaning){0};
+    *m = (meaning){0};
+}
+
+/* These look like names for the size or a time, and are about something else. */
+static bool is_misleading(slice name)
+{
+    return slice_is(name, "content_length") || slice_is(name, "date_local") ||
+           slice_is(name, "duration");
+}
+
 static void take_field(slice *rest, bool nginx, field_names *names, pattern_field *field)
 {
+    char buffer[FIELD_NAME_BYTES];
     slice name;
     if (nginx)
         name = take_nginx_variable(rest);
     else
-        name = take_apache_directive(rest, field);
+        name = take_apache_directive(rest, field, buffer);
     field->meaning = field_names_lookup(names, name);
-    field->meaning.may_be_client = false;
+    if (is_misleading(name) && field->meaning.rank != RANK_CHOSEN)
+        drop_role(&field->meaning, names);
     if (slice_is(name, "time_local"))
         field->spaces = 1;
     else if (slice_is(name, "request"))
@@ -121,16 +151,39 @@ static char take_literal(slice *rest, bool nginx)
     return (char)(escaped && c == 't' ? '\t' : escaped && c == 'n' ? ' ' : c);
 }
 
+static bool touches_next(const pattern *p, size_t i)
+{
+    const pattern_field *field = &p->fields[i];
+    return i + 1 < p->count && field->after.len == 0 && !field[1].opener && field->opener != '?';
+}
+
+/* An optional field is dropped if it cannot be told from its neighbour, or would never count. */
+static void drop_unusable(pattern *p, field_names *names)
+{
+    bool has_cache = false;
+    for (size_t i = 0; i < p->count; i++)
+        has_cache |= p->fields[i].meaning.role == ROLE_CACHE;
+    for (size_t i = 0; i < p->count; i++) {
+        meaning *m = &p->fields[i].meaning;
+        const bool touches = touches_next(p, i) || (i > 0 && touches_next(p, i - 1));
+        if (m->role >= FIRST_OPTIONAL_ROLE &&
+            (touches || (m->quirk == QUIRK_TOTAL_TIME && !has_cache)))
+            drop_role(m, names);
+    }
+}
+
 static bool check(pattern *p, cd_error *err)
 {
     bool has_url = false;
     for (size_t i = 0; i < p->count; i++) {
         const pattern_field *field = &p->fields[i];
-        has_url |= field->meaning.role == ROLE_URL;
-        if (field->meaning.role != ROLE_NONE)
+        const role r = field->meaning.role;
+        has_url |= r == ROLE_URL;
+        if (r != ROLE_NONE)
+            p->wanted = i + 1;
+        if (r != ROLE_NONE && r < FIRST_OPTIONAL_ROLE)
             p->needed = i + 1;
-        if (i + 1 < p->count && field->after.len == 0 && !field[1].opener && field->opener != '?' &&
-            (field->meaning.role != ROLE_NONE || field[1].meaning.role != ROLE_NONE))
+        if (touches_next(p, i) && (r != ROLE_NONE || field[1].meaning.role != ROLE_NONE))
             return CD_FAIL(err, CD_INVALID,
                            "has nothing between its fields %zu and %zu to tell them apart", i + 1,
                            i + 2);
@@ -166,5 +219,6 @@ bool pattern_compile(const char *text, field_names *names, pattern *out, cd_erro
         literal = &field->after;
         *literal = (slice){end, 0};
     }
+    drop_unusable(out, names);
     return check(out, err);
 }

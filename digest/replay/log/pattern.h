@@ -18,7 +18,8 @@ typedef struct pattern {
     slice lead;
     pattern_field fields[MAX_PATTERN_FIELDS];
     size_t count;
-    size_t needed; /* up to the last field that has a role */
+    size_t wanted; /* up to the last field that has a role */
+    size_t needed; /* up to the last that a line cannot do without */
     char literals[MAX_PATTERN_BYTES];
 } pattern;
 

@@ -3,8 +3,8 @@
 #define REPLAY_READER_H
 
 #include "cabdigest/buf.h"
-#include "digest/replay/log/format.h"
-#include "digest/replay/log/trace.h"
+#include "digest/replay/log/envelope.h"
+#include "digest/replay/log/url_forms.h"
 
 /* What most records in the first lines have, and so what the file is taken to have. */
 typedef struct file_traits {
@@ -14,8 +14,10 @@ typedef struct file_traits {
     bool has_clients;
     bool has_methods;
     bool has_statuses;
-    bool has_urls; /* and not mere keys */
-    bool host_is_client;
+    bool has_urls;  /* and not mere keys */
+    uint32_t roles; /* ROLE_BITs of those that any of the lines has */
+    url_policy url_policy;
+    survey_findings findings;
 } file_traits;
 
 enum { SAMPLE_LINES = 1000 };
@@ -41,6 +43,7 @@ typedef struct reader {
     file_traits traits;
     unsigned envelopes; /* to take off each line */
     bool has_title;     /* that the format would take for a key */
+    uint32_t ignored_roles;
     parser parser;
     sample sample;
     size_t sample_used;
@@ -50,6 +53,20 @@ typedef struct reader {
 /* `r` must be zeroed, and closed whatever the outcome. Closing keeps the traits. */
 bool reader_open(reader *r, const char *path, const trace_settings *settings, cd_error *err);
 void reader_close(reader *r);
+
+static inline line_kind reader_parse_line(reader *r, slice line, record *out)
+{
+    const format *f = r->traits.format;
+    if (line.at[0] == '\t' && !f->keeps_tabs)
+        line = slice_trim(line);
+    if (r->envelopes > 0)
+        envelope_strip(&line, r->envelopes, r->unwrapped);
+    if (f->is_log)
+        *out = (record){0};
+    if (line.len == 0)
+        return LINE_OTHER;
+    return f->parse(&r->parser, line, out);
+}
 
 /* The number of the line last read. */
 uint64_t reader_line_number(const reader *r);

@@ -2,43 +2,34 @@
 
 #include <strings.h>
 
-enum { MAX_NAME_LEN = 126, RANK_CHOSEN = 255, RANK_WHOLE = 200, RANK_LAST_PART = 100 };
+#include "digest/replay/log/known_names.h"
 
-/* Names without their punctuation, the best first, with a space on both sides of each. */
-static const struct {
-    const char *name;
-    const char *known;
-} roles[ROLES] = {
-    [ROLE_URL] = {"url",
-                  " requesturi requesturl httprequestrequesturl clientrequesturi urloriginal "
-                  "urlfull fullurl httpurl url csuri request requestline httprequest uri "
-                  "csuristem requestpath urlpath uripath httptarget path documenturi "
-                  "clientrequestpath cachekey key objectid objid object "},
-    [ROLE_QUERY] = {"query", " csuriquery querystring urlquery uriquery args query "},
-    [ROLE_HOST] = {"host", " requesthost clientrequesthost httphost cshost xhostheader vhost "
-                           "virtualhost urldomain authority host servername domain ssitename "},
-    [ROLE_TIME] = {"time", " msec timestampms timeiso8601 timelocal edgestarttimestamp timestamp "
-                           "ts datetime startutc starttime eventtime timegenerated unixtime epoch "
-                           "time "},
-    [ROLE_DATE] = {"date", " date "},
-    [ROLE_METHOD] = {"method", " requestmethod httprequestmethod httprequestrequestmethod "
-                               "clientrequestmethod httpmethod csmethod method verb "},
-    [ROLE_STATUS] = {"status", " httpresponsestatuscode edgeresponsestatus downstreamstatus "
-                               "elbstatuscode scstatus httpstatuscode httpstatus responsestatus "
-                               "responsecode statuscode status response code "},
-    [ROLE_SIZE] = {"size", " bodybytessent httpresponsebodybytes edgeresponsebytes responsesize "
-                           "downstreamcontentsize responsebytes bytessent sentbytes scbytes "
-                           "objectsize objsize sizebytes size bytes bytesout "},
-    [ROLE_CLIENT] = {"client", " requestclientip clientip cip remoteaddr requestremoteip remoteip "
-                               "requestremoteaddr remoteaddress clienthost clientaddr "
-                               "clientaddress sourceip srcip remotehost client clientid remote "
-                               "ipaddress ip httpxforwardedfor xforwardedfor "},
-    [ROLE_LOGGER] = {"logger", " logger "},
+static const char *const role_names[ROLES] = {
+    [ROLE_NONE] = "",
+    [ROLE_URL] = "url",
+    [ROLE_QUERY] = "query",
+    [ROLE_HOST] = "host",
+    [ROLE_TIME] = "time",
+    [ROLE_DATE] = "date",
+    [ROLE_METHOD] = "method",
+    [ROLE_STATUS] = "status",
+    [ROLE_SIZE] = "size",
+    [ROLE_CLIENT] = "client",
+    [ROLE_LOGGER] = "logger",
+    [ROLE_RANGE] = "range",
+    [ROLE_RANGE_START] = "range-start",
+    [ROLE_RANGE_END] = "range-end",
+    [ROLE_CACHE] = "cache",
+    [ROLE_CACHEABLE] = "cacheable",
+    [ROLE_CACHE_CONTROL] = "cache-control",
+    [ROLE_EXPIRES] = "expires",
+    [ROLE_TTL] = "ttl",
+    [ROLE_ORIGIN_TIME] = "origin-time",
 };
 
 const char *role_name(role r)
 {
-    return roles[r].name;
+    return role_names[r];
 }
 
 bool field_names_choose(field_names *names, const char *choice, cd_error *err)
@@ -46,8 +37,10 @@ bool field_names_choose(field_names *names, const char *choice, cd_error *err)
     slice name = slice_of(choice);
     const slice wanted = slice_trim(slice_until(&name, '='));
     name = slice_trim(name);
-    for (role r = ROLE_URL; r <= ROLE_CLIENT && name.len > 0; r++) {
-        if (slice_is(wanted, roles[r].name) || (r == ROLE_URL && slice_is(wanted, "key"))) {
+    for (role r = ROLE_URL; r < ROLES && name.len > 0; r++) {
+        if (r == ROLE_LOGGER)
+            continue;
+        if (slice_is(wanted, role_names[r]) || (r == ROLE_URL && slice_is(wanted, "key"))) {
             names->chosen[r] = name;
             names->found[r] = slice_is(name, "-");
             return true;
@@ -55,52 +48,70 @@ bool field_names_choose(field_names *names, const char *choice, cd_error *err)
     }
     return CD_FAIL(err, CD_INVALID,
                    "is not ROLE=NAME, with a role of url, query, host, time, date, method, status, "
-                   "size or client");
+                   "size, client, range, range-start, range-end, cache, cacheable, cache-control, "
+                   "expires, ttl or origin-time");
 }
 
-/* Writes " name ". A name that is too long is cut, and so matches none that is known. */
-static void simplify(slice name, char out[MAX_NAME_LEN + 3])
+uint32_t field_names_ignored(const field_names *names)
 {
-    size_t len = 0;
-    out[len++] = ' ';
-    for (size_t i = 0; i < name.len && len <= MAX_NAME_LEN; i++) {
-        const char c = name.at[i];
-        if (i > 0 && name.at[i - 1] == ' ' && (c == '(' || c == '['))
-            break;
-        if (is_letter(c) || is_digit(c))
-            out[len++] = (char)(c | 0x20);
-    }
-    out[len++] = ' ';
-    out[len] = '\0';
+    uint32_t roles = 0;
+    for (role r = ROLE_URL; r < ROLES; r++)
+        if (slice_is(names->chosen[r], "-"))
+            roles |= ROLE_BIT(r);
+    return roles;
 }
 
-static meaning known_meaning(const field_names *names, slice name, unsigned best_rank)
+static meaning chosen_meaning(slice name, role r)
 {
-    char simple[MAX_NAME_LEN + 3];
-    simplify(name, simple);
+    const meaning usual = known_name_meaning(name, ~ROLE_BIT(r));
+    const field_unit unit = usual.role == r ? usual.unit : known_name_unit(name, r);
+    return (meaning){RANK_CHOSEN, (uint8_t)r, (uint8_t)unit};
+}
+
+static meaning meaning_by_name(const field_names *names, slice name)
+{
+    uint32_t taken = 0;
     for (role r = ROLE_URL; r < ROLES; r++) {
-        const char *found = names->chosen[r].len ? NULL : strstr(roles[r].known, simple);
-        if (!found)
+        const slice chosen = names->chosen[r];
+        if (chosen.len == 0)
             continue;
-        for (const char *c = roles[r].known; c < found; c++)
-            best_rank -= *c == ' ';
-        return (meaning){(uint8_t)r, (uint8_t)best_rank, strcmp(simple, " host ") == 0};
+        if (name.len == chosen.len && !slice_is(name, "-") &&
+            strncasecmp(name.at, chosen.at, name.len) == 0)
+            return chosen_meaning(name, r);
+        taken |= ROLE_BIT(r);
     }
-    return (meaning){0};
+    return known_name_meaning(name, taken);
+}
+
+role field_names_role(const field_names *names, slice name)
+{
+    return meaning_by_name(names, name).role;
+}
+
+meaning field_names_add(field_names *names, slice name, meaning m)
+{
+    if (name.len >= FIELD_NAME_BYTES) /* the end of a nested name says the most */
+        name = slice_from(name, name.len - (FIELD_NAME_BYTES - 1));
+    for (size_t i = 1; i <= names->count; i++)
+        if (slice_is(name, names->fields[i].name))
+            return names->fields[i].meaning;
+    if (names->count == MAX_KNOWN_FIELDS || memchr(name.at, '\0', name.len))
+        return m;
+    m.field = (uint8_t)++names->count;
+    known_field *field = &names->fields[m.field];
+    *field = (known_field){.meaning = m};
+    memcpy(field->name, name.at, name.len);
+    return m;
 }
 
 meaning field_names_lookup(field_names *names, slice name)
 {
-    for (role r = ROLE_URL; r < ROLES; r++) {
-        const slice chosen = names->chosen[r];
-        if (name.len > 0 && name.len == chosen.len && !strncasecmp(name.at, chosen.at, name.len)) {
-            names->found[r] = true;
-            return (meaning){(uint8_t)r, RANK_CHOSEN};
-        }
+    meaning m = meaning_by_name(names, name);
+    if (m.role == ROLE_NONE) {
+        known_name_notice(name, names);
+        return m;
     }
-    const meaning whole = known_meaning(names, name, RANK_WHOLE);
-    const char *dot = memrchr(name.at, '.', name.len);
-    if (whole.role != ROLE_NONE || !dot)
-        return whole;
-    return known_meaning(names, slice_from(name, (size_t)(dot + 1 - name.at)), RANK_LAST_PART);
+    names->found[m.role] |= m.rank == RANK_CHOSEN;
+    m.is_list = m.role >= FIRST_OPTIONAL_ROLE || m.rank == RANK_CHOSEN;
+    return field_names_add(names, name, m);
 }

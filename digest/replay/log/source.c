@@ -1,9 +1,12 @@
 #include "digest/replay/log/source.h"
 
+#include <inttypes.h>
+
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "digest/replay/log/fields.h"
+#include "digest/replay/log/reading.h"
 
 enum { NOT_MODIFIED = 304, CLIENT_CLOSED_NGINX = 499, CLIENT_CLOSED_AWS = 460 };
 
@@ -12,6 +15,7 @@ bool source_open(source *s, const char *path, uint16_t index, const trace_settin
 {
     s->name = lines_name_of(path);
     s->index = index;
+    s->slice_bytes = settings->slice_bytes;
     return reader_open(&s->reader, path, settings, err);
 }
 
@@ -84,47 +88,60 @@ static inline cd_key key_of(const void *bytes, size_t len)
     return key;
 }
 
-/* Puts together a URL that came in parts, as a log with absolute URLs would have it. */
-static slice whole_url(source *s, const record *rec)
+/* Parts of one object have keys of their own. Slices are apart from ranges by `kind`. */
+static cd_key key_of_part(const cd_key *whole, range_kind kind, uint64_t first, uint64_t last)
 {
-    const bool add_host = rec->host.len > 0 && rec->object.at[0] == '/';
-    const bool add_query = rec->query.len > 0 && !memchr(rec->object.at, '?', rec->object.len);
-    if (!add_host && !add_query)
-        return rec->object;
-    cd_buf *url = &s->url;
-    url->len = 0;
-    if (add_host) {
-        cd_buf_put(url, "http://", strlen("http://"));
-        cd_buf_put(url, rec->host.at, rec->host.len);
-    }
-    cd_buf_put(url, rec->object.at, rec->object.len);
-    if (add_query) {
-        cd_buf_put(url, "?", 1);
-        cd_buf_put(url, rec->query.at, rec->query.len);
-    }
-    return url->failed ? rec->object : (slice){(const char *)url->data, url->len};
+    const uint64_t words[] = {cd_key_half(whole, 0), cd_key_half(whole, 1), kind, first, last};
+    return key_of(words, sizeof words);
 }
 
-static void watch_queries(file_counters *counters, slice url)
+static uint16_t capped_len(slice url)
 {
-    const char *mark = memchr(url.at, '?', url.len);
-    if (mark && mark + 1 < url.at + url.len)
-        counters->has_queries = true;
-    else if (mark && url.at[0] != '/')
-        counters->bare_queries++;
+    return (uint16_t)(url.len < UINT16_MAX ? url.len : UINT16_MAX);
 }
 
-static void describe_http(source *s, record *rec, request *out)
+/* A format with names has no field for these roles by now, but one with fixed places has. */
+static void ignore_roles(uint32_t roles, record *rec)
 {
-    if (rec->host_may_be_client && s->reader.traits.host_is_client) {
-        rec->client = rec->host;
+    if (roles & ROLE_BIT(ROLE_HOST))
         rec->host.len = 0;
-    }
-    if (!s->counters.has_queries)
-        watch_queries(&s->counters, rec->object);
-    rec->object = whole_url(s, rec);
+    if (roles & ROLE_BIT(ROLE_RANGE))
+        rec->has_range = false;
+    if (roles & ROLE_BIT(ROLE_CACHE))
+        rec->caching.cache_status = CACHE_STATUS_UNKNOWN;
+    if (roles & ROLE_BIT(ROLE_CACHEABLE))
+        rec->caching.cacheable = CACHEABLE_UNKNOWN;
+    if (roles & ROLE_BIT(ROLE_TTL))
+        rec->caching.lifetime_s = 0;
+    if (roles & ROLE_BIT(ROLE_ORIGIN_TIME))
+        rec->caching.origin_ms = 0;
+}
+
+static void describe_first(source *s, slice url)
+{
+    reading_describe(&s->reader, &s->record, url, &s->reading);
+    s->reading.file = s->name;
+}
+
+/* The request for the whole URL. */
+static inline void describe_http(source *s, request *out)
+{
+    record *rec = &s->record;
+    file_counters *counters = &s->counters;
+    if (s->reader.ignored_roles)
+        ignore_roles(s->reader.ignored_roles, rec);
+    const slice url = object_url(rec, s->reader.traits.url_policy, &s->url, &counters->urls);
+    if (counters->records++ == 0)
+        describe_first(s, url);
     if (rec->status == NOT_MODIFIED)
-        out->size_bytes = 0;
+        rec->size_bytes = 0;
+    counters->sized += rec->size_bytes > 0;
+    *out = (request){.key = key_of(url.at, url.len),
+                     .time_ms = rec->time_ms,
+                     .size_bytes = rec->size_bytes,
+                     .file = s->index,
+                     .url_len = capped_len(url),
+                     .caching = rec->caching};
     const slice client = rec->client.len > 0 ? field_client_address(rec->client) : rec->client;
     if (client.len > 0) {
         const uint32_t hash = (uint32_t)XXH3_64bits(client.at, client.len);
@@ -132,17 +149,65 @@ static void describe_http(source *s, record *rec, request *out)
     }
 }
 
-/* In the order of the lines. Closes the reader at the end, and returns as reader_next() does. */
-static inline bool next_request(source *s, request *out, cd_error *err)
+static void take_slice(source *s, request *out)
 {
-    record *rec = &s->record;
+    *out = s->sliced;
+    out->key = key_of_part(&s->sliced.key, RANGE_NONE, s->slices.next++, 0);
+    s->slices.left--;
+    out->size_bytes = s->slices.left > 0 ? s->slice_bytes : s->slices.last_bytes;
+}
+
+/* Narrows a request for a whole URL to its range, or to its first slice. */
+static bool narrow(source *s, request *out, cd_error *err)
+{
+    const record *rec = &s->record;
+    const byte_range *range = rec->has_range ? &s->reader.parser.range : NULL;
+    s->counters.unplaced_parts += rec->status == PARTIAL_CONTENT && !range;
+    if (s->slice_bytes == 0 || !object_slices(rec, range, s->slice_bytes, &s->slices)) {
+        if (range)
+            out->key = key_of_part(&out->key, range->kind, range->first, range->last);
+        return true;
+    }
+    if (s->slices.left > MAX_BLOCKS)
+        return CD_FAIL(err, CD_TOO_LARGE,
+                       "%s:%" PRIu64
+                       ": the response has more than %d slices; give a larger --slice",
+                       s->name, reader_line_number(&s->reader), MAX_BLOCKS);
+    s->sliced = *out;
+    take_slice(s, out);
+    return true;
+}
+
+static bool finish(source *s, cd_error *err)
+{
+    reader_close(&s->reader);
+    if (s->url.failed)
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    return false;
+}
+
+static bool next_http_request(source *s, request *out, cd_error *err)
+{
+    if (s->slices.left > 0) {
+        take_slice(s, out);
+        return true;
+    }
+    if (!next_record(s, err))
+        return finish(s, err);
+    describe_http(s, out);
+    if (s->slice_bytes > 0 || s->record.has_range || s->record.status == PARTIAL_CONTENT)
+        return narrow(s, out, err);
+    return true;
+}
+
+static inline bool next_trace_request(source *s, request *out, cd_error *err)
+{
+    const record *rec = &s->record;
     if (s->blocks_left == 0) {
-        if (!next_record(s, err)) {
-            reader_close(&s->reader);
-            if (s->url.failed)
-                cd_error_set(err, CD_NO_MEMORY, "out of memory");
-            return false;
-        }
+        if (!next_record(s, err))
+            return finish(s, err);
+        if (!s->reading.file)
+            describe_first(s, rec->object);
         s->blocks_left = rec->blocks;
     }
     out->time_ms = rec->time_ms;
@@ -156,18 +221,30 @@ static inline bool next_request(source *s, request *out, cd_error *err)
         out->key = key_of(&block, sizeof block);
         return true;
     }
-    if (s->reader.traits.format->is_log)
-        describe_http(s, rec, out);
     out->key = key_of(rec->object.at, rec->object.len);
-    out->url_len = (uint16_t)(rec->object.len < UINT16_MAX ? rec->object.len : UINT16_MAX);
+    out->url_len = capped_len(rec->object);
     return true;
+}
+
+/* In the order of the lines. Closes the reader at the end, and returns as reader_next() does. */
+static inline bool next_request(source *s, bool from_log, request *out, cd_error *err)
+{
+    return from_log ? next_http_request(s, out, err) : next_trace_request(s, out, err);
+}
+
+static bool is_log(const source *s)
+{
+    return s->reader.traits.format && s->reader.traits.format->is_log;
 }
 
 static size_t read_untimed(source *s, request *batch, size_t room, cd_error *err)
 {
+    const bool from_log = is_log(s);
     size_t count = 0;
-    for (; count < room && s->reader.file; count++) {
-        if (!next_request(s, &batch[count], err))
+    if (!s->reader.file)
+        return 0;
+    for (; count < room; count++) {
+        if (!next_request(s, from_log, &batch[count], err))
             break;
         batch[count].time_ms = s->clock++;
     }
@@ -176,11 +253,12 @@ static size_t read_untimed(source *s, request *batch, size_t room, cd_error *err
 
 static size_t read_timed(source *s, request *batch, size_t room, cd_error *err)
 {
+    const bool from_log = is_log(s);
     size_t count = 0;
     while (count < room && err->code == CD_OK) {
         request next;
         if (s->reader.file && reorder_len(&s->reorder) < REORDER_REQUESTS) {
-            if (!next_request(s, &next, err))
+            if (!next_request(s, from_log, &next, err))
                 continue;
             if (!reorder_put(&s->reorder, &next))
                 cd_error_set(err, CD_NO_MEMORY, "out of memory");

@@ -2,14 +2,17 @@
 #ifndef REPLAY_SOURCE_H
 #define REPLAY_SOURCE_H
 
+#include "digest/replay/log/object.h"
 #include "digest/replay/log/reader.h"
 #include "digest/replay/log/reorder.h"
 
 /* Counts of the problems found in a file so far. */
 typedef struct file_counters {
     skipped_lines skips[SKIP_REASONS];
-    uint64_t bare_queries; /* absolute URLs that end at their "?", while none has had a query */
-    bool has_queries;
+    uint64_t records;        /* that are requests, in an HTTP log */
+    uint64_t sized;          /* of those, with a size above zero */
+    uint64_t unplaced_parts; /* 206s without a range */
+    url_counters urls;
     uint64_t late; /* requests too far out of order to be put back */
 } file_counters;
 
@@ -20,7 +23,11 @@ typedef struct source {
     file_counters counters;
     record record;
     uint64_t blocks_left; /* of the record */
+    uint64_t slice_bytes;
+    slice_run slices; /* of the record */
+    request sliced;   /* the record as one request */
     cd_buf url;
+    log_reading reading; /* set by the first request */
     reorder_buffer reorder;
     uint64_t clock; /* the time last given */
 } source;

@@ -4,6 +4,9 @@
 
 #include "digest/replay/log/scan.h"
 
+/* Times before 1973 are counted from some start, and are not dates. */
+#define FIRST_DATE_MS UINT64_C(100000000000)
+
 typedef enum date_order { DATES_UNKNOWN, DATES_DAY_FIRST, DATES_MONTH_FIRST } date_order;
 
 /* How one file writes dates such as 03/04/2025. */

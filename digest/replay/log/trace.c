@@ -4,11 +4,9 @@
 #include <sys/stat.h>
 
 #include "digest/replay/log/diagnostics.h"
+#include "digest/replay/log/reading.h"
 
 enum { AHEAD_REQUESTS = 64 };
-
-/* Times before 1973 are counted from the start of a file, and say nothing about other files. */
-#define FIRST_DATE_MS UINT64_C(100000000000)
 
 /* One file. It is open only while it is played, since a week of logs can be thousands of files. */
 typedef struct trace_file {
@@ -75,6 +73,15 @@ static void finish_file(trace *t, trace_file *f)
     close_file(f);
 }
 
+static void add_reading(trace_summary *summary, const log_reading *reading)
+{
+    for (size_t i = 0; i < summary->reading_count; i++)
+        if (reading_is_alike(&summary->readings[i], reading))
+            return;
+    if (summary->reading_count < MAX_READINGS)
+        summary->readings[summary->reading_count++] = *reading;
+}
+
 /* Learns what a file has and when it starts. One that has no request is done with. */
 static bool probe_file(trace *t, const char *path, uint16_t index, bool alone, cd_error *err)
 {
@@ -93,6 +100,7 @@ static bool probe_file(trace *t, const char *path, uint16_t index, bool alone, c
         return true;
     }
     f->start_ms = f->ahead[0].time_ms;
+    add_reading(&t->summary, &f->source->reading);
     t->unknown_length |= !f->can_reopen;
     if (f->can_reopen && !alone)
         close_file(f);

@@ -40,8 +40,9 @@ typedef struct trace_settings {
     char *log_format;
     text_list fields;
     const char *date_order;
-    const char *order; /* "auto", "time" to merge the files, or "given" to play them in turn */
-    double rate;       /* requests a second; above zero, it replaces the clock */
+    const char *order;    /* "auto", "time" to merge the files, or "given" to play them in turn */
+    double rate;          /* requests a second; above zero, it replaces the clock */
+    uint64_t slice_bytes; /* above zero, each slice that a response touches is a request */
 } trace_settings;
 
 extern const option trace_options[];
@@ -73,7 +74,7 @@ typedef struct skipped_lines {
     uint64_t first_line;
 } skipped_lines;
 
-enum { MAX_TRACE_WARNINGS = 16, TRACE_WARNING_BYTES = 400 };
+enum { MAX_TRACE_WARNINGS = 20, TRACE_WARNING_BYTES = 400 };
 enum {
     MAX_READINGS = 4,
     MAX_READING_ROLES = 20,

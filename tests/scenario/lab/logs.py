@@ -45,6 +45,18 @@ def elb(e):
             f'{e.status} 200 34 {e.size} "{e.method} {url(e)} HTTP/1.1" "curl/8" - -')
 
 
+def haproxy(e, captures, version):
+    """An even `version` is HTTP/2, whose URL is whole."""
+    request = f"{target(e)} HTTP/1.1" if version % 2 else f"https://{e.host}{target(e)} HTTP/2.0"
+    return (f"{e.client}:5333 [{e.time:%d/%b/%Y:%T}.000] in~ back/s1 0/0/7/12/21 {e.status} "
+            f'{e.size} - - ---- 2/1/0/0/0 0/0 {captures} "{e.method} {request}"')
+
+
+def envoy(e, flags, forwarded_for):
+    return (f'[{e.time:%FT%T}.000Z] "{e.method} {target(e)} HTTP/1.1" {e.status} {flags} 31 '
+            f'{e.size} 14 12 "{forwarded_for}" "{AGENT}" "id" "{e.host}" "10.1.0.1:80"')
+
+
 def table(separator):
     def line(e):
         cells = [e.client, f"{e.time:%F %T}", e.method, url(e), e.status, e.size]
@@ -75,6 +87,16 @@ FORMATS = {
     "haproxy": ("", lambda e: f"{e.client}:5333 [{e.time:%d/%b/%Y:%T}.000] in~ back/s1 0/0/7/14/21 "
                 f'{e.status} {e.size} - - ---- 2/1/0/0/0 0/0 {{a b|c}} "{e.method} {url(e)} '
                 'HTTP/2.0"'),
+    "haproxy with h1": ("", lambda e: haproxy(e, f"{{a b|{e.host}}}", e.size % 2 + e.time.second)),
+    "added host": ("", lambda e: f'{common(e, target(e))} "-" "{AGENT}" "-" 0.012 "{e.host}"'),
+    "labelled host": ("", lambda e: f'{common(e, target(e))} "-" "{AGENT}" rt=0.1 host={e.host}'),
+    "envoy": ("", lambda e: envoy(e, "-", e.client)),
+    "istio": ("", lambda e: envoy(e, '- via_upstream - "-"', "-") +
+              f" inbound|80|| 127.0.0.6:4 10.1.0.1:80 {e.client}:4711 - default"),
+    "s3": ("", lambda e: f'79a5 {e.host} [{clf_time(e)}] {e.client} - 3E57 REST.GET.OBJECT k '
+           f'"{e.method} {target(e)} HTTP/1.1" {e.status} - {e.size} 99999 7 6 "-" "{AGENT}" -'),
+    "npm": ("", lambda e: f'[{clf_time(e)}] - 200 {e.status} - {e.method} https {e.host} '
+            f'"{target(e)}" [Client {e.client}] [Length {e.size}] [Gzip -] [Sent-to a] "b" "-"'),
     "nginx json": ("", lambda e: json.dumps({
         "time_local": clf_time(e), "remote_addr": e.client, "host": e.host, "uri": e.path,
         "request": f"{e.method} {target(e)} HTTP/1.1", "status": str(e.status),
@@ -111,6 +133,62 @@ WRAPPINGS = {
     "docker": lambda line: json.dumps({"log": line + "\n", "stream": "stdout",
                                        "time": "2025-03-04T10:00:00.1Z"}),
 }
+
+
+# The fields that each program writes by name. Many only look as if they had a role.
+NAMED = {
+    "akamai": lambda e: {
+        "reqTimeSec": f"{e.time.timestamp():.3f}", "cliIP": e.client, "reqMethod": e.method,
+        "reqHost": e.host, "reqPath": e.path[1:], "queryStr": e.query or "-", "bytes": e.size,
+        "statusCode": e.status, "objSize": 7, "totalBytes": e.size + 300, "range": "-"},
+    "cloudflare": lambda e: {
+        "EdgeStartTimestamp": int(e.time.timestamp()) * 10**9, "ClientIP": e.client,
+        "ClientRequestMethod": e.method, "ClientRequestHost": e.host, "ClientRequestPath": e.path,
+        "ClientRequestURI": target(e), "EdgeResponseBytes": e.size, "ClientRequestBytes": 500,
+        "EdgeResponseStatus": e.status, "OriginResponseStatus": 0},
+    "fastly": lambda e: {
+        "timestamp": f"{e.time:%FT%T%z}", "client_ip": e.client, "host": e.host, "url": target(e),
+        "request_method": e.method, "response_status": e.status, "response_body_size": e.size,
+        "fastly_server": "cache-fra-1"},
+    "request is the method": lambda e: {
+        "time_start": f"{e.time:%FT%TGMT}", "client_ip": e.client, "request": e.method,
+        "request_host": e.host, "request_path": e.path, "request_query": e.query or "-",
+        "response": "OK", "status": e.status, "resp_body_size": e.size, "req_body_size": 3},
+    "istio": lambda e: {
+        "start_time": f"{e.time:%FT%T}.000Z", "method": e.method, "path": target(e),
+        "response_code": e.status, "bytes_received": 31, "bytes_sent": e.size, "duration": 14,
+        "authority": e.host, "upstream_host": "10.1.0.1:80", "x_forwarded_for": "-",
+        "downstream_remote_address": f"{e.client}:{4000 + e.time.second}"},
+    "iis advanced": lambda e: {
+        "date-local": f"{e.time:%F}", "time-local": f"{e.time:%T}.000", "s-ip": "10.1.0.1",
+        "c-ip": e.client, "cs-method": e.method, "cs(Host)": e.host, "cs-uri-stem": e.path,
+        "cs-uri-query": e.query or "-", "sc-status": e.status, "sc-bytes": e.size,
+        "cs-bytes": 31, "TimeTakenMS": 14},
+    "logstash": lambda e: {
+        "@timestamp": f"{e.time:%FT%T}.000Z", "@version": 1, "clientip": e.client,
+        "host": f"edge{e.time.second % 3}.example.com", "domain": e.host, "verb": e.method,
+        "path": "/var/log/nginx/access.log", "request": target(e), "response": e.status,
+        "bytes": e.size},
+    "host is the client": lambda e: {
+        "host": f"pc{e.client[7:]}.isp.test", "ts": int(e.time.timestamp()), "method": e.method,
+        "url": url(e), "code": e.status, "contentlength": e.size},
+    "time is a duration": lambda e: {
+        "time": f"0.{e.size:04}", "date": f"{e.time:%FT%TZ}", "ip": e.client, "method": e.method,
+        "url": url(e), "key": 5, "status": "done", "code": e.status, "size_kB": e.size / 1000},
+}
+CONTAINERS = "json", "w3c", ",", ";", "\t", "|"
+
+
+def write_named(name, container, rows, rng):
+    """With the fields in an order that `rng` chooses."""
+    records = [NAMED[name](e) for e in rows]
+    names = rng.sample(list(records[0]), len(records[0]))
+    if container == "json":
+        return "".join(json.dumps({n: r[n] for n in names}) + "\n" for r in records)
+    start, separator = ("#Fields: ", " ") if container == "w3c" else ("", container)
+    return start + "".join(
+        separator.join(f'"{c}"' if separator in str(c) else str(c) for c in cells) + "\n"
+        for cells in [names] + [[r[n] for n in names] for r in records])
 
 
 def write(name, rows):

@@ -1,0 +1,10 @@
+/* Tells a file's format, its fields' roles and its traits from its first lines. */
+#ifndef REPLAY_DETECT_H
+#define REPLAY_DETECT_H
+
+#include "digest/replay/log/reader.h"
+
+/* The reader has its sample. Leaves it ready to parse from the top. `forced` may be NULL. */
+bool detect_format(reader *r, const format *forced, cd_error *err);
+
+#endif
