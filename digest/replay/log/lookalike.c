@@ -14,7 +14,7 @@ static bool looks_like_json(slice line)
 {
     line = slice_trim(line);
     return slice_starts(line, "{") || slice_starts(line, "[{") || slice_starts(line, "}") ||
-           slice_has(line, "\": ");
+           slice_has(line, "\": ") || slice_has(line, "{\"");
 }
 
 static bool looks_like_cells(slice line)

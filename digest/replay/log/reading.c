@@ -98,6 +98,8 @@ static const char *named_field(const parser *p, role r)
 
 static const char *field_of(const reader *r, const record *rec, role of)
 {
+    if (of == ROLE_CACHE && !(r->traits.roles & ROLE_BIT(of)) && !fields_have(&r->parser.set, of))
+        return NULL; /* "cache" and "state" are common names in other records */
     const char *name = named_field(&r->parser, of);
     if (!name && of == ROLE_METHOD && rec->method.len > 0)
         name = named_field(&r->parser, ROLE_URL); /* a whole request line */

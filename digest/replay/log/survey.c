@@ -89,9 +89,8 @@ static bool is_machine_name(slice name)
            !slice_is(name, "_");
 }
 
-static void compare_sizes(host_counts *h, uint64_t host, slice url, slice size)
+static void compare_sizes(host_counts *h, uint64_t host, uint64_t path, slice size)
 {
-    const uint64_t path = hash_of(url);
     size_t slot = path / 2 % PATH_SLOTS;
     while (h->paths[slot].path && h->paths[slot].path != path)
         slot = (slot + 1) % PATH_SLOTS;
@@ -106,7 +105,7 @@ static void compare_sizes(host_counts *h, uint64_t host, slice url, slice size)
     h->paths[slot].size = hash_of(size);
 }
 
-static void count_host(host_counts *h, slice value, slice url, slice size)
+static void count_host(host_counts *h, slice value, uint64_t path, slice size)
 {
     const uint64_t host = hash_of(value);
     h->addresses += field_is_address(value);
@@ -117,7 +116,7 @@ static void count_host(host_counts *h, slice value, slice url, slice size)
     if (i == h->distinct && i < MANY_HOSTS)
         h->hashes[h->distinct++] = host;
     if (!field_is_absent(size) && !slice_is(size, "0"))
-        compare_sizes(h, host, url, size);
+        compare_sizes(h, host, path, size);
 }
 
 static void count_value(field_counts *c, role r, slice value)
@@ -137,6 +136,19 @@ static void count_value(field_counts *c, role r, slice value)
     c->present++;
 }
 
+/* All that the line says of the object, but for the host in question. Never 0. */
+static uint64_t hash_rest_of_url(const survey *s, slice url)
+{
+    uint64_t hash = hash_of(url);
+    for (size_t i = 0; i < s->offered; i++) {
+        const meaning m = s->offers[i].meaning;
+        const bool is_part = m.role == ROLE_URL || m.role == ROLE_QUERY || m.role == ROLE_HOST;
+        if (is_part && m.field != s->host.field)
+            hash += hash_of(s->offers[i].value);
+    }
+    return hash | 1;
+}
+
 void survey_end_line(survey *s, slice url, slice size)
 {
     s->lines++;
@@ -146,7 +158,7 @@ void survey_end_line(survey *s, slice url, slice size)
         if (m.quirk == QUIRK_BARE_HOST && s->host.field == 0)
             s->host.field = m.field;
         if (m.field == s->host.field)
-            count_host(&s->host, s->offers[i].value, url, size);
+            count_host(&s->host, s->offers[i].value, hash_rest_of_url(s, url), size);
     }
     s->offered = 0;
 }
