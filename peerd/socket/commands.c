@@ -4,22 +4,14 @@
 
 #include "digest/util/splitter.h"
 #include "peerd/node/events.h"
+#include "peerd/socket/acquire.h"
 #include "peerd/socket/admin.h"
-
-static bool take_key(const session *s, slice url, cd_key *key, cd_error *err)
-{
-    if (url.len == 0)
-        return CD_FAIL(err, CD_INVALID, "the URL is missing");
-    if (slice_starts(url, "key:") && cd_key_from_hex(url.at + 4, url.len - 4, key))
-        return true;
-    *key = cd_key_of_url(s->services.node->hasher, url.at, url.len);
-    return true;
-}
+#include "peerd/socket/siblings.h"
 
 static bool put_event(session *s, slice url, batch_event event, cd_error *err)
 {
     cd_key key;
-    if (!take_key(s, url, &key, err))
+    if (!session_take_key(s, url, &key, err))
         return false;
     batch_put(&s->events, s->services.node, &key, event);
     return true;
@@ -48,7 +40,7 @@ static bool do_del(session *s, slice url, cd_error *err)
 static bool do_purge(session *s, slice url, cd_error *err)
 {
     cd_key key;
-    if (!take_key(s, url, &key, err))
+    if (!session_take_key(s, url, &key, err))
         return false;
     node_purge(s->services.node, &key);
     return true;
@@ -92,6 +84,8 @@ void commands_end(session *s)
 {
     if (s->services.node->resync.client == s)
         node_abandon_resync(s->services.node);
+    acquire_cancel_all(s);
+    cd_buf_free(&s->notices);
 }
 
 static bool do_outcome(session *s, slice rest, cd_error *err)
@@ -104,21 +98,24 @@ static bool do_outcome(session *s, slice rest, cd_error *err)
     return true;
 }
 
+static bool do_count(session *s, slice rest, cd_error *err)
+{
+    const slice name = slice_word(&rest);
+    uint64_t amount;
+    if (!slice_to_uint(slice_trim(rest), 10, &amount))
+        return CD_FAIL(err, CD_INVALID, "count takes a counter's name, then a number");
+    feeds_count(s->services.feeds, name, amount);
+    return true;
+}
+
 static bool lookup(session *s, slice url, bool with_addresses, cd_error *err)
 {
     cd_key key;
-    if (!take_key(s, url, &key, err))
+    if (!session_take_key(s, url, &key, err))
         return false;
     const sibling_spec *found[MAX_SIBLINGS];
     const size_t count = node_lookup(s->services.node, &key, found);
-    for (size_t i = 0; i < count; i++) {
-        cd_buf_puts(&s->replies, i == 0 ? " " : ",");
-        cd_buf_puts(&s->replies, found[i]->name);
-        if (with_addresses)
-            cd_buf_printf(&s->replies, "=%s", endpoint_text(&found[i]->proxy).text);
-    }
-    if (count == 0)
-        cd_buf_puts(&s->replies, " -");
+    session_put_siblings(&s->replies, found, count, with_addresses);
     return true;
 }
 
@@ -155,6 +152,7 @@ static const command proxy_commands[] = {
     {"add-until", do_add_until, COMMAND_EVENT, .batched = true},
     {"locate", do_locate, COMMAND_QUERY},
     {"outcome", do_outcome, COMMAND_EVENT},
+    {"count", do_count, COMMAND_EVENT},
     {"purge", do_purge, COMMAND_EVENT},
     {"resync-begin", do_resync_begin, COMMAND_EVENT},
     {"resync-end", do_resync_end, COMMAND_EVENT},
@@ -162,7 +160,8 @@ static const command proxy_commands[] = {
     {0},
 };
 
-static const command *const tables[] = {proxy_commands, admin_commands};
+static const command *const tables[] = {proxy_commands, lease_commands, sibling_commands,
+                                        admin_commands};
 
 static const command *command_named(slice name)
 {
@@ -178,7 +177,7 @@ static bool attempt(session *s, const command *cmd, slice argument, bool whole, 
     if (!whole)
         return CD_FAIL(err, CD_TOO_LARGE, "the line is longer than the limit of %d KiB",
                        MAX_STREAM_LINE_BYTES >> 10);
-    if (cmd->type != COMMAND_QUERY && !s->trusted)
+    if ((cmd->type == COMMAND_ADMIN || cmd->type == COMMAND_EVENT) && !s->trusted)
         return CD_FAIL(err, CD_INVALID,
                        "only root, peerd's user or group, and socket-owner may use %s", cmd->name);
     if (!cmd->batched)
@@ -186,33 +185,64 @@ static bool attempt(session *s, const command *cmd, slice argument, bool whole, 
     return cmd->run(s, argument, err);
 }
 
+static void put_error(cd_buf *out, cd_error *err)
+{
+    for (char *c = err->text; (c = strpbrk(c, "\r\n"));)
+        *c = '?';
+    cd_buf_printf(out, "error %s\n", err->text);
+}
+
+static void run_event(session *s, const command *cmd, slice argument, bool whole)
+{
+    cd_error err;
+    if (attempt(s, cmd, argument, whole, &err))
+        return;
+    if (s->refused_events == 0)
+        s->first_refusal = err;
+    s->refused_events++;
+}
+
+static void run_query(session *s, const command *cmd, slice argument, bool whole)
+{
+    cd_error err;
+    const size_t start = s->replies.len;
+    cd_buf_puts(&s->replies, "ok");
+    if (attempt(s, cmd, argument, whole, &err)) {
+        cd_buf_puts(&s->replies, "\n");
+        return;
+    }
+    s->replies.len = start;
+    put_error(&s->replies, &err);
+}
+
+static void run_tagged(session *s, const command *cmd, slice argument, bool whole)
+{
+    cd_error err;
+    if (!slice_to_uint(slice_word(&argument), 10, &s->id)) {
+        cd_error_set(&err, CD_INVALID, "%s takes an ID of up to 19 digits, then a URL", cmd->name);
+        put_error(&s->replies, &err);
+    } else if (!attempt(s, cmd, slice_trim(argument), whole, &err)) {
+        cd_buf_printf(&s->notices, "@%" PRIu64 " ", s->id);
+        put_error(&s->notices, &err);
+    }
+}
+
 void commands_run(session *s, slice line, bool whole)
 {
     const slice name = slice_word(&line);
     if (name.len == 0)
         return;
-    cd_error err;
     const command *cmd = command_named(name);
-    if (cmd && cmd->type == COMMAND_EVENT) {
-        if (attempt(s, cmd, slice_trim(line), whole, &err))
-            return;
-        if (s->refused_events == 0)
-            s->first_refusal = err;
-        s->refused_events++;
-        return;
-    }
-    const size_t start = s->replies.len;
-    cd_buf_puts(&s->replies, "ok");
-    bool ok = false;
-    if (cmd)
-        ok = attempt(s, cmd, slice_trim(line), whole, &err);
-    else
+    if (!cmd) {
+        cd_error err;
         cd_error_set(&err, CD_INVALID, "there is no command \"%.*s\"", SLICE_ARG(name));
-    if (!ok) {
-        s->replies.len = start;
-        for (char *c = err.text; (c = strpbrk(c, "\r\n"));)
-            *c = '?';
-        cd_buf_printf(&s->replies, "error %s", err.text);
+        put_error(&s->replies, &err);
+    } else if (cmd->type == COMMAND_EVENT || cmd->type == COMMAND_OPEN_EVENT) {
+        run_event(s, cmd, slice_trim(line), whole);
+    } else if (cmd->type == COMMAND_TAGGED) {
+        run_tagged(s, cmd, slice_trim(line), whole);
+    } else {
+        run_query(s, cmd, slice_trim(line), whole);
     }
-    cd_buf_puts(&s->replies, "\n");
+    session_release_notices(s);
 }

@@ -1,6 +1,7 @@
 #include "peerd/socket/control.h"
 
 #include <errno.h>
+#include <stddef.h>
 #include <stdlib.h>
 #include <sys/queue.h>
 #include <sys/stat.h>
@@ -20,6 +21,7 @@ typedef struct client {
     int fd;
     uv_poll_t poll;
     int waiting_for;
+    bool running; /* its commands; notices then leave with their replies */
     session session;
     splitter lines;
     slice unread; /* of `input` */
@@ -31,6 +33,7 @@ struct control {
     socket_services services;
     const config *config;
     int fd;
+    sibling_addresses addresses;
     uv_poll_t poll;
     LIST_HEAD(, client) clients;
     uint64_t client_count;
@@ -63,6 +66,7 @@ static bool would_block(void)
 static void run_commands(client *c)
 {
     slice line;
+    c->running = true;
     while (c->session.replies.len < MAX_UNSENT_BYTES) {
         const split_result result = splitter_next(&c->lines, &c->unread, &line);
         if (result == SPLIT_NEED_MORE)
@@ -70,6 +74,8 @@ static void run_commands(client *c)
         commands_run(&c->session, line, result == SPLIT_LINE);
     }
     batch_apply(&c->session.events, c->session.services.node);
+    session_release_notices(&c->session);
+    c->running = false;
 }
 
 static bool send_replies(client *c)
@@ -109,6 +115,22 @@ static void on_client_ready(uv_poll_t *poll, int status, int events)
     if (next != c->waiting_for)
         uv_poll_start(poll, next, on_client_ready);
     c->waiting_for = next;
+}
+
+/* The caller may be in the middle of a lease, so a broken client is dropped later, by its poll. */
+static void on_notice(session *s)
+{
+    client *c = (client *)(void *)((char *)s - offsetof(client, session));
+    if (c->running)
+        return;
+    session_release_notices(s);
+    if (c->waiting_for == UV_WRITABLE)
+        return;
+    const bool sent = send_replies(c);
+    if (sent && s->replies.len == 0)
+        return;
+    c->waiting_for = UV_WRITABLE;
+    uv_poll_start(&c->poll, UV_WRITABLE, on_client_ready);
 }
 
 static bool is_trusted_group(const config *c, gid_t group)
@@ -155,7 +177,8 @@ static void on_connection(uv_poll_t *poll, int status, int events)
     c->control = ctl;
     c->fd = fd;
     c->poll.data = c;
-    c->session = (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd)};
+    c->session =
+        (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd), .wake = on_notice};
     LIST_INSERT_HEAD(&ctl->clients, c, link);
     ctl->client_count++;
     c->waiting_for = UV_READABLE;
@@ -231,6 +254,8 @@ control *control_start(const socket_services *services, cd_error *err)
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
     } else if (listen_on(fd, c, err)) {
         *ctl = (control){*services, c, fd, .poll.data = ctl};
+        ctl->addresses.host = &services->feeds->host;
+        ctl->services.addresses = &ctl->addresses;
         uv_poll_init(services->node->loop, &ctl->poll, fd);
         uv_poll_start(&ctl->poll, UV_READABLE, on_connection);
         return ctl;
@@ -253,6 +278,7 @@ void control_stop(control *c)
         return;
     while (!LIST_EMPTY(&c->clients))
         drop(LIST_FIRST(&c->clients));
+    sibling_addresses_free(&c->addresses);
     unlink(c->config->socket_path);
     uv_close((uv_handle_t *)&c->poll, on_control_closed);
 }
