@@ -179,5 +179,7 @@ cd_lease_counters cd_leases_counters(const cd_leases *leases)
     cd_lease_counters counters = leases->counters;
     counters.keys = leases->grants.count + leases->fetching.count + leases->streaming.count +
                     leases->finished.count;
+    for (size_t i = 0; i < leases->member_count; i++)
+        counters.members += !leases->members[i].unresponsive;
     return counters;
 }

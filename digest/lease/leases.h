@@ -101,6 +101,7 @@ typedef struct cd_lease_counters {
     uint64_t sent_bytes;     /* with framing */
     uint64_t received_bytes; /* with framing */
     uint64_t bad_messages;
+    uint64_t members;          /* now responsive */
     uint64_t keys;             /* now in the tables */
     uint64_t pending_requests; /* now unanswered */
 } cd_lease_counters;

@@ -1,0 +1,104 @@
+"""A mesh of peerds with leases, and a stand-in for each one's proxy on its socket."""
+import itertools
+import json
+
+from lab.core import wait_until
+from lab.peerd import Peerd
+
+
+class Node:
+    """A peerd, and one connection to it."""
+
+    def __init__(self, peerd):
+        self.peerd, self.name = peerd, peerd.name
+        self.ids = itertools.count(1)
+        self.notices = {}  # the lines that have come for each ID
+        self.link = self.lines = None
+
+    def connect(self):
+        self.link = self.peerd.connect()
+        self.lines = self.peerd.lab.enter_context(self.link.makefile())
+        return self
+
+    def disconnect(self):
+        self.lines.close()
+        self.link.close()
+
+    def send(self, *lines):
+        self.link.sendall("".join(line + "\n" for line in lines).encode())
+
+    def _read(self):
+        """Files a notice, or returns any other line."""
+        line = self.lines.readline().rstrip("\n")
+        if not line.startswith("@"):
+            return line
+        number, text = line[1:].split(" ", 1)
+        self.notices.setdefault(int(number), []).append(text)
+        return None
+
+    def query(self, line):
+        self.send(line)
+        while (reply := self._read()) is None:
+            continue
+        return reply
+
+    def tell(self, *events):
+        self.send(*events)
+        reply = self.query("sync")
+        assert reply == "ok", reply
+
+    def status(self):
+        return json.loads(self.query("status")[len("ok "):])
+
+    def start(self, url, command="acquire"):
+        number = next(self.ids)
+        self.send(f"{command} {number} {url}")
+        return number
+
+    def _final(self, number):
+        return [text for text in self.notices.get(number, []) if not text.startswith("wait ")]
+
+    def is_answered(self, number):
+        self.tell()
+        return bool(self._final(number))
+
+    def answer(self, number):
+        """The final line, with each sibling's address left out."""
+        while not self._final(number):
+            line = self._read()
+            assert line is None, f"{self.name} sent {line!r} unasked"
+        (final,) = self._final(number)
+        return ",".join(part.split("=")[0] for part in final.split(","))
+
+    def acquire(self, url, command="acquire"):
+        return self.answer(self.start(url, command))
+
+    def start_waiting(self, url):
+        """Returns once the fetcher's peerd has told this one to wait."""
+        before = self.status()["lease_waits"]
+        number = self.start(url)
+        wait_until(lambda: self.status()["lease_waits"] > before, f"{self.name} to wait")
+        return number
+
+
+def sibling_flag(peerd):
+    return f"--sibling={peerd.name}={peerd.url},proxy={peerd.host}:3128"
+
+
+def start_mesh(lab, size, *flags):
+    """Nodes named a, b, c... Each is returned once it has all the others as members."""
+    peerds = [Peerd(lab, chr(ord("a") + i), *flags) for i in range(size)]
+    for peerd in peerds:
+        peerd.start(*[sibling_flag(other) for other in peerds if other is not peerd])
+    nodes = [Node(peerd).connect() for peerd in peerds]
+    for node in nodes:
+        wait_for_members(node, size - 1)
+    return nodes
+
+
+def wait_for_members(node, count):
+    wait_until(lambda: node.status()["lease_members"] == count, f"the members of {node.name}")
+
+
+def total(nodes, metric):
+    return sum(node.status()[metric] for node in nodes)
