@@ -17,6 +17,7 @@ enum {
     REPLIES_WITHOUT_COLLAPSE = 4,
     CONFIRM_BYTES = 24, /* with a LACK */
     CLAIM_BYTES = 16,   /* with a GRANT */
+    MAX_RESERVE_BYTES = 1024,
 };
 
 struct cd_lease_ask {
@@ -144,7 +145,9 @@ static bool may_continue(const cd_leases *l, const cd_lease_ask *ask)
 
 static bool may_confirm(const cd_leases *l, const cd_lease_ask *ask)
 {
-    const int64_t needed_bytes = CONFIRM_BYTES + CLAIM_BYTES;
+    /* A reserve builds up for the steps that cannot be foreseen, so that debt stays rare. */
+    const int64_t reserve_bytes = (int64_t)MIN(l->counters.requests / 4, MAX_RESERVE_BYTES);
+    const int64_t needed_bytes = CONFIRM_BYTES + CLAIM_BYTES + reserve_bytes;
     return ask->allowance_bytes == CD_LEASE_BYTES_PER_MISS ||
            ask->allowance_bytes + l->credit_bytes >= needed_bytes;
 }

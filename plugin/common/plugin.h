@@ -98,11 +98,15 @@ typedef struct route_reply {
     cd_buf body;
     size_t pause_after; /* with `pause_ms`: send this much of the body, wait, then the rest */
     uint32_t pause_ms;
+    /* With `release`, this is sent in place of `body`, uncopied, and `owner` is then released. */
+    cd_span shared;
+    void (*release)(void *owner);
+    void *owner;
 } route_reply;
 
 typedef enum route_audience {
     FOR_OWN_PROXY,   /* clients on this host whose request has no Via, and authenticated siblings */
-    FOR_STOCK_PEERS, /* peers without the secret: only the allow-list guards the route */
+    FOR_STOCK_PEERS, /* proxies without peerd (doc/security.md); counts against full-digests */
 } route_audience;
 
 /* A table ends with an entry that has no path. Routes exist only while the plugin has a state. */

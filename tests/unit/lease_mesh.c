@@ -10,7 +10,8 @@ enum { START_MS = 1000000, MAX_LATENESS_MS = 2000, SLOW_MS = 100, SETTLE_MS = 40
 /* One key at one node. */
 typedef struct object {
     unsigned key;
-    bool busy; /* a miss or a fetch is in progress */
+    bool busy;           /* a miss or a fetch is in progress */
+    bool left_streaming; /* the proxy never reported the end, so it must go on serving it */
     cd_lease_ask *ask;
     uint64_t missed_ms;
     uint64_t fetch_began_ms;
@@ -226,7 +227,9 @@ static void end_fetch(lease_mesh *m, const mesh_node *n, object *o)
     const cd_key key = key_of(o->key);
     const uint32_t lifetime_ms = m->settings.lifetime_ms;
     o->busy = false;
-    if (happens(m, m->settings.unreported_percent))
+    const bool unreported = happens(m, m->settings.unreported_percent);
+    o->left_streaming = unreported && m->settings.headers_ms > 0;
+    if (unreported)
         return;
     const bool failed = happens(m, m->settings.failed_percent);
     if (failed || m->settings.uncacheable) {
@@ -329,7 +332,7 @@ void mesh_set_frozen(lease_mesh *m, unsigned node, bool frozen)
 void mesh_evict(lease_mesh *m, unsigned node, unsigned key)
 {
     object *o = &m->nodes[node].objects[key];
-    if (o->busy)
+    if (o->busy || o->left_streaming)
         return;
     const cd_key removed = key_of(key);
     o->servable_until_ms = MIN(o->servable_until_ms, m->now_ms);
