@@ -186,8 +186,8 @@ static bool prepare_on_request(source *s, cd_update *update)
     if (s->next.built && !s->next.attempted) {
         if (!due) /* a resized filter waits its turn, as in the paper, even after a drop */
             return false;
-        s->attempted_bits +=
-            full_price(s, s->next.filter); /* charged, but no evidence for mode 1 */
+        /* It is charged, but is no evidence for mode 1. */
+        s->attempted_bits += full_price(s, s->next.filter);
         s->next.attempted = true;
     } else if (due) {
         note_attempt(s);

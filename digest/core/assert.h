@@ -16,13 +16,12 @@ static inline _Noreturn void cd_assert_failed(const char *file, int line, const 
     abort();
 }
 
-#define CD_ASSERT(condition)                                                                       \
-    ((condition) ? (void)0 : cd_assert_failed(__FILE__, __LINE__, #condition))
+#define CD_ASSERT(test) ((test) ? (void)0 : cd_assert_failed(__FILE__, __LINE__, #test))
 
 #else
 
-/* The condition is type-checked, and counts as a use of its variables, but is not evaluated. */
-#define CD_ASSERT(condition) ((void)(0 && (condition)))
+/* The test is type-checked, and counts as a use of its variables, but is not evaluated. */
+#define CD_ASSERT(test) ((void)(0 && (test)))
 
 #endif
 #endif

@@ -1,21 +1,20 @@
-"""For doc/results.md: the share of a perfect digest's gain that each strategy gets in a mesh."""
+"""For doc/results.md: the share of a perfect digest's gain that cab gets in a mesh."""
 from lab.results import mesh_results
 from rig import Targets
 
 ROWS = (("scarab.keys.xz", 4000), ("web12.keys.xz", 500), ("bu95.squid.log.xz", 2000))
-NODES = (2, 3, 4, 8, 16, 32, 64)
-STRATEGIES = ("cab", "cab-fp")
+NODES = (2, 4, 8, 16, 32, 64)
 
 
 def main():
-    print("| Trace | Objects | Strategy | " + " | ".join(map(str, NODES)) + " |")
+    print("| Nodes | " + " | ".join(f"{trace}, {capacity:,}" for trace, capacity in ROWS) + " |")
     cab_gains = {}
-    for trace, capacity in ROWS:
-        results = {nodes: mesh_results(trace, capacity, nodes, STRATEGIES) for nodes in NODES}
-        for strategy in STRATEGIES:
-            cells = (f"{results[nodes][strategy]['gain']:.0%}" for nodes in NODES)
-            print(f"| {trace} | {capacity:,} | {strategy} | {' | '.join(cells)} |", flush=True)
-        cab_gains |= {(trace, nodes): 100 * results[nodes]["cab"]["gain"] for nodes in NODES}
+    for nodes in NODES:
+        for trace, capacity in ROWS:
+            cab = mesh_results(trace, capacity, nodes, ["cab"])["cab"]
+            cab_gains[trace, nodes] = 100 * cab["gain"]
+        cells = (f"{cab_gains[trace, nodes]:.0f}%" for trace, _ in ROWS)
+        print(f"| {nodes} | {' | '.join(cells)} |", flush=True)
 
     targets = Targets()
     for nodes in 4, 8, 16:

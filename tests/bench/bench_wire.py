@@ -9,7 +9,7 @@ import time
 from lab.core import Lab, shared, shell, system_program
 from lab.peerd import Peerd
 from lab.traces import shared_keys
-from rig import Targets, scaled
+from rig import Targets, scaled, strategies
 
 TRACE = "scarab.keys.xz"
 CAPACITY = 4000
@@ -17,7 +17,7 @@ REQUESTS = scaled(120_000)  # three segments
 REQUESTS_PER_S = 1000
 IDLE_BYTES_PER_S = 64       # peerd's default, as is the miss penalty
 MISS_PENALTY = 3
-RUNS = [(strategy, overhead) for strategy in ("cab", "cab-fp") for overhead in (0, 104)]
+OVERHEADS = (0, 104)
 
 
 def loopback_counts():
@@ -71,12 +71,13 @@ def main():
     shared(f"traces/{TRACE}")
     command = [system_program("unshare"), "--net", "--map-root-user", sys.executable, "-B",
                __file__]
+    runs = [(strategy, overhead) for strategy in strategies() for overhead in OVERHEADS]
     children = [subprocess.Popen([*command, strategy, str(overhead)], stdout=subprocess.PIPE)
-                for strategy, overhead in RUNS]
+                for strategy, overhead in runs]
     outputs = [child.communicate()[0] for child in children]
     if any(child.returncode for child in children):
         sys.exit("a run failed; this benchmark needs the right to make network namespaces")
-    results = dict(zip(RUNS, map(json.loads, outputs)))
+    results = dict(zip(runs, map(json.loads, outputs)))
 
     print(f"{REQUESTS:,} requests of Scarab at {CAPACITY:,} objects, with a budget of 2.5")
     print("| Strategy | packet-overhead | IP bytes a request | Packets a request | Excess |")
@@ -86,11 +87,12 @@ def main():
     targets = Targets()
     targets.at_least("requests a second, in the slowest run",
                      min(r["rate"] for r in results.values()), 0.95 * REQUESTS_PER_S)
-    for strategy in "cab", "cab-fp":
+    for strategy in strategies():
         targets.at_most(f"{strategy}, packets charged: IP bytes a request beyond the idle rate",
                         results[strategy, 104]["bytes"], 2.75, "bytes")
-    targets.at_most("cab-fp, packets charged: excess at the reader",
-                    results["cab-fp", 104]["excess"], 0.10)
+    if ("cab-fp", 104) in results:
+        targets.at_most("cab-fp, packets charged: excess at the reader",
+                        results["cab-fp", 104]["excess"], 0.10)
     targets.exit()
 
 
