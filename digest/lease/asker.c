@@ -37,6 +37,7 @@ struct cd_lease_ask {
     uint8_t generation; /* of the last referral */
     unsigned waits;
     uint64_t first_wait_ms;
+    bool timed_out;
 
     /* The outstanding request. */
     cd_node_id asked; /* 0 if there is none */
@@ -86,6 +87,7 @@ void cd_asker_cancel(cd_leases *l, cd_lease_ask *ask)
     abandon_request(l, ask);
     if (ask->waits > 0)
         l->counters.waited_ms += l->now_ms - ask->first_wait_ms;
+    l->counters.wait_timeouts += ask->timed_out;
     l->credit_bytes = MIN(l->credit_bytes + ask->allowance_bytes, CD_LEASE_BURST_BYTES);
     l->counters.pending_requests--;
     LIST_REMOVE(ask, link);
@@ -331,6 +333,7 @@ static void receive_from_holder(cd_leases *l, cd_lease_ask *ask, const cd_lease_
         cd_holder_mark_uncacheable(l, &ask->key);
         ask->next_candidate = ask->candidate_count;
     }
+    ask->timed_out |= reply->type == CD_LEASE_EXPIRED;
     l->counters.refuted += digest_alone;
     take_next_step(l, ask);
 }
@@ -357,7 +360,7 @@ void cd_asker_receive(cd_leases *l, cd_member *from, const cd_lease_message *rep
 static void review(cd_leases *l, cd_lease_ask *ask)
 {
     if (l->now_ms >= ask->deadline_ms) {
-        l->counters.wait_timeouts++;
+        ask->timed_out = true;
         answer_origin(l, ask);
     } else if (!cd_member_is_responsive(l, ask->asked)) {
         abandon_request(l, ask);

@@ -324,7 +324,7 @@ void cd_holder_tick(cd_leases *l)
         /* The fetch may only be slow, and the owner still refers askers here. */
         if (!cd_holder_is_uncacheable(l, &f->key))
             remember(l, &f->key, false, 0);
-        end_fetch_with_copy_if_any(l, f);
+        end_fetch(l, f, &(cd_lease_message){.type = CD_LEASE_EXPIRED});
     }
     while (cd_lru_next_expiry_ms(&l->streaming, renewal_interval_ms(l)) <= l->now_ms) {
         stream *s = cd_lru_oldest(&l->streaming);

@@ -124,6 +124,7 @@ static void dispatch(cd_leases *l, cd_member *from, const cd_lease_message *mess
     case CD_LEASE_WAIT:
     case CD_LEASE_HAVE:
     case CD_LEASE_LACK:
+    case CD_LEASE_EXPIRED:
     case CD_LEASE_UNCACHEABLE:
         from->unresponsive = false;
         cd_asker_receive(l, from, message, bytes);

@@ -17,7 +17,7 @@ enum {
     CD_LEASE_BYTES_PER_MISS = 64,    /* the cap on traffic, in both directions together */
     CD_LEASE_BURST_BYTES = 16 << 10, /* how far a node may run ahead of that cap */
     CD_LEASE_FRAMING_BYTES = 2,      /* a message's type and length, which count as traffic */
-    CD_LEASE_MESSAGE_TYPES = 13,     /* types run from 0 to one less than this */
+    CD_LEASE_MESSAGE_TYPES = 14,     /* types run from 0 to one less than this */
     CD_LEASE_MAX_BODY_BYTES = 18,
     CD_LEASE_MAX_CANDIDATES = 8, /* further ones are ignored */
     CD_LEASE_MAX_ASKS = 4096,    /* at once; further misses are answered from the digests alone */
@@ -93,7 +93,7 @@ typedef struct cd_lease_counters {
     uint64_t fetches_saved;  /* a sibling was found that the digests alone would have missed */
     uint64_t waits;          /* requests that waited for a sibling's fetch */
     uint64_t waited_ms;      /* by those, in all */
-    uint64_t wait_timeouts;  /* requests that ran out of collapse_ms */
+    uint64_t wait_timeouts;  /* requests whose wait, or its lease, ran out of time */
     uint64_t reply_timeouts; /* messages that a member did not answer in time */
     uint64_t unreported;     /* leases that ended with no report */
     uint64_t uncacheable;    /* requests that did not wait, since the key is uncacheable */

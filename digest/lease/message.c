@@ -24,6 +24,7 @@ static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
     [CD_LEASE_LACK] = TAG,
     [CD_LEASE_UNCACHEABLE] = TAG,
     [CD_LEASE_PONG] = TAG,
+    [CD_LEASE_EXPIRED] = TAG,
 };
 
 void cd_lease_encode(const cd_lease_message *message, cd_buf *body)

@@ -20,9 +20,10 @@ typedef enum cd_lease_type {
     CD_LEASE_LACK,        /* it cannot */
     CD_LEASE_UNCACHEABLE, /* and nobody's will */
     CD_LEASE_PONG,
+    CD_LEASE_EXPIRED, /* a LACK, because the lease ran out during the wait */
 } cd_lease_type;
 
-_Static_assert(CD_LEASE_PONG + 1 == CD_LEASE_MESSAGE_TYPES, "every type is counted");
+_Static_assert(CD_LEASE_EXPIRED + 1 == CD_LEASE_MESSAGE_TYPES, "every type is counted");
 
 /* Each type uses only some of the fields. */
 typedef struct cd_lease_message {

@@ -26,6 +26,9 @@ static bool run(cd_span input)
     peerd_client *client = peerd_client_new(fuzz_path("peerd.sock"));
     REQUIRE(client && peerd_add(client, "http://h/", UINT32_MAX) == PEERD_OK &&
             peerd_flush(client, TIMEOUT_MS) == PEERD_OK);
+    /* Its replies may come before the lookup's. */
+    int cookie;
+    REQUIRE(peerd_acquire_start(client, "http://h/", PEERD_FIRST, TIMEOUT_MS, &cookie) == PEERD_OK);
     const int server = accept(listener, NULL, NULL);
     close(listener);
     REQUIRE(send(server, input.data, input.len, MSG_DONTWAIT) >= 0 &&
@@ -38,12 +41,23 @@ static bool run(cd_span input)
     for (size_t i = 0; ok && i < count; i++)
         REQUIRE(memchr(found[i].name, '\0', sizeof found[i].name) &&
                 memchr(found[i].host, '\0', sizeof found[i].host));
+    peerd_acquired answer;
+    while (!peerd_acquire_next(client, &answer))
+        continue; /* until it has read to the end of the input */
+    REQUIRE(answer.cookie == &cookie && answer.source.count <= PEERD_MAX_SOURCES);
+    REQUIRE(answer.result == PEERD_OK || answer.source.count == 0);
+    REQUIRE(!peerd_acquire_next(client, &answer));
     peerd_client_free(client);
     close(server);
     return ok;
 }
 
-static const char *const texts[] = {"ok b=127.0.0.2:3128,c=[::1]:80,d=d.test:1,e=e:2\n", "ok -\n",
-                                    "error there is no such command\n", NULL};
+static const char *const texts[] = {"ok b=127.0.0.2:3128,c=[::1]:80,d=d.test:1,e=e:2\n",
+                                    "ok -\n",
+                                    "@1 wait 20\n@1 sibling keep b=[::1]:80,c=c:1\nok -\n",
+                                    "@1 error no\nok -\n",
+                                    "error there is no command \"acquire\"\nok -\nok b=b:1\n",
+                                    "error there is no such command\n",
+                                    NULL};
 
 const target client_target = {"client", run, texts};

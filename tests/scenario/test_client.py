@@ -38,7 +38,8 @@ class InstalledClient(LabTest):
                              ["libc"])
 
         west = Peerd(self.lab, "west").start()
-        east = Peerd(self.lab, "east", "--sibling", f"west={west.url},proxy=[::1]:8080").start()
+        east = Peerd(self.lab, "east", "--sibling", f"west={west.url},proxy=[::1]:8080",
+                     "--collapse=5").start()
         urls = ["http://example.test/a", "http://example.test/b?c=%20"]
         west.cache(["http://example.test/forgotten"])
         output(example, west.socket, *urls, input="")
@@ -46,6 +47,9 @@ class InstalledClient(LabTest):
         east.wait_to_know("west", urls)
         self.assertEqual(output(example, east.socket, input="\n".join(urls)),
                          "ask west at ::1:8080\n" * 2)
+        self.assertEqual(output(example, east.socket, input="http://example.test/c\n" * 2),
+                         "ask the origin\n" * 2)
+        self.assertEqual(east.status()["leases_granted"], 2)
         east.stop()
         self.assertEqual(output(example, east.socket, input=urls[0], stderr=subprocess.DEVNULL),
                          "ask the origin\n")

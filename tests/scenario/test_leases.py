@@ -149,6 +149,7 @@ class Faults(LabTest):
         a, b = start_mesh(self.lab, 2, "--collapse=1")
         self.assertEqual([a.acquire(URL), b.acquire(URL)], ["origin"] * 2)
         wait_until(lambda: a.status()["leases_unreported"] == 1, "the lease to end")
+        self.assertEqual(b.status()["lease_timeouts"], b.status()["lease_waits"])
 
     def test_a_frozen_owner_is_waited_for_once_and_comes_back(self):
         nodes = a, b, c = start_mesh(self.lab, 3, LONG, "--silence=600")

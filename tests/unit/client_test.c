@@ -2,6 +2,7 @@
 #include <criterion/criterion.h>
 #include <errno.h>
 #include <limits.h>
+#include <poll.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <sys/socket.h>
@@ -236,6 +237,103 @@ Test(client, refuses_arguments_that_would_not_stay_one_line)
     cr_expect_eq(peerd_add(client, long_text + 1, 0), PEERD_OK);
     cr_expect(!peerd_client_new(long_text) && errno == ENAMETOOLONG);
     cr_expect(!peerd_client_new("") && errno == EINVAL);
+}
+
+static int cookies[3];
+
+static void start(size_t cookie, peerd_attempt attempt, unsigned timeout_ms)
+{
+    cr_assert_eq(peerd_acquire_start(client, URL, attempt, timeout_ms, &cookies[cookie]), PEERD_OK);
+}
+
+static void expect_line(const char *expected)
+{
+    const char *line = next_line();
+    cr_assert_str_eq(line, expected);
+}
+
+/* As an event loop would. */
+static peerd_source expect_answer(size_t cookie, peerd_result result)
+{
+    peerd_acquired answer;
+    while (!peerd_acquire_next(client, &answer)) {
+        const peerd_watch watch = peerd_client_watch(client);
+        poll(&(struct pollfd){watch.fd, POLLIN}, 1, watch.timeout_ms);
+    }
+    cr_assert(answer.cookie == &cookies[cookie] && answer.result == result);
+    return answer.source;
+}
+
+Test(client, matches_acquires_to_answers_in_any_order)
+{
+    start(0, PEERD_FIRST, FOREVER_MS);
+    start(1, PEERD_AGAIN, FOREVER_MS);
+    start(2, PEERD_FIRST, FOREVER_MS);
+    peerd_acquire_cancel(client, &cookies[2]);
+    expect_line("acquire 1 " URL "\n");
+    expect_line("acquire-again 2 " URL "\n");
+    expect_line("acquire 3 " URL "\n");
+    expect_line("cancel 3\n");
+    say("@1 wait 900000\n@3 origin\n@news of a later version\n@2 origin\n");
+    cr_expect_eq(expect_answer(1, PEERD_OK).count, 0);
+
+    cr_assert_eq(answered(lookup, "@1 sibling nokeep b=[::1]:80\nok a=h:1\n"), PEERD_OK);
+    cr_expect_str_eq(found[0].name, "a");
+    const peerd_source source = expect_answer(0, PEERD_OK);
+    cr_expect(source.count == 1 && source.keep == PEERD_KEEP_NO);
+    cr_expect_str_eq(source.siblings[0].host, "::1");
+    cr_expect_eq(peerd_client_watch(client).timeout_ms, -1);
+}
+
+Test(client, tells_a_waiting_daemon_from_a_frozen_one)
+{
+    peerd_source source;
+    cr_assert_eq(peerd_acquire(client, URL, PEERD_FIRST, 5, &source), PEERD_TIMEOUT);
+    cr_assert_eq(peerd_acquire(client, URL, PEERD_FIRST, FOREVER_MS, &source), PEERD_TIMEOUT);
+    expect_line("acquire 1 " URL "\n");
+    expect_line("cancel 1\n");
+    say("@1 origin\n");
+
+    start(0, PEERD_FIRST, 5);
+    say("@2 wait 900000\n");
+    cr_expect(!peerd_acquire_next(client, &(peerd_acquired){0}));
+    cr_expect_lt(600000, peerd_client_watch(client).timeout_ms);
+    stop_server();
+    cr_expect_eq(expect_answer(0, PEERD_UNAVAILABLE).count, 0);
+}
+
+Test(client, falls_back_to_locate_with_a_daemon_that_has_no_leases)
+{
+    peerd_fetched(client, URL, 30);
+    start(0, PEERD_FIRST, FOREVER_MS);
+    start(1, PEERD_AGAIN, FOREVER_MS);
+    expect_line("fetched 30 " URL "\n");
+    expect_line("acquire 1 " URL "\n");
+    expect_line("acquire-again 2 " URL "\n");
+    say("error there is no command \"fetched\"\nerror there is no command \"acquire\"\n"
+        "error there is no command \"acquire-again\"\n");
+    cr_expect_eq(expect_answer(1, PEERD_OK).count, 0);
+    peerd_streaming(client, URL);
+    start(2, PEERD_FIRST, FOREVER_MS);
+    expect_line("locate " URL "\n");
+    expect_line("locate " URL "\n");
+    cr_assert_eq(answered(sync_events, "ok a=h:1\nok -\nok\n"), PEERD_OK);
+    cr_expect_eq(expect_answer(0, PEERD_OK).count, 1);
+    cr_expect_eq(expect_answer(2, PEERD_OK).count, 0);
+}
+
+Test(client, writes_each_lease_event)
+{
+    peerd_streaming(client, URL);
+    peerd_fetch_failed(client, URL);
+    peerd_uncacheable(client, URL);
+    peerd_count(client, "vary", 2);
+    cr_expect_eq(peerd_count(client, "a b", 2), PEERD_INVALID);
+    cr_assert_eq(peerd_flush(client, FOREVER_MS), PEERD_OK);
+    expect_line("streaming " URL "\n");
+    expect_line("fetch-failed " URL "\n");
+    expect_line("uncacheable " URL "\n");
+    expect_line("count vary 2\n");
 }
 
 Test(client, a_connection_pipelines_commands_and_takes_replies_in_pieces)

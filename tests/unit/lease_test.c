@@ -115,7 +115,12 @@ Test(leases, an_origin_slower_than_collapse_delays_no_miss_further)
     s.origin_ms = 4 * COLLAPSE_MS;
     lease_mesh *m = mesh_new(&s);
     burst(m, s.nodes, KEYS, 0);
+    mesh_run(m, COLLAPSE_MS);
+    uint64_t timeouts = 0;
+    for (unsigned node = 0; node < s.nodes; node++)
+        timeouts += mesh_counters(m, node).wait_timeouts;
     const mesh_results r = mesh_finish(m);
+    cr_expect_eq(timeouts, r.misses - KEYS);
     cr_expect(r.origin_fetches == r.misses && r.longest_wait_ms == COLLAPSE_MS);
 }
 
