@@ -156,7 +156,7 @@ bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_e
     if (!write_files(settings, &log, out, err))
         return false;
     write_upstreams(where, router.text, fallback.text, out);
-    nginx_write_router(router.text, deadline_ms, out);
+    nginx_write_router(router.text, log.text, deadline_ms, out);
     nginx_write_fallback(fallback.text, log.text, out);
     nginx_write_sibling_port(where, settings, deadline_ms, out);
     return true;

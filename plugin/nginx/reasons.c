@@ -53,10 +53,11 @@ static const unshared_reason fetches[NGINX_FETCH_KINDS] = {
                          "have the origin send Cache-Control: max-age or Expires"},
     [NGINX_LONG_HEADERS] = {"long_headers", "the sibling's headers were too long for the router",
                             "write the config again, and reload nginx"},
-    [NGINX_NOT_DELIVERED] = {"not_delivered",
-                             "their headers were too long for the site, or the transfer broke off",
-                             "give both of the site's locations the same proxy_buffer_size; "
-                             "nginx's error log has the cause"},
+    [NGINX_NOT_DELIVERED] =
+        {"not_delivered",
+         "their headers were too long for the site, or the response was cut or invalid",
+         "give both of the site's locations the same proxy_buffer_size; "
+         "nginx's error log has the cause"},
 };
 
 void nginx_report_admissions(json_t *status, const uint64_t counts[NGINX_ADMISSION_KINDS])

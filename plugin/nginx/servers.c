@@ -19,7 +19,7 @@ static void open_server(const char *comment, const char *listen, cd_buf *out)
                   "\n# %s\n"
                   "server {\n"
                   "    listen %s;\n"
-                  "    gzip off; expires off; charset off; ssi off;\n"
+                  "    access_log off; gzip off; expires off; charset off; ssi off;\n"
                   "    auth_basic off; auth_request off; satisfy all; allow all;\n"
                   "    limit_req_dry_run on; limit_conn_dry_run on; limit_rate 0;\n"
                   "    underscores_in_headers on; large_client_header_buffers 8 64k;\n",
@@ -30,7 +30,6 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
 {
     cd_buf_printf(
         out,
-        "    access_log off;\n"
         "    proxy_cache off; proxy_cache_bypass \"\"; proxy_cache_lock off;\n"
         "    proxy_cache_min_uses 1; proxy_cache_use_stale off; proxy_cache_revalidate off;\n"
         "    proxy_cache_background_update off; proxy_cache_valid 200 1m;\n"
@@ -54,7 +53,8 @@ static void write_proxy_defaults(unsigned deadline_ms, cd_buf *out)
     "        add_header X-Accel-Redirect $http_peerd_origin;\n" \
     "        return 204;\n"
 
-#define FAILURES "301 302 308 400 401 403 404 410 414 429 494 500 501 502 503 504"
+#define FAILURES_BUT_404 "301 302 308 400 401 403 410 414 429 494 500 501 502 503 504"
+#define FAILURES "404 " FAILURES_BUT_404
 
 /* A header's name as it is in nginx's variables. */
 typedef struct variable_name {
@@ -71,7 +71,7 @@ static variable_name variable_of(const char *header)
 
 static void write_pick(cd_buf *out)
 {
-    cd_buf_puts(out, "    error_page 303 307 " FAILURES " = /nobody;\n"
+    cd_buf_puts(out, "    error_page 303 307 " FAILURES " = @failed;\n"
                      "\n    # The client's own path must not choose among these locations.\n"
                      "    if ($peerd_entered = 0) { set $peerd_entered 1; rewrite ^ /? last; }\n"
                      "\n"
@@ -109,7 +109,8 @@ static void write_fetch(cd_buf *out)
                      "        auth_request_set $peerd_expires $upstream_http_expires;\n"
                      "        error_page 303 = @deliver;\n"
                      "        error_page 307 = @deliver_without_hop;\n"
-                     "        error_page " FAILURES " = /nobody;\n"
+                     "        error_page 404 = /nobody;\n"
+                     "        error_page " FAILURES_BUT_404 " = @failed;\n"
                      "        proxy_pass http://$peerd_routes/judge;\n"
                      "        proxy_pass_request_headers off;\n"
                      "        proxy_set_header Connection \"\";\n"
@@ -204,7 +205,15 @@ static void write_deliveries(unsigned wait_ms, cd_buf *out)
     cd_buf_puts(out, "    }\n");
 }
 
-void nginx_write_router(const char *listen, unsigned deadline_ms, cd_buf *out)
+/* Tells peerd of a failure that its routes have not seen. */
+static void write_failure_log(const char *log, cd_buf *out)
+{
+    if (*log)
+        cd_buf_printf(out, "        access_log \"%s\" peerd_fallback if=$http_peerd_origin;\n",
+                      log);
+}
+
+void nginx_write_router(const char *listen, const char *log, unsigned deadline_ms, cd_buf *out)
 {
     open_server("The router gets the site's misses. It answers with a sibling's copy, or sends\n"
                 "# nginx on to @peerd_origin.",
@@ -215,7 +224,10 @@ void nginx_write_router(const char *listen, unsigned deadline_ms, cd_buf *out)
     write_fetch(out);
     write_spool(deadline_ms + SIBLING_GRACE_MS, out);
     write_deliveries(deadline_ms + SIBLING_GRACE_MS, out);
-    cd_buf_puts(out, "}\n");
+    cd_buf_puts(out, "    location @failed {\n");
+    write_failure_log(log, out);
+    cd_buf_puts(out, REDIRECT_TO_ORIGIN "    }\n"
+                                        "}\n");
 }
 
 void nginx_write_fallback(const char *listen, const char *log, cd_buf *out)
@@ -224,12 +236,9 @@ void nginx_write_fallback(const char *listen, const char *log, cd_buf *out)
         "For when the router breaks off, as it does if a sibling dies inside a body. It is also\n"
         "# the upstream that has nothing, for the locations that serve from a cache alone.",
         listen, out);
-    if (*log)
-        cd_buf_printf(out, "    access_log \"%s\" peerd_fallback if=$http_peerd_origin;\n", log);
-    else
-        cd_buf_puts(out, "    access_log off;\n");
-    cd_buf_puts(out, "    location / {\n"
-                     "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; "
+    cd_buf_puts(out, "    location / {\n");
+    write_failure_log(log, out);
+    cd_buf_puts(out, "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; "
                      "}\n" REDIRECT_TO_ORIGIN "    }\n"
                      "}\n");
 }

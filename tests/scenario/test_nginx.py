@@ -193,7 +193,7 @@ class Faults(NginxTest):
         self.assertIn("Cache-Control: only-if-cached", proxy.requests[-1])
         self.assertEqual(re.findall(r"Peerd-[\w-]+", proxy.requests[-1]), ["Peerd-Stored-Age"])
         wait_until(lambda: node.unshared("not_fetched") == {
-            "no_lifetime": 3, "private": 2, "status": 4, "unreachable": 1, "not_delivered": 2},
+            "no_lifetime": 3, "private": 2, "status": 3, "not_delivered": 4},
             "each failure to be counted by its reason")
 
     def test_a_large_object_is_streamed(self):
