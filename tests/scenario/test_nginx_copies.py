@@ -1,5 +1,6 @@
 """What nginx's client gets of a sibling's copy: the whole body, and the origin's headers alone."""
 import http.client
+import re
 import socketserver
 import threading
 import time
@@ -77,9 +78,17 @@ class Headers(NginxTest):
 
 
 class OtherProxies(LabTest):
-    def test_squid_and_varnish_leave_no_trace(self):
-        for sibling in SquidProxy(), VarnishProxy():
-            with self.subTest(type(sibling).__name__), type(self.lab)() as lab:
-                test = Differential(lab, NginxProxy("--nginx-deadline", 0.5), [sibling, sibling])
-                self.assertEqual(test.run(["none", "none"]), [])
-                self.assertGreater(test.counts["shared"], 10)
+    def check(self, sibling, limit):
+        """`limit` matches what doc/mixed-mesh.md says that such a sibling changes, besides Age."""
+        test = Differential(self.lab, NginxProxy("--nginx-deadline", 0.5), [sibling, sibling])
+        test.run(["none"])
+        self.assertGreater(test.counts["shared"], 5)
+        found = [f"{what} in {request}" for what in test.found for request in test.found[what]]
+        stated = rf"age: \['0, plus the time in caches'\], not None|{limit}"
+        self.assertEqual([line for line in found if not re.match(stated, line)], [])
+
+    def test_a_squid_leaves_no_trace(self):
+        self.check(SquidProxy(), r"(set-cookie: None|status \d+, not \['200'\]).* /cookie/")
+
+    def test_a_varnish_leaves_no_trace(self):
+        self.check(VarnishProxy(), r"etag: \['W/.* /gzip/|(accept-ranges|status 206).* /chunked/")

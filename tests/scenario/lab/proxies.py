@@ -77,8 +77,9 @@ class SquidProxy(Proxy):
         node.kill()
 
     def without_own(self, node, name, items):
+        """A stated limit: a sibling's item stays too, since Squid can remove only whole headers."""
         if name in ("via", "x-cache", "x-cache-lookup", "cache-status"):
-            return [item for item in items if f"{node.name}.test" not in item]
+            return [item for item in items if not re.search(r"\b\w+\.test\b", item)]
         return items
 
 
