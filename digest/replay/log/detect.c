@@ -154,7 +154,7 @@ static bool find_best(reader *r, const format *forced, trial *best, cd_error *er
                 learnt = r->parser;
             }
         }
-        if (best->records == r->sample.count)
+        if (best->records > 0 && best->records + best->headers == r->sample.count)
             break; /* no later format can do better */
     }
     take_knowledge(&r->parser, &learnt);

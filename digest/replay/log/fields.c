@@ -4,12 +4,12 @@
 
 bool field_status(slice text, record *out)
 {
-    uint64_t status = 0;
     double real;
     if (text.len > 3 && text.at[3] == ' ')
         text.len = 3; /* "200 OK" */
-    if (text.len == 3 && slice_to_uint(text, 10, &status))
-        out->status = (uint16_t)status;
+    if (text.len == 3 && is_digit(text.at[0]) && is_digit(text.at[1]) && is_digit(text.at[2]))
+        out->status =
+            (uint16_t)(100 * (text.at[0] - '0') + 10 * (text.at[1] - '0') + (text.at[2] - '0'));
     else if (slice_to_double(text, &real) && real >= 100 && real < 1000)
         out->status = (uint16_t)real; /* IIS's "404.2", or a spreadsheet's "200.0" */
     else if (!slice_is(text, "-") && !slice_is(text, "0") && !slice_is(text, "-1"))
@@ -112,6 +112,8 @@ slice field_client_address(slice text)
     size_t last_colon = 0;
     for (; len < text.len; len++) {
         const char c = text.at[len];
+        if (c >= '.' && c <= '9')
+            continue;
         if (c == ',' || c == '"' || c == ']')
             break;
         if (c == ':') {

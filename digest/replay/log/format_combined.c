@@ -37,10 +37,10 @@ static bool is_host(slice word)
 /* The client may be a forwarded-for list, and a user's name may have spaces. */
 static void read_host_and_client(slice before, record *out)
 {
-    const slice first = slice_word(&before);
-    const slice second = slice_word(&before);
-    slice_word(&before);
-    const bool has_fourth = slice_word(&before).len > 0;
+    const slice first = take_word(&before);
+    const slice second = take_word(&before);
+    take_word(&before);
+    const bool has_fourth = take_word(&before).len > 0;
     out->client = first;
     if (slice_is(second, "-"))
         return;
@@ -55,7 +55,7 @@ static void read_host_and_client(slice before, record *out)
 /* Between the time and the request. An address there is the client of some other format. */
 static bool read_gap(slice gap, record *out)
 {
-    for (slice word = slice_word(&gap); word.len > 0; word = slice_word(&gap)) {
+    for (slice word = take_word(&gap); word.len > 0; word = take_word(&gap)) {
         if (field_is_address(field_client_address(word)))
             return false;
         if (value_is_domain(word))
@@ -70,7 +70,7 @@ static bool take_size(slice *rest, slice *size, record *out)
     *size = (slice){rest->at, 0};
     if (rest->len == 0 || slice_starts(*rest, " \""))
         return true;
-    *size = slice_word(rest);
+    *size = take_word(rest);
     uint64_t bytes = 0;
     if (!slice_is(*size, "-") && !slice_to_uint(*size, 10, &bytes))
         return false;
@@ -88,7 +88,7 @@ static line_kind parse(parser *p, slice line, record *out)
     out->has_time = true;
     const slice gap = slice_until(&line, '"');
     field_request_line(field_take_quoted(&line), out);
-    if (!field_status(slice_word(&line), out) || !take_size(&line, &size, out))
+    if (!field_status(take_word(&line), out) || !take_size(&line, &size, out))
         return LINE_MALFORMED;
     /* With no client before it and bare words after it, the number may be anything but the size. */
     if (before.len == 0 && line.len > 0 && !slice_starts(line, " \""))

@@ -11,16 +11,16 @@ enum { NAME, CLIENT, TARGET_TIME = 4, STATUS = 6, SENT = 9, WORDS };
 
 static line_kind parse(parser *p, slice line, record *out)
 {
-    slice time = slice_word(&line);
+    slice time = take_word(&line);
     if (time.len > 0 && is_letter(time.at[0]))
-        time = slice_word(&line);
+        time = take_word(&line);
     if (time.len < 20 || !timestamp_parse(time, &p->dates, &out->time_ms))
         return LINE_MALFORMED;
     out->has_time = true;
 
     slice word[WORDS];
     for (size_t i = 0; i < WORDS; i++)
-        word[i] = slice_word(&line);
+        word[i] = take_word(&line);
     const char *port = memrchr(word[CLIENT].at, ':', word[CLIENT].len);
     line = slice_trim(line);
     if (!port || !field_status(word[STATUS], out) || !slice_starts(line, "\""))

@@ -31,11 +31,11 @@ static void read_server(parser *p, slice server, slice timers, caching *out)
 
 static line_kind parse(parser *p, slice line, record *out)
 {
-    slice client = slice_word(&line);
-    slice time = slice_word(&line);
+    slice client = take_word(&line);
+    slice time = take_word(&line);
     while (time.len > 0 && time.at[0] != '[') { /* past a prefix such as "haproxy[7]:" */
         client = time;
-        time = slice_word(&line);
+        time = take_word(&line);
     }
     const char *port = memrchr(client.at, ':', client.len);
     if (!port || !timestamp_parse(time, &p->dates, &out->time_ms))
@@ -43,12 +43,12 @@ static line_kind parse(parser *p, slice line, record *out)
     out->client = (slice){client.at, (size_t)(port - client.at)};
     out->has_time = true;
 
-    slice_word(&line);
-    const slice server = slice_word(&line);
-    const slice timers = slice_word(&line);
-    if (!memchr(timers.at, '/', timers.len) || !field_status(slice_word(&line), out))
+    take_word(&line);
+    const slice server = take_word(&line);
+    const slice timers = take_word(&line);
+    if (!memchr(timers.at, '/', timers.len) || !field_status(take_word(&line), out))
         return LINE_OTHER; /* a TCP connection, or a failed handshake */
-    const slice size = slice_word(&line);
+    const slice size = take_word(&line);
     field_size(slice_from(size, slice_starts(size, "+")), out); /* a plus under `option logasap` */
 
     /* Quotes in captured headers are encoded, so the first one opens the request. */

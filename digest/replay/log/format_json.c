@@ -11,7 +11,14 @@ enum { CACHE_SLOTS = 1024, CACHE_PROBES = 4, MAX_PATH_LEN = 256 };
 typedef struct name_cache {
     uint64_t hashes[CACHE_SLOTS];
     meaning meanings[CACHE_SLOTS];
+    const char *parent; /* the name, in this line, of the object last looked into */
+    uint64_t parent_hash;
 } name_cache;
+
+__attribute__((flatten)) static uint64_t hash_name(slice name, uint64_t seed)
+{
+    return XXH3_64bits(name.at, name.len) + seed * 31;
+}
 
 static meaning look_up(parser *p, const json_scan *scan)
 {
@@ -31,9 +38,14 @@ static meaning look_up(parser *p, const json_scan *scan)
 static meaning meaning_of(parser *p, const json_scan *scan)
 {
     name_cache *m = p->state;
-    uint64_t hash = 0;
-    for (size_t i = 0; i <= scan->depth; i++)
-        hash = XXH3_64bits_withSeed(scan->names[i].at, scan->names[i].len, hash);
+    /* A name's seed tells where it is nested. Members of one object mostly follow each other. */
+    if (scan->depth > 0 && scan->names[scan->depth - 1].at != m->parent) {
+        m->parent = scan->names[scan->depth - 1].at;
+        m->parent_hash = 0;
+        for (size_t i = 0; i < scan->depth; i++)
+            m->parent_hash = hash_name(scan->names[i], m->parent_hash);
+    }
+    const uint64_t hash = hash_name(scan->names[scan->depth], scan->depth > 0 ? m->parent_hash : 0);
     size_t slot = hash % CACHE_SLOTS;
     for (size_t i = 1; i < CACHE_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
         slot = (slot + 1) % CACHE_SLOTS;
@@ -58,6 +70,8 @@ static line_kind parse(parser *p, slice line, record *out)
     slice_until(&line, '{'); /* past any prefix */
     json_scan scan = {.rest = line};
     const bool has_escapes = memchr(line.at, '\\', line.len) != NULL;
+    name_cache *names = p->state;
+    names->parent = NULL;
     fields_begin(p);
     while (json_scan_next(&scan)) {
         const meaning m = meaning_of(p, &scan);

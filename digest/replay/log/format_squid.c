@@ -14,7 +14,7 @@
 static void read_elapsed(slice elapsed, slice hierarchy, caching *out)
 {
     uint64_t ms;
-    if (!slice_starts(hierarchy, "HIER_DIRECT") && slice_has(slice_word(&hierarchy), "SIBLING"))
+    if (!slice_starts(hierarchy, "HIER_DIRECT") && slice_has(take_word(&hierarchy), "SIBLING"))
         return;
     if (slice_to_uint(elapsed, 10, &ms))
         caching_set_origin_ms(out, ms);
@@ -65,11 +65,11 @@ static void read_quoted_headers(slice rest, record *out)
 
 static line_kind parse(parser *p, slice line, record *out)
 {
-    if (!timestamp_parse_seconds(slice_word(&line), &out->time_ms))
+    if (!timestamp_parse_seconds(take_word(&line), &out->time_ms))
         return LINE_MALFORMED;
-    const slice second = slice_word(&line);
-    const slice third = slice_word(&line);
-    slice status = slice_word(&line);
+    const slice second = take_word(&line);
+    const slice third = take_word(&line);
+    slice status = take_word(&line);
     const slice result = slice_until(&status, '/');
     if (result.len == 0 || !is_letter(result.at[0]))
         return LINE_MALFORMED;
@@ -78,20 +78,20 @@ static line_kind parse(parser *p, slice line, record *out)
     slice hierarchy = {0};
     if (is_native) {
         out->client = third;
-        field_size(slice_word(&line), out);
-        out->method = slice_word(&line);
+        field_size(take_word(&line), out);
+        out->method = take_word(&line);
     } else {
         out->client = second;
         out->method = third;
-        status = slice_word(&line);
-        hierarchy = slice_word(&line);
-        slice_word(&line);
-        slice_word(&line);
-        elapsed = slice_word(&line);
-        field_size(slice_word(&line), out);
-        slice_word(&line);
+        status = take_word(&line);
+        hierarchy = take_word(&line);
+        take_word(&line);
+        take_word(&line);
+        elapsed = take_word(&line);
+        field_size(take_word(&line), out);
+        take_word(&line);
     }
-    out->object = slice_word(&line);
+    out->object = take_word(&line);
     out->has_time = true;
     if (out->object.len == 0 || !field_status(status, out))
         return LINE_MALFORMED;
@@ -99,7 +99,7 @@ static line_kind parse(parser *p, slice line, record *out)
     caching_read_status(result, &out->caching);
     if (out->caching.cache_status == CACHE_STATUS_MISS) {
         if (is_native) {
-            slice_word(&line);
+            take_word(&line);
             hierarchy = slice_trim(line);
         }
         read_elapsed(elapsed, hierarchy, &out->caching);

@@ -17,7 +17,7 @@ static void read_names(parser *p, slice names)
     layout *l = p->state;
     size_t count = 0;
     l->count = l->needed = 0;
-    for (slice name = slice_word(&names); name.len > 0; name = slice_word(&names)) {
+    for (slice name = take_word(&names); name.len > 0; name = take_word(&names)) {
         if (++count > MAX_COLUMNS)
             continue;
         const meaning m = field_names_lookup(&p->names, name);
@@ -38,7 +38,7 @@ static line_kind parse_directive(parser *p, slice line)
     if (slice_is(name, "#Fields") || slice_is(name, "#fields")) {
         read_names(p, line);
     } else if (slice_is(name, "#Date") || slice_is(name, "#Start-Date")) {
-        const slice date = slice_word(&line);
+        const slice date = take_word(&line);
         l->has_date = date.len == DATE_LEN;
         if (l->has_date)
             memcpy(l->date, date.at, DATE_LEN);
@@ -54,7 +54,7 @@ static slice take_value(slice *rest, bool tabbed)
         return slice_trim(slice_until(rest, '\t'));
     *rest = slice_trim(*rest);
     if (!slice_starts(*rest, "\""))
-        return slice_word(rest);
+        return take_word(rest);
     *rest = slice_from(*rest, 1);
     return field_take_quoted(rest);
 }

@@ -24,9 +24,10 @@ static const struct {
                 "headershost vhost virtualhost urldomain urlhost authority "},
     {ROLE_HOST, " host servername ", .quirk = QUIRK_BARE_HOST},
     {ROLE_HOST, " domain domainname ssitename bucket "},
-    {ROLE_TIME, " msec timestampms timeiso8601 timelocal timeutc edgestarttimestamp reqtimesec "
-                "timestamp ts datetime startutc starttime timestart startedat eventtime "
-                "timegenerated unixtime epoch time edgeendtimestamp "},
+    {ROLE_TIME,
+     " msec timestampms timeiso8601 timelocal timeutc edgestarttimestamp reqtimesec "
+     "timestamp ts datetime startutc starttime timestart httpmessagestart startedat eventtime "
+     "timegenerated unixtime epoch time edgeendtimestamp "},
     {ROLE_DATE, " datelocal dateutc date "},
     {ROLE_METHOD, " requestmethod httprequestmethod httprequestrequestmethod clientrequestmethod "
                   "reqmethod httpmethod csmethod method httpverb verb "},

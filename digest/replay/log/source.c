@@ -54,7 +54,7 @@ static skip_reason reason_to_skip(const record *rec, const file_traits *traits)
 }
 
 /* Reads on to the next record that is a request. Returns as reader_next() does. */
-static inline bool next_record(source *s, cd_error *err)
+static inline bool next_record(source *s, bool from_log, cd_error *err)
 {
     static const skip_reason reasons[] = {[LINE_WRITE] = SKIP_WRITE,
                                           [LINE_OTHER] = SKIP_OTHER_RECORD,
@@ -62,7 +62,7 @@ static inline bool next_record(source *s, cd_error *err)
     const file_traits *traits = &s->reader.traits;
     line_kind kind;
     while (reader_next(&s->reader, &s->record, &kind, err)) {
-        if (kind == LINE_RECORD && !traits->format->is_log)
+        if (kind == LINE_RECORD && !from_log)
             return true;
         if (kind == LINE_HEADER)
             continue;
@@ -117,7 +117,7 @@ static void ignore_roles(uint32_t roles, record *rec)
         rec->caching.origin_ms = 0;
 }
 
-static void describe_first(source *s, slice url)
+__attribute__((noinline)) static void describe_first(source *s, slice url)
 {
     reading_describe(&s->reader, &s->record, url, &s->reading);
     s->reading.file = s->name;
@@ -186,13 +186,13 @@ static bool finish(source *s, cd_error *err)
     return false;
 }
 
-static bool next_http_request(source *s, request *out, cd_error *err)
+__attribute__((noinline)) static bool next_http_request(source *s, request *out, cd_error *err)
 {
     if (s->slices.left > 0) {
         take_slice(s, out);
         return true;
     }
-    if (!next_record(s, err))
+    if (!next_record(s, true, err))
         return finish(s, err);
     describe_http(s, out);
     if (s->slice_bytes > 0 || s->record.has_range || s->record.status == PARTIAL_CONTENT)
@@ -204,7 +204,7 @@ static inline bool next_trace_request(source *s, request *out, cd_error *err)
 {
     const record *rec = &s->record;
     if (s->blocks_left == 0) {
-        if (!next_record(s, err))
+        if (!next_record(s, false, err))
             return finish(s, err);
         if (!s->reading.file)
             describe_first(s, rec->object);
@@ -237,7 +237,9 @@ static bool is_log(const source *s)
     return s->reader.traits.format && s->reader.traits.format->is_log;
 }
 
-static size_t read_untimed(source *s, request *batch, size_t room, cd_error *err)
+/* Flattened, since calls would be a tenth of the work on a trace of keys. */
+__attribute__((flatten)) static size_t read_untimed(source *s, request *batch, size_t room,
+                                                    cd_error *err)
 {
     const bool from_log = is_log(s);
     size_t count = 0;

@@ -21,7 +21,7 @@ static bool take(slice *rest, char c)
 }
 
 /* Returns how many digits it took. */
-static size_t take_digits(slice *rest, size_t most, unsigned *value)
+static inline size_t take_digits(slice *rest, size_t most, unsigned *value)
 {
     size_t len = 0;
     for (*value = 0; len < most && len < rest->len && is_digit(rest->at[len]); len++)
@@ -48,9 +48,10 @@ static void skip_letters(slice *rest)
         *rest = slice_from(*rest, 1);
 }
 
-static void skip_separators(slice *rest)
+static inline void skip_separators(slice *rest)
 {
-    while (peek(rest) && strchr("/- .,", peek(rest)))
+    for (char c = peek(rest); c == '/' || c == '-' || c == ' ' || c == '.' || c == ',';
+         c = peek(rest))
         *rest = slice_from(*rest, 1);
 }
 
@@ -175,7 +176,7 @@ static bool take_zone(slice *rest, int64_t *east_ms)
     return hours <= 24 && minutes < 60;
 }
 
-static bool parse_civil(slice rest, date_style *style, uint64_t *time_ms)
+__attribute__((flatten)) static bool parse_civil(slice rest, date_style *style, uint64_t *time_ms)
 {
     civil_date date;
     int64_t days;
@@ -185,7 +186,8 @@ static bool parse_civil(slice rest, date_style *style, uint64_t *time_ms)
         return false;
     if (!days_since_1970(date, &days))
         return false;
-    while (peek(&rest) && strchr(":T ,@", peek(&rest)))
+    for (char c = peek(&rest); c == ':' || c == 'T' || c == ' ' || c == ',' || c == '@';
+         c = peek(&rest))
         rest = slice_from(rest, 1);
     if (rest.len > 0 && !take_time_of_day(&rest, &of_day_ms))
         return false;

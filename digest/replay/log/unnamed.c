@@ -75,11 +75,11 @@ static slice take_trailing(slice *rest)
     }
     if (slice_starts(*rest, " "))
         return (slice){rest->at, 0};
-    slice value = slice_word(rest);
+    slice value = take_word(rest);
     while (value.len > 0 && rest->len > 0 &&
            (value.at[value.len - 1] == ',' || value.at[value.len - 1] == ':' ||
             slice_starts(*rest, " : "))) {
-        slice_word(rest);
+        take_word(rest);
         value.len = (size_t)(rest->at - value.at);
     }
     return value;
@@ -143,8 +143,8 @@ void unnamed_read_captures(parser *p, slice before_request, slice after_request)
         slice_until(&before_request, '{');
         read_capture_group(p, slice_until(&before_request, '}'), place);
     }
-    slice_word(&after_request);
-    slice tls = slice_word(&after_request);
+    take_word(&after_request);
+    slice tls = take_word(&after_request);
     const slice sni = slice_until(&tls, '/');
     if (is_learning(p, SNI_PLACE) && tls.len > 0 && value_is_domain(sni))
         guess(p, SNI_PLACE, ROLE_HOST, "SNI", 0);
