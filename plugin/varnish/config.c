@@ -1,5 +1,6 @@
 /* The VCL. doc/varnish.md says how it interacts with the site's own. */
-#include "plugin/common/ip.h"
+#include <inttypes.h>
+
 #include "plugin/varnish/varnish.h"
 
 static const char serving[] =
@@ -7,8 +8,8 @@ static const char serving[] =
     "# Siblings get what is cached and fresh, and 504 for the rest.\n"
     "sub vcl_recv {\n"
     "    if (peerd.from_sibling()) {\n"
-    "        if (remote.ip !~ peerd_siblings || req.method !~ \"^(GET|HEAD)$\") {\n"
-    "            return (synth(403));\n"
+    "        if (req.method !~ \"^(GET|HEAD)$\") {\n"
+    "            return (synth(504));\n"
     "        }\n"
     "        if (peerd.wants_copy()) {\n"
     "            # Another Varnish has put this request through its vcl_recv.\n"
@@ -61,7 +62,9 @@ static const char serving[] =
     "}\n"
     "\n"
     "sub vcl_purge {\n"
-    "    peerd.note_purge();\n"
+    "    if (!peerd.from_sibling()) {\n"
+    "        peerd.note_purge();\n"
+    "    }\n"
     "}\n"
     "\n"
     "sub vcl_deliver {\n"
@@ -77,7 +80,7 @@ static const char serving[] =
     "\n"
     "sub vcl_synth {\n"
     "    if (peerd.from_sibling()) {\n"
-    "        if (remote.ip ~ peerd_siblings) {\n"
+    "        if (resp.reason != \"Not a sibling\") {\n"
     "            set resp.status = 504;\n"
     "        }\n"
     "        return (deliver);\n"
@@ -124,39 +127,38 @@ static bool check_quotable(const char *text, cd_error *err)
     return true;
 }
 
-/* In parentheses, a name that does not resolve is left out, and the VCL still loads. */
-static void write_acl(const site *where, const varnish_settings *settings, cd_buf *out)
+/* The siblings' own addresses come from peerd, so that the VCL does not change with them. */
+static void write_access(const varnish_settings *settings, cd_buf *out)
 {
-    bool any_loopback = false;
-    cd_buf_puts(out, "\nacl peerd_siblings -pedantic {\n");
-    for (size_t i = 0; i < where->sibling_count; i++) {
-        cd_buf_printf(out, "    (\"%s\");\n", where->siblings[i].proxy.host);
-        ip_address ip;
-        if (ip_parse(slice_of(where->siblings[i].proxy.host), &ip))
-            any_loopback |= ip_is_v4(&ip) && ip_is_loopback(&ip);
+    const bool has_acl = settings->allowed.count > 0;
+    if (has_acl) {
+        cd_buf_puts(out, "\nacl peerd_allowed -pedantic {\n");
+        for (size_t i = 0; i < settings->allowed.count; i++) {
+            const char *network = settings->allowed.items[i];
+            const size_t len = strcspn(network, "/");
+            cd_buf_printf(out, "    \"%.*s\"%s;\n", (int)len, network, network + len);
+        }
+        cd_buf_puts(out, "}\n");
     }
-    if (any_loopback)
-        cd_buf_puts(out, "    \"127.0.0.1\"; # where connections within this host come from\n");
-    for (size_t i = 0; i < settings->allowed.count; i++) {
-        const char *network = settings->allowed.items[i];
-        const size_t len = strcspn(network, "/");
-        cd_buf_printf(out, "    \"%.*s\"%s;\n", (int)len, network, network + len);
-    }
-    cd_buf_puts(out, "}\n");
+    cd_buf_printf(out,
+                  "\nsub vcl_recv {\n"
+                  "    if (peerd.from_sibling() && !peerd.is_sibling(remote.ip)%s) {\n"
+                  "        return (synth(403, \"Not a sibling\"));\n"
+                  "    }\n"
+                  "}\n",
+                  has_acl ? " && remote.ip !~ peerd_allowed" : "");
 }
 
 static void write_init(const site *where, const varnish_settings *settings, cd_buf *out)
 {
     cd_buf_printf(out,
                   "\nsub vcl_init {\n"
-                  "    peerd.configure(\"%s\", listener = \"%s\", lookup_timeout = %.0fms);\n",
-                  where->socket_path, settings->listener, 1000 * settings->lookup_timeout_s);
-    for (size_t i = 0; i < where->sibling_count; i++) {
-        const sibling_spec *s = &where->siblings[i];
-        cd_buf_printf(out, "    peerd.add_sibling(\"%s\", \"%s\", %u, timeout = %.0fms);\n",
-                      s->name, s->proxy.host, s->proxy.port, 1000 * settings->sibling_timeout_s);
-    }
-    cd_buf_puts(out, "}\n");
+                  "    peerd.configure(\"%s\", listener = \"%s\",\n"
+                  "        lookup_timeout = %.0fms, sibling_timeout = %.0fms,\n"
+                  "        stream_size = %" PRIu64 "B, collapse = %" PRIu32 "ms);\n"
+                  "}\n",
+                  where->socket_path, settings->listener, 1000 * settings->lookup_timeout_s,
+                  1000 * settings->sibling_timeout_s, settings->stream_bytes, where->collapse_ms);
 }
 
 bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd_error *err)
@@ -172,8 +174,8 @@ bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd
                   "# for the siblings: -a %s=:PORT\n"
                   "\nimport peerd from \"%s\";\n",
                   where->name, settings->listener, vmod.text);
-    write_acl(where, settings, out);
     write_init(where, settings, out);
+    write_access(settings, out);
     cd_buf_puts(out, serving);
     cd_buf_puts(out, fetching);
     return true;

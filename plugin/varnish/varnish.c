@@ -35,6 +35,8 @@ static const option options[] = {
      "How long a miss waits for peerd", .min = 0.001, .max = 60},
     {"varnish-sibling-timeout", "SECONDS", &option_number, AT(sibling_timeout_s), "1",
      "How long a miss waits for a silent sibling", .min = 0.001, .max = 600},
+    {"varnish-stream-size", "BYTES", &option_count, AT(stream_bytes), "10M",
+     "The size from which a sibling's response is streamed, not read whole first", .max = 1e15},
     {"varnish-vmod", "FILE", &option_text, AT(vmod),
      .help = "Where Varnish finds " VMOD_FILE " (default where it was installed)"},
     {0},
@@ -53,35 +55,42 @@ full_path varnish_vmod_path(const varnish_settings *settings)
     return (full_path){VMOD_DIR "/" VMOD_FILE};
 }
 
-/* The VMOD feeds peerd itself, so the plugin's state serves only digestctl doctor. */
-typedef struct checker {
+/* The VMOD feeds peerd itself, so the plugin's state serves only the status and doctor. */
+typedef struct observer {
     const plugin_host *host;
     const varnish_settings *settings;
-} checker;
+    bool has_counts;
+    uint64_t counts[COUNTERS];
+} observer;
 
-static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
+static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
 {
-    const varnish_settings *settings = opaque;
-    if (!settings->user)
-        return true;
-    checker *c = malloc(sizeof *c);
-    if (!c)
+    observer *o = malloc(sizeof *o);
+    if (!o)
         return CD_FAIL_MEMORY(err);
-    *c = (checker){host, settings};
-    *state = c;
+    *o = (observer){.host = host, .settings = settings};
+    *state = o;
     return true;
 }
 
+static void count(void *state, slice name, uint64_t amount)
+{
+    observer *o = state;
+    o->has_counts |= varnish_count(o->counts, name, amount);
+}
+
+/* NULL while nothing says that the proxy is a Varnish. */
 static json_t *status(const void *state)
 {
-    (void)state;
-    return json_object();
+    const observer *o = state;
+    return o->has_counts || o->settings->user ? varnish_report_counts(o->counts) : NULL;
 }
 
 static void diagnose(const void *state, json_t *findings)
 {
-    const checker *c = state;
-    varnish_diagnose(c->host->site, c->settings, findings);
+    const observer *o = state;
+    if (o->settings->user)
+        varnish_diagnose(o->host->site, o->settings, findings);
 }
 
 const plugin varnish_plugin = {
@@ -94,4 +103,5 @@ const plugin varnish_plugin = {
     .status = status,
     .write_config = varnish_write_config,
     .diagnose = diagnose,
+    .count = count,
 };

@@ -4,6 +4,7 @@
 
 #include "digest/util/path.h"
 #include "plugin/common/plugin.h"
+#include "plugin/varnish/counters.h"
 
 typedef struct varnish_settings {
     char *user;
@@ -12,6 +13,7 @@ typedef struct varnish_settings {
     text_list allowed; /* each an address, perhaps with "/BITS" */
     double lookup_timeout_s;
     double sibling_timeout_s;
+    uint64_t stream_bytes;
 } varnish_settings;
 
 extern const plugin varnish_plugin;
@@ -21,5 +23,9 @@ full_path varnish_vmod_path(const varnish_settings *settings);
 
 bool varnish_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
 void varnish_diagnose(const site *where, const varnish_settings *settings, json_t *findings);
+
+/* False if the name is not one of the VMOD's. */
+bool varnish_count(uint64_t counts[COUNTERS], slice name, uint64_t amount);
+json_t *varnish_report_counts(const uint64_t counts[COUNTERS]);
 
 #endif

@@ -205,6 +205,5 @@ class Pair(unittest.TestCase):
         self.assertEqual(self.fetch(self.b, [path]), 0)
         self.b.admin("ban", "obj.http.Tag", "==", path)
         self.b.admin("ban", "obj.status", "==", "999")
-        self.b.admin("ban.list")  # wakes the lurker
-        wait_until(lambda: self.b.peerd.lookup([self.url(path)]) == [[]], "the lurker", 90)
+        wait_until(lambda: "Tag" not in self.b.admin("ban.list"), "the lurker", 90)
         self.assertEqual(self.fetch(self.b, [path]), 1)

@@ -131,7 +131,7 @@ class Faults(LabTest):
         sub vcl_deliver { set resp.http.Left = obj.ttl; }
         """
         node = Varnish(self.lab, "A", self.origin, *GENEROUS, vcl="import std;" + vcl)
-        node.parameters.append("max_retries=1")
+        node.parameters += ["max_retries=1", "workspace_backend=64k"]
         first, second = StandIn(self.lab, "X"), StandIn(self.lab, "Y")
         node.follow(first)
         node.follow(second)
@@ -166,6 +166,26 @@ class Faults(LabTest):
             offer(sibling, "/neither", response(status=504))
         self.assertEqual(self.origin.cost(node, ["/neither"]), 1)
         self.assertTrue(all("/neither" in sibling.requests[-1] for sibling in (first, second)))
+
+        # What came with the headers of rejected responses must not fill the workspace.
+        for sibling in (first, second):
+            offer(sibling, "/bulky", response(status=504, body=b"x" * 40000))
+        self.assertEqual(self.origin.cost(node, ["/bulky"]), 1)
+
+        # Squid 5, Squid 6, and an nginx whose origin is behind a Squid.
+        end_to_end = [day, "Age: 1", "Cache-Status: shield;hit", "X-Cache: HIT from shield"]
+        via = "Via: 1.1 shield"
+        for path, hop in {
+                "/squid5": ["X-Cache: HIT from X", "X-Cache-Lookup: HIT from X:1", via + ", 1.1 X"],
+                "/squid6": ["Cache-Status: X;hit;detail=match", via + ", 1.1 X"],
+                "/nginx": ["X-Accel-Expires: 50", via]}.items():
+            offer(first, path, response(*end_to_end, *hop))
+            self.assertEqual(node.get(self.origin.url + path), (200, b"from the sibling"))
+            self.assertEqual([node.headers.get_all(name) for name in
+                              ("Cache-Status", "X-Cache", "X-Cache-Lookup")],
+                             [["shield;hit"], ["HIT from shield"], None], path)
+            self.assertRegex(", ".join(node.headers.get_all("Via")),
+                             r"^1\.1 shield, [^,]*Varnish[^,]*$")
 
         offer(first, "/stalled", response(day, "Age: 1", length=1000), stall=True)
         self.assertEqual(self.origin.cost(node, ["/stalled"]), 1)

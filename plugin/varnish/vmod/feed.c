@@ -1,14 +1,15 @@
 #include "plugin/varnish/vmod/feed.h"
 
 #include <stdatomic.h>
-#include <stdio.h>
 #include <stdlib.h>
 
+#include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/inventory.h"
 
 enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 
 static const vtim_dur round_s = 0.02;
+static const vtim_dur min_round_s = 0.001; /* however often it is woken */
 static const vtim_dur retry_s = 0.25;
 
 /* Each event is its kind in a byte, then a string. */
@@ -33,6 +34,37 @@ typedef struct feed {
 } feed;
 
 static feed *running;
+
+static bool woken; /* under buffer_lock */
+static pthread_cond_t wakeup = PTHREAD_COND_INITIALIZER;
+
+static _Atomic uint32_t unsent_counts[COUNTERS];
+
+void feed_count(counter which)
+{
+    unsent_counts[which]++;
+}
+
+void feed_wake(void)
+{
+    pthread_mutex_lock(&buffer_lock);
+    woken = true;
+    pthread_mutex_unlock(&buffer_lock);
+    pthread_cond_signal(&wakeup);
+}
+
+static void await_next_round(vtim_mono last_began)
+{
+    pthread_mutex_lock(&buffer_lock);
+    bool in_time = true;
+    while (!woken && in_time)
+        in_time = wait_until(&wakeup, &buffer_lock, last_began + round_s);
+    woken = false;
+    pthread_mutex_unlock(&buffer_lock);
+    const vtim_dur early = last_began + min_round_s - VTIM_mono();
+    if (early > 0)
+        VTIM_sleep(early);
+}
 
 void feed_event(event_kind kind, const char *text)
 {
@@ -66,11 +98,13 @@ static void send_events(peerd_client *client)
     taken->len = 0;
 }
 
-/* varnishd's manager passes standard error on to syslog. */
-static void log_message(const char *what, const char *detail)
+static void send_counts(peerd_client *client)
 {
-    VSL(SLT_Error, 0, "vmod peerd: %s%s", what, detail);
-    fprintf(stderr, "vmod peerd: %s%s\n", what, detail);
+    for (size_t i = 0; i < COUNTERS; i++) {
+        const uint32_t count = atomic_exchange(&unsent_counts[i], 0);
+        if (count > 0)
+            peerd_count(client, counter_name((counter)i), count);
+    }
 }
 
 /* False if peerd may have missed something. */
@@ -84,12 +118,13 @@ static bool confirm(feed *f)
     return false;
 }
 
-/* Returns the time to sleep before the next round. */
-static vtim_dur run_round(feed *f)
+typedef enum round_result { ROUND_DONE, ROUND_HAS_MORE, ROUND_FAILED } round_result;
+
+static round_result run_round(feed *f)
 {
     if (!f->attached) {
         if (!confirm(f))
-            return retry_s;
+            return ROUND_FAILED;
         peerd_resync_begin(f->client);
         inventory_attach();
         f->attached = f->resyncing = true;
@@ -100,24 +135,31 @@ static vtim_dur run_round(feed *f)
         f->resyncing = false;
     }
     send_events(f->client);
+    send_counts(f->client);
     if (!confirm(f)) {
         inventory_detach();
         f->attached = false;
-        return retry_s;
+        return ROUND_FAILED;
     }
     inventory_confirm();
     if (f->warned)
         log_message("the feed is back, to ", f->socket_path);
     f->warned = false;
-    return more ? 0 : round_s;
+    return more ? ROUND_HAS_MORE : ROUND_DONE;
 }
 
 static void *run(void *self)
 {
     feed *f = self;
     pthread_setname_np(pthread_self(), "peerd-feed");
-    while (!f->stopping)
-        VTIM_sleep(run_round(f));
+    while (!f->stopping) {
+        const vtim_mono began = VTIM_mono();
+        const round_result result = run_round(f);
+        if (result == ROUND_FAILED)
+            VTIM_sleep(retry_s);
+        else if (result == ROUND_DONE)
+            await_next_round(began);
+    }
     inventory_detach();
     return NULL;
 }

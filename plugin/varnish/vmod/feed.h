@@ -4,6 +4,8 @@
 
 #include <stdbool.h>
 
+#include "plugin/varnish/counters.h"
+
 /* Starts the thread, or moves it to this socket. Only one thread may call these two. */
 bool feed_start(const char *socket_path);
 void feed_stop(void);
@@ -17,5 +19,10 @@ typedef enum event_kind {
 
 /* From any thread. While peerd is down or slow, events are dropped: only budget is lost. */
 void feed_event(event_kind kind, const char *text);
+
+/* From any thread: sends what is queued without waiting for the next round. */
+void feed_wake(void);
+
+void feed_count(counter which);
 
 #endif

@@ -1,6 +1,6 @@
 /*
- * The objects that siblings may have, by URL, and the changes not yet sent to peerd. Varnish
- * cannot list its objects, so this is what a resync is made from.
+ * The cached objects and the fetches under way, by URL, and the changes not yet sent to peerd.
+ * Varnish cannot list its objects, so resyncs and siblings' purges work from this.
  *
  * A URL waits to be sent once, however often it changes, so no burst overflows anything. Any thread
  * may call these. None does I/O, or holds the lock for longer than one small batch.
@@ -11,16 +11,52 @@
 #include "plugin/client/peerd_client.h"
 #include "plugin/varnish/vmod/module.h"
 
-/* Subscribe to Varnish's object events, and unsubscribe. */
 void inventory_open(void);
 void inventory_close(void);
 
-/* Whether the object is one that siblings may have. */
-bool inventory_has(const struct objcore *oc);
+/* A fetch that may end in an object. Its fields are the inventory's. */
+typedef struct inventory_fetch {
+    VLIST_ENTRY(inventory_fetch) of_entry;
+    struct entry *entry;
+    vtim_mono purged_at;
+} inventory_fetch;
 
-void inventory_purge(const char *url);
-/* Whether the URL was purged or banned so recently that peerd may not know. */
-bool inventory_is_purged(const char *url);
+/* How a fetch ended that gave siblings nothing. */
+typedef enum lease_report { REPORT_NOTHING, REPORT_FAILED, REPORT_UNCACHEABLE } lease_report;
+
+/* False when out of memory. Otherwise `fetch` must stay in place until it is ended. */
+bool inventory_begin_fetch(inventory_fetch *fetch, const char *url);
+const char *inventory_url(const inventory_fetch *fetch);
+/* The request to the origin begins now, so earlier purges do not concern it. */
+void inventory_restart_fetch(inventory_fetch *fetch);
+void inventory_report(inventory_fetch *fetch, lease_report report);
+void inventory_end_fetch(inventory_fetch *fetch);
+
+/* What Varnish does not store of an object. */
+typedef struct provenance {
+    vtim_mono fetched_at; /* when the origin was asked, by this node or another */
+    bool accepts_ranges;  /* the origin said so */
+} provenance;
+
+/* Records the fetch's object. Returns when its URL was first purged during the fetch, or 0. */
+vtim_mono inventory_add(inventory_fetch *fetch, struct objcore *oc, bool shareable,
+                        provenance source);
+/* The object's timers have changed, or it is gone. Returns whether that was a purge. */
+bool inventory_update(struct objcore *oc, bool gone);
+/* Whether siblings may have the object. If so, sets `*source`. */
+bool inventory_may_share(struct objcore *oc, provenance *source);
+
+/* A request that may be a purge has found the object. */
+void inventory_watch(struct objcore *oc);
+/* The URL was purged here. */
+void inventory_note_purge(const char *url);
+/* The URL was purged at a sibling: removes all its objects, and reports no purge. */
+void inventory_apply_purge(const char *url);
+
+/* Whether the fetch's URL was purged so recently that peerd may not know. */
+bool inventory_has_unconfirmed_purge(inventory_fetch *fetch);
+/* Waits until peerd knows. False if it does not by the deadline. */
+bool inventory_await_confirmation(inventory_fetch *fetch, vtim_mono deadline);
 
 /* The feed's side. */
 

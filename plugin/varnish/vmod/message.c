@@ -1,6 +1,6 @@
 #include "plugin/varnish/vmod/message.h"
 
-#include <stdio.h>
+#include <ctype.h>
 
 const char *copy_header(const struct http *message)
 {
@@ -28,18 +28,43 @@ hash_text hash_to_text(const uint8_t digest[DIGEST_LEN])
     return out;
 }
 
-bool url_of(const struct http *request, absolute_url *url)
+/* As in a key, the host is in lower case and has no default port. */
+static bool join_url(slice host, slice path, absolute_url *url)
 {
     static const char scheme[] = "http://";
-    const char *path = request->hd[HTTP_HDR_URL].b;
+    if (host.len > 3 && slice_is(slice_from(host, host.len - 3), ":80"))
+        host.len -= 3;
+    if (host.len == 0 || !slice_starts(path, "/") ||
+        sizeof scheme + host.len + path.len > sizeof url->text)
+        return false;
+    char *to = stpcpy(url->text, scheme);
+    for (size_t i = 0; i < host.len; i++)
+        *to++ = (char)tolower((unsigned char)host.at[i]);
+    memcpy(to, path.at, path.len);
+    to[path.len] = '\0';
+    return true;
+}
+
+bool url_of(const struct http *request, absolute_url *url)
+{
     const char *host;
     /* With one of these in Host, the URL would be another object's. */
-    if (!http_GetHdr(request, H_Host, &host) || !*host || strpbrk(host, "/?#@ \t") || *path != '/')
+    if (!http_GetHdr(request, H_Host, &host) || strpbrk(host, "/?#@ \t"))
         return false;
-    if (sizeof scheme + strlen(host) + strlen(path) > sizeof url->text)
+    return join_url(slice_of(host), slice_of(request->hd[HTTP_HDR_URL].b), url);
+}
+
+bool url_parse(slice text, absolute_url *url)
+{
+    slice_until(&text, ':');
+    if (!slice_starts(text, "//"))
         return false;
-    stpcpy(stpcpy(stpcpy(url->text, scheme), host), path);
-    return true;
+    text = slice_from(text, 2);
+    const char *slash = memchr(text.at, '/', text.len);
+    if (!slash)
+        return join_url(text, slice_of("/"), url);
+    const slice host = {text.at, (size_t)(slash - text.at)};
+    return join_url(host, slice_from(text, host.len), url);
 }
 
 freshness freshness_of(const struct http *response)
@@ -59,16 +84,53 @@ bool is_public(const struct http *response)
     return http_IsStatus(response, 200) && freshness_is_shareable(&headers);
 }
 
+/* 0 if there is none. */
+static unsigned find_last_header(const struct http *message, hdr_t name)
+{
+    for (unsigned i = message->nhd; i-- > HTTP_HDR_FIRST;)
+        if (http_IsHdr(&message->hd[i], name))
+            return i;
+    return 0;
+}
+
 const char *take_last_header(struct http *message, hdr_t name)
 {
-    for (unsigned i = message->nhd; i-- > HTTP_HDR_FIRST;) {
-        if (!http_IsHdr(&message->hd[i], name))
-            continue;
-        const char *value = message->hd[i].b + name[0];
-        const size_t later = --message->nhd - i;
-        memmove(&message->hd[i], &message->hd[i + 1], later * sizeof *message->hd);
-        memmove(&message->hdf[i], &message->hdf[i + 1], later * sizeof *message->hdf);
-        return value + strspn(value, " \t");
-    }
-    return NULL;
+    const unsigned i = find_last_header(message, name);
+    if (i == 0)
+        return NULL;
+    const char *value = message->hd[i].b + header_name_len(name);
+    const size_t later = --message->nhd - i;
+    memmove(&message->hd[i], &message->hd[i + 1], later * sizeof *message->hd);
+    memmove(&message->hdf[i], &message->hdf[i + 1], later * sizeof *message->hdf);
+    return value + strspn(value, " \t");
+}
+
+void remove_last_via(struct http *message)
+{
+    const char *via = take_last_header(message, H_Via);
+    const char *last_hop = via ? strrchr(via, ',') : NULL;
+    if (last_hop)
+        http_PrintfHeader(message, "Via: %.*s", (int)(last_hop - via), via);
+}
+
+/* Squid's member of Cache-Status is a line of its own: "HOST;hit;detail=match". */
+static bool ends_with_squid_status(const struct http *response, hdr_t name)
+{
+    const unsigned i = find_last_header(response, name);
+    return i > 0 && strstr(response->hd[i].b, ";hit");
+}
+
+void remove_foreign_hop(struct http *response)
+{
+    /* nginx adds only this. The rest would be from a Squid that is nearer to the origin. */
+    if (take_last_header(response, H_SECONDS_LEFT))
+        return;
+    hdr_t cache_status = HEADER("\015Cache-Status:");
+    if (take_last_header(response, HEADER("\017X-Cache-Lookup:"))) /* Squid 5 */
+        take_last_header(response, HEADER("\010X-Cache:"));
+    else if (ends_with_squid_status(response, cache_status))
+        take_last_header(response, cache_status);
+    else
+        return;
+    remove_last_via(response);
 }

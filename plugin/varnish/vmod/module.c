@@ -1,14 +1,17 @@
 /*
  * Loading and unloading. Objects outlive the VCL that fetched them, so all VCLs share one
- * inventory, which is kept while any of them is loaded, and one feed, which runs while any is warm.
- * Varnish calls all of this from one thread.
+ * inventory and one record of bans, which are kept while any of them is loaded, and two threads,
+ * which run while any is warm. Varnish calls all of this from one thread.
  */
 #include "plugin/varnish/vmod/module.h"
 
 #include <stdlib.h>
 
+#include "plugin/varnish/vmod/bans.h"
+#include "plugin/varnish/vmod/control.h"
 #include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/inventory.h"
+#include "plugin/varnish/vmod/objects.h"
 #include "plugin/varnish/vmod/peering.h"
 
 static unsigned loaded_vcls;
@@ -27,18 +30,27 @@ static void release_peering(VRT_CTX, void *self)
 }
 
 VCL_VOID vmod_configure(VRT_CTX, struct vmod_priv *vcl, VCL_STRING socket, VCL_STRING listener,
-                        VCL_DURATION lookup_timeout)
+                        VCL_DURATION lookup_timeout, VCL_DURATION sibling_timeout,
+                        VCL_BYTES stream_size, VCL_DURATION collapse)
 {
     static const struct vmod_priv_methods methods = {VMOD_PRIV_METHODS_MAGIC, "peerd",
                                                      release_peering};
     if (!called_from(ctx, VCL_MET_INIT, "configure"))
         return;
+    const peering_settings settings = {.socket_path = socket,
+                                       .listener = listener,
+                                       .lookup_timeout = lookup_timeout,
+                                       .sibling_timeout = sibling_timeout,
+                                       .stream_bytes = stream_size,
+                                       .collapse = collapse};
     if (vcl->priv)
         VRT_fail(ctx, "peerd.configure() is called twice; include its file once");
     else if (!socket || !listener || !(lookup_timeout >= 0.001 && lookup_timeout <= 60))
         VRT_fail(ctx, "peerd.configure() takes a path, a name, and a timeout from 1ms to 60s");
+    else if (!(sibling_timeout > 0) || stream_size < 0 || !(collapse >= 0))
+        VRT_fail(ctx, "peerd.configure() takes a sibling_timeout above 0s, and nothing negative");
     else
-        vcl->priv = peering_new(ctx, socket, listener, lookup_timeout);
+        vcl->priv = peering_new(ctx, &settings);
     if (vcl->priv)
         vcl->methods = &methods;
 }
@@ -56,28 +68,70 @@ VCL_VOID vmod_add_sibling(VRT_CTX, struct vmod_priv *vcl, VCL_STRING name, VCL_S
         peering_add(ctx, vcl->priv, name, host, (uint16_t)port, timeout);
 }
 
+static bool load(VRT_CTX)
+{
+    if (loaded_vcls == 0) {
+        if (!bans_open(feed_wake)) {
+            VSB_cat(ctx->msg, "peerd: cannot follow bans: discard the VCLs that use older builds "
+                              "of this module\n");
+            return false;
+        }
+        inventory_open();
+        objects_subscribe();
+    }
+    loaded_vcls++;
+    return true;
+}
+
+static void discard(void)
+{
+    if (--loaded_vcls > 0)
+        return;
+    objects_unsubscribe();
+    inventory_close();
+    bans_close();
+}
+
+static void stop_threads_if_unused(void)
+{
+    if (warm_vcls > 0)
+        return;
+    control_stop();
+    feed_stop();
+}
+
+static bool warm(VRT_CTX, const peering *self)
+{
+    bool started = feed_start(self->settings.socket_path);
+    if (started)
+        started = control_start(self->settings.socket_path);
+    if (started) {
+        warm_vcls++;
+    } else {
+        VSB_cat(ctx->msg, "peerd: cannot start its threads: out of memory or threads\n");
+        stop_threads_if_unused();
+    }
+    return started;
+}
+
+static void cool(peering *self)
+{
+    acquirer_disconnect(self->acquirer);
+    warm_vcls--;
+    stop_threads_if_unused();
+}
+
 int vmod_on_event(VRT_CTX, struct vmod_priv *vcl, enum vcl_event_e event)
 {
     peering *self = vcl->priv;
-    if (event == VCL_EVENT_LOAD) {
-        if (loaded_vcls++ == 0)
-            inventory_open();
-    }
-    if (event == VCL_EVENT_DISCARD) {
-        if (--loaded_vcls == 0)
-            inventory_close();
-    }
-    if (event == VCL_EVENT_WARM && self) {
-        if (!feed_start(self->socket_path)) {
-            VSB_cat(ctx->msg, "peerd: cannot start the feed: out of memory or threads\n");
-            return 1;
-        }
-        warm_vcls++;
-    }
-    if (event == VCL_EVENT_COLD && self) {
-        peering_disconnect(self);
-        if (--warm_vcls == 0)
-            feed_stop();
-    }
-    return 0;
+    bool ok = true;
+    if (event == VCL_EVENT_LOAD)
+        ok = load(ctx);
+    else if (event == VCL_EVENT_DISCARD)
+        discard();
+    else if (event == VCL_EVENT_WARM && self)
+        ok = warm(ctx, self);
+    else if (event == VCL_EVENT_COLD && self)
+        cool(self);
+    return ok ? 0 : 1;
 }

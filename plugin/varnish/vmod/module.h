@@ -1,22 +1,38 @@
-/* Varnish's headers, for every file of the VMOD. */
+/* Varnish's headers and the VMOD's prototypes, for every file of the VMOD. */
 #ifndef VMOD_MODULE_H
 #define VMOD_MODULE_H
 
-#include <stdbool.h>
+#include <stdio.h>
 
-#include <cache/cache_varnishd.h>
-
-/* These need the one above. */
-#include <cache/cache_filter.h>
-#include <vcl.h>
-#include <vrt_obj.h>
-#include <vsa.h>
-#include <vsha256.h>
-#include <vtim.h>
+#include "plugin/varnish/vmod/compat.h"
 
 #include "vcc_peerd_if.h"
 
 /* Fails the VCL unless it is in one of `methods`, a mask of VCL_MET_*. */
 bool called_from(VRT_CTX, unsigned methods, const char *function);
+
+/* To the shared log, and to standard error, which varnishd's manager passes on to syslog. */
+static inline void log_message(const char *what, const char *detail)
+{
+    VSL(SLT_Error, NO_VXID, "vmod peerd: %s%s", what, detail);
+    fprintf(stderr, "vmod peerd: %s%s\n", what, detail);
+}
+
+/* Waits on the condition. False once the deadline has passed. */
+static inline bool wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, vtim_mono deadline)
+{
+    const struct timespec until = VTIM_timespec(deadline);
+    return pthread_cond_clockwait(condition, lock, CLOCK_MONOTONIC, &until) == 0;
+}
+
+static inline vtim_mono mono_of(vtim_real time)
+{
+    return VTIM_mono() - (VTIM_real() - time);
+}
+
+static inline vtim_real real_of(vtim_mono time)
+{
+    return VTIM_real() - (VTIM_mono() - time);
+}
 
 #endif

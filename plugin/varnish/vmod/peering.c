@@ -1,153 +1,211 @@
 #include "plugin/varnish/vmod/peering.h"
 
 #include <errno.h>
-#include <netdb.h>
-#include <stdio.h>
 #include <stdlib.h>
 
-enum { MAX_SELECTED = 8 };
+#include "plugin/varnish/vmod/control.h"
 
-peering *peering_new(VRT_CTX, const char *socket_path, const char *listener, vtim_dur timeout)
+static const vtim_dur backoff_s = 5;
+/* A backend that has been unused for this long may be deleted. */
+static const vtim_dur idle_s = 600;
+
+/* A backend is made when its sibling is first selected, and again when that has moved. */
+typedef struct sibling {
+    VLIST_ENTRY(sibling) link;
+    VCL_BACKEND backend;
+    proxy_address address;
+    vtim_dur timeout;
+    vtim_mono backoff_until;
+    vtim_mono used_at; /* INFINITY if the VCL names it */
+    char name[];
+} sibling;
+
+peering *peering_new(VRT_CTX, const peering_settings *settings)
 {
-    peering *self = calloc(1, sizeof *self);
+    const size_t path_size = strlen(settings->socket_path) + 1;
+    const size_t listener_size = strlen(settings->listener) + 1;
+    peering *self = calloc(1, sizeof *self + path_size + listener_size);
     if (!self) {
         VRT_fail(ctx, "peerd: out of memory");
         return NULL;
     }
-    for (size_t i = 0; i < POOL_SIZE; i++)
-        pthread_mutex_init(&self->pool[i].lock, NULL);
-    self->timeout = timeout;
-    self->socket_path = strdup(socket_path);
-    self->listener = strdup(listener);
-    self->pool[0].client = peerd_client_new(socket_path); /* now, to check the path */
-    if (self->socket_path && self->listener && self->pool[0].client)
+    pthread_mutex_init(&self->lock, NULL);
+    self->settings = *settings;
+    self->settings.socket_path = memcpy(self->strings, settings->socket_path, path_size);
+    self->settings.listener = memcpy(self->strings + path_size, settings->listener, listener_size);
+    self->acquirer = acquirer_new(self->settings.socket_path, settings->lookup_timeout);
+    if (self->acquirer)
         return self;
-    VRT_fail(ctx, "peerd: cannot use the socket \"%s\": %s", socket_path, VAS_errtxt(errno));
+    VRT_fail(ctx, "peerd: cannot use the socket \"%s\": %s", settings->socket_path,
+             VAS_errtxt(errno));
     peering_free(ctx, self);
     return NULL;
 }
 
+/* A fetch that uses the backend has a reference of its own. */
+static void delete_sibling(VRT_CTX, sibling *s)
+{
+    VLIST_REMOVE(s, link);
+    VRT_delete_backend(ctx, &s->backend);
+    free(s);
+}
+
+static void delete_siblings_unused_since(VRT_CTX, peering *self, vtim_mono time)
+{
+    for (sibling *s = VLIST_FIRST(&self->siblings), *next; s; s = next) {
+        next = VLIST_NEXT(s, link);
+        if (s->used_at <= time)
+            delete_sibling(ctx, s);
+    }
+}
+
 void peering_free(VRT_CTX, peering *self)
 {
-    peering_disconnect(self);
-    for (size_t i = 0; i < POOL_SIZE; i++)
-        pthread_mutex_destroy(&self->pool[i].lock);
-    for (sibling *s; (s = VSLIST_FIRST(&self->siblings));) {
-        VSLIST_REMOVE_HEAD(&self->siblings, link);
-        VRT_delete_backend(ctx, &s->backend);
-        free(s);
-    }
-    free(self->socket_path);
-    free(self->listener);
+    delete_siblings_unused_since(ctx, self, INFINITY);
+    acquirer_free(self->acquirer);
+    pthread_mutex_destroy(&self->lock);
     free(self);
 }
 
-static struct suckaddr *first_address(const struct addrinfo *list, int family)
+/* NULL if there is no address. `room` has vsa_suckaddr_len bytes. */
+static const struct suckaddr *to_suckaddr(const ip_address *ip, uint16_t port, void *room)
 {
-    while (list && list->ai_family != family)
-        list = list->ai_next;
-    return list ? VSA_Malloc(list->ai_addr, list->ai_addrlen) : NULL;
+    if (IN6_IS_ADDR_UNSPECIFIED(ip))
+        return NULL;
+    const socket_address address = ip_to_socket(ip, port);
+    return VSA_Build(room, &address.any, address.len);
 }
 
 /* Made here, because one declared in VCL could become the site's default backend. */
-static VCL_BACKEND new_backend(VRT_CTX, const char *name, const struct addrinfo *addresses,
-                               vtim_dur timeout)
+static VCL_BACKEND make_backend(VRT_CTX, const sibling *s)
 {
+    /* Replaces the site's default probe, which a sibling would fail. It is healthy from the start.
+     */
+    static const struct vrt_backend_probe never_again = {.magic = VRT_BACKEND_PROBE_MAGIC,
+                                                         .interval = 1e9,
+                                                         .window = 8,
+                                                         .threshold = 1,
+                                                         .initial = 1};
     char vcl_name[128];
-    snprintf(vcl_name, sizeof vcl_name, "peerd_%s", name);
-    struct suckaddr *ipv4 = first_address(addresses, AF_INET);
-    struct suckaddr *ipv6 = first_address(addresses, AF_INET6);
-    const struct vrt_endpoint where = {.magic = VRT_ENDPOINT_MAGIC, .ipv4 = ipv4, .ipv6 = ipv6};
-    const struct vrt_backend settings = {.magic = VRT_BACKEND_MAGIC,
-                                         .endpoint = &where,
-                                         .vcl_name = vcl_name,
-                                         .hosthdr = name,
-                                         .connect_timeout = timeout,
-                                         .first_byte_timeout = timeout,
-                                         .between_bytes_timeout = timeout};
-    VCL_BACKEND backend = ipv4 || ipv6 ? VRT_new_backend(ctx, &settings) : NULL;
-    free(ipv4);
-    free(ipv6);
-    return backend;
+    snprintf(vcl_name, sizeof vcl_name, "peerd_%s", s->name);
+    struct sockaddr_storage room[2];
+    assert(vsa_suckaddr_len <= sizeof room[0]);
+    const struct vrt_endpoint where = {
+        .magic = VRT_ENDPOINT_MAGIC,
+        .ipv4 = to_suckaddr(&s->address.v4, s->address.port, &room[0]),
+        .ipv6 = to_suckaddr(&s->address.v6, s->address.port, &room[1])};
+    struct vrt_backend settings;
+    VRT_BACKEND_INIT(&settings);
+    settings.endpoint = &where;
+    settings.vcl_name = vcl_name;
+    settings.hosthdr = s->name;
+    settings.connect_timeout = s->timeout;
+    settings.first_byte_timeout = s->timeout;
+    settings.between_bytes_timeout = s->timeout;
+    settings.probe = VCL_DefaultProbe(ctx->vcl) ? &never_again : NULL;
+    return where.ipv4 || where.ipv6 ? new_backend(ctx, &settings) : NULL;
+}
+
+static sibling *add_sibling(VRT_CTX, peering *self, const char *name, const proxy_address *address,
+                            vtim_dur timeout)
+{
+    sibling *s = calloc(1, sizeof *s + strlen(name) + 1);
+    if (!s)
+        return NULL;
+    memcpy(s->name, name, strlen(name) + 1);
+    s->address = *address;
+    s->timeout = timeout;
+    s->backend = make_backend(ctx, s);
+    if (!s->backend) {
+        free(s);
+        return NULL;
+    }
+    VLIST_INSERT_HEAD(&self->siblings, s, link);
+    return s;
 }
 
 void peering_add(VRT_CTX, peering *self, const char *name, const char *host, uint16_t port,
                  vtim_dur timeout)
 {
-    char service[sizeof "65535"];
-    snprintf(service, sizeof service, "%u", port);
-    struct addrinfo *addresses;
-    const int error =
-        getaddrinfo(host, service, &(struct addrinfo){.ai_socktype = SOCK_STREAM}, &addresses);
+    self->settings.sibling_timeout = timeout;
+    ip_list found = {0};
+    const int error = ip_list_resolve(&found, host);
+    proxy_address address = {.port = port};
+    for (size_t i = 0; i < found.count; i++)
+        proxy_address_add(&address, &found.items[i]);
+    ip_list_free(&found);
     if (error) { /* no reason to keep the site from starting */
-        fprintf(stderr, "vmod peerd: %s is left out until the next reload: %s: %s\n", name, host,
-                gai_strerror(error));
+        fprintf(stderr, "vmod peerd: no address for %s: %s: %s\n", name, host, gai_strerror(error));
         return;
     }
-    sibling *s = calloc(1, sizeof *s + strlen(name) + 1);
+    sibling *s = add_sibling(ctx, self, name, &address, timeout);
     if (s)
-        s->backend = new_backend(ctx, name, addresses, timeout);
-    if (s && s->backend) {
-        memcpy(s->name, name, strlen(name) + 1);
-        s->timeout = timeout;
-        VSLIST_INSERT_HEAD(&self->siblings, s, link);
-    } else {
+        s->used_at = INFINITY;
+    else
         VRT_fail(ctx, "peerd: cannot make a backend for the sibling %s", name);
-        free(s);
+}
+
+static sibling *find_sibling(const peering *self, const char *name)
+{
+    sibling *s = VLIST_FIRST(&self->siblings);
+    while (s && strcmp(s->name, name) != 0)
+        s = VLIST_NEXT(s, link);
+    return s;
+}
+
+static bool find_address(const peerd_sibling *selected, proxy_address *address)
+{
+    ip_address ip;
+    if (!ip_parse(slice_of(selected->host), &ip))
+        return control_find_address(selected->name, address);
+    *address = (proxy_address){.port = selected->port};
+    proxy_address_add(address, &ip);
+    return true;
+}
+
+static bool is_same_address(const proxy_address *a, const proxy_address *b)
+{
+    return a->port == b->port && ip_equal(&a->v4, &b->v4) && ip_equal(&a->v6, &b->v6);
+}
+
+/* Without an address from peerd, the last one that was known holds. */
+static sibling *find_or_add_sibling(VRT_CTX, peering *self, const peerd_sibling *selected)
+{
+    sibling *s = find_sibling(self, selected->name);
+    proxy_address address;
+    if (!find_address(selected, &address))
+        return s;
+    if (s && is_same_address(&s->address, &address))
+        return s;
+    if (s)
+        delete_sibling(ctx, s);
+    delete_siblings_unused_since(ctx, self, VTIM_mono() - idle_s);
+    return add_sibling(ctx, self, selected->name, &address, self->settings.sibling_timeout);
+}
+
+counter peering_use(VRT_CTX, peering *self, const peerd_sibling *selected, vtim_dur *timeout)
+{
+    const vtim_mono now = VTIM_mono();
+    pthread_mutex_lock(&self->lock);
+    sibling *s = find_or_add_sibling(ctx, self, selected);
+    counter reason = COUNT_UNRESOLVED;
+    if (s) {
+        s->used_at = fmax(s->used_at, now);
+        reason = now < s->backoff_until ? COUNT_TIMEOUT : NO_REASON;
     }
-    freeaddrinfo(addresses);
-}
-
-/* NULL if no slot becomes free by the deadline. */
-static pool_slot *lock_slot(peering *self, vtim_mono deadline)
-{
-    for (size_t i = 0; i < POOL_SIZE; i++)
-        if (pthread_mutex_trylock(&self->pool[i].lock) == 0)
-            return &self->pool[i];
-    pool_slot *slot = &self->pool[self->waiters++ % POOL_SIZE];
-    const struct timespec until = VTIM_timespec(deadline);
-    return pthread_mutex_clocklock(&slot->lock, CLOCK_MONOTONIC, &until) == 0 ? slot : NULL;
-}
-
-static size_t ask_peerd(peering *self, const char *url, peerd_sibling selected[MAX_SELECTED])
-{
-    const vtim_mono deadline = VTIM_mono() + self->timeout;
-    pool_slot *slot = lock_slot(self, deadline);
-    if (!slot)
-        return 0;
-    size_t count = 0;
-    const unsigned left_ms = (unsigned)fmax(0, round(1000 * (deadline - VTIM_mono())));
-    if (!slot->client)
-        slot->client = peerd_client_new(self->socket_path);
-    if (slot->client)
-        peerd_lookup(slot->client, url, left_ms, selected, MAX_SELECTED, &count);
-    pthread_mutex_unlock(&slot->lock);
-    return count;
-}
-
-size_t peering_lookup(peering *self, const char *url, sibling *found[MAX_CANDIDATES])
-{
-    if (VSLIST_EMPTY(&self->siblings))
-        return 0;
-    peerd_sibling selected[MAX_SELECTED];
-    const size_t selected_count = ask_peerd(self, url, selected);
-    size_t count = 0;
-    for (size_t i = 0; i < selected_count && count < MAX_CANDIDATES; i++) {
-        sibling *s = VSLIST_FIRST(&self->siblings);
-        while (s && strcmp(s->name, selected[i].name) != 0)
-            s = VSLIST_NEXT(s, link);
-        if (s && s->backoff_until <= VTIM_mono())
-            found[count++] = s;
+    if (reason == NO_REASON) {
+        VRT_l_bereq_backend(ctx, s->backend);
+        *timeout = s->timeout;
     }
-    return count;
+    pthread_mutex_unlock(&self->lock);
+    return reason;
 }
 
-void peering_disconnect(peering *self)
+void peering_back_off(peering *self, const char *name)
 {
-    for (pool_slot *slot = self->pool; slot < self->pool + POOL_SIZE; slot++) {
-        pthread_mutex_lock(&slot->lock);
-        peerd_client_free(slot->client);
-        slot->client = NULL;
-        pthread_mutex_unlock(&slot->lock);
-    }
+    pthread_mutex_lock(&self->lock);
+    sibling *s = find_sibling(self, name);
+    if (s)
+        s->backoff_until = VTIM_mono() + backoff_s;
+    pthread_mutex_unlock(&self->lock);
 }

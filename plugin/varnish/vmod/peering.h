@@ -1,49 +1,36 @@
-/* What one VCL knows of peerd and of the siblings. */
+/* What belongs to one VCL: its settings, its connection for misses, and its siblings' backends. */
 #ifndef VMOD_PEERING_H
 #define VMOD_PEERING_H
 
-#include <stdatomic.h>
+#include "plugin/varnish/vmod/acquirer.h"
+#include "plugin/varnish/vmod/feed.h"
 
-#include "plugin/client/peerd_client.h"
-#include "plugin/varnish/vmod/module.h"
-
-typedef struct sibling {
-    VSLIST_ENTRY(sibling) link;
-    VCL_BACKEND backend;
-    vtim_dur timeout;
-    _Atomic vtim_mono backoff_until; /* it timed out, and is not asked before this */
-    char name[];
-} sibling;
-
-/* Thousands of workers share a few connections, since a lookup takes microseconds. */
-enum { POOL_SIZE = 8 };
-
-typedef struct pool_slot {
-    pthread_mutex_t lock;
-    peerd_client *client; /* made at first use */
-} pool_slot;
+typedef struct peering_settings {
+    const char *socket_path;
+    const char *listener;
+    vtim_dur lookup_timeout;
+    vtim_dur sibling_timeout;
+    int64_t stream_bytes;
+    vtim_dur collapse;
+} peering_settings;
 
 typedef struct peering {
-    char *socket_path;
-    char *listener;
-    vtim_dur timeout;
-    VSLIST_HEAD(, sibling) siblings;
-    pool_slot pool[POOL_SIZE];
-    atomic_uint waiters;
+    peering_settings settings;
+    acquirer *acquirer;
+    pthread_mutex_t lock; /* of the siblings */
+    VLIST_HEAD(, sibling) siblings;
+    char strings[]; /* those of the settings */
 } peering;
 
 /* These two are for vcl_init, and fail the VCL when they fail. */
-peering *peering_new(VRT_CTX, const char *socket_path, const char *listener, vtim_dur timeout);
+peering *peering_new(VRT_CTX, const peering_settings *settings);
 void peering_add(VRT_CTX, peering *self, const char *name, const char *host, uint16_t port,
                  vtim_dur timeout);
 void peering_free(VRT_CTX, peering *self);
 
-enum { MAX_CANDIDATES = 2 };
-
-/* The siblings to ask, best first. It returns within the timeout, with none if need be. */
-size_t peering_lookup(peering *self, const char *url, sibling *found[MAX_CANDIDATES]);
-
-/* Closes the connections to peerd. The next lookup opens one. */
-void peering_disconnect(peering *self);
+/* Makes the sibling the fetch's backend and sets `*timeout`, or returns why it cannot be asked. */
+counter peering_use(VRT_CTX, peering *self, const peerd_sibling *selected, vtim_dur *timeout);
+/* The sibling has timed out, and is not to be asked for a while. */
+void peering_back_off(peering *self, const char *name);
 
 #endif

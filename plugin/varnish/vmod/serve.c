@@ -1,6 +1,5 @@
 /* The client side: what clients ask for, and what siblings are given. */
-#include <stdio.h>
-
+#include "plugin/varnish/vmod/control.h"
 #include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/message.h"
@@ -11,7 +10,18 @@ VCL_BOOL vmod_from_sibling(VRT_CTX, struct vmod_priv *vcl)
     if (!called_from(ctx, VCL_MET_TASK_C, "from_sibling"))
         return false;
     const peering *self = vcl->priv;
-    return self && strcmp(VRT_r_local_socket(ctx), self->listener) == 0;
+    return self && strcmp(VRT_r_local_socket(ctx), self->settings.listener) == 0;
+}
+
+VCL_BOOL vmod_is_sibling(VRT_CTX, VCL_IP address)
+{
+    (void)ctx;
+    socklen_t len;
+    const struct sockaddr *source = address ? VSA_Get_Sockaddr(address, &len) : NULL;
+    if (!source)
+        return false;
+    const ip_address ip = ip_from_socket(source);
+    return control_admits(&ip);
 }
 
 VCL_BOOL vmod_wants_copy(VRT_CTX)
@@ -25,9 +35,10 @@ VCL_BOOL vmod_may_share(VRT_CTX)
 {
     if (!called_from(ctx, VCL_MET_HIT, "may_share"))
         return false;
-    const struct objcore *oc = ctx->req->objcore;
+    struct objcore *oc = ctx->req->objcore;
+    provenance source;
     const char *their_hash = copy_header(ctx->req->http0);
-    return oc->t_origin + oc->ttl > ctx->now && inventory_has(oc) &&
+    return oc->t_origin + oc->ttl > ctx->now && inventory_may_share(oc, &source) &&
            (!their_hash || strcmp(their_hash, hash_to_text(ctx->req->digest).text) == 0);
 }
 
@@ -42,44 +53,69 @@ static vtim_dur stated_time_left(const struct http *response, vtim_dur age, vtim
     return http_GetHdr(response, H_Expires, &text) ? VTIM_parse(text) - now : INFINITY;
 }
 
+static void describe_copy(const struct objcore *oc, vtim_dur age, vtim_mono fetched_at,
+                          struct http *response)
+{
+    char text[6 * 48];
+    snprintf(text, sizeof text, "%.0f %.0f %.0f %.0f %.3f %d", ceil(1e3 * age), 1e3 * oc->ttl,
+             1e3 * oc->grace, 1e3 * oc->keep, 1e3 * (VTIM_mono() - fetched_at), oc->boc != NULL);
+    set_copy_header(response, text);
+}
+
 VCL_BOOL vmod_share(VRT_CTX)
 {
     if (!called_from(ctx, VCL_MET_DELIVER, "share"))
         return false;
     struct http *response = ctx->http_resp;
-    const struct objcore *oc = ctx->req->objcore;
+    struct objcore *oc = ctx->req->objcore;
     const vtim_dur age = fmax(0, ctx->now - oc->t_origin);
+    provenance source;
+    if (!inventory_may_share(oc, &source))
+        return false;
 
     /* The sibling's clients are to see no trace of this hop. */
-    take_last_header(response, H_Via);
+    remove_last_via(response);
     take_last_header(response, H_X_VARNISH);
+    if (!source.accepts_ranges)
+        http_Unset(response, H_Accept_Ranges);
     /* Varnish rounds down, which would give the object up to a second more with each hop. */
     http_Unset(response, H_Age);
     http_PrintfHeader(response, "Age: %.0f", ceil(age));
     if (copy_header(ctx->req->http0)) {
-        char timers[4 * 48];
-        snprintf(timers, sizeof timers, "%.0f %.0f %.0f %.0f", ceil(1e3 * age), 1e3 * oc->ttl,
-                 1e3 * oc->grace, 1e3 * oc->keep);
-        set_copy_header(response, timers);
+        describe_copy(oc, age, source.fetched_at, response);
         return true;
     }
     const vtim_dur left = floor(fmin(oc->ttl - age, stated_time_left(response, age, ctx->now)));
     http_Unset(response, H_SECONDS_LEFT);
     http_PrintfHeader(response, "X-Accel-Expires: %.0f", left);
     /* That is how nginx asks for an https URL, and ours are all http. */
-    return left > 0 && !http_HdrIs(ctx->req->http0, "\022X-Forwarded-Proto:", "https");
+    return left > 0 && !http_HdrIs(ctx->req->http0, HEADER("\022X-Forwarded-Proto:"), "https");
+}
+
+static bool may_be_purge(const struct http *request)
+{
+    const char *method = http_GetMethod(request);
+    return strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0 && strcmp(method, "POST") != 0;
 }
 
 VCL_VOID vmod_note_request(VRT_CTX)
 {
     absolute_url url;
-    if (called_from(ctx, VCL_MET_HIT | VCL_MET_MISS, "note_request") && url_of(ctx->http_req, &url))
+    if (!called_from(ctx, VCL_MET_HIT | VCL_MET_MISS, "note_request"))
+        return;
+    if (url_of(ctx->http_req, &url))
         feed_event(ctx->method == VCL_MET_HIT ? EVENT_HIT : EVENT_MISS, url.text);
+    if (ctx->method == VCL_MET_HIT && may_be_purge(ctx->http_req))
+        inventory_watch(ctx->req->objcore);
 }
 
 VCL_VOID vmod_note_purge(VRT_CTX)
 {
     absolute_url url;
-    if (called_from(ctx, VCL_MET_TASK_C, "note_purge") && url_of(ctx->http_req, &url))
-        inventory_purge(url.text);
+    if (!called_from(ctx, VCL_MET_TASK_C, "note_purge"))
+        return;
+    if (url_of(ctx->http_req, &url)) {
+        inventory_note_purge(url.text);
+        feed_wake();
+    }
 }

@@ -121,6 +121,12 @@ class Varnish:
             raise AssertionError(f"varnishadm {words}: {done.stdout}{done.stderr}")
         return done.stdout
 
+    def counter(self, name):
+        """One of varnishstat's. A worker adds its own when it falls idle."""
+        line = subprocess.check_output([system_program("varnishstat"), "-1", "-n",
+                                        self.dir / "varnish", "-f", f"MAIN.{name}"], text=True)
+        return int(line.split()[1])
+
     def reload(self):
         """Puts the VCL, as it is now, in use. Returns its name."""
         self.loads += 1

@@ -1,0 +1,191 @@
+#include "plugin/varnish/vmod/bans.h"
+
+#include <stdlib.h>
+#include <vtree.h>
+
+#include "plugin/varnish/vmod/ban_spec.h"
+
+/* The count also bounds the time that testing one copy takes. */
+enum { MAX_BANS = 20000, MAX_BYTES = 32 << 20, BATCH_BYTES = 128 << 10 };
+
+typedef struct ban_record {
+    VTAILQ_ENTRY(ban_record) by_time;
+    VRBT_ENTRY(ban_record) by_text; /* if it is repeatable */
+    vtim_mono issued_at;
+    uint64_t serial;
+    bool is_own; /* not a sibling's */
+    size_t bytes;
+    char *text;
+    _Alignas(max_align_t) uint8_t spec[];
+} ban_record;
+
+static int compare_texts(const ban_record *a, const ban_record *b)
+{
+    return strcmp(a->text, b->text);
+}
+
+VTAILQ_HEAD(ban_list, ban_record);
+VRBT_HEAD(ban_tree, ban_record);
+VRBT_GENERATE_STATIC(ban_tree, ban_record, by_text, compare_texts)
+
+static struct {
+    pthread_rwlock_t lock;
+    struct ban_list oldest_first;
+    struct ban_tree repeatable;
+    size_t count;
+    size_t bytes;
+    vtim_mono complete_since;
+    uint64_t last_serial;
+    uint64_t sent_serial;
+    uint64_t confirmed_serial;
+    bool warned; /* of a ban that siblings will not get */
+    void (*on_ban)(void);
+    storage_prefix *storage; /* whose hook we use */
+} bans = {.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP};
+
+static bool is_siblings_ban(void)
+{
+    char thread[16] = "";
+    pthread_getname_np(pthread_self(), thread, sizeof thread);
+    return strcmp(thread, SIBLINGS_BANS_THREAD) == 0;
+}
+
+static bool is_unreported(const ban_record *b)
+{
+    return b->is_own && b->serial > bans.confirmed_serial;
+}
+
+static void delete_record(ban_record *b)
+{
+    VTAILQ_REMOVE(&bans.oldest_first, b, by_time);
+    if (ban_spec_is_repeatable(b->spec))
+        VRBT_REMOVE(ban_tree, &bans.repeatable, b);
+    bans.count--;
+    bans.bytes -= b->bytes;
+    free(b->text);
+    free(b);
+}
+
+static void forget_oldest(void)
+{
+    ban_record *b = VTAILQ_FIRST(&bans.oldest_first);
+    if (is_unreported(b) && !bans.warned) {
+        log_message("peerd has been away too long: some bans will not reach the siblings", "");
+        bans.warned = true;
+    }
+    bans.complete_since = b->issued_at;
+    delete_record(b);
+}
+
+static void insert_record(ban_record *b)
+{
+    b->issued_at = VTIM_mono();
+    b->serial = ++bans.last_serial;
+    if (ban_spec_is_repeatable(b->spec)) {
+        ban_record *earlier = VRBT_FIND(ban_tree, &bans.repeatable, b);
+        if (earlier) {
+            b->is_own |= is_unreported(earlier) && earlier->serial > bans.sent_serial;
+            delete_record(earlier);
+        }
+        VRBT_INSERT(ban_tree, &bans.repeatable, b);
+    }
+    VTAILQ_INSERT_TAIL(&bans.oldest_first, b, by_time);
+    bans.count++;
+    bans.bytes += b->bytes;
+    while (bans.count > MAX_BANS || bans.bytes > MAX_BYTES)
+        forget_oldest();
+}
+
+static ban_record *new_record(const uint8_t *spec, size_t len)
+{
+    ban_record *b = calloc(1, sizeof *b + len);
+    if (!b)
+        return NULL;
+    memcpy(b->spec, spec, len);
+    b->text = ban_spec_to_text(b->spec);
+    if (!b->text) {
+        free(b);
+        return NULL;
+    }
+    b->is_own = !is_siblings_ban();
+    b->bytes = sizeof *b + len + strlen(b->text);
+    return b;
+}
+
+/* Runs on the thread that issues the ban, before the ban applies to any lookup. */
+static int on_ban_event(const struct stevedore *storage, int event, const uint8_t *spec,
+                        unsigned len)
+{
+    (void)storage;
+    if (event != BAN_IS_NEW)
+        return 0;
+    ban_record *b = new_record(spec, len);
+    pthread_rwlock_wrlock(&bans.lock);
+    if (b)
+        insert_record(b);
+    else
+        bans.complete_since = VTIM_mono();
+    pthread_rwlock_unlock(&bans.lock);
+    bans.on_ban();
+    return 0;
+}
+
+static void set_hook(ban_hook *hook)
+{
+    Lck_Lock(&ban_mtx);
+    bans.storage->baninfo = hook;
+    Lck_Unlock(&ban_mtx);
+}
+
+/* Only a persistent storage, or another copy of this module, has a use for the hook. */
+static storage_prefix *find_storage_without_hook(void)
+{
+    struct stevedore *storage = NULL;
+    while (STV__iter(&storage)) {
+        storage_prefix *prefix = (storage_prefix *)(void *)storage;
+        if (prefix->magic == STORAGE_MAGIC && !prefix->baninfo)
+            return prefix;
+    }
+    return NULL;
+}
+
+bool bans_open(void (*on_ban)(void))
+{
+    bans.storage = find_storage_without_hook();
+    if (!bans.storage)
+        return false;
+    VTAILQ_INIT(&bans.oldest_first);
+    bans.complete_since = -INFINITY;
+    bans.on_ban = on_ban;
+    set_hook(on_ban_event);
+    return true;
+}
+
+void bans_close(void)
+{
+    set_hook(NULL);
+    for (ban_record *b = VTAILQ_FIRST(&bans.oldest_first), *next; b; b = next) {
+        next = VTAILQ_NEXT(b, by_time);
+        delete_record(b);
+    }
+}
+
+bool bans_are_known_since(vtim_mono time)
+{
+    pthread_rwlock_rdlock(&bans.lock);
+    const bool known = time > bans.complete_since;
+    pthread_rwlock_unlock(&bans.lock);
+    return known;
+}
+
+vtim_mono bans_find_match(const struct busyobj *bo, vtim_mono since)
+{
+    vtim_mono first = 0;
+    pthread_rwlock_rdlock(&bans.lock);
+    const ban_record *b = VTAILQ_LAST(&bans.oldest_first, ban_list);
+    for (; b && b->issued_at >= since; b = VTAILQ_PREV(b, ban_list, by_time))
+        if (ban_spec_matches(b->spec, bo))
+            first = b->issued_at;
+    pthread_rwlock_unlock(&bans.lock);
+    return first;
+}

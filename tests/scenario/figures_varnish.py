@@ -1,0 +1,63 @@
+"""The origin fetches of doc/varnish.md, with the default timeouts and digest budget."""
+import time
+
+from lab.core import LabTest
+from lab.proxies import drop_flags
+from lab.varnish_mesh import VarnishMesh
+
+URLS = 50
+
+
+class OriginFetches(LabTest):
+    def start(self, count, *flags):
+        mesh = VarnishMesh(self.lab, count, *flags)
+        for node in mesh.nodes:
+            drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+            node.parameters.append("thread_pool_min=120")
+        return mesh.start()
+
+    def cold_burst(self, mesh, apart_ms):
+        mesh.origin.delay_s = 0.3
+        fetches = mesh.burst([f"/cold/{apart_ms}/{i}" for i in range(URLS)], apart_ms / 1000)
+        print(f"# {URLS} cold URLs at {len(mesh.nodes)} nodes, {apart_ms} ms apart: {fetches}")
+        return fetches
+
+    def hot_object(self, mesh, lifetime_s, lifetimes, grace_s):
+        """Origin fetches for each lifetime, not counting the first."""
+        mesh.origin.delay_s = 0.3
+        path = f"/hot?cc=max-age={lifetime_s},stale-while-revalidate={grace_s}"
+        mesh.cost(mesh.nodes, [path])
+        end = time.monotonic() + (lifetimes + 0.5) * (lifetime_s + 0.3)
+
+        def ask(node):
+            while time.monotonic() < end:
+                mesh.check(node, path)
+                time.sleep(0.02)
+        list(mesh.pool.map(ask, mesh.nodes))
+        refreshes = mesh.origin.fetches[path] - 1
+        print(f"# {lifetimes} lifetimes of {lifetime_s} s, grace {grace_s} s: {refreshes}")
+        return refreshes / lifetimes
+
+    def test_three_nodes(self):
+        mesh = self.start(3, "--collapse", 5).wait_for_members()
+        for apart_ms in (0, 20, 200, 500):
+            self.assertLessEqual(self.cold_burst(mesh, apart_ms), 53)
+
+        paths = [f"/cold/0/{i}" for i in range(URLS)]
+        mesh.origin.change(*paths)
+        for node in mesh.nodes:
+            node.admin("ban", "obj.status", "!=", "0")
+        fetches = mesh.burst(paths)
+        print(f"# {URLS} URLs at once, after a ban of everything on each node: {fetches}")
+        self.assertLessEqual(fetches, 55)
+
+        rates = list(mesh.pool.map(lambda grace_s: self.hot_object(mesh, 5, 4, grace_s), (0, 10)))
+        self.assertLessEqual(max(rates), 1.3)
+
+    def test_eight_nodes(self):
+        mesh = self.start(8, "--collapse", 5).wait_for_members()
+        for apart_ms in (0, 20):
+            self.assertLess(self.cold_burst(mesh, apart_ms), 56)
+
+    def test_without_leases(self):
+        self.assertGreater(self.cold_burst(self.start(3), 0), 2 * URLS)
