@@ -70,16 +70,18 @@ static bool start(parts *p, cd_error *err)
     return p->control != NULL;
 }
 
-/* Also after a start that failed half way. */
-static void stop(parts *p)
+/* Also after a start that failed half way. Fails if the state could not be saved. */
+static bool stop(parts *p, cd_error *err)
 {
     control_stop(p->control);
     lease_service_stop(p->leases);
     feeds_stop(&p->feeds);
     server_stop(p->server);
-    state_stop(p->state);
+    text_list_free(&p->status.needs_restart);
+    const bool saved = state_stop(p->state, err);
     node_close(&p->node);
     mesh_stop(p->mesh);
+    return saved;
 }
 
 static void prepare_process(void)
@@ -119,13 +121,13 @@ static int serve(parts *p)
         uv_run(&p->loop, UV_RUN_DEFAULT);
         tick_stop(p);
     }
-    stop(p);
+    const bool saved = stop(p, started ? &err : NULL);
 
     for (size_t i = 0; i < COUNT_OF(handles); i++)
         uv_close((uv_handle_t *)&handles[i], NULL);
     uv_run(&p->loop, UV_RUN_DEFAULT); /* until every handle has closed */
     uv_loop_close(&p->loop);
-    if (!started)
+    if (!started || !saved)
         return program_fail(&err);
     return 0;
 }
@@ -133,6 +135,8 @@ static int serve(parts *p)
 static int check(const config *c)
 {
     cd_error err;
+    if (!config_check_directories(c, &err))
+        return program_fail(&err);
     tls_files tls;
     const bool ok = tls_load(c, &tls, &err);
     tls_free(&tls);

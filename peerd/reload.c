@@ -10,24 +10,38 @@ static bool has(const text_list *list, const char *text)
     return false;
 }
 
-/* The first setting of `a` that `b` does not have, or NULL. */
-static const char *first_difference(const text_list *a, const text_list *b)
+/* Adds the key of each "key=value" of `a` that `b` does not have. */
+static void add_differences(text_list *keys, const text_list *a, const text_list *b)
 {
-    for (size_t i = 0; i < a->count; i++)
-        if (!has(b, a->items[i]))
-            return a->items[i];
-    return NULL;
+    for (size_t i = 0; i < a->count; i++) {
+        char key[MAX_NAME_LEN + 1];
+        snprintf(key, sizeof key, "%.*s", (int)strcspn(a->items[i], "="), a->items[i]);
+        if (!has(b, a->items[i]) && !has(keys, key))
+            text_list_add(keys, key, strlen(key));
+    }
+}
+
+static void note_fixed_changes(parts *p, const config *fresh)
+{
+    text_list *keys = &p->status.needs_restart;
+    text_list_free(keys);
+    add_differences(keys, &fresh->fixed, &p->config.fixed);
+    add_differences(keys, &p->config.fixed, &fresh->fixed);
+    for (size_t i = 0; i < keys->count; i++)
+        log_say(LOG_LEVEL_WARNING, "%s has changed, but takes effect only at a restart",
+                keys->items[i]);
 }
 
 static bool same_access(const live_config *a, const live_config *b)
 {
     return a->secrets.count == b->secrets.count &&
            memcmp(a->secrets.at, b->secrets.at, sizeof a->secrets.at) == 0 &&
-           networks_equal(&a->allow, &b->allow);
+           networks_equal(&a->allow, &b->allow) &&
+           networks_equal(&a->allow_proxied, &b->allow_proxied);
 }
 
 /* Leaves the old settings in `fresh`, to be freed with it. */
-static void adopt(parts *p, config *fresh)
+static void adopt(parts *p, config *fresh, bool new_certificates)
 {
     const live_config old = p->config.live;
     p->config.live = fresh->live;
@@ -38,19 +52,14 @@ static void adopt(parts *p, config *fresh)
     cd_publisher_set_packet_overhead(p->node.publisher, (uint32_t)live->packet_overhead_bytes,
                                      NULL);
     mesh_reconfigure(p->mesh);
-    if (!same_access(&old, live)) {
+    if (new_certificates || !same_access(&old, live)) {
         /* Every stream authenticates again. Each resumes where it was, so no replica is lost. */
         server_end_streams(p->server);
         mesh_reconnect(p->mesh);
     }
 
-    const char *changed = first_difference(&fresh->fixed, &p->config.fixed);
-    if (!changed)
-        changed = first_difference(&p->config.fixed, &fresh->fixed);
-    if (changed)
-        log_say(LOG_LEVEL_WARNING, "%.*s has changed, but takes effect only at a restart",
-                (int)strcspn(changed, "="), changed);
-    log_say(LOG_LEVEL_INFO, "reloaded the settings");
+    note_fixed_changes(p, fresh);
+    log_say(LOG_LEVEL_INFO, "reloaded the settings%s", new_certificates ? " and certificates" : "");
 }
 
 bool reload_settings(void *context, cd_error *err)
@@ -60,8 +69,11 @@ bool reload_settings(void *context, cd_error *err)
     bool ok = config_load(&fresh, p->argc, p->argv, &(bool){false}, err);
     if (ok)
         ok = config_validate(&p->config, &fresh.live, err);
+    bool new_certificates = false;
+    if (ok)
+        ok = server_reload_tls(p->server, &new_certificates, err);
     if (ok) {
-        adopt(p, &fresh);
+        adopt(p, &fresh, new_certificates);
     } else {
         p->reloads_refused++;
         cd_error_prefix(err, "not reloaded, so the old settings stay");

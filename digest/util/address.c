@@ -59,4 +59,4 @@ static bool parse_endpoint(const option *opt, const char *text, void *field, cd_
     return endpoint_parse(slice_of(text), 0, field, err);
 }
 
-const option_type option_endpoint = {parse_endpoint, NULL};
+const option_type option_endpoint = {parse_endpoint, .single = true};

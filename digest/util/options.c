@@ -7,6 +7,7 @@
 #include <strings.h>
 
 #include "cabdigest/buf.h"
+#include "digest/util/log.h"
 
 enum { MAX_OPTIONS = 128, FIRST_LONG_CODE = 256, HELP_INDENT = 30, HELP_WIDTH = 100 };
 
@@ -133,12 +134,12 @@ static bool parse_count(const option *opt, const char *text, void *field, cd_err
     return true;
 }
 
-const option_type option_switch = {parse_switch, NULL};
-const option_type option_text = {parse_text, release_text};
+const option_type option_switch = {parse_switch, .single = true};
+const option_type option_text = {parse_text, release_text, .single = true};
 const option_type option_texts = {parse_texts, release_texts};
-const option_type option_choice = {parse_choice, NULL};
-const option_type option_number = {parse_number, NULL};
-const option_type option_count = {parse_count, NULL};
+const option_type option_choice = {parse_choice, .single = true};
+const option_type option_number = {parse_number, .single = true};
+const option_type option_count = {parse_count, .single = true};
 
 /* An option with the place where its value goes. */
 typedef struct binding {
@@ -173,6 +174,24 @@ static bool set(const binding *b, const char *dashes, const char *text, cd_error
     return ok;
 }
 
+static void warn_if_replaced(const option *opt, const char *text, text_list *given)
+{
+    if (!given || !opt->type->single)
+        return;
+    /* The list has each name, followed by its value. */
+    for (size_t end = given->count; end >= 2; end -= 2) {
+        const char *earlier = given->items[end - 1];
+        if (strcmp(given->items[end - 2], opt->name) != 0)
+            continue;
+        if (strcmp(earlier, text) != 0)
+            log_say(LOG_LEVEL_WARNING, "%s takes one value, so \"%s\" replaces \"%s\"; remove one",
+                    opt->name, text, earlier);
+        break;
+    }
+    if (text_list_add(given, opt->name, strlen(opt->name)))
+        text_list_add(given, text, strlen(text));
+}
+
 bool options_preset(const option_group *groups, cd_error *err)
 {
     binding all[MAX_OPTIONS];
@@ -191,17 +210,30 @@ static bool is_key(const char *written, const char *name)
     return *written == *name;
 }
 
-bool options_set(const option_group *groups, const char *name, const char *text, cd_error *err)
+bool options_set(const option_group *groups, const char *name, const char *text, text_list *given,
+                 cd_error *err)
 {
     binding all[MAX_OPTIONS];
-    for (size_t i = 0, count = bind_all(groups, all); i < count; i++)
-        if (!all[i].opt->flag_only && is_key(name, all[i].opt->name))
-            return set(&all[i], "", text, err);
+    for (size_t i = 0, count = bind_all(groups, all); i < count; i++) {
+        if (all[i].opt->flag_only || !is_key(name, all[i].opt->name))
+            continue;
+        warn_if_replaced(all[i].opt, text, given);
+        return set(&all[i], "", text, err);
+    }
     return CD_FAIL(err, CD_INVALID, "there is no setting \"%.120s\"; --help lists them", name);
 }
 
 bool options_parse(const option_group *groups, int argc, char **argv, int *first_operand,
                    cd_error *err)
+{
+    text_list given = {0};
+    const bool ok = options_parse_noting(groups, argc, argv, first_operand, &given, err);
+    text_list_free(&given);
+    return ok;
+}
+
+bool options_parse_noting(const option_group *groups, int argc, char **argv, int *first_operand,
+                          text_list *given, cd_error *err)
 {
     binding all[MAX_OPTIONS];
     struct option longs[MAX_OPTIONS + 1] = {{0}};
@@ -227,7 +259,9 @@ bool options_parse(const option_group *groups, int argc, char **argv, int *first
             return CD_FAIL(err, CD_INVALID, "there is no option -%c", optopt);
         if (i == count)
             return CD_FAIL(err, CD_INVALID, "there is no option %s", argv[optind - 1]);
-        if (!set(&all[i], "--", optarg ? optarg : "yes", err))
+        const char *text = optarg ? optarg : "yes";
+        warn_if_replaced(all[i].opt, text, given);
+        if (!set(&all[i], "--", text, err))
             return false;
     }
     *first_operand = optind;

@@ -16,6 +16,7 @@ typedef struct option_type {
     /* The error continues the sentence `NAME "TEXT" ...`, as in "is not a number". */
     bool (*parse)(const option *opt, const char *text, void *field, cd_error *err);
     void (*release)(void *field); /* optional */
+    bool single;                  /* a second value replaces the first */
 } option_type;
 
 /* A table ends with an entry that has no name. */
@@ -57,11 +58,19 @@ typedef struct option_group {
 } option_group;
 
 bool options_preset(const option_group *groups, cd_error *err);
-/* Sets a config key. */
-bool options_set(const option_group *groups, const char *name, const char *text, cd_error *err);
-/* Takes flags, and moves what is not a flag to `argv[*first_operand]` and after. */
+/*
+ * Sets a config key. `given`, which may be NULL, remembers what one source has set, so that a value
+ * that replaces another from the same source is logged as a warning.
+ */
+bool options_set(const option_group *groups, const char *name, const char *text, text_list *given,
+                 cd_error *err);
+/* Takes flags, and moves what is not a flag to `argv[*first_operand]` and after. It warns likewise.
+ */
 bool options_parse(const option_group *groups, int argc, char **argv, int *first_operand,
                    cd_error *err);
+/* The same, with `given` as for options_set(). */
+bool options_parse_noting(const option_group *groups, int argc, char **argv, int *first_operand,
+                          text_list *given, cd_error *err);
 void options_print_help(const option_group *groups, FILE *out);
 void options_release(const option_group *groups);
 

@@ -79,12 +79,12 @@ static bool parse_keep(const option *opt, const char *text, void *field, cd_erro
     return true;
 }
 
-static const option_type keep_type = {parse_keep, NULL};
-static const option_type mode_type = {parse_mode, NULL};
-static const option_type owner_type = {parse_owner, NULL};
-static const option_type name_type = {parse_name, NULL};
-static const option_type capacity_type = {parse_capacity, NULL};
-static const option_type socket_type = {parse_socket, release_socket};
+static const option_type keep_type = {parse_keep, .single = true};
+static const option_type mode_type = {parse_mode, .single = true};
+static const option_type owner_type = {parse_owner, .single = true};
+static const option_type name_type = {parse_name, .single = true};
+static const option_type capacity_type = {parse_capacity, .single = true};
+static const option_type socket_type = {parse_socket, release_socket, .single = true};
 
 #define AT(field) offsetof(config, field)
 #define TEXT_OF(x) #x
@@ -158,6 +158,11 @@ static const option access_options[] = {
      .help = "The secret that siblings must prove to each other; two lines during a rotation"},
     {"allow", "NETWORK,...", &option_networks, AT(live.allow),
      .help = "Serve only these addresses; it may repeat"},
+    {"allow-proxied", "NETWORK,...", &option_networks, AT(live.allow_proxied),
+     .help = "Serve requests that a proxy at these addresses relays, as for monitoring"},
+    {"stock-peers", "NETWORK,...", &option_networks, AT(live.stock_peers),
+     .help = "Squids without peerd that get their digest with no secret, as siblings with "
+             "digest=squid do"},
     {"insecure", NULL, &option_switch, AT(live.insecure),
      .help = "Listen beyond loopback with neither a secret nor an allow-list"},
     {0},
@@ -248,10 +253,15 @@ static bool start_from_defaults(config *c, cd_error *err)
     return options_preset(groups_of(c).at, err);
 }
 
-static bool apply_flags(config *c, int argc, char **argv, cd_error *err)
+/* A second pass does not repeat the warnings. */
+static bool apply_flags(config *c, int argc, char **argv, bool again, cd_error *err)
 {
     int first;
-    if (!options_parse(groups_of(c).at, argc, argv, &first, err))
+    text_list given = {0};
+    const bool ok =
+        options_parse_noting(groups_of(c).at, argc, argv, &first, again ? NULL : &given, err);
+    text_list_free(&given);
+    if (!ok)
         return false;
     if (first < argc)
         return CD_FAIL(err, CD_INVALID, "\"%s\" is not an option", argv[first]);
@@ -265,7 +275,7 @@ static bool load(config *c, const char *file, int argc, char **argv, cd_error *e
         return false;
     if (!config_file_read(file, groups_of(c).at, err))
         return false;
-    return apply_flags(c, argc, argv, err);
+    return apply_flags(c, argc, argv, file != NULL, err);
 }
 
 bool config_load(config *c, int argc, char **argv, bool *misused, cd_error *err)

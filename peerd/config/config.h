@@ -24,6 +24,8 @@ typedef struct live_config {
     char *secret_file;
     secrets secrets; /* from config_validate() */
     network_list allow;
+    network_list allow_proxied;
+    network_list stock_peers;
     bool insecure;
 } live_config;
 

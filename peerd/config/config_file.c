@@ -9,6 +9,7 @@ typedef struct reading {
     const option_group *groups;
     slice line;
     cd_error *err;
+    text_list given;
     bool refused;
 } reading;
 
@@ -66,7 +67,7 @@ static int on_pair(void *context, const char *section, const char *key, const ch
     if (text.failed)
         r->refused = !CD_FAIL_MEMORY(r->err);
     else
-        r->refused = !options_set(r->groups, name_text, (const char *)text.data, r->err);
+        r->refused = !options_set(r->groups, name_text, (const char *)text.data, &r->given, r->err);
     cd_buf_free(&text);
     return !r->refused;
 }
@@ -96,6 +97,7 @@ bool config_file_read(const char *path, const option_group *groups, cd_error *er
             break;
         }
     }
+    text_list_free(&r.given);
     lines_close(file);
     return err->code == CD_OK;
 }

@@ -7,4 +7,7 @@
 /* Checks `live` together with the fixed settings of `c`, and loads its secrets. */
 bool config_validate(const config *c, live_config *live, cd_error *err);
 
+/* Whether a start could use the directories of the socket and the state. It creates nothing. */
+bool config_check_directories(const config *c, cd_error *err);
+
 #endif

@@ -1,4 +1,4 @@
-/* digestctl purge, reload, resync, pause and resume. They print nothing when they succeed. */
+/* digestctl purge, resync, pause and resume. They print nothing when they succeed. */
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
 

@@ -1,9 +1,11 @@
 /* digestctl doctor: the checks that hold for any proxy. Each plugin adds its own. */
+#include <time.h>
+
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
 #include "plugin/common/fetcher.h"
-#include "plugin/common/plugin.h"
+#include "plugin/common/finding.h"
 #include "plugin/common/reasons.h"
 
 #define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
@@ -35,6 +37,28 @@ static void check_feed(const json_t *s, json_t *findings)
         plugin_finding(findings, "state",
                        "make room in the state directory, or fix its permissions",
                        "it is not being saved: %s", text_at(s, "state_error"));
+}
+
+static void check_settings(const json_t *s, json_t *findings)
+{
+    size_t i;
+    const json_t *key;
+    json_array_foreach (json_object_get(s, "needs_restart"), i, key)
+        plugin_warning(findings, "settings", "restart peerd", "%s has changed since it started",
+                       json_string_value(key));
+
+    static const char renew[] = "renew tls-cert, and run `digestctl reload`";
+    const double expires = number_at(s, "tls_expiry_timestamp_seconds");
+    const double left_s = expires - (double)time(NULL);
+    if (expires == 0)
+        return;
+    if (left_s <= 0)
+        plugin_finding(findings, "certificate", renew, "it expired %s ago",
+                       label_seconds(-left_s).text);
+    else
+        plugin_warning(findings, "certificate",
+                       number_at(s, "tls_needs_renewal") > 0 ? renew : NULL, "it expires in %s",
+                       label_seconds(left_s).text);
 }
 
 static void check_unshared(const json_t *s, json_t *findings)
@@ -171,6 +195,7 @@ bool ctl_doctor(const invocation *call, cd_error *err)
     size_t faults = 0;
     if (findings) {
         check_feed(status, findings);
+        check_settings(status, findings);
         check_unshared(status, findings);
         check_mesh(status, findings);
         faults = report(findings, call->json);

@@ -21,7 +21,7 @@ static const command commands[] = {
     {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "List the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
     {"purge", "URL...|-", 1, SIZE_MAX, ctl_purge, "Stop fetching these objects from siblings"},
-    {"reload", "", 0, 0, ctl_admin, "Read the settings again"},
+    {"reload", "", 0, 0, ctl_reload, "Read the settings and certificates again"},
     {"resync", "NAME", 1, 1, ctl_admin, "Fetch a sibling's full digest again"},
     {"pause", "NAME", 1, 1, ctl_admin, "Stop following and selecting a sibling"},
     {"resume", "NAME", 1, 1, ctl_admin, "Undo a pause"},

@@ -1,10 +1,11 @@
 #include "peerd/http/access.h"
 
 #include <inttypes.h>
-#include <openssl/rand.h>
 #include <stdlib.h>
 
+#include "peerd/http/relayed.h"
 #include "peerd/http/tls.h"
+#include "plugin/common/sibling_addresses.h"
 
 enum { OPEN_CHALLENGES = 1 << 20, CHALLENGE_MS = 30000, NUMBER_LEN = 16, MIN_NONCE_LEN = 32 };
 
@@ -18,13 +19,15 @@ struct access_control {
     secret key;
     uint64_t issued;
     uint8_t open[OPEN_CHALLENGES / 8];
+    sibling_addresses addresses;
     log_limit refusals;
 };
 
-access_control *access_new(const uv_loop_t *loop, cd_error *err)
+access_control *access_new(const uv_loop_t *loop, const plugin_host *host, cd_error *err)
 {
     access_control *a = calloc(1, sizeof *a);
-    if (a && RAND_bytes(a->key.bytes, sizeof a->key.bytes) == 1) {
+    if (a && uv_random(NULL, NULL, a->key.bytes, sizeof a->key.bytes, 0, NULL) == 0) {
+        a->addresses.host = host;
         a->loop = loop;
         a->started_ms = uv_now(loop);
         return a;
@@ -32,6 +35,23 @@ access_control *access_new(const uv_loop_t *loop, cd_error *err)
     cd_error_set(err, CD_NO_MEMORY, "cannot get memory or random bytes");
     free(a);
     return NULL;
+}
+
+void access_free(access_control *a)
+{
+    if (a)
+        sibling_addresses_free(&a->addresses);
+    free(a);
+}
+
+void access_tick(access_control *a)
+{
+    const site *where = a->addresses.host->site;
+    bool any_stock = false;
+    for (size_t i = 0; i < where->sibling_count; i++)
+        any_stock |= where->siblings[i].foreign != NULL;
+    if (any_stock)
+        sibling_addresses_poll(&a->addresses);
 }
 
 static void issue_challenge(access_control *a, http_request *request)
@@ -112,11 +132,8 @@ static refusal check_secret(access_control *a, http_request *request, const char
                          : "the secrets differ; give both nodes the same secret-file"};
 }
 
-/* A request that a proxy on this host forwarded has a local address, but comes from a client. */
 static bool is_from_this_host(const http_request *request, const ip_address *client)
 {
-    if (http_header(request, MHD_HTTP_HEADER_VIA) || http_header(request, "X-Forwarded-For"))
-        return false;
     if (ip_is_loopback(client))
         return true;
     socket_address own = {.len = sizeof own.v6};
@@ -128,29 +145,69 @@ static bool is_from_this_host(const http_request *request, const ip_address *cli
     return ip_equal(client, &ip);
 }
 
+static refusal check_relay(const http_request *request, audience who, const ip_address *client)
+{
+    const relay_sign sign = relay_sign_of(request);
+    bool relayed = sign == RELAY_FORWARD;
+    if (who == AUDIENCE_STOCK_PEERS)
+        relayed = relay_has_client(request);
+    else if (who == AUDIENCE_SIBLINGS || who == AUDIENCE_LOOKUPS)
+        relayed = sign != RELAY_NONE;
+    if (!relayed || networks_contain(&request->services.node->config->live.allow_proxied, client))
+        return (refusal){0};
+    return (refusal){MHD_HTTP_FORBIDDEN,
+                     "the request came through a proxy; ask directly, or set allow-proxied"};
+}
+
+static bool is_named_stock_peer(access_control *a, const live_config *live,
+                                const ip_address *client)
+{
+    if (networks_contain(&live->stock_peers, client))
+        return true;
+    for (size_t i = 0; i < live->siblings.count; i++) {
+        const sibling_spec *spec = &live->siblings.items[i];
+        if (spec->foreign && sibling_addresses_match(&a->addresses, spec->proxy.host, client))
+            return true;
+    }
+    return false;
+}
+
+static refusal check_stock_peer(access_control *a, const http_request *request,
+                                const ip_address *client)
+{
+    const config *c = request->services.node->config;
+    const bool only_named =
+        c->live.secrets.count > 0 || (c->tls_cert && c->tls_ca && c->live.allow.count == 0);
+    if (only_named && !is_named_stock_peer(a, &c->live, client))
+        return (refusal){MHD_HTTP_FORBIDDEN, "a proxy without peerd must be in stock-peers, or be "
+                                             "a sibling with digest=squid"};
+    return check_relay(request, AUDIENCE_STOCK_PEERS, client);
+}
+
 static refusal authorize(access_control *a, http_request *request, const char *path, audience who,
                          const ip_address *client)
 {
     const config *c = request->services.node->config;
-    const bool needs_certificate = c->tls_cert && c->tls_ca;
-    const bool trusts_host = who == AUDIENCE_MONITORS || who == AUDIENCE_OWN_PROXY;
-    if (who == AUDIENCE_ANYONE || (trusts_host && is_from_this_host(request, client)))
+    const bool trusts_host = who != AUDIENCE_SIBLINGS && who != AUDIENCE_STOCK_PEERS;
+    /* A request that a proxy on this host relayed has a local address, but comes from a client. */
+    const bool direct = who == AUDIENCE_BROWSERS || relay_sign_of(request) == RELAY_NONE;
+    if (who == AUDIENCE_ANYONE || (trusts_host && direct && is_from_this_host(request, client)))
         return (refusal){0};
     if (c->live.allow.count > 0 && !networks_contain(&c->live.allow, client))
         return (refusal){MHD_HTTP_FORBIDDEN, "the address is not in the allow-list"};
+    if (who == AUDIENCE_BROWSERS)
+        return (refusal){0};
     if (who == AUDIENCE_MONITORS)
-        return (refusal){0};
-    if (who == AUDIENCE_STOCK_PEERS) {
-        if (c->live.allow.count == 0 && (needs_certificate || c->live.secrets.count > 0))
-            return (refusal){MHD_HTTP_FORBIDDEN, "a proxy without peerd must be in the allow-list"};
-        return (refusal){0};
-    }
+        return check_relay(request, who, client);
+    if (who == AUDIENCE_STOCK_PEERS)
+        return check_stock_peer(a, request, client);
     if (c->tls_cert && !tls_is_used(request->connection))
         return (refusal){MHD_HTTP_FORBIDDEN, "this route needs https"};
-    if (needs_certificate && !tls_client_is_verified(request->connection))
-        return (refusal){MHD_HTTP_FORBIDDEN, "a certificate from an authority in tls-ca is needed"};
+    const char *fault = c->tls_cert && c->tls_ca ? tls_client_fault(request->connection) : NULL;
+    if (fault)
+        return (refusal){MHD_HTTP_FORBIDDEN, fault};
     if (c->live.secrets.count == 0)
-        return (refusal){0};
+        return check_relay(request, who, client);
     return check_secret(a, request, path);
 }
 

@@ -6,16 +6,22 @@
 
 typedef enum audience {
     AUDIENCE_ANYONE,
-    AUDIENCE_MONITORS,    /* the allow-list, and this host */
+    AUDIENCE_BROWSERS,    /* the allow-list, and this host; for fixed text */
+    AUDIENCE_MONITORS,    /* the same, but not through a forward proxy */
     AUDIENCE_SIBLINGS,    /* the allow-list, the certificate and the secret, where each is set */
-    AUDIENCE_STOCK_PEERS, /* the allow-list, which must be set if either of the other two is */
-    AUDIENCE_OWN_PROXY,   /* this host, or as siblings */
+    AUDIENCE_STOCK_PEERS, /* the allow-list; with a secret, only those that the settings name */
+    AUDIENCE_OWN_PROXY,   /* this host, or as siblings. It may pass on its client's address */
+    AUDIENCE_LOOKUPS,     /* this host, or as siblings */
 } audience;
 
 typedef struct access_control access_control;
 
-/* Release it with free(). */
-access_control *access_new(const uv_loop_t *loop, cd_error *err);
+/* `host` need not be filled in before the first tick. */
+access_control *access_new(const uv_loop_t *loop, const plugin_host *host, cd_error *err);
+/* Accepts NULL. */
+void access_free(access_control *a);
+/* Keeps the addresses of the siblings that have no peerd current. */
+void access_tick(access_control *a);
 
 /*
  * If the request is refused, this has answered it, and `*result` is for libmicrohttpd. If it

@@ -4,36 +4,66 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "plugin/common/acceptor.h"
+
 enum { SURPLUS_CONNECTIONS = 64, CONNECTION_BYTES = 128 << 10 };
 
-struct listener {
+/* libmicrohttpd takes its certificates only as it starts, so new ones need a new instance. */
+typedef struct instance {
     struct MHD_Daemon *daemon;
-    ip_address address;
     uv_poll_t events; /* of libmicrohttpd's own epoll descriptor */
     uv_timer_t timeout;
+} instance;
+
+struct listener {
+    uv_loop_t *loop;
+    const config *config;
+    MHD_AccessHandlerCallback handle;
+    void *context;
+    ip_address address;
+    acceptor *acceptor;
+    instance *instance;
 };
+
+static void run(instance *in);
 
 static void on_timeout(uv_timer_t *timeout)
 {
-    listener_run(timeout->data);
+    run(timeout->data);
 }
 
 static void on_events(uv_poll_t *events, int status, int ready)
 {
     (void)status, (void)ready;
-    listener_run(events->data);
+    run(events->data);
+}
+
+static void run(instance *in)
+{
+    MHD_run(in->daemon);
+    MHD_UNSIGNED_LONG_LONG wait_ms;
+    if (MHD_get_timeout(in->daemon, &wait_ms) == MHD_YES)
+        uv_timer_start(&in->timeout, on_timeout, wait_ms ? wait_ms : 1, 0); /* 0 would starve I/O */
+    else
+        uv_timer_stop(&in->timeout);
 }
 
 void listener_run(listener *l)
 {
-    if (!l)
+    if (l)
+        run(l->instance);
+}
+
+static void on_connection(void *context, int fd)
+{
+    const listener *l = context;
+    socket_address client = {.len = sizeof client.v6};
+    if (getpeername(fd, &client.any, &client.len) != 0) {
+        close(fd);
         return;
-    MHD_run(l->daemon);
-    MHD_UNSIGNED_LONG_LONG wait_ms;
-    if (MHD_get_timeout(l->daemon, &wait_ms) == MHD_YES)
-        uv_timer_start(&l->timeout, on_timeout, wait_ms ? wait_ms : 1, 0); /* 0 would starve I/O */
-    else
-        uv_timer_stop(&l->timeout);
+    }
+    MHD_add_connection(l->instance->daemon, fd, &client.any, client.len); /* closes it on failure */
+    run(l->instance);
 }
 
 /* We bind it ourselves, to be able to say why that failed. */
@@ -59,26 +89,60 @@ static int listen_on(const endpoint *where, ip_address *ip, cd_error *err)
     return -1;
 }
 
-static struct MHD_Daemon *start_daemon(const config *c, int fd, const tls_files *tls,
-                                       MHD_AccessHandlerCallback handle, void *context)
+static struct MHD_Daemon *start_daemon(const listener *l, const tls_files *tls)
 {
+    const config *c = l->config;
     static char priorities[] = "NORMAL:-VERS-ALL:+VERS-TLS1.3:+VERS-TLS1.2";
-    struct MHD_OptionItem options[9] = {
-        {MHD_OPTION_LISTEN_SOCKET, fd},
+    struct MHD_OptionItem options[8] = {
         {MHD_OPTION_CONNECTION_LIMIT, (intptr_t)c->max_connections + SURPLUS_CONNECTIONS},
         {MHD_OPTION_CONNECTION_TIMEOUT, (intptr_t)c->idle_timeout_s},
         {MHD_OPTION_CONNECTION_MEMORY_LIMIT, CONNECTION_BYTES},
     };
     if (tls) {
-        options[4] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_PRIORITIES, 0, priorities};
-        options[5] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_CERT, 0, tls->cert.data};
-        options[6] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_KEY, 0, tls->key.data};
+        options[3] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_PRIORITIES, 0, priorities};
+        options[4] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_CERT, 0, tls->cert.data};
+        options[5] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_KEY, 0, tls->key.data};
     }
     if (tls && tls->ca.len > 0)
-        options[7] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_TRUST, 0, tls->ca.data};
-    const unsigned flags = MHD_USE_EPOLL | MHD_ALLOW_SUSPEND_RESUME | (tls ? MHD_USE_TLS : 0);
-    return MHD_start_daemon(flags, 0, NULL, NULL, handle, context, MHD_OPTION_ARRAY, options,
+        options[6] = (struct MHD_OptionItem){MHD_OPTION_HTTPS_MEM_TRUST, 0, tls->ca.data};
+    const unsigned flags = MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET | MHD_ALLOW_SUSPEND_RESUME |
+                           (tls ? MHD_USE_TLS : 0);
+    return MHD_start_daemon(flags, 0, NULL, NULL, l->handle, l->context, MHD_OPTION_ARRAY, options,
                             MHD_OPTION_END);
+}
+
+static instance *start_instance(const listener *l, const tls_files *tls)
+{
+    instance *in = calloc(1, sizeof *in);
+    if (in)
+        in->daemon = start_daemon(l, tls);
+    if (!in || !in->daemon) {
+        free(in);
+        return NULL;
+    }
+    in->events.data = in->timeout.data = in;
+    uv_timer_init(l->loop, &in->timeout);
+    uv_poll_init(l->loop, &in->events,
+                 MHD_get_daemon_info(in->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd);
+    uv_poll_start(&in->events, UV_READABLE, on_events);
+    return in;
+}
+
+static void on_timeout_closed(uv_handle_t *handle)
+{
+    free(handle->data);
+}
+
+static void on_events_closed(uv_handle_t *handle)
+{
+    uv_close((uv_handle_t *)&((instance *)handle->data)->timeout, on_timeout_closed);
+}
+
+static void stop_instance(instance *in)
+{
+    uv_timer_stop(&in->timeout);
+    uv_close((uv_handle_t *)&in->events, on_events_closed);
+    MHD_stop_daemon(in->daemon);
 }
 
 listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where,
@@ -89,40 +153,39 @@ listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where
     const int fd = listen_on(where, &address, err);
     if (fd < 0)
         return NULL;
-    listener *l = calloc(1, sizeof *l);
-    if (l)
-        l->daemon = start_daemon(c, fd, tls, handle, context);
-    if (!l || !l->daemon) {
-        cd_error_set(err, CD_IO, "cannot start the HTTP server on %s", endpoint_text(where).text);
-        free(l);
-        return NULL;
+    listener *l = malloc(sizeof *l);
+    if (l) {
+        *l = (listener){loop, c, handle, context, address};
+        l->instance = start_instance(l, tls);
     }
-    l->address = address;
-    l->events.data = l->timeout.data = l;
-    uv_timer_init(loop, &l->timeout);
-    uv_poll_init(loop, &l->events,
-                 MHD_get_daemon_info(l->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd);
-    uv_poll_start(&l->events, UV_READABLE, on_events);
-    return l;
+    if (l && l->instance)
+        l->acceptor = acceptor_start(loop, fd, endpoint_text(where).text, on_connection, l);
+    if (l && l->acceptor)
+        return l;
+    cd_error_set(err, CD_IO, "cannot start the HTTP server on %s", endpoint_text(where).text);
+    close(fd);
+    listener_stop(l);
+    return NULL;
 }
 
-static void on_timeout_closed(uv_handle_t *handle)
+bool listener_renew(listener *l, const tls_files *tls, cd_error *err)
 {
-    free(handle->data);
-}
-
-static void on_events_closed(uv_handle_t *handle)
-{
-    uv_close((uv_handle_t *)&((listener *)handle->data)->timeout, on_timeout_closed);
+    instance *fresh = start_instance(l, tls);
+    if (!fresh)
+        return CD_FAIL(err, CD_IO, "cannot start the HTTP server with the new certificates");
+    stop_instance(l->instance);
+    l->instance = fresh;
+    return true;
 }
 
 void listener_stop(listener *l)
 {
     if (!l)
         return;
-    uv_timer_stop(&l->timeout);
-    uv_close((uv_handle_t *)&l->events, on_events_closed);
-    MHD_stop_daemon(l->daemon);
+    acceptor_stop(l->acceptor);
+    if (l->instance)
+        stop_instance(l->instance);
+    free(l);
 }
 
 ip_address listener_address(const listener *l)

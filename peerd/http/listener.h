@@ -12,6 +12,8 @@ typedef struct listener listener;
 listener *listener_start(uv_loop_t *loop, const config *c, const endpoint *where,
                          const tls_files *tls, MHD_AccessHandlerCallback handle, void *context,
                          cd_error *err);
+/* Closes the connections, of which none may be suspended. The port stays open. */
+bool listener_renew(listener *l, const tls_files *tls, cd_error *err);
 /* No connection may be suspended. Both accept NULL. */
 void listener_stop(listener *l);
 /* Call it after resuming a connection, which wakes nothing by itself. */

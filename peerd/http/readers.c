@@ -2,6 +2,7 @@
 
 #include <math.h>
 #include <stdlib.h>
+#include <strings.h>
 #include <sys/queue.h>
 
 #include "digest/core/assert.h"
@@ -170,17 +171,26 @@ static enum MHD_Result send_stream(const http_request *request, cd_cursor cursor
     return http_send(request, MHD_HTTP_OK, MEDIA_TYPE, response);
 }
 
+bool readers_admit_full(const http_request *request, enum MHD_Result *result)
+{
+    if (may_join(request->readers))
+        return true;
+    request->counters->joins_refused++;
+    log_limited(&request->readers->refusal_log, LOG_LEVEL_WARNING,
+                "refused a full digest: readers ask for more than full-digests allows");
+    *result =
+        http_send_text(request, MHD_HTTP_TOO_MANY_REQUESTS,
+                       "past the limit of %u full digests a minute; try again shortly",
+                       (unsigned)request->services.node->config->live.full_digests_per_minute);
+    return false;
+}
+
 static enum MHD_Result send_full(const http_request *request, bool then_stream)
 {
     node *n = request->services.node;
-    if (!may_join(request->readers)) {
-        request->counters->joins_refused++;
-        log_limited(&request->readers->refusal_log, LOG_LEVEL_WARNING,
-                    "refused a full digest: readers ask for more than full-digests allows");
-        return http_send_text(request, MHD_HTTP_TOO_MANY_REQUESTS,
-                              "past the limit of %u full digests a minute; try again shortly",
-                              (unsigned)n->config->live.full_digests_per_minute);
-    }
+    enum MHD_Result refused;
+    if (!readers_admit_full(request, &refused))
+        return refused;
     cd_cursor cursor;
     size_t len;
     refresh_if_unread(request);
@@ -210,7 +220,6 @@ static enum MHD_Result serve_poll(const http_request *request, const char *since
     node *n = request->services.node;
     cd_cursor cursor;
     bool up_to_date;
-    refresh_if_unread(request);
     if (!resume(n, since, &cursor, &up_to_date) || !(up_to_date || takes_patches))
         return send_full(request, false);
     if (up_to_date)
@@ -220,10 +229,43 @@ static enum MHD_Result serve_poll(const http_request *request, const char *since
     return send_tagged(request, patch_status, respond_from(request, cursor, len, false));
 }
 
+/* What the If-None-Match headers of a request say of this run's digest. */
+typedef struct held_versions {
+    cd_stamp latest;
+    cd_stamp newest; /* of those listed */
+    bool any;
+} held_versions;
+
+/* The comparison is weak, and "*" matches whatever is current (RFC 9110, 13.1.2). */
+static enum MHD_Result take_tags(void *context, enum MHD_ValueKind kind, const char *name,
+                                 const char *value)
+{
+    (void)kind;
+    held_versions *held = context;
+    if (!value || strcasecmp(name, MHD_HTTP_HEADER_IF_NONE_MATCH) != 0)
+        return MHD_YES;
+    for (slice rest = slice_of(value); rest.len > 0;) {
+        const slice item = slice_trim(slice_until(&rest, ','));
+        cd_stamp stamp = held->latest;
+        if (!slice_is(item, "*") && !tag_parse(item, &stamp))
+            continue;
+        if (stamp.epoch != held->latest.epoch || stamp.version > held->latest.version)
+            continue;
+        if (!held->any || stamp.version > held->newest.version)
+            held->newest = stamp;
+        held->any = true;
+    }
+    return MHD_YES;
+}
+
 enum MHD_Result readers_serve_digest(const http_request *request)
 {
     const char *codings = http_header(request, MHD_HTTP_HEADER_A_IM);
-    return serve_poll(request, http_header(request, MHD_HTTP_HEADER_IF_NONE_MATCH),
+    refresh_if_unread(request);
+    held_versions held = {cd_publisher_describe(request->services.node->publisher).stamp};
+    MHD_get_connection_values(request->connection, MHD_HEADER_KIND, take_tags, &held);
+    const tag since = tag_of(&held.newest);
+    return serve_poll(request, held.any ? since.text : NULL,
                       codings && strstr(codings, DELTA_CODING), MHD_HTTP_IM_USED);
 }
 
@@ -233,6 +275,7 @@ enum MHD_Result readers_serve_patch(const http_request *request)
     if (!since || !tag_parse(slice_of(since), &(cd_stamp){0}))
         return http_send_text(request, MHD_HTTP_BAD_REQUEST,
                               "give since=TAG, where TAG is the ETag of what you hold");
+    refresh_if_unread(request);
     return serve_poll(request, since, true, MHD_HTTP_OK);
 }
 

@@ -9,6 +9,10 @@ readers *readers_new(node *n, http_counters *counters);
 
 http_handler readers_serve_digest, readers_serve_patch, readers_serve_stream;
 
+/* Counts a full digest against full-digests. Past that, it answers the request, as access_admit().
+ */
+bool readers_admit_full(const http_request *request, enum MHD_Result *result);
+
 /* Resumes the streams that were up to date, and says whether there were any. */
 bool readers_wake(readers *all);
 /* Each response ends when it next wants data. */

@@ -9,10 +9,13 @@
 #include "peerd/http/plugin_routes.h"
 #include "peerd/http/readers.h"
 
+enum { DAY_MS = 86400000 };
+
 struct server {
     http_services services;
     http_counters counters;
     tls_files tls;
+    uint64_t expiry_warned_ms;
     access_control *access;
     readers *readers;
     channel_responses channels;
@@ -27,12 +30,12 @@ static const struct {
     audience who;
     http_handler *handle;
 } routes[] = {
-    {"/v1/lookup", AUDIENCE_OWN_PROXY, serve_lookup},
+    {"/v1/lookup", AUDIENCE_LOOKUPS, serve_lookup},
     {"/v1/stream", AUDIENCE_SIBLINGS, readers_serve_stream},
     {"/v1/channel", AUDIENCE_SIBLINGS, channel_route_serve},
     {"/v1/digest", AUDIENCE_SIBLINGS, readers_serve_digest},
     {"/v1/patch", AUDIENCE_SIBLINGS, readers_serve_patch},
-    {"/", AUDIENCE_MONITORS, serve_page},
+    {"/", AUDIENCE_BROWSERS, serve_page},
     {"/v1/status", AUDIENCE_MONITORS, serve_status},
     {"/v1/history", AUDIENCE_MONITORS, serve_history},
     {"/metrics", AUDIENCE_MONITORS, serve_metrics},
@@ -58,6 +61,8 @@ static enum MHD_Result dispatch(server *s, http_request *request, const char *pa
             const audience who =
                 r->audience == FOR_OWN_PROXY ? AUDIENCE_OWN_PROXY : AUDIENCE_STOCK_PEERS;
             if (!access_admit(s->access, request, path, who, &refused))
+                return refused;
+            if (who == AUDIENCE_STOCK_PEERS && !readers_admit_full(request, &refused))
                 return refused;
             return plugin_route_serve(request, r, feed, &s->paused);
         }
@@ -102,7 +107,13 @@ static void run(server *s)
 
 void server_tick(server *s)
 {
-    const bool resumed = plugin_routes_resume(&s->paused, uv_now(s->services.node->loop));
+    const node *n = s->services.node;
+    access_tick(s->access);
+    if (uv_now(n->loop) >= s->expiry_warned_ms + DAY_MS) {
+        tls_warn_of_expiry(n->config, &s->tls);
+        s->expiry_warned_ms = uv_now(n->loop);
+    }
+    const bool resumed = plugin_routes_resume(&s->paused, uv_now(n->loop));
     if (resumed || s->channels.resumed)
         run(s);
 }
@@ -118,6 +129,35 @@ void server_end_streams(server *s)
     channel_route_end_all(&s->channels);
     readers_end_all(s->readers);
     server_wake_readers(s);
+}
+
+static bool use_certificates(server *s, const tls_files *fresh, cd_error *err)
+{
+    if (!s->services.node->config->tls_cert)
+        return true;
+    plugin_routes_resume(&s->paused, UINT64_MAX);
+    channel_route_end_all(&s->channels);
+    readers_end_all(s->readers);
+    readers_wake(s->readers);
+    const bool ok = listener_renew(s->main, fresh, err);
+    run(s);
+    return ok;
+}
+
+bool server_reload_tls(server *s, bool *changed, cd_error *err)
+{
+    tls_files files;
+    bool ok = tls_load(s->services.node->config, &files, err);
+    *changed = ok && !tls_equal(&files, &s->tls);
+    if (*changed)
+        ok = use_certificates(s, &files, err);
+    if (ok && *changed) {
+        tls_free(&s->tls);
+        s->tls = files;
+    } else {
+        tls_free(&files);
+    }
+    return ok;
 }
 
 size_t server_stream_count(const server *s)
@@ -149,7 +189,7 @@ static bool open_ports(server *s, cd_error *err)
     const config *c = n->config;
     if (!tls_load(c, &s->tls, err))
         return false;
-    s->access = access_new(n->loop, err);
+    s->access = access_new(n->loop, &s->services.feeds->host, err);
     if (!s->access)
         return false;
     s->readers = readers_new(n, &s->counters);
@@ -171,6 +211,7 @@ server *server_start(const http_services *services, cd_error *err)
         return NULL;
     }
     s->services = *services;
+    s->expiry_warned_ms = uv_now(services->node->loop);
     if (open_ports(s, err))
         return s;
     server_stop(s);
@@ -179,7 +220,8 @@ server *server_start(const http_services *services, cd_error *err)
 
 void server_metrics(const void *context, cd_buf *out)
 {
-    const http_counters *c = &((const server *)context)->counters;
+    const server *s = context;
+    const http_counters *c = &s->counters;
     const metric table[] = {
 #include "peerd/http/metrics.def"
     };
@@ -197,7 +239,7 @@ void server_stop(server *s)
     listener_stop(s->plain);
     listener_stop(s->main);
     free(s->readers);
-    free(s->access);
+    access_free(s->access);
     tls_free(&s->tls);
     free(s);
 }

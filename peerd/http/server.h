@@ -14,6 +14,8 @@ void server_tick(server *s);
 /* Lets the streams send what the journal has gained. */
 void server_wake_readers(server *s);
 void server_end_streams(server *s);
+/* Reads the TLS files again. If they have changed, every TLS connection is closed. */
+bool server_reload_tls(server *s, bool *changed, cd_error *err);
 /* The streams of our digest that are being served. */
 size_t server_stream_count(const server *s);
 

@@ -2,8 +2,12 @@
 
 #include <errno.h>
 #include <gnutls/gnutls.h>
+#include <gnutls/x509.h>
 
 #include "digest/util/lines.h"
+#include "digest/util/log.h"
+
+enum { RENEWAL_S = 14 * 86400 };
 
 static bool read_pem(const char *key, const char *path, cd_buf *text, cd_error *err)
 {
@@ -43,6 +47,41 @@ static bool check(const config *c, const tls_files *files, gnutls_certificate_cr
     return true;
 }
 
+/* A short-lived certificate is due only in the last quarter of its life. */
+static void find_expiry(tls_files *files)
+{
+    const gnutls_datum_t pem = datum_of(&files->cert);
+    gnutls_x509_crt_t *chain;
+    unsigned count;
+    if (gnutls_x509_crt_list_import2(&chain, &count, &pem, GNUTLS_X509_FMT_PEM, 0) < 0)
+        return;
+    for (unsigned i = 0; i < count; i++) {
+        const time_t expires = gnutls_x509_crt_get_expiration_time(chain[i]);
+        const time_t quarter_s = (expires - gnutls_x509_crt_get_activation_time(chain[i])) / 4;
+        if (i == 0 || expires < files->expires) {
+            files->expires = expires;
+            files->renew_from = expires - (quarter_s < RENEWAL_S ? quarter_s : RENEWAL_S);
+        }
+        gnutls_x509_crt_deinit(chain[i]);
+    }
+    gnutls_free(chain);
+}
+
+bool tls_needs_renewal(const tls_files *files)
+{
+    return files->expires != 0 && time(NULL) >= files->renew_from;
+}
+
+void tls_warn_of_expiry(const config *c, const tls_files *files)
+{
+    if (!tls_needs_renewal(files))
+        return;
+    char date[32];
+    strftime(date, sizeof date, "%F %R UTC", gmtime_r(&files->expires, &(struct tm){0}));
+    log_say(LOG_LEVEL_WARNING, "tls-cert %s %s on %s; renew it, and reload", c->tls_cert,
+            time(NULL) < files->expires ? "expires" : "expired", date);
+}
+
 bool tls_load(const config *c, tls_files *files, cd_error *err)
 {
     *files = (tls_files){0};
@@ -57,6 +96,9 @@ bool tls_load(const config *c, tls_files *files, cd_error *err)
         return CD_FAIL_MEMORY(err);
     const bool ok = check(c, files, trial, err);
     gnutls_certificate_free_credentials(trial);
+    if (ok && c->tls_cert)
+        find_expiry(files);
+    tls_warn_of_expiry(c, files);
     return ok;
 }
 
@@ -65,6 +107,17 @@ void tls_free(tls_files *files)
     cd_buf_free(&files->cert);
     cd_buf_free(&files->key);
     cd_buf_free(&files->ca);
+}
+
+static bool same_text(const cd_buf *a, const cd_buf *b)
+{
+    return a->len == b->len && (a->len == 0 || memcmp(a->data, b->data, a->len) == 0);
+}
+
+bool tls_equal(const tls_files *a, const tls_files *b)
+{
+    return same_text(&a->cert, &b->cert) && same_text(&a->key, &b->key) &&
+           same_text(&a->ca, &b->ca);
 }
 
 static gnutls_session_t session_of(struct MHD_Connection *connection)
@@ -88,9 +141,17 @@ ssize_t tls_send(struct MHD_Connection *connection, const void *bytes, size_t le
     return -1;
 }
 
-bool tls_client_is_verified(struct MHD_Connection *connection)
+const char *tls_client_fault(struct MHD_Connection *connection)
 {
     unsigned faults;
-    return tls_is_used(connection) &&
-           gnutls_certificate_verify_peers2(session_of(connection), &faults) == 0 && faults == 0;
+    if (!tls_is_used(connection) ||
+        gnutls_certificate_verify_peers2(session_of(connection), &faults) != 0)
+        return "a certificate from an authority in tls-ca is needed";
+    if (faults & GNUTLS_CERT_SIGNER_NOT_FOUND)
+        return "the reader's certificate is from another authority than those in tls-ca";
+    if (faults & GNUTLS_CERT_EXPIRED)
+        return "the reader's certificate has expired";
+    if (faults & GNUTLS_CERT_NOT_ACTIVATED)
+        return "the reader's certificate is not valid yet";
+    return faults ? "the reader's certificate is not valid" : NULL;
 }

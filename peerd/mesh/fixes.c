@@ -66,7 +66,7 @@ const char *fix_for_refusal(long status, slice reason)
         {"not valid yet", "correct that sibling's clock, or that of this certificate's issuer"},
         {"another authority", "add the authority of this node's certificate to its tls-ca"},
         {"certificate", "give this node tls-cert and tls-key, from an authority in its tls-ca"},
-        {"through a proxy", "give it a secret-file, or a URL that reaches its peerd directly"},
+        {"through a proxy", "use a secret-file, or list that proxy in the sibling's allow-proxied"},
         {"max-connections", "raise max-connections on that sibling"},
     };
     if (status == HTTP_UNAUTHORIZED)

@@ -13,6 +13,8 @@ tag tag_of(const cd_stamp *stamp)
 
 bool tag_parse(slice text, cd_stamp *stamp)
 {
+    if (slice_starts(text, "W/"))
+        text = slice_from(text, 2);
     if (slice_starts(text, "\"")) {
         slice rest = slice_from(text, 1);
         text = slice_until(&rest, '"');

@@ -11,7 +11,7 @@ typedef struct tag {
 
 tag tag_of(const cd_stamp *stamp);
 
-/* The text may be in quotes. Leaves `sum` alone. */
+/* The text may be in quotes, and marked as weak. Leaves `sum` alone. */
 bool tag_parse(slice text, cd_stamp *stamp);
 
 #endif

@@ -197,13 +197,24 @@ static void snapshot_now(state_store *s)
     }
 }
 
+static void sync_parent(int dir_fd)
+{
+    const int parent = openat(dir_fd, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (parent < 0)
+        return;
+    fsync(parent);
+    close(parent);
+}
+
 static bool open_directory(state_store *s, const char *path, cd_error *err)
 {
-    mkdir(path, 0700);
+    const bool created = mkdir(path, 0700) == 0;
     s->dir_fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (s->dir_fd < 0 || access(path, W_OK) != 0)
         return CD_FAIL(err, CD_IO, "%s; it must be a directory that peerd's user may write",
                        strerror(errno));
+    if (created)
+        sync_parent(s->dir_fd);
     if (flock(s->dir_fd, LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK)
         return CD_FAIL(err, CD_IO, "another peerd is using it");
     return true;
@@ -238,22 +249,31 @@ state_store *state_start(node *n, cd_error *err)
     return s;
 }
 
-void state_stop(state_store *s)
+static void seal_current(state_store *s)
+{
+    record_controller(s);
+    writer_wait(s->current);
+    writer_start(s->current, WRITER_SEAL);
+    const int error = writer_wait(s->current).error;
+    if (error)
+        fail(s, &s->current, error);
+}
+
+bool state_stop(state_store *s, cd_error *err)
 {
     if (!s)
-        return;
+        return true;
     if (s->next || !s->current)
         snapshot_now(s);
-    record_controller(s);
-    if (s->current) {
-        writer_wait(s->current);
-        writer_start(s->current, WRITER_SEAL);
-        const int error = writer_wait(s->current).error;
-        if (error)
-            fail(s, &s->current, error);
-        else
-            writer_close(s->current);
-    }
+    if (s->current)
+        seal_current(s);
+    const bool saved = s->current != NULL;
+    if (saved)
+        writer_close(s->current);
+    else
+        cd_error_set(err, CD_IO, "the latest changes are lost, since %s could not be written: %s",
+                     s->node->config->state_dir, state_error(s));
     close(s->dir_fd);
     free(s);
+    return saved;
 }

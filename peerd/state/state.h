@@ -11,8 +11,8 @@ typedef struct state_store state_store;
 
 /* Locks the directory, loads it into the node, and from then on records the node's changes. */
 state_store *state_start(node *n, cd_error *err);
-/* Writes and seals what remains. Accepts NULL. */
-void state_stop(state_store *s);
+/* Writes and seals what remains, and fails if changes were lost. Accepts NULL. */
+bool state_stop(state_store *s, cd_error *err);
 
 /* Does a slice of the writing, and says whether there is more to do at once. */
 bool state_work(state_store *s);

@@ -48,6 +48,16 @@ static bool seal(int fd, uint64_t size_bytes)
     return ok;
 }
 
+/* Until the directory is synced, a power cut can bring the old file back. */
+static bool install(int dir_fd)
+{
+    if (renameat(dir_fd, NEW_STATE_FILE, dir_fd, STATE_FILE) != 0)
+        return false;
+    if (fsync(dir_fd) == 0)
+        return true;
+    return errno == EINVAL; /* the file system cannot sync a directory */
+}
+
 static bool do_job(writer *w, writer_status *job)
 {
     errno = job->error; /* a writer that has failed stays failed */
@@ -57,7 +67,7 @@ static bool do_job(writer *w, writer_status *job)
         return false;
     job->size_bytes += w->writing.len;
     if (job->step == WRITER_INSTALL)
-        return renameat(w->dir_fd, NEW_STATE_FILE, w->dir_fd, STATE_FILE) == 0;
+        return install(w->dir_fd);
     if (job->step == WRITER_SEAL)
         return seal(w->fd, job->size_bytes);
     return true;

@@ -11,7 +11,7 @@
 typedef enum writer_step {
     WRITER_APPEND,
     WRITER_SEAL,    /* sync, and record in the header that the file is whole so far */
-    WRITER_INSTALL, /* rename NEW_STATE_FILE to STATE_FILE */
+    WRITER_INSTALL, /* rename NEW_STATE_FILE to STATE_FILE, and sync the directory */
 } writer_step;
 
 typedef struct writer_status {

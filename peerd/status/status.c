@@ -134,6 +134,11 @@ json_t *status_json(const status_sources *s)
     cd_buf metrics = read_sources(s);
     set_fields(object, &metrics);
 
+    json_t *keys = json_array();
+    for (size_t i = 0; i < s->needs_restart.count; i++)
+        json_array_append_new(keys, json_string(s->needs_restart.items[i]));
+    json_object_set_new(object, "needs_restart", keys);
+
     json_t *siblings = json_array();
     for (size_t i = 0; mesh_sibling_at(n->mesh, i); i++)
         json_array_append_new(siblings, sibling_json(n->mesh, mesh_sibling_at(n->mesh, i)));

@@ -27,6 +27,7 @@ typedef struct status_sources {
     const feeds *feeds;
     const state_store *state; /* or NULL */
     history history;
+    text_list needs_restart; /* the settings that a reload found changed, and could not apply */
     struct {
         metric_reader *read;
         const void *context;

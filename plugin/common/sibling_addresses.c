@@ -78,14 +78,24 @@ static bool may_send_from(const ip_address *proxy, const ip_address *source)
     return ip_equal(source, proxy) || (ip_is_loopback(proxy) && ip_equal(source, &localhost));
 }
 
+static bool any_may_send_from(ip_list proxy, const ip_address *source)
+{
+    for (size_t i = 0; i < proxy.count; i++)
+        if (may_send_from(&proxy.items[i], source))
+            return true;
+    return false;
+}
+
 bool sibling_addresses_contain(sibling_addresses *a, const ip_address *source)
 {
     follow_siblings(a);
-    for (size_t i = 0; i < a->count; i++) {
-        const ip_list list = addresses_at(a, i);
-        for (size_t j = 0; j < list.count; j++)
-            if (may_send_from(&list.items[j], source))
-                return true;
-    }
+    for (size_t i = 0; i < a->count; i++)
+        if (any_may_send_from(addresses_at(a, i), source))
+            return true;
     return false;
+}
+
+bool sibling_addresses_match(sibling_addresses *a, const char *name, const ip_address *source)
+{
+    return any_may_send_from(sibling_addresses_of(a, name), source);
 }

@@ -21,5 +21,7 @@ void sibling_addresses_free(sibling_addresses *a);
 ip_list sibling_addresses_of(sibling_addresses *a, const char *name);
 /* Whether a request from `source` can be from a sibling's proxy. */
 bool sibling_addresses_contain(sibling_addresses *a, const ip_address *source);
+/* The same, for the proxy at `name` alone. */
+bool sibling_addresses_match(sibling_addresses *a, const char *name, const ip_address *source);
 
 #endif
