@@ -14,6 +14,18 @@ typedef struct paused_reply {
     LIST_ENTRY(paused_reply) link;
 } paused_reply;
 
+static cd_span body_of(const route_reply *reply)
+{
+    return reply->release ? reply->shared : (cd_span){reply->body.data, reply->body.len};
+}
+
+static void free_body(route_reply *reply)
+{
+    if (reply->release)
+        reply->release(reply->owner);
+    cd_buf_free(&reply->body);
+}
+
 static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
 {
     paused_reply *p = context;
@@ -26,9 +38,10 @@ static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
     }
     if (p->resume_ms)
         return 0;
-    const size_t left = (reply->pause_ms ? reply->pause_after : reply->body.len) - (size_t)position;
+    const cd_span body = body_of(reply);
+    const size_t left = (reply->pause_ms ? reply->pause_after : body.len) - (size_t)position;
     const size_t count = left < room ? left : room;
-    memcpy(to, reply->body.data + position, count);
+    memcpy(to, body.data + position, count);
     return (ssize_t)count;
 }
 
@@ -37,7 +50,7 @@ static void on_done(void *context)
     paused_reply *p = context;
     if (p->resume_ms)
         LIST_REMOVE(p, link);
-    cd_buf_free(&p->reply.body);
+    free_body(&p->reply);
     free(p);
 }
 
@@ -61,7 +74,9 @@ static struct MHD_Response *response_of(const http_request *request, route_reply
 {
     if (reply->body.failed || reply->headers.failed)
         return NULL;
-    if (reply->pause_ms == 0 || reply->pause_after >= reply->body.len) {
+    if (reply->pause_after >= body_of(reply).len)
+        reply->pause_ms = 0;
+    if (reply->pause_ms == 0 && !reply->release) {
         struct MHD_Response *response = MHD_create_response_from_buffer(
             reply->body.len, reply->body.data, MHD_RESPMEM_MUST_FREE);
         if (response)
@@ -73,8 +88,9 @@ static struct MHD_Response *response_of(const http_request *request, route_reply
         return NULL;
     *p = (paused_reply){*reply, request->connection, request->services.node->loop, paused};
     reply->body = (cd_buf){0};
+    reply->release = NULL;
     struct MHD_Response *response =
-        MHD_create_response_from_callback(p->reply.body.len, BLOCK_BYTES, on_read, p, on_done);
+        MHD_create_response_from_callback(body_of(&p->reply).len, BLOCK_BYTES, on_read, p, on_done);
     if (!response)
         on_done(p);
     return response;
@@ -145,6 +161,6 @@ enum MHD_Result plugin_route_serve(const http_request *request, const plugin_rou
     if (response)
         add_headers(response, &reply.headers);
     cd_buf_free(&reply.headers);
-    cd_buf_free(&reply.body);
+    free_body(&reply);
     return http_send(request, reply.status, reply.type, response);
 }

@@ -109,7 +109,7 @@ class Secret(Access):
             peerd.ctl("reload")
             a.cache(URLS[5 * i:5 * i + 5])
             b.wait_to_know("A", URLS[:5 * i + 5])
-        self.assertEqual(b.sibling("A")["full_digests"], 1)
+        self.assertEqual(a.status()["joins"], 2)  # one for each reader, at its start
         wait_until(lambda: "differ" in (left_behind.sibling("A")["error"] or ""), "C's refusal")
 
     def test_a_bad_secret_file_is_named_and_not_quoted(self):
