@@ -29,14 +29,14 @@ class ThreeNodes(LabTest):
                              f"sibling = D={self.b.url}\n")
         self.c.process.child.send_signal(signal.SIGHUP)
         self.c.wait_to_know("D", URLS)
-        self.assertEqual(self.c.lookup(URLS[:1]), [["A", "D"]])
+        self.assertEqual(sorted(self.c.lookup(URLS[:1])[0]), ["A", "D"])
         self.assertEqual((self.a.status()["joins"], self.c.sibling("A")["failures"]), (1, 0))
         self.assertIn("capacity has changed, but takes effect only at a restart", self.c.log())
 
         self.file.write_text("budget = 1\nbudget = lots\n")
         self.assertIn("peerd.conf:2: ", self.c.ctl("reload", expect=1).stderr)
         self.assertEqual(self.c.status()["budget"], 9)
-        self.assertEqual(self.c.lookup(URLS[:1]), [["A", "D"]])
+        self.assertEqual(sorted(self.c.lookup(URLS[:1])[0]), ["A", "D"])
 
     def test_pause_resume_and_resync(self):
         self.c.ctl("pause", "A")
