@@ -22,6 +22,7 @@ EXTRA_DIST = bootstrap m4/in-debian.sh m4/packages .clang-format .clang-tidy .fl
 include digest/build.am
 include digest/fp/build.am
 include digest/lease/build.am
+include digest/purge/build.am
 include digest/util/build.am
 include digest/replay/build.am
 include digest/replay/log/build.am

@@ -23,7 +23,7 @@ enum {
 struct cd_lease_ask {
     cd_key key;
     void *cookie;
-    uint64_t fetched_after_ms;
+    cd_barrier barrier;
     uint64_t deadline_ms;
     int64_t allowance_bytes;
 
@@ -234,7 +234,7 @@ static bool take_next_step(cd_leases *l, cd_lease_ask *ask)
         const size_t remaining = ask->candidate_count - ask->next_candidate;
         ask->next_candidate++;
         if (!cd_member_is_responsive(l, *candidate)) {
-            if (ask->fetched_after_ms == 0)
+            if (ask->barrier.after_ms == 0)
                 return answer(l, ask, (cd_lease_answer){candidate, remaining, false});
         } else if (may_confirm(l, ask)) {
             const cd_lease_message request = {CD_LEASE_CONFIRM, .key = ask->key};
@@ -254,14 +254,14 @@ cd_lease_ask *cd_asker_start(cd_leases *l, const cd_lease_request *request)
         ask = malloc(sizeof *ask);
     if (!ask) {
         const cd_lease_answer unconfirmed = {request->candidates,
-                                             request->fetched_after_ms == 0 ? count : 0, false};
+                                             request->barrier.after_ms == 0 ? count : 0, false};
         l->counters.over_limit++;
         l->host.answer(l->host.context, request->cookie, &unconfirmed);
         return NULL;
     }
     *ask = (cd_lease_ask){.key = request->key,
                           .cookie = request->cookie,
-                          .fetched_after_ms = request->fetched_after_ms,
+                          .barrier = request->barrier,
                           .deadline_ms = l->now_ms + cd_asker_longest_wait_ms(l),
                           .allowance_bytes = CD_LEASE_BYTES_PER_MISS,
                           .sent_ms = l->now_ms,
@@ -292,13 +292,21 @@ static bool was_fetched_after(const cd_lease_ask *ask, uint64_t age_ms, uint64_t
     return age_ms < ask->sent_ms && ask->sent_ms - age_ms >= time_ms;
 }
 
-static bool is_acceptable(const cd_lease_ask *ask, cd_node_id holder, uint64_t age_ms)
+static bool passes_barrier(const cd_lease_ask *ask, const cd_lease_message *have)
 {
-    if (ask->fetched_after_ms != 0 && !was_fetched_after(ask, age_ms, ask->fetched_after_ms))
+    const cd_barrier *barrier = &ask->barrier;
+    const bool tagged = barrier->tag != 0 && have->purge_tag == barrier->tag;
+    const uint64_t after_ms = tagged ? barrier->tagged_after_ms : barrier->after_ms;
+    return after_ms == 0 || was_fetched_after(ask, have->time_ms, after_ms);
+}
+
+static bool is_acceptable(const cd_lease_ask *ask, cd_node_id holder, const cd_lease_message *have)
+{
+    if (!passes_barrier(ask, have))
         return false;
     /* A sibling that did not deliver is tried again only for a newer copy. */
     return holder != ask->undelivered.sibling || ask->waiting ||
-           was_fetched_after(ask, age_ms, ask->undelivered.asked_ms);
+           was_fetched_after(ask, have->time_ms, ask->undelivered.asked_ms);
 }
 
 static void begin_waiting(cd_leases *l, cd_lease_ask *ask)
@@ -323,7 +331,7 @@ static void receive_from_holder(cd_leases *l, cd_lease_ask *ask, const cd_lease_
         return;
     }
     forget_request(l, ask);
-    if (reply->type == CD_LEASE_HAVE && is_acceptable(ask, holder, reply->time_ms)) {
+    if (reply->type == CD_LEASE_HAVE && is_acceptable(ask, holder, reply)) {
         l->counters.confirmed += digest_alone;
         l->counters.fetches_saved += !digest_alone;
         answer(l, ask, (cd_lease_answer){&holder, 1, false});

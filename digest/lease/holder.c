@@ -86,10 +86,10 @@ static cd_lease_message describe_copy(const cd_leases *l, const cd_key *key)
     cd_lease_message reply = {CD_LEASE_HAVE, .time_ms = CD_AGE_UNKNOWN};
     if (s && s->age_known)
         reply.time_ms = l->now_ms - s->began_ms;
-    if (s)
-        return reply;
-    if (!l->host.has_copy(l->host.context, key, &reply.time_ms))
+    if (!s && !l->host.has_copy(l->host.context, key, &reply.time_ms))
         reply.type = CD_LEASE_LACK;
+    else if (l->host.purge_tag)
+        reply.purge_tag = l->host.purge_tag(l->host.context, key, reply.time_ms);
     return reply;
 }
 

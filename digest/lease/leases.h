@@ -35,6 +35,17 @@ typedef struct cd_lease_member {
     bool may_own; /* it has leases on */
 } cd_lease_member;
 
+/* Which copies may be taken after a purge. Times are when a copy's origin fetch began. */
+typedef struct cd_barrier {
+    uint64_t after_ms; /* unless 0, only a copy that is known to be no older than this */
+    /*
+     * Unless the tag is 0, also a copy that its holder knows to be newer than the purge with this
+     * tag. That needs no clock, so it holds however closely the fetch followed the purge.
+     */
+    uint32_t tag;
+    uint64_t tagged_after_ms; /* the limit that still applies to such a copy, or 0 */
+} cd_barrier;
+
 /* One miss. */
 typedef struct cd_lease_request {
     cd_key key;
@@ -42,8 +53,7 @@ typedef struct cd_lease_request {
     size_t candidate_count;
     bool again; /* the last answer for this key did not deliver: skip that copy, and the candidates
                  */
-    /* Unless 0, select only a copy whose origin fetch is known to have begun no earlier. */
-    uint64_t fetched_after_ms;
+    cd_barrier barrier;
     void *cookie; /* comes back with the answer */
 } cd_lease_request;
 
@@ -67,6 +77,8 @@ typedef struct cd_lease_host {
     void (*answer)(void *context, void *cookie, const cd_lease_answer *answer);
     /* Optional: a sibling has begun to wait for this node's fetch. */
     void (*awaited)(void *context, const cd_key *key);
+    /* Optional: the tag of the key's last purge, if a copy of this age is newer. Otherwise 0. */
+    uint32_t (*purge_tag)(void *context, const cd_key *key, uint64_t age_ms);
 } cd_lease_host;
 
 /* Start from cd_leases_defaults(). */

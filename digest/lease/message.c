@@ -8,6 +8,7 @@ enum {
     HOLDER = 1 << 3,
     GENERATION = 1 << 4,
     TIME = 1 << 5,
+    PURGE_TAG = 1 << 6,
 };
 
 static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
@@ -20,7 +21,7 @@ static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
     [CD_LEASE_GRANT] = TAG,
     [CD_LEASE_REFER] = TAG | HOLDER | GENERATION,
     [CD_LEASE_WAIT] = TAG,
-    [CD_LEASE_HAVE] = TAG | TIME,
+    [CD_LEASE_HAVE] = TAG | TIME | PURGE_TAG,
     [CD_LEASE_LACK] = TAG,
     [CD_LEASE_UNCACHEABLE] = TAG,
     [CD_LEASE_PONG] = TAG,
@@ -42,6 +43,8 @@ void cd_lease_encode(const cd_lease_message *message, cd_buf *body)
         cd_buf_put_uint(body, message->generation, sizeof message->generation);
     if (fields & TIME)
         cd_buf_put_varint(body, message->time_ms + 1); /* CD_AGE_UNKNOWN wraps to 0 */
+    if (fields & PURGE_TAG && message->purge_tag != 0)
+        cd_buf_put_uint(body, message->purge_tag, sizeof message->purge_tag);
 }
 
 bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
@@ -65,5 +68,7 @@ bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
         message->generation = (uint8_t)cd_span_uint(&body, sizeof message->generation);
     if (fields & TIME)
         message->time_ms = cd_span_varint(&body) - 1;
+    if (fields & PURGE_TAG && body.len >= sizeof message->purge_tag)
+        message->purge_tag = (uint32_t)cd_span_uint(&body, sizeof message->purge_tag);
     return !body.failed;
 }

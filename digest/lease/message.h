@@ -34,6 +34,7 @@ typedef struct cd_lease_message {
     uint32_t holder;    /* the low bits of its id */
     uint8_t generation; /* tells one grant of a key from the next */
     uint64_t time_ms;   /* of HAVE, the copy's age or CD_AGE_UNKNOWN; of RENEW, the duration */
+    uint32_t purge_tag; /* of HAVE, as cd_barrier describes it; left out if it is 0 */
 } cd_lease_message;
 
 void cd_lease_encode(const cd_lease_message *message, cd_buf *body);

@@ -112,6 +112,26 @@ peerd_result peerd_uncacheable(peerd_client *client, const char *url)
     return queue_hint(client, "uncacheable", url);
 }
 
+peerd_result peerd_invalidate(peerd_client *client, const char *url, uint64_t age_ms)
+{
+    if (age_ms == 0 || client->lacks_leases)
+        return peerd_purge(client, url);
+    char command[sizeof "invalidate 9223372036854775807"];
+    snprintf(command, sizeof command, "invalidate %" PRIu64,
+             age_ms < INT64_MAX ? age_ms : INT64_MAX);
+    return change_url(client, command, url);
+}
+
+peerd_result peerd_ban(peerd_client *client, const char *expression)
+{
+    return queue_hint(client, "ban", expression);
+}
+
+peerd_result peerd_outdated(peerd_client *client, const char *url)
+{
+    return queue_hint(client, "outdated", url);
+}
+
 peerd_result peerd_count(peerd_client *client, const char *name, uint32_t amount)
 {
     if (!is_name(name))

@@ -160,6 +160,15 @@ peerd_result peerd_fetch_failed(peerd_client *client, const char *url);
 /* The response cannot be shared. All waiters go to the origin, and none waits for a while. */
 peerd_result peerd_uncacheable(peerd_client *client, const char *url);
 
+/* Purges. With peerd's purge-siblings, these and peerd_purge() reach the siblings' proxies. */
+
+/* As peerd_purge(), for a purge that was carried out `age_ms` ago. */
+peerd_result peerd_invalidate(peerd_client *client, const char *url, uint64_t age_ms);
+/* A Varnish ban, as `varnishadm ban` takes it. Siblings take up to 16 KiB. */
+peerd_result peerd_ban(peerd_client *client, const char *expression);
+/* No sibling's copy from before now is to be fetched. This concerns this node alone. */
+peerd_result peerd_outdated(peerd_client *client, const char *url);
+
 /* Adds to one of the counters that peerd keeps for this kind of proxy. */
 peerd_result peerd_count(peerd_client *client, const char *name, uint32_t amount);
 

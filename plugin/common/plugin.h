@@ -11,6 +11,7 @@
 #include "cabdigest/publisher.h"
 #include "digest/lease/keep.h"
 #include "digest/lease/leases.h"
+#include "digest/purge/purge.h"
 #include "digest/util/address.h"
 
 enum { MAX_NAME_LEN = 63, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
@@ -39,6 +40,7 @@ typedef struct site {
     size_t sibling_count;
     uint32_t collapse_ms; /* 0 without leases */
     cd_keep_rule keep;
+    bool purge_siblings;
 } site;
 
 typedef struct node node;
@@ -56,7 +58,7 @@ typedef struct plugin_host {
     void (*request)(node *self, const cd_key *key, cd_outcome outcome);
     const cd_keyset *(*keys)(const node *self);
 
-    /* Removes the key, and selects no sibling for it for a while: theirs may be as outdated. */
+    /* Removes the key, and bars the siblings' older copies. It concerns this node alone. */
     void (*purge)(node *self, const cd_key *key);
 
     /*
@@ -78,6 +80,11 @@ typedef struct plugin_host {
     void (*fetched)(node *self, const cd_key *key, uint64_t age_ms);
     /* Whether a sibling is waiting for this node's fetch. */
     bool (*is_awaited)(const node *self, const cd_key *key);
+
+    /* As `purge`, for one that the proxy carried out `age_ms` ago. purge-siblings relays it. */
+    void (*invalidate)(node *self, const cd_key *key, slice url, uint64_t age_ms);
+    /* The proxy has applied all that `apply_purge` started, up to this number. */
+    void (*purge_applied)(node *self, uint64_t number);
 } plugin_host;
 
 /*
@@ -128,6 +135,12 @@ typedef struct foreign_format {
     cd_tuning (*shape)(const void *digest, uint64_t *objects); /* the size and the hashes */
 } foreign_format;
 
+typedef enum purge_response {
+    PURGE_STARTED,     /* the plugin retries until the proxy has done it */
+    PURGE_BUSY,        /* offer it again soon */
+    PURGE_UNSUPPORTED, /* this proxy has no such thing */
+} purge_response;
+
 typedef struct plugin {
     const char *name;        /* as in `digestctl config NAME` */
     const char *status_name; /* optional: its sources join those of this plugin in the status */
@@ -167,6 +180,8 @@ typedef struct plugin {
     bool (*skips_siblings)(void *state, const cd_key *key, uint64_t variant);
     /* Takes the socket's `count NAME N`, from a proxy's module. It ignores unknown names. */
     void (*count)(void *state, slice name, uint64_t amount);
+    /* Has the proxy carry out a purge. It must not call the host, and must copy what it keeps. */
+    purge_response (*apply_purge)(void *state, const cd_purge *purge);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

@@ -216,7 +216,7 @@ void mesh_request(lease_mesh *m, unsigned node, unsigned key)
     cd_node_id candidates[MESH_MAX_NODES];
     const cd_lease_request request = {key_of(key), candidates,
                                       read_digests(m, node, key, candidates),
-                                      .fetched_after_ms = n->fetched_after_ms, .cookie = o};
+                                      .barrier.after_ms = n->fetched_after_ms, .cookie = o};
     o->ask = cd_leases_acquire(n->leases, &request, m->now_ms);
     if (happens(m, m->settings.cancelled_percent))
         schedule(m, (event){CANCEL, m->now_ms + mesh_random(m, 10), node, key});

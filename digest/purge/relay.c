@@ -1,0 +1,56 @@
+#include "digest/purge/relay.h"
+
+#include <stdlib.h>
+
+#include "digest/purge/state.h"
+
+cd_relay *cd_relay_new(const cd_relay_config *config, const cd_relay_host *host, uint64_t now_ms)
+{
+    cd_relay *r = calloc(1, sizeof *r);
+    if (!r)
+        return NULL;
+    r->config = *config;
+    r->host = *host;
+    r->started_ms = now_ms;
+    cd_log_set_seed(r, config->seed);
+    return r;
+}
+
+void cd_relay_free(cd_relay *relay)
+{
+    if (!relay)
+        return;
+    cd_purge_queue_free(&relay->log);
+    cd_purge_queue_free(&relay->inbox);
+    cd_buf_free(&relay->scratch);
+    free(relay->followers);
+    free(relay);
+}
+
+void cd_relay_receive(cd_relay *relay, cd_node_id from, unsigned type, cd_span body,
+                      uint64_t now_ms)
+{
+    if (type >= CD_RELAY_MESSAGE_TYPES)
+        return; /* of a later release */
+    cd_relay_message message;
+    if (!cd_relay_decode(type, body, &message))
+        relay->counters.bad_messages++;
+    else if (type == CD_RELAY_FOLLOW || type == CD_RELAY_ACK)
+        cd_log_receive(relay, from, &message, now_ms);
+    else
+        cd_inbox_receive(relay, from, &message, now_ms);
+}
+
+void cd_relay_send(cd_relay *relay, uint64_t now_ms)
+{
+    cd_inbox_acknowledge(relay);
+    cd_log_send(relay, now_ms);
+}
+
+cd_relay_counters cd_relay_count(const cd_relay *relay)
+{
+    cd_relay_counters counters = relay->counters;
+    counters.log_bytes = cd_purge_queue_bytes_from(&relay->log, 0);
+    counters.pending = relay->inbox.count;
+    return counters;
+}
