@@ -85,14 +85,14 @@ def sibling_flag(peerd):
     return f"--sibling={peerd.name}={peerd.url},proxy={peerd.host}:3128"
 
 
-def start_mesh(lab, size, *flags):
-    """Nodes named a, b, c... Each is returned once it has all the others as members."""
-    peerds = [Peerd(lab, chr(ord("a") + i), *flags) for i in range(size)]
+def start_mesh(lab, size, *flags, first_name="a", members=None):
+    """Nodes named a, b, c... They are returned once each has its members, by default all."""
+    peerds = [Peerd(lab, chr(ord(first_name) + i), *flags) for i in range(size)]
     for peerd in peerds:
         peerd.start(*[sibling_flag(other) for other in peerds if other is not peerd])
     nodes = [Node(peerd).connect() for peerd in peerds]
     for node in nodes:
-        wait_for_members(node, size - 1)
+        wait_for_members(node, size - 1 if members is None else members)
     return nodes
 
 
