@@ -9,7 +9,7 @@ STRATEGIES = ("cab", "cab-fp")
 RATE = 1000  # requests a second to each cache, also in place of a log's own times
 NODES = 4
 BLOCK_TRACES = {"arc-P3.lis.xz": [16000]}
-LINKS = ((0, 0), (0, 1), (0, 50), (104, 0), (104, 1), (104, 50))  # overhead, delay in ms
+LINKS = ((0, 0), (0, 1), (0, 50), (104, 0), (104, 50))  # overhead, delay in ms
 
 
 def one_cache(traces, flags):
