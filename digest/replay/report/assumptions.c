@@ -2,6 +2,8 @@
 
 #include "digest/replay/report/summary.h"
 
+enum { PEERD_IDLE_BYTES_PER_S = 64 };
+
 static double percent(const sim_results *sim, uint64_t lines)
 {
     return 100 * (double)lines / (double)sim->trace.requests;
@@ -52,7 +54,7 @@ static void assume_lifetimes(const sim_results *sim, text_list *list)
         add_line(list, "Every object is fresh for %g s, and is then fetched whole.", ttl_s);
     else if (t->lifetimes == 0)
         add_line(list, "Nothing expires. --ttl gives objects a lifetime.");
-    else
+    else if (t->lifetimes + t->uncacheable < sim->trace.requests)
         add_line(list, "Lifetimes come from %.1f%% of the lines. Objects that have none %s.",
                  percent(sim, t->lifetimes),
                  ttl_s > 0 ? phrase_of("are fresh for %g s", ttl_s).text
@@ -63,7 +65,9 @@ static void assume_origin_time(const sim_results *sim, text_list *list)
 {
     const census_totals *t = &sim->census;
     const double given_s = sim->config->origin_time_s;
-    if (t->origin_times > 0)
+    if (t->origin_times == sim->trace.requests)
+        add_line(list, "The origin answers as fast as it did in the log.");
+    else if (t->origin_times > 0)
         add_line(list,
                  "The origin's response times come from %.1f%% of the lines. Other objects "
                  "take %.3g s.",
@@ -74,8 +78,25 @@ static void assume_origin_time(const sim_results *sim, text_list *list)
     else
         add_line(list, "The origin answers at once, so no fetches overlap. --origin-time sets its "
                        "response time.");
-    if (t->origin_times > 0 || given_s > 0)
-        add_line(list, "Each proxy collapses its own concurrent misses, and a body takes no time.");
+    if (t->origin_times == 0 && given_s <= 0)
+        return;
+    add_line(list, "Each proxy collapses its own concurrent misses, and a body takes no time.");
+    if (!t->has_fractions)
+        add_line(list, "The log's times are whole seconds, so a second's requests come at once and "
+                       "overlap more than they did.");
+}
+
+/* It matters only where it would add a tenth or more to the budget. */
+static void assume_idle_rate(const sim_results *sim, text_list *list)
+{
+    const double idle_bytes_per_s = PEERD_IDLE_BYTES_PER_S;
+    const double node_seconds = (double)sim->trace.duration_ms / 1000 * sim->primary->caches.nodes;
+    const double budget_bytes = sim->results[0].budget_bytes * (double)sim->trace.requests;
+    if (sim->config->idle_bytes_per_s <= 0 && idle_bytes_per_s * node_seconds > budget_bytes / 10)
+        add_line(list,
+                 "Digests get the budget alone. peerd adds %g bytes a second, which helps on so "
+                 "slow a log; try --idle-rate %g.",
+                 idle_bytes_per_s, idle_bytes_per_s);
 }
 
 static void assume_links(const sim_results *sim, text_list *list)
@@ -95,4 +116,5 @@ void list_assumptions(const sim_results *sim, text_list *assumptions)
     if (sim->primary->caches.nodes > 1 && sim->trace.has_clock)
         assume_origin_time(sim, assumptions);
     assume_links(sim, assumptions);
+    assume_idle_rate(sim, assumptions);
 }

@@ -5,7 +5,7 @@
 #include "digest/util/json.h"
 
 /* In the picture's own units, which the page scales. */
-enum { WIDTH = 480, HEIGHT = 250, LEFT = 52, RIGHT = 16, TOP = 18, BOTTOM = 40 };
+enum { WIDTH = 480, HEIGHT = 250, LEFT = 66, RIGHT = 16, TOP = 18, BOTTOM = 40 };
 enum { TICKS = 5, CHARACTER_WIDTH = 6 };
 
 void html_text(const char *text, FILE *out)

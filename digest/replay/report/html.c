@@ -56,6 +56,8 @@ static const char style[] =
     ".c9{color:var(--ink)}\n"
     "@media(max-width:600px){body{padding:16px 12px 32px}#verdict{padding:12px}"
     "table{font-size:13px}td,th{padding:5px 4px}text{font-size:15px}"
+    "#savings tr{display:grid;grid-template-columns:repeat(4,1fr)}"
+    "#savings tr>:first-child{grid-column:1/-1;border:0;padding-bottom:0;font-weight:600}"
     "dl{display:block}dd{margin-bottom:8px}}\n";
 
 static void put_element(const char *tag, const char *text, FILE *out)

@@ -117,13 +117,25 @@ static const result *baseline(const comparison *h, const char *name)
     return NULL;
 }
 
+/* Of the results that differ from the choice only in budget, the next above `budget_bytes`. */
+static const result *next_budget(const comparison *h, const result *choice, double budget_bytes)
+{
+    const result *next = NULL;
+    for (const result *r = h->first; r < h->end; r++)
+        if (r != choice && strcmp(r->name, choice->name) == 0 &&
+            is_peerd_with(r, choice->sharing) && r->budget_bytes > budget_bytes &&
+            (!next || r->budget_bytes < next->budget_bytes))
+            next = r;
+    return next;
+}
+
 static void compare_budgets(const comparison *h, const result *choice, verdict *v)
 {
     cd_buf others = {0};
-    for (const result *r = h->first; r < h->end; r++)
-        if (r != choice && strcmp(r->name, choice->name) == 0 && is_peerd_with(r, choice->sharing))
-            cd_buf_printf(&others, "%s%.1f%% at %g", others.len ? ", " : "", 100 * gain(h, r),
-                          r->budget_bytes);
+    for (const result *r = next_budget(h, choice, 0); r;
+         r = next_budget(h, choice, r->budget_bytes))
+        cd_buf_printf(&others, "%s%.1f%% at %g", others.len ? ", " : "", 100 * gain(h, r),
+                      r->budget_bytes);
     if (others.len > 0 && !others.failed)
         add_line(&v->reasons, "On other budgets it cuts the cost by %s.",
                  (const char *)others.data);

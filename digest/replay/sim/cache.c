@@ -42,7 +42,7 @@ static bool cancel_eviction(cd_buf *victims, size_t from, const cd_key *key)
     return false;
 }
 
-bool cache_admit(cache *c, const response *r, object_id id, bool *admitted)
+bool cache_admit_any(cache *c, const response *r, object_id id, bool *admitted)
 {
     cache_store *s = &c->store;
     *admitted = false;

@@ -47,7 +47,17 @@ bool cache_serve(cache *c, object_id id, uint64_t size_bytes);
  * Stores a response, for whose key store_find() has just given `id`. It is not `*admitted` if it is
  * too large, if the policy rejects it, or if it only renews a stale copy.
  */
-bool cache_admit(cache *c, const response *r, object_id id, bool *admitted);
+bool cache_admit_any(cache *c, const response *r, object_id id, bool *admitted);
+
+/* The same, with the commonest case in line: a new object that has no size and no lifetime. */
+static inline bool cache_admit(cache *c, const response *r, object_id id, bool *admitted)
+{
+    if (id != 0 || c->in_bytes || r->expires_ms != NEVER_MS)
+        return cache_admit_any(c, r, id, admitted);
+    c->now++;
+    *admitted = true;
+    return c->policy->miss(c, r->key, 1, 0);
+}
 
 /* Removes the objects that have expired, and says how many they were. */
 uint32_t cache_expire(cache *c, uint64_t now_ms);

@@ -19,7 +19,7 @@ void census_free(census *c)
 
 /* Objects are counted by adaptive sampling (Flajolet, Computing 43, 1990). */
 
-static void sample_object(census *c, uint64_t hash)
+static inline void sample_object(census *c, uint64_t hash)
 {
     if (hash & ((UINT64_C(1) << c->level) - 1))
         return;
@@ -86,8 +86,10 @@ bool census_take(census *c, request *requests, size_t count)
     if (!c->sample && !resample(c))
         return false;
     for (request *r = requests; r < requests + count; r++) {
-        sizes += r->size_bytes > 0;
-        bytes += (double)r->size_bytes;
+        if (r->size_bytes > 0) {
+            sizes++;
+            bytes += (double)r->size_bytes;
+        }
         sample_object(c, cd_key_half(&r->key, 0));
         if (c->sampled > EXACT_OBJECTS && !resample(c))
             return false;
@@ -97,6 +99,9 @@ bool census_take(census *c, request *requests, size_t count)
         if (!complete_caching(c, r))
             return false;
     }
+    const bool time_passes = count > 0 && requests[count - 1].time_ms > 0;
+    for (size_t i = 0; time_passes && i < count && !c->totals.has_fractions; i++)
+        c->totals.has_fractions = requests[i].time_ms % 1000 != 0;
     c->totals.sizes += sizes;
     c->totals.bytes += bytes;
     c->totals.objects = (uint64_t)c->sampled << c->level;

@@ -22,6 +22,7 @@ typedef struct census_totals {
     uint64_t proxy_misses;
 
     double origin_sum_ms;
+    bool has_fractions; /* some request came between two whole seconds */
 } census_totals;
 
 /* All zeros is a valid, empty value. */

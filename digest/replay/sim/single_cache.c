@@ -11,6 +11,7 @@ single_cache *single_cache_new(const mesh_shape *shape, const request_stream *fr
         return NULL;
     s->shape = *shape;
     s->config = from->config;
+    s->has_clock = stream_summary(from)->has_clock;
     bool ok = cache_init(&s->cache, shape);
     for (unsigned slot = 0; slot < PIPELINE_SLOTS; slot++) {
         s->slots[slot].batch = &from->batches[slot];

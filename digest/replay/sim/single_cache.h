@@ -26,6 +26,7 @@ typedef struct event_batch {
 typedef struct single_cache {
     mesh_shape shape;
     const sim_config *config;
+    bool has_clock;
     cache cache;
     event_batch slots[PIPELINE_SLOTS];
     uint64_t next_expiry_ms;

@@ -4,7 +4,7 @@
 
 #include "digest/replay/sim/peak.h"
 
-enum { LOOK_AHEAD = 16 };
+enum { LOOK_AHEAD = 32 };
 
 struct single_run {
     result *result;
@@ -12,8 +12,10 @@ struct single_run {
     method method;
     const digest_ops *ops; /* NULL unless the method is BY_DIGEST */
     void *digest;
+    bool has_clock;
     uint64_t now_ms;
-    outcomes counts;
+    uint64_t lookups[2][2]; /* by whether the cache was asked, and whether it had the object */
+    double bytes[2];        /* by whether the cache served them */
     peak_meter origin_peak;
 };
 
@@ -24,6 +26,7 @@ bool single_run_new(result *r, const single_cache *played, single_run **out, cd_
         return CD_FAIL_MEMORY(err);
     *out = run;
     *run = (single_run){r, played, r->strategy->method, r->strategy->digest};
+    run->has_clock = played->has_clock;
     if (!run->ops)
         return true;
     const digest_params params = digest_params_of(played->config, r, 0);
@@ -59,34 +62,30 @@ static bool asks_cache(const single_run *run, const cursor *m)
 }
 
 /* Outcomes are unpredictable, so they are counted without branches. */
-static void count_lookup(single_run *run, const cursor *m, double size_bytes)
+static void count_lookup(single_run *run, const cursor *m, const batch *b)
 {
-    outcomes *c = &run->counts;
-    const bool hit = m->event->hit;
     const bool asked = asks_cache(run, m);
-    const bool served = asked & hit;
-    c->hits += hit;
-    c->queries += asked;
-    c->sibling_hits += served;
-    c->false_positives += asked & !hit;
-    c->false_negatives += hit & !asked;
-    c->origin_fetches += !served;
-    c->sibling_bytes += served * size_bytes;
-    c->origin_bytes += !served * size_bytes;
-    peak_count(&run->origin_peak, m->request->time_ms, m->number, !served);
+    const bool served = asked & m->event->hit;
+    run->lookups[asked][m->event->hit]++;
+    if (b->mean_size_bytes > 0)
+        run->bytes[served] += (double)batch_size_bytes(b, m->request);
+    if (run->has_clock)
+        peak_count(&run->origin_peak, m->request->time_ms, m->number, !served);
 }
 
 /* Tells the digest what is coming, so that its cache misses overlap. */
-static void look_ahead(const single_run *run, cursor m, const event_batch *events)
+static void look_ahead(const single_run *run, const cursor *m, const event_batch *events)
 {
+    const size_t requests_left = events->batch->count - (size_t)(m->event - events->events);
+    const size_t requests = requests_left < LOOK_AHEAD ? requests_left : LOOK_AHEAD;
     cd_key keys[2 * LOOK_AHEAD];
-    size_t count = 0;
-    for (unsigned i = 0; i < LOOK_AHEAD && cursor_valid(&m, events); i++, cursor_advance(&m)) {
-        keys[count++] = m.request->key;
-        if (m.event->evictions > 0)
-            keys[count++] = *cursor_evicted(&m);
+    size_t victims = 0;
+    for (size_t i = 0; i < requests; i++) {
+        keys[i] = m->request[i].key;
+        victims += m->event[i].evictions > 0;
     }
-    run->ops->expect(run->digest, keys, count);
+    memcpy(keys + requests, cursor_evicted(m), victims * sizeof *keys);
+    run->ops->expect(run->digest, keys, requests + victims);
 }
 
 /* Brings the digest up to just before a request. */
@@ -108,10 +107,10 @@ bool single_run_step(void *self, unsigned slot, cd_error *err)
     const bool looks_ahead = run->ops && run->ops->expect;
     for (cursor m = cursor_first(events); cursor_valid(&m, events); cursor_advance(&m)) {
         if (looks_ahead && m.number % LOOK_AHEAD == 0)
-            look_ahead(run, m, events);
+            look_ahead(run, &m, events);
         if (run->ops && !advance_digest(run, &m, err))
             return false;
-        count_lookup(run, &m, (double)batch_size_bytes(events->batch, m.request));
+        count_lookup(run, &m, events->batch);
         const served_request served = {m.request,          m.number,           m.request->time_ms,
                                        cursor_evicted(&m), m.event->evictions, m.event->admitted};
         if (run->ops && !run->ops->observe(run->digest, &served, err))
@@ -123,7 +122,15 @@ bool single_run_step(void *self, unsigned slot, cd_error *err)
 bool single_run_finish(single_run *run, uint64_t requests, cd_error *err)
 {
     result *r = run->result;
-    r->counts = run->counts;
+    const uint64_t served = run->lookups[true][true];
+    r->counts = (outcomes){.hits = served + run->lookups[false][true],
+                           .queries = served + run->lookups[true][false],
+                           .sibling_hits = served,
+                           .false_positives = run->lookups[true][false],
+                           .false_negatives = run->lookups[false][true],
+                           .origin_fetches = requests - served,
+                           .sibling_bytes = run->bytes[true],
+                           .origin_bytes = run->bytes[false]};
     if (run->ops)
         r->sent = run->ops->finish(run->digest);
     if (!peak_finish(&run->origin_peak, requests, &r->counts.origin_peak))
