@@ -1,5 +1,6 @@
 """digest-replay's speed and memory. CABDIGEST_CACHESIM may name libCacheSim's `cachesim`."""
 import collections
+import json
 import lzma
 import os
 import re
@@ -13,6 +14,7 @@ from rig import Targets
 P3 = SHARED / "traces/arc-P3.lis.xz"
 CAPACITY = 16000
 CAB = ["--capacity", CAPACITY, "--strategy", "cab"]
+AGAINST_HASHING = ("scarab.keys.xz", 4000, 1.05, 0.40), ("web12.keys.xz", 500, 1.12, 0.55)
 
 Usage = collections.namedtuple("Usage", "seconds cpu_seconds kilobytes output")
 
@@ -84,6 +86,30 @@ def lengthen(lab, targets, trace, short):
                     "times")
 
 
+def lengthen_in_a_mesh(lab, targets):
+    """The generator's news and one-off objects make the objects ten times as many too."""
+    mesh = ["--nodes", 4, "--capacity", 4000, "--strategy", "cab-fp", "--keep", "hot", "--collapse",
+            5, "--origin-time", 0.3, "--delay", 0.001, "--ttl", 3600]
+    short, long = (replay(lab, "--generate", n, *mesh, runs=1) for n in ("500k", "5M"))
+    targets.note("a mesh's peak memory", short.kilobytes / 1000, "MB")
+    targets.at_most("the same, at ten times the log", long.kilobytes / short.kilobytes, 1.05,
+                    "times")
+
+
+def race_hashing(lab, targets):
+    for name, capacity, most_fetches, most_hops in AGAINST_HASHING:
+        trace = SHARED / "traces" / name
+        if not trace.exists():
+            print(f"skip {name}, which is absent")
+            continue
+        output = replay(lab, trace, "--nodes", 4, "--capacity", capacity, "--rate", 100, "--keep",
+                        "hot", "--collapse", 5, "--strategy", "cab-fp,consistent-hash", "--json",
+                        runs=1).output
+        ours, hashing = json.loads(output)["results"]
+        for field, limit in ("origin_fetches", most_fetches), ("sibling_requests", most_hops):
+            targets.at_most(f"{name}: {field}, over hashing's", ours[field] / hashing[field], limit)
+
+
 def main():
     targets = Targets()
     with Lab() as lab:
@@ -95,6 +121,8 @@ def main():
         race_cachesim(lab, targets, trace, ours)
         time_the_grid(lab, targets, P3 if P3.exists() else trace)
         lengthen(lab, targets, trace, ours)
+        lengthen_in_a_mesh(lab, targets)
+        race_hashing(lab, targets)
     targets.exit()
 
 

@@ -1,54 +1,14 @@
 """digest-replay's experiments, against models of their own and against each other."""
-import collections
 import itertools
 import math
+import subprocess
 import unittest
 
-from lab.core import LabTest, run
+from lab.core import SANITIZED, LabTest, program, run
+from lab.replay import KEYS, LOG, by_strategy, model_mesh, squid_log
 from lab.traces import replay, zipf
 
-KEYS = zipf(30000, 5000, seed=2)
 POLICIES = "lru,w-tinylfu,frd,hyperbolic"
-
-
-def size_of(key):
-    return 100 + key * 7919 % 5000 * (40 if key % 97 == 0 else 1)
-
-
-def squid_line(second, key, client=1):
-    return (f"{1700000000 + second}.250 12 10.0.0.{client} TCP_MISS/200 {size_of(key)} GET "
-            f"http://h/{key} - HIER_DIRECT/127.0.0.1 text/html\n")
-
-
-def squid_log(keys):
-    return "".join(itertools.starmap(squid_line, enumerate(keys)))
-
-
-LOG = squid_log(KEYS)
-
-
-def by_strategy(report):
-    return {r["strategy"]: r for r in report["results"]}
-
-
-def model_mesh(keys, node_of, nodes, capacity, weight=lambda key: 1):
-    """LRU caches. Returns the keys of local hits, of misses that a sibling had, and of the rest."""
-    caches = [collections.OrderedDict() for _ in range(nodes)]
-    used = [0] * nodes
-    local, nearby, nowhere = [], [], []
-    for i, key in enumerate(keys):
-        node = node_of(i)
-        if key in caches[node]:
-            caches[node].move_to_end(key)
-            local.append(key)
-            continue
-        (nearby if any(key in cache for cache in caches) else nowhere).append(key)
-        if weight(key) <= capacity:
-            caches[node][key] = weight(key)
-            used[node] += weight(key)
-        while used[node] > capacity:
-            used[node] -= caches[node].popitem(last=False)[1]
-    return local, nearby, nowhere
 
 
 class OneCache(LabTest):
@@ -108,6 +68,42 @@ class OneCache(LabTest):
         sent = sum(s["bytes_per_request"] * s["requests"] for s in timeline)
         self.assertAlmostEqual(sent / 41000, total["bytes_per_request"])
 
+    def test_an_object_is_fresh_for_its_lifetime_under_any_policy(self):
+        keys, expires, hits = KEYS[:5000], {}, 0
+        for second, key in enumerate(keys):
+            if second < expires.get(key, 0):
+                hits += 1
+            else:
+                expires[key] = second + 100
+        results = replay("-", "--policy", POLICIES, "--capacity", 200, "--ttl", 100, "--strategy",
+                         "hourly", "--hourly-period", 1, "--hourly-bits", 64,
+                         stdin=squid_log(keys))["results"]
+        for r in results:  # the cache holds 100 objects at most, and its digest drops the expired
+            self.assertEqual((r["hits"], r["false_negatives"]), (hits, 0))
+            self.assertLess(r["false_positives"], 5)
+
+    def test_a_delay_hides_what_was_admitted_within_it(self):
+        pairs = "".join(f"k{i // 2}\n" for i in range(2000))  # each is asked for again in 10 ms
+
+        def false_negatives(delay):
+            return replay("-", "--rate", 100, "--capacity", 5000, "--budget", 1000, "--strategy",
+                          "static", "--static-size", "80k", "--static-interval", 1, "--delay",
+                          delay, stdin=pairs)["results"][0]["false_negatives"]
+        self.assertEqual(false_negatives(0.010), 0)
+        self.assertGreater(false_negatives(0.011), 990)
+
+    def test_each_packet_is_charged(self):
+        flags = "-", "--capacity", 500, "--strategy", "hourly,cab-fp"
+        bare = by_strategy(replay(*flags, stdin=LOG))
+        charged = by_strategy(replay(*flags, "--packet-overhead", 104, stdin=LOG))
+        self.assertAlmostEqual(charged["hourly"]["messages_per_request"], 8 / len(KEYS))
+        self.assertEqual(charged["hourly"]["peering_bytes"],
+                         bare["hourly"]["peering_bytes"] + 8 * 104)
+        self.assertGreater(bare["cab-fp"]["messages_per_request"], 2.5 / 104)
+        self.assertLess(104 * charged["cab-fp"]["messages_per_request"],
+                        charged["cab-fp"]["bytes_per_request"])
+        self.assertLessEqual(charged["cab-fp"]["bytes_per_request"], 2.5)
+
     def test_the_generator_repeats_itself_and_heeds_its_options(self):
         def hits(*flags):
             report = replay("--generate", "20k", "--capacity", 500, "--strategy", "perfect", *flags)
@@ -153,6 +149,13 @@ class StaticConfigurations(unittest.TestCase):
                 other = self.static(size, interval, *flags)
                 self.assertTrue(other["dropped_updates"] or other["cost"] >= best["cost"], other)
 
+    def test_it_agrees_with_the_engine_when_objects_expire(self):
+        flags = ["--ttl", 1.5, "--accounting", "model"]
+        best, = replay(*self.WORKLOAD, *flags, "--strategy", "best-static")["results"]
+        same = self.static(best["size_bits"], best["interval"], *flags)
+        for name in "hits", "false_positives", "false_negatives", "messages_per_request":
+            self.assertEqual(best[name], same[name], name)
+
     def test_on_the_wire_its_estimates_are_close(self):
         for budget in (0.005, 2.5, 10):  # the first needs more intervals than one word has lanes
             flags = ["--budget", budget]
@@ -174,64 +177,6 @@ class StaticConfigurations(unittest.TestCase):
                 self.assertEqual(points[bits, interval][name], engine[name], (bits, interval))
 
 
-class Meshes(LabTest):
-    def check(self, results, nodes, local, nearby, nowhere):
-        misses = nearby + nowhere
-        requests = len(local) + len(misses)
-        for name, fetched in (("none", misses), ("perfect", nowhere), ("icp", nowhere)):
-            self.assertEqual(results[name]["origin_fetches"], len(fetched))
-            self.assertEqual(results[name]["origin_bytes"], sum(map(size_of, fetched)))
-        self.assertEqual(results["icp"]["peering_bytes"],
-                         (nodes - 1) * sum(46 + 2 * len(f"http://h/{key}") for key in misses))
-        for r in results.values():
-            self.assertEqual(r["hits"] + r["sibling_hits"] + r["origin_fetches"], requests)
-            self.assertAlmostEqual(r["cost"],
-                                   (r["sibling_requests"] + 3 * r["origin_fetches"]) / requests)
-        for r in results["cab"], results["hourly"]:
-            self.assertEqual(r["hits"], len(local))
-            self.assertEqual(r["sibling_hits"] + r["false_negatives"], len(nearby))
-            self.assertEqual(r["sibling_hits"] + r["false_positives"], r["sibling_requests"])
-            self.assertAlmostEqual(r["peering_bytes"] / (nodes - 1) / requests,
-                                   r["bytes_per_request"])
-        self.assertLessEqual(results["cab"]["worst_segment_bytes_per_request"], 2.5)
-
-    def test_round_robin(self):
-        results = by_strategy(replay("-", "--nodes", 3, "--capacity", 300, stdin=LOG))
-        local, nearby, nowhere = model_mesh(KEYS, lambda i: i % 3, 3, 300)
-        self.check(results, 3, local, nearby, nowhere)
-        self.assertGreater(results["cab"]["sibling_hits"], len(nearby) / 2)
-        pooled = len(model_mesh(KEYS, lambda i: 0, 1, 900)[2])
-        self.assertAlmostEqual(results["consistent-hash"]["origin_fetches"] / pooled, 1, delta=0.02)
-        self.assertAlmostEqual(results["consistent-hash"]["sibling_requests"] / len(KEYS), 2 / 3,
-                               delta=0.02)
-
-    def test_a_log_for_each_node_with_capacity_in_bytes(self):
-        keys, paths = KEYS[:9000], [self.lab.dir / "a.log", self.lab.dir / "b.log"]
-        for node, path in enumerate(paths):
-            path.write_text("".join(squid_line(i, key) for i, key in enumerate(keys)
-                                    if (i % 5 == 0) == node))
-        results = by_strategy(replay(*paths, "--spread", "file", "--capacity", "150KiB"))
-        self.assertEqual((results["cab"]["capacity"], results["cab"]["capacity_unit"]),
-                         (153600, "bytes"))
-        self.check(results, 2, *model_mesh(keys, lambda i: i % 5 == 0, 2, 153600, size_of))
-
-    def test_clients_that_share_nothing_gain_only_if_they_are_split(self):
-        log = "".join(squid_line(i, key, client=key % 50) for i, key in enumerate(KEYS[:9000]))
-        flags = ["-", "--nodes", 4, "--capacity", 300, "--budget", 20]
-        split, kept = replay(*flags, stdin=log), replay(*flags, "--spread", "client", stdin=log)
-        self.assertEqual(split["verdict"]["answer"], "peer")
-        self.assertEqual(kept["verdict"]["answer"], "do-not-peer")
-        self.assertEqual(by_strategy(kept)["perfect"]["sibling_hits"], 0)
-        self.assertGreater(by_strategy(kept)["perfect"]["hits"],
-                           by_strategy(split)["perfect"]["hits"])
-
-    def test_the_largest_mesh(self):
-        keys = KEYS[:3000]
-        results = by_strategy(replay("-", "--nodes", 64, "--capacity", 20, "--budget", 2.5,
-                                     "--rate", 100, stdin=squid_log(keys)))
-        self.check(results, 64, *model_mesh(keys, lambda i: i % 64, 64, 20))
-
-
 class Usage(unittest.TestCase):
     def test_what_cannot_go_together_is_refused_with_the_cure(self):
         for flags, cure in (("--capacity 20XB", "20GB"), ("--capacity 0", "16k"),
@@ -242,12 +187,42 @@ class Usage(unittest.TestCase):
                             ("--staleness --capacity 1GB", "in objects"),
                             ("--spread file --nodes 3", "one log for each"),
                             ("--spread client", "--nodes"), ("--json --csv", "only one"),
+                            ("--keep hot --nodes 1", "need a mesh"), ("--keep warm", "hot"),
+                            ("--collapse 5 --strategy cab", "need a mesh"),
+                            ("--strategy best-static --delay 1", "--delay"),
+                            ("--packet-overhead 52 --accounting model", "--accounting wire"),
+                            ("--sibling-price-per-gb 1", "needs --price-per-gb"),
                             ("--generate 1k", "place of a log")):
             self.assertIn(cure, run("digest-replay", "-", *flags.split(), expect=2).stderr)
         self.assertIn("--generate", run("digest-replay", expect=2).stderr)
 
     def test_what_the_log_cannot_answer_is_refused_with_the_cure(self):
         for flags, cure in (("--strategy hourly", "--rate"), ("--capacity 1GB", "in objects"),
+                            ("--collapse 5", "--rate"), ("--ttl 5", "--rate"),
+                            ("--delay 1", "--rate"), ("--origin-time 1", "--rate"),
+                            ("--price-per-gb 1", "no sizes"),
                             ("--nodes 2 --spread client", "round-robin")):
             self.assertIn(cure, run("digest-replay", "-", *flags.split(), stdin="a\nb\n",
                                     expect=1).stderr)
+
+    def test_it_says_which_unit_a_capacity_has(self):
+        output = run("digest-replay", "--generate", 100, "--strategy", "perfect", "--capacity",
+                     "200M,20G").stdout
+        self.assertIn("taken as 200,000,000 objects and 20,000,000,000 bytes", output)
+
+    def test_a_run_that_cannot_fit_is_refused_with_its_size(self):
+        refusal = run("digest-replay", "--generate", 100, "--capacity", "250M", "--nodes", 64,
+                      "--strategy", "hourly", "--hourly-bits", 64, "--budget", "1,2,3,4,5,6,7,8",
+                      expect=1).stderr
+        self.assertRegex(refusal, r"250,000,000 objects it needs about [\d.]+ TB.* as in 200MB")
+
+    def check_a_run_that_outgrows_its_memory_says_so(self):
+        done = subprocess.run(["prlimit", "--as=100000000", program("digest-replay"), "--generate",
+                               "50M", "--skew", "0", "--objects", "100M", "--capacity", "20M",
+                               "--strategy", "perfect", "--threads", "1"],
+                              capture_output=True, text=True)
+        self.assertEqual(done.returncode, 1)
+        self.assertRegex(done.stderr, r"does not fit in 100.0 MB.* needs about 1.3 GB")
+
+    if not SANITIZED:  # the sanitizers reserve terabytes of addresses
+        test_a_run_that_outgrows_its_memory_says_so = check_a_run_that_outgrows_its_memory_says_so

@@ -11,6 +11,7 @@ import unittest
 
 from lab.browser import Browser
 from lab.core import SANITIZED, LabTest, program, run
+from lab.replay import KEYS, LOG, size_of, squid_log
 from lab.traces import replay, zipf
 
 POPULAR = "".join(f"k{key}\n" for key in zipf(20000, 4000, seed=3))
@@ -22,6 +23,11 @@ MISDRAWN = """[...document.querySelectorAll('svg > *')].filter(e => {
     return !(box.width + box.height > 0) || box.x < 0 || box.y < 0 ||
         box.x + box.width > view.width || box.y + box.height > view.height;
 }).map(e => e.outerHTML)"""
+
+# The elements of a selector that reach past the right edge of the screen.
+CUT_OFF = """[...document.querySelectorAll(arguments[0])].filter(
+    e => e.getBoundingClientRect().right > document.documentElement.clientWidth
+).map(e => e.outerHTML)"""
 
 
 def verdict(keys, *flags):
@@ -75,6 +81,89 @@ class Verdict(unittest.TestCase):
         self.assertIn("No cache filled", " ".join(roomy["reasons"]))
 
 
+class OperatorsUnits(unittest.TestCase):
+    FLAGS = "-", "--nodes", 3, "--capacity", 300, "--price-per-gb", 80, "--sibling-price-per-gb", 10
+
+    def test_savings_follow_from_the_results(self):
+        report = replay(*self.FLAGS, stdin=LOG)
+        alone, *_, peerd = rows = report["savings"]
+        self.assertEqual([r["alternative"] for r in rows],
+                         ["none", "hourly", "consistent-hash", "peerd"])
+        for r in rows:
+            for name in "origin_bytes", "origin_fetches":
+                self.assertAlmostEqual(r[name + "_saved"], 1 - r[name] / alone[name])
+            between = r["sibling_bytes"] + r["peering_bytes"] + r["lease_bytes"]
+            self.assertEqual(r["bytes_between_nodes"], between)
+            self.assertAlmostEqual(r["money"], (80 * r["origin_bytes"] + 10 * between) / 1e9)
+
+        text = run("digest-replay", *self.FLAGS, stdin=LOG).stdout
+        self.assertLess(text.index("Origin bytes saved"), text.index("cost"))
+        self.assertRegex(text, f"Origin fetches +{alone['origin_fetches']:,} .* "
+                               f"{peerd['origin_fetches']:,}\n")
+        monthly = (alone["money"] - peerd["money"]) * 30 * 86400 / report["seconds"]
+        self.assertRegex(text, f"Money saved in 30 days .* {monthly:.2f}\n")
+
+    def test_the_advice_has_leases_and_gives_the_figures_shown(self):
+        report = replay(*self.FLAGS, stdin=LOG)
+        flags = report["verdict"]["peerd_flags"].split()
+        self.assertEqual(flags[-4:], ["--collapse", "5", "--keep", "hot"])
+        run("peerd", "--check", "--name", "a", *flags)
+        again, = replay(*self.FLAGS, *flags, stdin=LOG)["results"]
+        self.assertLessEqual(again.items(), report["savings"][-1].items())
+        self.assertEqual({(r["collapse"], r["keep"]) for r in report["results"]}, {(None, None)})
+
+    def test_roomy_caches_are_advised_to_keep_every_copy(self):
+        self.assertEqual(verdict(LOG, "--nodes", 2, "--capacity", 5000)["keep"], "always")
+
+    def test_assumptions_start_with_a_guessed_capacity(self):
+        guessed = verdict(LOG, "--field", "origin-time=-")["assumptions"]
+        self.assertIn("capacity is a guess", guessed[0])
+        told = verdict(LOG, "--capacity", 300, "--ttl", 600, "--origin-time", 2)["assumptions"]
+        for words in "guess", "Nothing expires", "origin answers at once":
+            self.assertIn(words, " ".join(guessed))
+            self.assertNotIn(words, " ".join(told))
+
+
+class Understanding(unittest.TestCase):
+    def test_it_shows_the_roles_an_example_and_the_counts(self):
+        report = replay("-", "--strategy", "perfect", stdin=LOG)
+        self.assertEqual((report["objects"], report["objects_exact"], report["bytes"]),
+                         (len(set(KEYS)), True, sum(map(size_of, KEYS))))
+        reading, = report["readings"]
+        self.assertEqual((reading["format"], reading["object"]), ("squid", f"http://h/{KEYS[0]}"))
+        text = run("digest-replay", "-", "--strategy", "perfect", stdin=LOG).stdout
+        self.assertRegex(text, rf"\nsize .* {size_of(KEYS[0])}\b")
+        self.assertIn(f"{len(set(KEYS)):,} objects", text)
+
+    def test_many_objects_are_estimated(self):
+        keys = "".join(f"{i % 200000}\n" for i in range(300000))
+        report = replay("-", "--strategy", "none", "--capacity", 10, stdin=keys)
+        self.assertFalse(report["objects_exact"])
+        self.assertAlmostEqual(report["objects"] / 200000, 1, delta=0.02)
+
+    def test_implausible_counts_are_warned_of(self):
+        for keys, words in (([1, 2] * 50, "only 2 objects"), (range(200), "No object is asked")):
+            warning, = replay("-", stdin=squid_log(keys))["warnings"]
+            self.assertIn(words, warning)
+        self.assertEqual(replay("-", stdin=squid_log(KEYS[:500]))["warnings"], [])
+
+    def test_the_logs_own_hit_ratio_stands_beside_ours(self):
+        log = squid_log([1, 2, 3, 4] * 2).replace("TCP_MISS", "TCP_HIT", 2)
+        self.assertIn("own hit ratio is 25.0%. Simulated, it is 50.0%",
+                      run("digest-replay", "-", stdin=log).stdout)
+
+    def test_what_the_log_says_of_caching_is_played(self):
+        """One object is asked for ten times, a second apart."""
+        def play(first, later, *flags):
+            log = "time,url,cache_control,upstream_response_time\n" + "".join(
+                f"{1700000000 + i},/a,{later if i else first}\n" for i in range(10))
+            return replay("-", "--nodes", 2, "--strategy", "consistent-hash", *flags,
+                          stdin=log)["results"][0]
+        self.assertEqual(play("no-store,", "no-store,")["origin_fetches"], 10)
+        self.assertEqual(play("max-age=3,", ",", "--ttl", 100)["origin_fetches"], 4)
+        self.assertEqual(play("public,3.5", ",", "--origin-time", 0.1)["collapsed_requests"], 3)
+
+
 class Page(html.parser.HTMLParser):
     def __init__(self, text):
         super().__init__()
@@ -107,7 +196,7 @@ class Reports(LabTest):
             flags = ["--generate", "9k", "--capacity", 200, "--strategy", "cab,hourly", *flags]
             rows = csv.DictReader(io.StringIO(run("digest-replay", *flags, "--csv").stdout))
             self.assertEqual(list(rows), [
-                {name: value if isinstance(value, str) else json.dumps(value)
+                {name: "" if value is None else value if type(value) is str else json.dumps(value)
                  for name, value in row.items()} for row in replay(*flags)[table]])
 
     def test_a_file_name_stays_text(self):
@@ -187,5 +276,20 @@ class Reports(LabTest):
             self.assertLessEqual(browser.evaluate("document.documentElement.scrollWidth"), width)
             self.assertEqual(browser.evaluate(MISDRAWN), [])
 
+    def check_page_on_a_phone(self):
+        report = replay(*OperatorsUnits.FLAGS, "--html", self.page, stdin=LOG)
+        browser = Browser(self.lab)
+        browser.open(self.page)
+        self.assertEqual(browser.texts("figcaption")[:4],
+                         ["Origin bytes", "Origin fetches", "Peak origin fetches a second",
+                          "Bytes between nodes"])
+        self.assertEqual(len(set(browser.texts("dd"))), len(browser.texts("dt")))
+        self.assertEqual(browser.texts("pre"), ["peerd " + report["verdict"]["peerd_flags"]])
+        browser.resize(360)
+        self.assertEqual(browser.evaluate(CUT_OFF, "#savings td, #reading td, pre span, .bars span,"
+                                          ".scene td:nth-child(-n+3)"), [])
+        self.assertEqual(browser.evaluate(MISDRAWN), [])
+
     if not SANITIZED:  # the other tests make the same page under the sanitizers
+        test_the_page_on_a_phone = check_page_on_a_phone
         test_the_page_in_a_browser = check_page_in_a_browser
