@@ -9,13 +9,15 @@
 #include "peerd/http/plugin_routes.h"
 #include "peerd/http/readers.h"
 
-enum { DAY_MS = 86400000 };
+enum { DAY_MS = 86400000, SETTLE_MS = 10000 };
 
 struct server {
     http_services services;
     http_counters counters;
     tls_files tls;
     uint64_t expiry_warned_ms;
+    uint64_t settled_streams;
+    uint64_t settled_ms; /* when there were last no more streams than that */
     access_control *access;
     readers *readers;
     channel_responses channels;
@@ -105,10 +107,20 @@ static void run(server *s)
     listener_run(s->plain);
 }
 
+/* A reader that reconnects has two streams, until a heartbeat fails on the old one. */
+static void settle_streams(server *s, uint64_t now_ms)
+{
+    if (s->counters.readers > s->settled_streams && now_ms < s->settled_ms + SETTLE_MS)
+        return;
+    s->settled_streams = s->counters.readers;
+    s->settled_ms = now_ms;
+}
+
 void server_tick(server *s)
 {
     const node *n = s->services.node;
     access_tick(s->access);
+    settle_streams(s, uv_now(n->loop));
     if (uv_now(n->loop) >= s->expiry_warned_ms + DAY_MS) {
         tls_warn_of_expiry(n->config, &s->tls);
         s->expiry_warned_ms = uv_now(n->loop);
@@ -162,7 +174,7 @@ bool server_reload_tls(server *s, bool *changed, cd_error *err)
 
 size_t server_stream_count(const server *s)
 {
-    return (size_t)s->counters.readers;
+    return (size_t)s->settled_streams;
 }
 
 ip_address server_address(const server *s)
@@ -211,7 +223,7 @@ server *server_start(const http_services *services, cd_error *err)
         return NULL;
     }
     s->services = *services;
-    s->expiry_warned_ms = uv_now(services->node->loop);
+    s->expiry_warned_ms = s->settled_ms = uv_now(services->node->loop);
     if (open_ports(s, err))
         return s;
     server_stop(s);

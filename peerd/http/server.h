@@ -16,7 +16,7 @@ void server_wake_readers(server *s);
 void server_end_streams(server *s);
 /* Reads the TLS files again. If they have changed, every TLS connection is closed. */
 bool server_reload_tls(server *s, bool *changed, cd_error *err);
-/* The streams of our digest that are being served. */
+/* The streams of our digest that are being served. A rise counts once it has lasted 10 s. */
 size_t server_stream_count(const server *s);
 
 /* What `listen` was resolved to. */

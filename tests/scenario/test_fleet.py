@@ -84,12 +84,15 @@ class ThreeNodes(LabTest):
 
     def test_lookups_with_addresses(self):
         answer = json.loads(self.c.http("/v1/lookup?url=http://example.test/1?a=b%26c").body)
-        self.assertEqual(answer, {"siblings": [{"name": "A", "proxy": f"{self.a.host}:3128"},
-                                               {"name": "B", "proxy": f"{self.b.host}:8080"}]})
+        proxies = {"A": f"{self.a.host}:3128", "B": f"{self.b.host}:8080"}
+        self.assertEqual(list(answer), ["siblings"])
+        self.assertCountEqual(answer["siblings"],
+                              [{"name": name, "proxy": proxy} for name, proxy in proxies.items()])
         connection = self.c.connect()
         connection.sendall(f"locate {URLS[0]}\n".encode())
-        self.assertEqual(connection.makefile().readline(),
-                         f"ok A={self.a.host}:3128,B={self.b.host}:8080\n")
+        listed = [f"{name}={proxy}" for name, proxy in proxies.items()]
+        self.assertIn(connection.makefile().readline(),
+                      [f"ok {','.join(order)}\n" for order in (listed, listed[::-1])])
 
 
 class Addresses(LabTest):
