@@ -32,7 +32,8 @@ static bool start(parts *p, cd_error *err)
                      .socket_path = p->socket_path.text,
                      .listen = c->listen,
                      .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
-                     .keep = c->keep};
+                     .keep = c->keep,
+                     .purge_siblings = c->purge_siblings};
 
     p->mesh = mesh_start(&p->loop, c, &p->site, err);
     if (!p->mesh)
@@ -42,6 +43,9 @@ static bool start(parts *p, cd_error *err)
     cd_publisher_set_packet_overhead(p->node.publisher, (uint32_t)c->live.packet_overhead_bytes,
                                      NULL);
     cd_publisher_set_readers(p->node.publisher, (uint32_t)p->site.sibling_count);
+    p->purges = purge_service_start(&p->node, &p->feeds, err);
+    if (!p->purges)
+        return false;
     if (c->state_dir) {
         p->state = state_start(&p->node, err);
         if (!p->state)
@@ -63,10 +67,12 @@ static bool start(parts *p, cd_error *err)
         return false;
 
     status_add_metrics(&p->status, lease_service_metrics, p->leases);
+    status_add_metrics(&p->status, purge_service_metrics, p->purges);
     status_add_metrics(&p->status, server_metrics, p->server);
     status_add_metrics(&p->status, reload_metrics, p);
-    p->control = control_start(
-        &(socket_services){&p->node, &p->feeds, &p->status, reload_settings, p, p->leases}, err);
+    p->control = control_start(&(socket_services){&p->node, &p->feeds, &p->status, reload_settings,
+                                                  p, p->leases, p->purges},
+                               err);
     return p->control != NULL;
 }
 
@@ -79,6 +85,7 @@ static bool stop(parts *p, cd_error *err)
     server_stop(p->server);
     text_list_free(&p->status.needs_restart);
     const bool saved = state_stop(p->state, err);
+    purge_service_stop(p->purges);
     node_close(&p->node);
     mesh_stop(p->mesh);
     return saved;

@@ -19,6 +19,7 @@ typedef struct parts {
 
     mesh *mesh;
     node node;
+    purge_service *purges;
     state_store *state; /* NULL without state-dir */
     feeds feeds;
     status_sources status;

@@ -37,6 +37,15 @@ static void on_tick(uv_timer_t *tick)
     uv_idle_start(&p->work, on_work);
 }
 
+static void send_messages(parts *p)
+{
+    node_settle(&p->node);
+    purge_service_work(p->purges);
+    if (p->state)
+        state_save_purges(p->state);
+    channel_flush(mesh_channel(p->mesh));
+}
+
 /* Readers are woken once for each turn of the loop, so that a burst of patches shares a packet. */
 static void on_before_sleep(uv_prepare_t *before_sleep)
 {
@@ -44,14 +53,14 @@ static void on_before_sleep(uv_prepare_t *before_sleep)
     if (p->node.journal_grew)
         server_wake_readers(p->server);
     p->node.journal_grew = false;
-    channel_flush(mesh_channel(p->mesh));
+    send_messages(p);
 }
 
 /* Somebody waits for these messages, so they go ahead of timers and long work. */
 static void on_after_input(uv_check_t *after_input)
 {
-    const parts *p = after_input->data;
-    channel_flush(mesh_channel(p->mesh));
+    parts *p = after_input->data;
+    send_messages(p);
 }
 
 void tick_start(parts *p)

@@ -107,6 +107,10 @@ static void receive_gap(cd_relay *r, cd_log_cursor *cursor, const cd_relay_messa
     if (missed) {
         r->counters.gaps++;
         r->host.missed(r->host.context, cursor->member, time_ms);
+    } else if (cursor->pending_bytes == 0) {
+        cursor->applied = gap->sequence;
+        cursor->checkpoint.next = gap->sequence;
+        r->checkpoint_ms = 0;
     }
 }
 
@@ -149,12 +153,6 @@ bool cd_relay_next(const cd_relay *relay, uint64_t number, cd_purge *purge)
     return record != NULL;
 }
 
-static void save_cursor(cd_relay *r, uint64_t log_id, uint64_t applied)
-{
-    const cd_relay_message entry = {CD_RELAY_SAVED_CURSOR, log_id, .sequence = applied};
-    cd_relay_write(r, &entry, r->save, r->save_context);
-}
-
 static void advance_cursor(cd_relay *r, const cd_purge_record *record)
 {
     cd_log_cursor *cursor = find_cursor(r, record->log_id);
@@ -168,7 +166,6 @@ static void advance_cursor(cd_relay *r, const cd_purge_record *record)
 
 void cd_relay_applied(cd_relay *relay, uint64_t number)
 {
-    const uint64_t own_before = relay->own_applied;
     while (relay->inbox.count > 0 && relay->inbox.popped < number) {
         const cd_purge_record *record = cd_purge_queue_at(&relay->inbox, 0);
         if (record->log_id == relay->log_id)
@@ -178,8 +175,6 @@ void cd_relay_applied(cd_relay *relay, uint64_t number)
         relay->counters.applied++;
         cd_purge_queue_pop(&relay->inbox);
     }
-    if (relay->own_applied != own_before)
-        save_cursor(relay, relay->log_id, relay->own_applied);
 }
 
 void cd_inbox_acknowledge(cd_relay *r)
@@ -190,7 +185,6 @@ void cd_inbox_acknowledge(cd_relay *r)
             continue;
         CD_ASSERT(cursor->applied <= cursor->received);
         cursor->moved = false;
-        save_cursor(r, cursor->log_id, cursor->applied);
         const cd_relay_message ack = {CD_RELAY_ACK, .sequence = cursor->applied};
         if (cursor->member != 0)
             cd_relay_transmit(r, cursor->member, &ack);

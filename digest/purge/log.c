@@ -38,8 +38,7 @@ bool cd_relay_set_members(cd_relay *relay, const cd_node_id *members, size_t cou
 const cd_purge_record *cd_log_append(cd_relay *r, const cd_relay_message *purge, uint64_t time_ms)
 {
     CD_ASSERT(purge->sequence > cd_relay_last(r));
-    const cd_purge_record fields = {r->log_id, purge->sequence, time_ms, .kind = purge->kind,
-                                    .for_own_proxy = purge->for_own_proxy};
+    const cd_purge_record fields = {r->log_id, purge->sequence, time_ms, .kind = purge->kind};
     const cd_purge_record *record = cd_purge_queue_push(&r->log, &fields, purge->text);
     if (!record)
         return NULL;
@@ -53,31 +52,36 @@ const cd_purge_record *cd_log_append(cd_relay *r, const cd_relay_message *purge,
     return record;
 }
 
-static bool log_purge(cd_relay *r, cd_relay_message entry, uint64_t time_ms, cd_error *err)
+/* NULL when out of memory. */
+static const cd_purge_record *log_purge(cd_relay *r, cd_purge_kind kind, cd_span text,
+                                        uint64_t time_ms)
 {
-    entry.sequence = r->last_sequence + 1;
+    const cd_relay_message entry = {CD_RELAY_SAVED_PURGE, .sequence = r->last_sequence + 1,
+                                    .kind = kind, .text = text};
     const cd_purge_record *record = cd_log_append(r, &entry, time_ms);
     if (!record)
-        return CD_FAIL_MEMORY(err);
+        return NULL;
     r->counters.logged++;
     cd_relay_write(r, &entry, r->save, r->save_context);
     cd_relay_hold(r, record);
-    if (!entry.for_own_proxy)
-        return true;
-    if (!cd_inbox_put_own(r, record))
-        return CD_FAIL_MEMORY(err);
-    return true;
+    return record;
+}
+
+static bool refuse(cd_relay *r)
+{
+    r->counters.refused++;
+    return false;
 }
 
 bool cd_relay_report(cd_relay *relay, cd_purge_kind kind, cd_span text, uint64_t time_ms,
                      cd_error *err)
 {
-    const cd_relay_message entry = {CD_RELAY_SAVED_PURGE, .kind = kind, .text = text};
-    bool ok = cd_purge_check(kind, text, err);
-    if (ok)
-        ok = log_purge(relay, entry, time_ms, err);
-    relay->counters.refused += !ok;
-    return ok;
+    if (!cd_purge_check(kind, text, err))
+        return refuse(relay);
+    if (log_purge(relay, kind, text, time_ms))
+        return true;
+    cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    return refuse(relay);
 }
 
 static bool check_room(const cd_relay *r, size_t text_len, cd_error *err)
@@ -98,15 +102,16 @@ static bool check_room(const cd_relay *r, size_t text_len, cd_error *err)
 
 bool cd_relay_purge_all(cd_relay *relay, cd_span url, uint64_t now_ms, cd_error *err)
 {
-    const cd_relay_message entry = {CD_RELAY_SAVED_PURGE, .for_own_proxy = true,
-                                    .kind = CD_PURGE_URL, .text = url};
-    bool ok = cd_purge_check(CD_PURGE_URL, url, err);
-    if (ok)
-        ok = check_room(relay, url.len, err);
-    if (ok)
-        ok = log_purge(relay, entry, now_ms, err);
-    relay->counters.refused += !ok;
-    return ok;
+    if (!cd_purge_check(CD_PURGE_URL, url, err) || !check_room(relay, url.len, err))
+        return refuse(relay);
+    const cd_purge_record *record = log_purge(relay, CD_PURGE_URL, url, now_ms);
+    bool queued = false;
+    if (record)
+        queued = cd_inbox_put_own(relay, record);
+    if (queued)
+        return true;
+    cd_error_set(err, CD_NO_MEMORY, "out of memory");
+    return refuse(relay);
 }
 
 uint64_t cd_relay_last(const cd_relay *relay)

@@ -6,8 +6,7 @@ enum {
     PREVIOUS = 1 << 1,
     SEQUENCE = 1 << 2,
     AGE = 1 << 3,
-    FOR_OWN_PROXY = 1 << 4,
-    KIND_AND_TEXT = 1 << 5,
+    KIND_AND_TEXT = 1 << 4,
 };
 
 static const unsigned fields_of[CD_RELAY_TYPE_LIMIT] = {
@@ -17,7 +16,7 @@ static const unsigned fields_of[CD_RELAY_TYPE_LIMIT] = {
     [CD_RELAY_GAP] = PREVIOUS | SEQUENCE | AGE,
     [CD_RELAY_ACK] = SEQUENCE,
     [CD_RELAY_SAVED_LOG] = LOG_ID | PREVIOUS | SEQUENCE,
-    [CD_RELAY_SAVED_PURGE] = SEQUENCE | FOR_OWN_PROXY | KIND_AND_TEXT,
+    [CD_RELAY_SAVED_PURGE] = SEQUENCE | KIND_AND_TEXT,
     [CD_RELAY_SAVED_CURSOR] = LOG_ID | SEQUENCE,
 };
 
@@ -32,8 +31,6 @@ void cd_relay_encode(const cd_relay_message *message, cd_buf *body)
         cd_buf_put_varint(body, message->sequence);
     if (fields & AGE)
         cd_buf_put_varint(body, message->age_ms);
-    if (fields & FOR_OWN_PROXY)
-        cd_buf_put_uint(body, message->for_own_proxy, 1);
     if (fields & KIND_AND_TEXT) {
         cd_buf_put_uint(body, message->kind, 1);
         cd_buf_put_varint(body, message->text.len);
@@ -55,8 +52,6 @@ bool cd_relay_decode(unsigned type, cd_span body, cd_relay_message *message)
         message->sequence = cd_span_varint(&body);
     if (fields & AGE)
         message->age_ms = cd_span_varint(&body);
-    if (fields & FOR_OWN_PROXY)
-        message->for_own_proxy = cd_span_uint(&body, 1) != 0;
     if (!(fields & KIND_AND_TEXT))
         return !body.failed;
     message->kind = (cd_purge_kind)cd_span_uint(&body, 1);

@@ -27,7 +27,6 @@ typedef struct cd_relay_message {
     uint64_t previous;
     uint64_t sequence;
     uint64_t age_ms;
-    bool for_own_proxy;
     cd_purge_kind kind;
     cd_span text;
 } cd_relay_message;

@@ -11,7 +11,6 @@ typedef struct cd_purge_record {
     uint64_t time_ms;  /* on this node's clock, and no earlier than the purge */
     uint64_t offset;   /* the bytes of all the records that were queued before it */
     cd_purge_kind kind;
-    bool for_own_proxy; /* an operator gave it, so the proxy beside its log has yet to apply it */
     size_t len;
     char text[]; /* ends in a NUL */
 } cd_purge_record;

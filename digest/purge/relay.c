@@ -45,6 +45,7 @@ void cd_relay_send(cd_relay *relay, uint64_t now_ms)
 {
     cd_inbox_acknowledge(relay);
     cd_log_send(relay, now_ms);
+    cd_saved_tick(relay, now_ms);
 }
 
 cd_relay_counters cd_relay_count(const cd_relay *relay)

@@ -19,6 +19,7 @@ enum {
     CD_RELAY_WINDOW_BYTES = 128 << 10,  /* sent to one sibling and not yet applied there */
     CD_RELAY_MAX_LOCAL_BYTES = 4 << 20, /* with more in the inbox, this node adds none of its own */
     CD_RELAY_RETRY_MS = 1000,
+    CD_RELAY_CHECKPOINT_MS = 10000, /* a restart repeats the purges of at least this long before */
 };
 
 /* What the node provides. No callback may call a function of this header. */

@@ -48,10 +48,12 @@ bool cd_relay_restore(cd_relay *relay, cd_span entry)
         return false;
     if (saved.log_id == relay->log_id) {
         relay->own_applied = saved.sequence;
+        relay->own_checkpoint = (cd_checkpoint){saved.sequence, saved.sequence};
     } else {
         cd_log_cursor *cursor = cd_inbox_cursor(relay, saved.log_id);
         cursor->applied = saved.sequence;
         cursor->received = saved.sequence;
+        cursor->checkpoint = (cd_checkpoint){saved.sequence, saved.sequence};
     }
     return true;
 }
@@ -68,9 +70,29 @@ void cd_relay_start(cd_relay *relay, cd_relay_saver *save, void *context)
     const cd_purge_queue *log = &relay->log;
     for (size_t i = cd_purge_queue_after(log, relay->own_applied); i < log->count; i++) {
         const cd_purge_record *record = cd_purge_queue_at(log, i);
-        if (record->for_own_proxy)
-            relay->counters.refused += !cd_inbox_put_own(relay, record);
+        if (record->kind != CD_PURGE_URL)
+            continue;
+        cd_relay_hold(relay, record);
+        relay->counters.refused += !cd_inbox_put_own(relay, record);
     }
+}
+
+static void advance(cd_relay *r, cd_checkpoint *checkpoint, uint64_t log_id, uint64_t applied)
+{
+    const cd_relay_message entry = {CD_RELAY_SAVED_CURSOR, log_id, .sequence = checkpoint->next};
+    if (checkpoint->next != checkpoint->saved)
+        cd_relay_write(r, &entry, r->save, r->save_context);
+    *checkpoint = (cd_checkpoint){checkpoint->next, applied};
+}
+
+void cd_saved_tick(cd_relay *r, uint64_t now_ms)
+{
+    if (now_ms < r->checkpoint_ms)
+        return;
+    r->checkpoint_ms = now_ms + CD_RELAY_CHECKPOINT_MS;
+    advance(r, &r->own_checkpoint, r->log_id, cd_relay_confirmed(r, 0));
+    for (size_t i = 0; i < r->cursor_count; i++)
+        advance(r, &r->cursors[i].checkpoint, r->cursors[i].log_id, r->cursors[i].applied);
 }
 
 void cd_relay_save_all(cd_relay *relay, cd_relay_saver *save, void *context)
@@ -80,16 +102,15 @@ void cd_relay_save_all(cd_relay *relay, cd_relay_saver *save, void *context)
     for (size_t i = 0; i < relay->log.count; i++) {
         const cd_purge_record *record = cd_purge_queue_at(&relay->log, i);
         entry = (cd_relay_message){CD_RELAY_SAVED_PURGE, .sequence = record->sequence,
-                                   .for_own_proxy = record->for_own_proxy, .kind = record->kind,
-                                   .text = cd_record_text(record)};
+                                   .kind = record->kind, .text = cd_record_text(record)};
         cd_relay_write(relay, &entry, save, context);
     }
-    entry =
-        (cd_relay_message){CD_RELAY_SAVED_CURSOR, relay->log_id, .sequence = relay->own_applied};
+    entry = (cd_relay_message){CD_RELAY_SAVED_CURSOR, relay->log_id,
+                               .sequence = relay->own_checkpoint.saved};
     cd_relay_write(relay, &entry, save, context);
     for (size_t i = 0; i < relay->cursor_count; i++) {
         entry.log_id = relay->cursors[i].log_id;
-        entry.sequence = relay->cursors[i].applied;
+        entry.sequence = relay->cursors[i].checkpoint.saved;
         cd_relay_write(relay, &entry, save, context);
     }
 }

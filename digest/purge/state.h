@@ -1,6 +1,6 @@
 /*
  * What the relay's files share. Each calls only those listed before it: output.c, inbox.c, log.c,
- * then saved.c and relay.c.
+ * saved.c, relay.c.
  */
 #ifndef CABDIGEST_PURGE_STATE_H
 #define CABDIGEST_PURGE_STATE_H
@@ -19,6 +19,15 @@ typedef struct cd_follower {
     uint64_t retry_ms; /* when to ask where it is, unless it acknowledges more first */
 } cd_follower;
 
+/*
+ * How far the proxy had applied a log at the last two checkpoints. The older one is saved, so a
+ * restart repeats the latest purges. That catches a fetch that was under way during one of them.
+ */
+typedef struct cd_checkpoint {
+    uint64_t saved;
+    uint64_t next;
+} cd_checkpoint;
+
 /* This node's place in a sibling's log. */
 typedef struct cd_log_cursor {
     uint64_t log_id;
@@ -27,7 +36,8 @@ typedef struct cd_log_cursor {
     uint64_t received;
     uint64_t applied;
     uint64_t pending_bytes; /* of its records in the inbox */
-    bool moved;             /* `applied` has yet to be acknowledged and saved */
+    bool moved;             /* `applied` has yet to be acknowledged */
+    cd_checkpoint checkpoint;
 } cd_log_cursor;
 
 struct cd_relay {
@@ -59,6 +69,10 @@ struct cd_relay {
     uint64_t dropped_ms;    /* its time */
     cd_follower *followers;
     size_t follower_count;
+
+    /* saved.c */
+    cd_checkpoint own_checkpoint;
+    uint64_t checkpoint_ms; /* when the next is due */
 };
 
 /* output.c */
@@ -95,5 +109,9 @@ const cd_purge_record *cd_log_append(cd_relay *r, const cd_relay_message *purge,
 /* Takes a FOLLOW or ACK. */
 void cd_log_receive(cd_relay *r, cd_node_id from, const cd_relay_message *message, uint64_t now_ms);
 void cd_log_send(cd_relay *r, uint64_t now_ms);
+
+/* saved.c */
+
+void cd_saved_tick(cd_relay *r, uint64_t now_ms);
 
 #endif

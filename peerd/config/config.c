@@ -79,6 +79,17 @@ static bool parse_keep(const option *opt, const char *text, void *field, cd_erro
     return true;
 }
 
+static bool parse_missed_purges(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    bool *flushes = field;
+    *flushes = strcmp(text, "flush") == 0;
+    if (!*flushes && strcmp(text, "withhold") != 0)
+        return CD_FAIL(err, CD_INVALID, "is neither withhold nor flush");
+    return true;
+}
+
+static const option_type missed_purges_type = {parse_missed_purges, .single = true};
 static const option_type keep_type = {parse_keep, .single = true};
 static const option_type mode_type = {parse_mode, .single = true};
 static const option_type owner_type = {parse_owner, .single = true};
@@ -133,7 +144,8 @@ static const option sibling_options[] = {
     {"poll-interval", "SECONDS", &option_number, AT(live.poll_s), "60",
      "How often to ask a sibling with no peerd for a newer digest", .min = 0.1, .max = 86400},
     {"purge-hold", "SECONDS", &option_count, AT(live.purge_hold_s), "604800",
-     "How long after a purge no sibling is selected for that object", .min = 1, .max = 1e9},
+     "How long a purge bars the siblings' copies that are not known to be newer", .min = 1,
+     .max = 1e9},
     {"max-purges", "N", &option_count, AT(live.max_purges), "1M",
      "Purges to remember; past this the oldest are forgotten", .min = 1000, .max = 1e9},
     {0},
@@ -200,6 +212,19 @@ static const option miss_options[] = {
     {0},
 };
 
+static const option purge_options[] = {
+    {"purge-siblings", NULL, &option_switch, AT(purge_siblings),
+     .help = "Send this proxy's purges to the siblings that set this too, and apply theirs"},
+    {"purge-log", "BYTES", &option_count, AT(purge_log_bytes), "16M",
+     "How much to keep of this node's purges, for siblings to catch up from", .min = 1000,
+     .max = 1e9},
+    {"missed-purges", "withhold|flush", &missed_purges_type, AT(flushes_after_missed_purges),
+     "withhold",
+     "After missing more than a sibling's log holds, stop sharing older copies, or also flush the "
+     "proxy"},
+    {0},
+};
+
 static const option limit_options[] = {
     {"max-digest", "BYTES", &option_count, AT(max_digest_bytes),
      EXPANDED_TEXT_OF(CD_DEFAULT_MAX_DIGEST_BYTES),
@@ -228,6 +253,7 @@ static group_list groups_of(config *c)
                           {"TLS", tls_options, c, &c->fixed},
                           {"The digest", digest_options, c, &c->fixed},
                           {"Misses", miss_options, c, &c->fixed},
+                          {"Purges", purge_options, c, &c->fixed},
                           {"Limits", limit_options, c, &c->fixed}}};
     option_group *next = groups.at;
     while (next->table)

@@ -61,6 +61,10 @@ typedef struct config {
     double collapse_s;
     cd_keep_rule keep;
 
+    bool purge_siblings;
+    uint64_t purge_log_bytes;
+    bool flushes_after_missed_purges;
+
     uint64_t max_digest_bytes;
     uint64_t max_connections;
     uint64_t idle_timeout_s;

@@ -9,6 +9,8 @@ typedef struct invocation {
     char *socket_path;
     bool json;
     bool test;
+    bool all;
+    double timeout_s;
     double interval_s;
     uint64_t count;
     bool help;

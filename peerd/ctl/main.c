@@ -20,7 +20,8 @@ static const command commands[] = {
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
     {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "List the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
-    {"purge", "URL...|-", 1, SIZE_MAX, ctl_purge, "Stop fetching these objects from siblings"},
+    {"purge", "[--all] URL...|-", 1, SIZE_MAX, ctl_purge,
+     "Bar older copies of these objects, or purge them from every proxy"},
     {"reload", "", 0, 0, ctl_reload, "Read the settings and certificates again"},
     {"resync", "NAME", 1, 1, ctl_admin, "Fetch a sibling's full digest again"},
     {"pause", "NAME", 1, 1, ctl_admin, "Stop following and selecting a sibling"},
@@ -37,6 +38,10 @@ static const option options[] = {
      .letter = 's'},
     {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
     {"test", NULL, &option_switch, AT(test), .help = "With inspect: print 1 or 0 for each URL"},
+    {"all", NULL, &option_switch, AT(all),
+     .help = "With purge: purge every node's proxy, and list who confirmed"},
+    {"timeout", "SECONDS", &option_number, AT(timeout_s), "10",
+     "With purge --all: how long to wait for the next confirmation", .max = 86400},
     {"interval", "SECONDS", &option_number, AT(interval_s), "1",
      "With watch: the time between lines", .min = 0.05, .max = 86400},
     {"count", "N", &option_count, AT(count), .help = "With watch: stop after this many lines",
@@ -61,7 +66,7 @@ static bool has_valid_operands(const command *cmd, const invocation *call)
 {
     const bool tests_urls = cmd->run == ctl_inspect && call->operand_count > 1;
     return call->operand_count >= cmd->min_operands && call->operand_count <= cmd->max_operands &&
-           call->test == tests_urls;
+           call->test == tests_urls && (!call->all || cmd->run == ctl_purge);
 }
 
 static const command *find_command(invocation *call, char **words, size_t count, cd_error *err)

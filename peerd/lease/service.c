@@ -74,6 +74,8 @@ static void deliver(lease_service *s, miss *m, miss_source source)
 {
     if (source.count > 0)
         source.keep = decide_keep(s, &m->key);
+    if (node_barrier(s->node, &m->key).after_ms != 0)
+        node_note_held_miss(s->node, &m->key, source.count > 0);
     if (source.leased)
         feeds_lease_granted(s->feeds, &m->key, m->url);
     m->answer(m, &source);
@@ -89,18 +91,39 @@ static void on_answer(void *context, void *cookie, const cd_lease_answer *answer
         siblings[count] = sibling_with_id(s, answer->siblings[i]);
         count += siblings[count] != NULL;
     }
-    if (node_is_purged(s->node, &m->key)) /* while the miss was waiting */
-        count = 0;
+    const cd_barrier barrier = node_barrier(s->node, &m->key);
+    if (barrier.after_ms > m->barrier.after_ms || barrier.tag != m->barrier.tag)
+        count = 0; /* it was purged while the miss was waiting */
     deliver(s, m, (miss_source){siblings, count, .leased = answer->leased});
+}
+
+/* Without leases, nothing else tells of a copy that is newer than the digests. */
+static size_t add_other_members(const lease_service *s, cd_node_id *candidates, size_t count)
+{
+    for (size_t i = 0; count < CD_LEASE_MAX_CANDIDATES && channel_member_at(s->channel, i); i++) {
+        const cd_node_id id = channel_member_at(s->channel, i)->id;
+        size_t place = 0;
+        while (place < count && candidates[place] != id)
+            place++;
+        if (place == count)
+            candidates[count++] = id;
+    }
+    return count;
 }
 
 static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *found, size_t count)
 {
     cd_node_id candidates[CD_LEASE_MAX_CANDIDATES];
-    const cd_lease_request request = {m->key, candidates, MIN(count, COUNT_OF(candidates)),
-                                      .again = m->again, .cookie = m};
+    cd_lease_request request = {m->key,
+                                candidates,
+                                MIN(count, COUNT_OF(candidates)),
+                                .again = m->again,
+                                .barrier = m->barrier,
+                                .cookie = m};
     for (size_t i = 0; i < request.candidate_count; i++)
         candidates[i] = id_of(s, found[i]);
+    if (s->site->collapse_ms == 0 && cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
+        request.candidate_count = add_other_members(s, candidates, request.candidate_count);
     cd_lease_ask *ask = cd_leases_acquire(s->leases, &request, now_ms(s));
     if (!ask)
         return 0;
@@ -113,11 +136,13 @@ uint32_t lease_service_acquire(lease_service *s, miss *m)
     bool skips_siblings = false;
     if (!m->again)
         skips_siblings = feeds_skip_siblings(s->feeds, &m->key, m->variant);
+    node_settle(s->node);
+    m->barrier = node_barrier(s->node, &m->key);
     const sibling_spec *found[MAX_SIBLINGS];
     size_t count = 0;
     if (!m->again && !skips_siblings)
-        count = node_lookup(s->node, &m->key, found);
-    if (s->site->collapse_ms > 0 && !skips_siblings && !node_is_purged(s->node, &m->key))
+        count = node_candidates(s->node, &m->key, found);
+    if (!skips_siblings && (s->site->collapse_ms > 0 || m->barrier.after_ms != 0))
         return ask_mesh(s, m, found, count);
     deliver(s, m, (miss_source){found, count});
     return 0;
@@ -141,6 +166,12 @@ static bool has_copy(void *context, const cd_key *key, uint64_t *age_ms)
     return node_has_fresh_copy(s->node, key);
 }
 
+static uint32_t purge_tag(void *context, const cd_key *key, uint64_t age_ms)
+{
+    const lease_service *s = context;
+    return cd_holds_tag(s->node->holds, key, age_ms, now_ms(s));
+}
+
 static void on_awaited(void *context, const cd_key *key)
 {
     const lease_service *s = context;
@@ -150,6 +181,7 @@ static void on_awaited(void *context, const cd_key *key)
 static void on_message(void *context, const channel_member *from, uint8_t type, cd_span body)
 {
     lease_service *s = context;
+    node_settle(s->node);
     cd_leases_receive(s->leases, from->id, (unsigned)type - CHANNEL_FIRST_LEASE_TYPE, body,
                       now_ms(s));
 }
@@ -221,7 +253,7 @@ lease_service *lease_service_start(node *n, const feeds *f, cd_error *err)
     settings.self = channel_own_id(s->channel);
     settings.seed = uv_hrtime();
     settings.collapse_ms = s->site->collapse_ms;
-    const cd_lease_host host = {s, send_message, has_copy, on_answer, on_awaited};
+    const cd_lease_host host = {s, send_message, has_copy, on_answer, on_awaited, purge_tag};
     s->leases = cd_leases_new(&settings, &host);
     s->keep = cd_keep_new(s->site->keep, settings.seed);
     if (!s->leases || !s->keep) {

@@ -22,7 +22,10 @@ typedef struct miss {
     bool again;
     /* It may free the miss, and must not call the service or the node. */
     void (*answer)(struct miss *self, const miss_source *source);
-    cd_lease_ask *ask; /* the service's */
+
+    /* The service's. */
+    cd_lease_ask *ask;
+    cd_barrier barrier; /* as it was when the miss came */
 } miss;
 
 /* The settings are those of the feeds' site, so start the feeds first. */

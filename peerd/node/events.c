@@ -4,18 +4,7 @@
 
 #include "digest/core/assert.h"
 
-enum { KEYS_PER_SLICE = 32768, HOLD_STEPS = 16, MAX_FETCH_TIMES = 1 << 16 };
-
-static void out_of_memory(node *n)
-{
-    log_limited(&n->memory_log, LOG_LEVEL_ERROR, "out of memory: some events are lost");
-}
-
-static void notify(const node *n, node_change change, const cd_key *key, uint32_t expires)
-{
-    for (const node_observer *o = n->observers; o; o = o->next)
-        o->changed(o->context, change, key, expires);
-}
+enum { KEYS_PER_SLICE = 32768, MAX_FETCH_TIMES = 1 << 16 };
 
 static void forget_fetch_time(node *n, const cd_key *key)
 {
@@ -41,28 +30,27 @@ static void add_key(node *n, const cd_key *key, uint32_t expires)
     if (held && held->expires == expires)
         return;
     if (!cd_publisher_add(n->publisher, key, expires))
-        out_of_memory(n);
+        node_out_of_memory(n);
     else
-        notify(n, NODE_ADDED, key, expires);
+        node_notify(n, NODE_ADDED, key, expires);
 }
 
-void node_add(node *n, const cd_key *key, uint32_t expires)
+static void remove_key(node *n, const cd_key *key, cd_removal why)
 {
-    n->counters.events++;
-    add_key(n, key, expires);
-    forget_fetch_time(n, key); /* until `fetched` says otherwise, it may be a sibling's copy */
-    /* A resync lists old copies too, and a stale one says nothing of the fetch in progress. */
-    if (n->leases && (!n->resync.listed || fresh_ms(expires) > 0))
-        cd_leases_stored(n->leases, key, fresh_ms(expires), uv_now(n->loop));
+    forget_fetch_time(n, key);
+    if (n->leases)
+        cd_leases_removed(n->leases, key, uv_now(n->loop));
+    if (cd_publisher_remove(n->publisher, key, why))
+        node_notify(n, NODE_REMOVED, key, 0);
 }
 
-void node_report_fetch(node *n, const cd_key *key, cd_fetch_event event)
+static void report_fetch(node *n, const cd_key *key, cd_fetch_event event)
 {
     if (n->leases)
         cd_leases_report(n->leases, key, event, uv_now(n->loop));
 }
 
-void node_fetched(node *n, const cd_key *key, uint64_t age_ms)
+static void record_fetch_time(node *n, const cd_key *key, uint64_t age_ms)
 {
     const uint64_t now_ms = uv_now(n->loop);
     if (age_ms > now_ms || !cd_keyset_find(node_keys(n), key))
@@ -71,6 +59,75 @@ void node_fetched(node *n, const cd_key *key, uint64_t age_ms)
     if (fetch)
         fetch->began_ms = now_ms - age_ms;
     cd_lru_trim(&n->fetch_times, MAX_FETCH_TIMES);
+}
+
+/* A fetch that was under way during a purge has stored the old object. */
+static bool repeat_purge_if_outdated(node *n, const cd_key *key, uint64_t age_ms)
+{
+    const cd_span url = cd_holds_check_admission(n->holds, key, age_ms, uv_now(n->loop));
+    if (url.len == 0 || !n->relay)
+        return false;
+    n->counters.purges_repeated++;
+    remove_key(n, key, CD_PURGED);
+    cd_relay_purge_here(n->relay, url);
+    return true;
+}
+
+static bool is_in_doubt(const node *n, uint64_t age_ms)
+{
+    if (cd_keyset_count(n->purged) == 0)
+        return false;
+    return cd_holds_doubts(n->holds, age_ms, uv_now(n->loop), (uint32_t)time(NULL));
+}
+
+static void settle(node *n, uint64_t age_ms)
+{
+    const admission a = n->admission;
+    n->admission.pending = false;
+    if (is_in_doubt(n, age_ms)) {
+        remove_key(n, &a.key, CD_PURGED);
+        report_fetch(n, &a.key, CD_FETCH_FAILED);
+        return;
+    }
+    if (is_in_doubt(n, CD_AGE_UNKNOWN)) /* so node_add() left it out */
+        add_key(n, &a.key, a.expires);
+    if (repeat_purge_if_outdated(n, &a.key, age_ms))
+        return;
+    record_fetch_time(n, &a.key, age_ms);
+    /* A resync lists old copies too, and a stale one says nothing of the fetch in progress. */
+    if (n->leases && (!a.listed || fresh_ms(a.expires) > 0))
+        cd_leases_stored(n->leases, &a.key, fresh_ms(a.expires), uv_now(n->loop));
+}
+
+void node_settle(node *n)
+{
+    if (n->admission.pending)
+        settle(n, CD_AGE_UNKNOWN);
+}
+
+void node_add(node *n, const cd_key *key, uint32_t expires)
+{
+    n->counters.events++;
+    node_settle(n);
+    if (!is_in_doubt(n, CD_AGE_UNKNOWN))
+        add_key(n, key, expires);
+    forget_fetch_time(n, key); /* until `fetched` says otherwise, it may be a sibling's copy */
+    if (n->leases || cd_keyset_count(n->purged) > 0)
+        n->admission = (admission){true, n->resync.listed != NULL, *key, expires};
+}
+
+void node_report_fetch(node *n, const cd_key *key, cd_fetch_event event)
+{
+    node_settle(n);
+    report_fetch(n, key, event);
+}
+
+void node_fetched(node *n, const cd_key *key, uint64_t age_ms)
+{
+    if (n->admission.pending && cd_key_equal(key, &n->admission.key))
+        settle(n, age_ms);
+    else if (!repeat_purge_if_outdated(n, key, age_ms))
+        record_fetch_time(n, key, age_ms);
 }
 
 bool node_is_awaited(const node *n, const cd_key *key)
@@ -93,11 +150,8 @@ uint64_t node_copy_age_ms(const node *n, const cd_key *key)
 void node_remove(node *n, const cd_key *key, cd_removal why)
 {
     n->counters.events++;
-    forget_fetch_time(n, key);
-    if (n->leases)
-        cd_leases_removed(n->leases, key, uv_now(n->loop));
-    if (cd_publisher_remove(n->publisher, key, why))
-        notify(n, NODE_REMOVED, key, 0);
+    node_settle(n);
+    remove_key(n, key, why);
 }
 
 void node_request(node *n, const cd_key *key, cd_outcome outcome)
@@ -114,53 +168,40 @@ static void ignore(void *context, const cd_entry *entry)
     (void)context, (void)entry;
 }
 
-/* Forgets the oldest holds in the key's shard, a sixteenth of the holding time at once. */
-static void make_room_for_hold(node *n, const cd_key *key, uint64_t now)
-{
-    const live_config *live = &n->config->live;
-    for (uint64_t step = 1; step <= HOLD_STEPS && cd_keyset_count(n->purged) >= live->max_purges;
-         step++) {
-        log_limited(
-            &n->purge_log, LOG_LEVEL_WARNING,
-            "forgetting old purges, whose objects siblings may now supply; raise max-purges");
-        cd_keyset_expire(n->purged, cd_key_shard(key),
-                         (uint32_t)(now + live->purge_hold_s * step / HOLD_STEPS), ignore, NULL);
-    }
-}
-
-void node_purge(node *n, const cd_key *key)
-{
-    const uint64_t now = (uint64_t)time(NULL);
-    const uint32_t until = (uint32_t)(now + n->config->live.purge_hold_s);
-    n->counters.purges++;
-    node_remove(n, key, CD_PURGED);
-    node_report_fetch(n, key, CD_FETCH_FAILED); /* what is arriving predates the purge */
-    make_room_for_hold(n, key, now);
-    if (!cd_keyset_put(n->purged, key, until, &(bool){false}))
-        out_of_memory(n);
-    else
-        notify(n, NODE_PURGED, key, until);
-}
-
 void node_outcome(node *n, slice name, bool hit)
 {
     mesh_note_outcome(n->mesh, name, hit);
 }
 
-bool node_is_purged(const node *n, const cd_key *key)
+cd_barrier node_barrier(const node *n, const cd_key *key)
 {
-    const cd_entry *hold = cd_keyset_find(n->purged, key);
-    return hold && hold->expires > time(NULL);
+    if (cd_keyset_count(n->purged) == 0)
+        return (cd_barrier){0};
+    return cd_holds_barrier(n->holds, key, (uint32_t)time(NULL));
+}
+
+size_t node_candidates(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    const size_t count = mesh_lookup(n->mesh, key, found);
+    n->counters.lookups++;
+    n->counters.lookups_selected += count > 0;
+    return count;
+}
+
+void node_note_held_miss(node *n, const cd_key *key, bool to_sibling)
+{
+    n->counters.held_misses++;
+    n->counters.held_shared += to_sibling;
+    cd_holds_note_miss(n->holds, key, to_sibling);
 }
 
 size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
 {
+    if (node_barrier(n, key).after_ms == 0)
+        return node_candidates(n, key, found);
     n->counters.lookups++;
-    if (node_is_purged(n, key))
-        return 0;
-    const size_t count = mesh_lookup(n->mesh, key, found);
-    n->counters.lookups_selected += count > 0;
-    return count;
+    node_note_held_miss(n, key, false);
+    return 0;
 }
 
 void node_tick(node *n)
@@ -188,6 +229,7 @@ void node_begin_resync(node *n)
 
 void node_end_resync(node *n)
 {
+    node_settle(n);
     n->resync.sweeping = n->resync.listed != NULL;
     node_sweep(n);
 }

@@ -1,6 +1,13 @@
 #include "peerd/node/feeds.h"
 
 #include "peerd/node/events.h"
+#include "peerd/node/purges.h"
+
+/* A failure is logged and counted. */
+static void invalidate(node *n, const cd_key *key, slice url, uint64_t age_ms)
+{
+    node_invalidate(n, key, url, age_ms, NULL);
+}
 
 bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
 {
@@ -13,6 +20,8 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .request = node_request,
                             .keys = node_keys,
                             .purge = node_purge,
+                            .invalidate = invalidate,
+                            .purge_applied = node_purge_applied,
                             .begin_resync = node_begin_resync,
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
@@ -74,6 +83,14 @@ bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant)
         if (f->states[i] && plugin_at(i)->skips_siblings)
             skip |= plugin_at(i)->skips_siblings(f->states[i], key, variant);
     return skip;
+}
+
+purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->apply_purge)
+            return plugin_at(i)->apply_purge(f->states[i], purge);
+    return PURGE_BUSY;
 }
 
 void feeds_count(const feeds *f, slice name, uint64_t amount)

@@ -22,4 +22,7 @@ void feeds_lease_awaited(const feeds *f, const cd_key *key);
 bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant);
 void feeds_count(const feeds *f, slice name, uint64_t amount);
 
+/* Offers it to the first plugin that applies purges. PURGE_BUSY if there is none. */
+purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge);
+
 #endif

@@ -17,6 +17,17 @@ void node_refresh(node *n)
         cd_journal_append(n->journal, &message);
 }
 
+void node_notify(const node *n, node_change change, const cd_key *key, uint32_t expires)
+{
+    for (const node_observer *o = n->observers; o; o = o->next)
+        o->changed(o->context, change, key, expires);
+}
+
+void node_out_of_memory(node *n)
+{
+    log_limited(&n->memory_log, LOG_LEVEL_ERROR, "out of memory: some events are lost");
+}
+
 const cd_keyset *node_keys(const node *n)
 {
     return cd_publisher_keys(n->publisher);
@@ -52,9 +63,10 @@ bool node_open(node *n, uv_loop_t *loop, const config *c, mesh *m, cd_error *err
     if (!n->hasher)
         return false;
     n->journal = cd_journal_new(JOURNAL_SLACK_BYTES);
-    n->purged = cd_keyset_new(uv_hrtime());
-    if (!n->journal || !n->purged)
+    n->holds = cd_holds_new(uv_hrtime(), uv_now(loop));
+    if (!n->journal || !n->holds)
         return CD_FAIL_MEMORY(err);
+    n->purged = cd_holds_keys(n->holds);
     return open_publisher(n, err);
 }
 
@@ -62,7 +74,7 @@ void node_close(node *n)
 {
     listing_free(n->resync.listed);
     cd_lru_free(&n->fetch_times);
-    cd_keyset_free(n->purged);
+    cd_holds_free(n->holds);
     cd_journal_free(n->journal);
     cd_publisher_free(n->publisher);
     cd_hasher_free(n->hasher);

@@ -7,6 +7,8 @@
 
 #include "cabdigest/journal.h"
 #include "digest/lease/table.h"
+#include "digest/purge/holds.h"
+#include "digest/purge/relay.h"
 #include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
 
@@ -14,6 +16,9 @@ typedef struct node_counters {
     uint64_t events;
     uint64_t hits_unknown;
     uint64_t purges;
+    uint64_t purges_repeated;
+    uint64_t held_misses;
+    uint64_t held_shared;
     uint64_t lookups;
     uint64_t lookups_selected;
 } node_counters;
@@ -34,6 +39,14 @@ typedef struct fetch_time {
     uint64_t began_ms;
 } fetch_time;
 
+/* An `add` whose `fetched` may still follow. Leases and purges depend on the copy's age. */
+typedef struct admission {
+    bool pending;
+    bool listed; /* by a resync, so it may be an old copy */
+    cd_key key;
+    uint32_t expires;
+} admission;
+
 /* Is told of each change. `expires` is the object's expiry, or the end of a purge's hold. */
 typedef struct node_observer {
     void (*changed)(void *context, node_change change, const cd_key *key, uint32_t expires);
@@ -49,10 +62,13 @@ struct node {
 
     cd_hasher *hasher;
     cd_publisher *publisher;
-    cd_keyset *purged;     /* each key expires when its hold ends */
+    cd_holds *holds;
+    cd_keyset *purged;     /* the holds' keys; each expires when its hold ends */
     unsigned purged_shard; /* the next to check for expiry */
     cd_lru fetch_times;    /* of the most recent origin fetches */
     cd_leases *leases;     /* borrowed; NULL without `collapse` */
+    cd_relay *relay;       /* borrowed; NULL without `purge-siblings` */
+    admission admission;
     resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */
@@ -63,6 +79,7 @@ struct node {
     uint64_t events_seen; /* the count of events at that tick */
     log_limit memory_log;
     log_limit purge_log;
+    log_limit relay_log;
 };
 
 /* Call node_close() whether or not this succeeds. A node of all zeros may be closed too. */
@@ -71,6 +88,10 @@ void node_close(node *n);
 
 /* The caller owns the observer, which must stay valid until the node's last event. */
 void node_observe(node *n, node_observer *observer);
+
+void node_notify(const node *n, node_change change, const cd_key *key, uint32_t expires);
+/* Logs that an event is lost. */
+void node_out_of_memory(node *n);
 
 const cd_keyset *node_keys(const node *n);
 

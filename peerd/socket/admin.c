@@ -1,25 +1,11 @@
 #include "peerd/socket/admin.h"
 
-#include <stdlib.h>
-
 #include "digest/util/json.h"
-
-/* Takes the value. */
-static bool reply_json(session *s, json_t *value, cd_error *err)
-{
-    char *text = json_dumps(value, JSON_COMPACT | JSON_ENCODE_ANY | JSON_REAL_PRECISION(12));
-    json_decref(value);
-    if (!text)
-        return CD_FAIL_MEMORY(err);
-    cd_buf_printf(&s->replies, " %s", text);
-    free(text);
-    return true;
-}
 
 static bool do_status(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
-    return reply_json(s, status_json(s->services.status), err);
+    return session_reply_json(s, status_json(s->services.status), err);
 }
 
 static bool do_config(session *s, slice proxy, cd_error *err)
@@ -36,7 +22,7 @@ static bool do_config(session *s, slice proxy, cd_error *err)
     if (ok && text.failed)
         ok = CD_FAIL_MEMORY(err);
     if (ok)
-        ok = reply_json(s, json_text((slice){(const char *)text.data, text.len}), err);
+        ok = session_reply_json(s, json_text((slice){(const char *)text.data, text.len}), err);
     cd_buf_free(&text);
     return ok;
 }
@@ -48,7 +34,8 @@ static bool do_diagnose(session *s, slice ignored, cd_error *err)
     for (size_t i = 0; plugin_at(i); i++)
         if (s->services.feeds->states[i] && plugin_at(i)->diagnose)
             plugin_at(i)->diagnose(s->services.feeds->states[i], findings);
-    return reply_json(s, findings, err);
+    purge_service_diagnose(s->services.purges, findings);
+    return session_reply_json(s, findings, err);
 }
 
 static bool do_reload(session *s, slice ignored, cd_error *err)

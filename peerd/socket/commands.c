@@ -6,6 +6,7 @@
 #include "peerd/node/events.h"
 #include "peerd/socket/acquire.h"
 #include "peerd/socket/admin.h"
+#include "peerd/socket/purge.h"
 #include "peerd/socket/siblings.h"
 
 static bool put_event(session *s, slice url, batch_event event, cd_error *err)
@@ -35,15 +36,6 @@ static bool do_add_until(session *s, slice rest, cd_error *err)
 static bool do_del(session *s, slice url, cd_error *err)
 {
     return put_event(s, url, (batch_event){BATCH_REMOVE}, err);
-}
-
-static bool do_purge(session *s, slice url, cd_error *err)
-{
-    cd_key key;
-    if (!session_take_key(s, url, &key, err))
-        return false;
-    node_purge(s->services.node, &key);
-    return true;
 }
 
 static bool do_get(session *s, slice url, cd_error *err)
@@ -85,6 +77,7 @@ void commands_end(session *s)
     if (s->services.node->resync.client == s)
         node_abandon_resync(s->services.node);
     acquire_cancel_all(s);
+    purge_end_subscription(s);
     cd_buf_free(&s->notices);
 }
 
@@ -134,6 +127,7 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
     (void)ignored;
     const uint64_t refused = s->refused_events;
     s->refused_events = 0;
+    node_settle(s->services.node);
     node_publish(s->services.node);
     if (refused == 0)
         return true;
@@ -153,15 +147,14 @@ static const command proxy_commands[] = {
     {"locate", do_locate, COMMAND_QUERY},
     {"outcome", do_outcome, COMMAND_EVENT},
     {"count", do_count, COMMAND_EVENT},
-    {"purge", do_purge, COMMAND_EVENT},
     {"resync-begin", do_resync_begin, COMMAND_EVENT},
     {"resync-end", do_resync_end, COMMAND_EVENT},
     {"sync", do_sync, COMMAND_QUERY},
     {0},
 };
 
-static const command *const tables[] = {proxy_commands, lease_commands, sibling_commands,
-                                        admin_commands};
+static const command *const tables[] = {proxy_commands, lease_commands, purge_commands,
+                                        sibling_commands, admin_commands};
 
 static const command *command_named(slice name)
 {

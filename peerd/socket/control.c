@@ -12,6 +12,7 @@
 #include "digest/util/splitter.h"
 #include "peerd/socket/commands.h"
 #include "plugin/client/connect.h"
+#include "plugin/common/acceptor.h"
 
 enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16, MAX_GROUPS = 256 };
 
@@ -32,9 +33,8 @@ typedef struct client {
 struct control {
     socket_services services;
     const config *config;
-    int fd;
+    acceptor *acceptor;
     sibling_addresses addresses;
-    uv_poll_t poll;
     LIST_HEAD(, client) clients;
     uint64_t client_count;
     log_limit refusal_log;
@@ -155,17 +155,13 @@ static bool is_trusted_client(const config *c, int fd)
     return trusted;
 }
 
-static void on_connection(uv_poll_t *poll, int status, int events)
+static void on_connection(void *context, int fd)
 {
-    (void)status, (void)events;
-    control *ctl = poll->data;
-    const int fd = accept4(ctl->fd, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
-    if (fd < 0)
-        return;
+    control *ctl = context;
     client *c = NULL;
     if (ctl->client_count < ctl->config->max_connections)
         c = calloc(1, sizeof *c);
-    if (!c || uv_poll_init(poll->loop, &c->poll, fd) != 0) {
+    if (!c || uv_poll_init(ctl->services.node->loop, &c->poll, fd) != 0) {
         static const char refusal[] = "error too many connections; see max-connections\n";
         send(fd, refusal, sizeof refusal - 1, MSG_NOSIGNAL);
         log_limited(&ctl->refusal_log, LOG_LEVEL_WARNING,
@@ -253,23 +249,19 @@ control *control_start(const socket_services *services, cd_error *err)
     if (!ctl) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
     } else if (listen_on(fd, c, err)) {
-        *ctl = (control){*services, c, fd, .poll.data = ctl};
+        *ctl = (control){*services, c};
         ctl->addresses.host = &services->feeds->host;
         ctl->services.addresses = &ctl->addresses;
-        uv_poll_init(services->node->loop, &ctl->poll, fd);
-        uv_poll_start(&ctl->poll, UV_READABLE, on_connection);
-        return ctl;
+        ctl->acceptor =
+            acceptor_start(services->node->loop, fd, c->socket_path, on_connection, ctl);
+        if (ctl->acceptor)
+            return ctl;
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        unlink(c->socket_path);
     }
     close(fd);
     free(ctl);
     return NULL;
-}
-
-static void on_control_closed(uv_handle_t *handle)
-{
-    control *ctl = handle->data;
-    close(ctl->fd);
-    free(ctl);
 }
 
 void control_stop(control *c)
@@ -280,5 +272,6 @@ void control_stop(control *c)
         drop(LIST_FIRST(&c->clients));
     sibling_addresses_free(&c->addresses);
     unlink(c->config->socket_path);
-    uv_close((uv_handle_t *)&c->poll, on_control_closed);
+    acceptor_stop(c->acceptor);
+    free(c);
 }

@@ -1,5 +1,7 @@
 #include "peerd/socket/session.h"
 
+#include <stdlib.h>
+
 bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err)
 {
     if (url.len == 0)
@@ -21,6 +23,17 @@ void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size
     }
     if (count == 0)
         cd_buf_puts(out, " -");
+}
+
+bool session_reply_json(session *s, json_t *value, cd_error *err)
+{
+    char *text = json_dumps(value, JSON_COMPACT | JSON_ENCODE_ANY | JSON_REAL_PRECISION(12));
+    json_decref(value);
+    if (!text)
+        return CD_FAIL_MEMORY(err);
+    cd_buf_printf(&s->replies, " %s", text);
+    free(text);
+    return true;
 }
 
 void session_release_notices(session *s)

@@ -6,6 +6,7 @@
 
 #include "peerd/lease/service.h"
 #include "peerd/node/batch.h"
+#include "peerd/purge/service.h"
 #include "plugin/common/sibling_addresses.h"
 
 typedef bool reload_handler(void *context, cd_error *err);
@@ -18,6 +19,7 @@ typedef struct socket_services {
     reload_handler *reload;
     void *reload_context;
     lease_service *leases;
+    purge_service *purges;
     sibling_addresses *addresses; /* control_start() provides it */
 } socket_services;
 
@@ -46,6 +48,7 @@ typedef struct session {
     uint64_t id;                        /* of the tagged command that is running */
     LIST_HEAD(, acquisition) acquisitions;
     recent_grant grants[RECENT_GRANTS];
+    purge_subscriber subscriber; /* all zeros until subscribe-purges */
 } session;
 
 /* `url` may also be key:HEX. */
@@ -53,6 +56,8 @@ bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err);
 /* Appends a space and the siblings joined by commas, or a dash. */
 void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size_t count,
                           bool with_addresses);
+/* Appends a space and the value, which it takes. */
+bool session_reply_json(session *s, json_t *value, cd_error *err);
 /* Moves the notices to the replies. Call it only between commands. */
 void session_release_notices(session *s);
 

@@ -61,14 +61,24 @@ void state_put_key(state_blocks *out, state_record_type type, const cd_key *key,
     }
 }
 
-void state_put_controller(state_blocks *out, const cd_buf *saved)
+static void put_bytes(state_blocks *out, state_record_type type, const uint8_t *bytes, size_t count)
 {
-    const uint32_t len = htobe32((uint32_t)saved->len);
-    uint8_t *to = start_record(out, STATE_CONTROLLER, sizeof len + saved->len);
+    const uint32_t len = htobe32((uint32_t)count);
+    uint8_t *to = start_record(out, type, sizeof len + count);
     if (to) {
         memcpy(to, &len, sizeof len);
-        memcpy(to + sizeof len, saved->data, saved->len);
+        memcpy(to + sizeof len, bytes, count);
     }
+}
+
+void state_put_controller(state_blocks *out, const cd_buf *saved)
+{
+    put_bytes(out, STATE_CONTROLLER, saved->data, saved->len);
+}
+
+void state_put_relay(state_blocks *out, cd_span entry)
+{
+    put_bytes(out, STATE_RELAY, entry.data, entry.len);
 }
 
 static bool read_header(FILE *file, uint64_t *sealed_bytes, cd_error *err)
@@ -93,15 +103,17 @@ static bool visit_records(cd_span in, const state_visitor *visit)
 {
     while (in.len > 0 && !in.failed) {
         const uint64_t type = cd_span_uint(&in, 1);
-        if (type < STATE_ADD || type > STATE_CONTROLLER)
+        if (type < STATE_ADD || type > STATE_RELAY)
             return false;
-        const size_t len = type == STATE_CONTROLLER ? (size_t)cd_span_uint(&in, 4) : sizeof(cd_key);
+        const size_t len = type >= STATE_CONTROLLER ? (size_t)cd_span_uint(&in, 4) : sizeof(cd_key);
         const uint8_t *bytes = cd_span_take(&in, len);
         const uint64_t time = cd_span_uint(&in, type == STATE_ADD || type == STATE_PURGE ? 4 : 0);
         if (!visit || in.failed)
             continue;
         if (type == STATE_CONTROLLER)
             visit->controller(visit->context, (cd_span){bytes, len});
+        else if (type == STATE_RELAY)
+            visit->relay(visit->context, (cd_span){bytes, len});
         else
             visit->key(visit->context, (state_record_type)type, (const cd_key *)bytes,
                        (uint32_t)time);

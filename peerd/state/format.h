@@ -14,6 +14,7 @@ typedef enum state_record_type {
     STATE_REMOVE = 2,
     STATE_PURGE = 3,
     STATE_CONTROLLER = 4,
+    STATE_RELAY = 5,
 } state_record_type;
 
 /* The file is known to be whole up to `sealed_bytes`. Past that, a crash may have cut it. */
@@ -27,12 +28,14 @@ typedef struct state_blocks {
 
 void state_put_key(state_blocks *out, state_record_type type, const cd_key *key, uint32_t time);
 void state_put_controller(state_blocks *out, const cd_buf *saved);
+void state_put_relay(state_blocks *out, cd_span entry);
 /* Call it before writing `bytes` out. */
 void state_close_block(state_blocks *out);
 
 typedef struct state_visitor {
     void (*key)(void *context, state_record_type type, const cd_key *key, uint32_t time);
     void (*controller)(void *context, cd_span saved);
+    void (*relay)(void *context, cd_span entry);
     void *context;
 } state_visitor;
 

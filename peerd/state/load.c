@@ -11,6 +11,7 @@ typedef struct loading {
     node *node;
     time_t now;
     cd_buf controller; /* the latest */
+    size_t bad_relay_entries;
 } loading;
 
 static void on_key(void *context, state_record_type type, const cd_key *key, uint32_t time)
@@ -18,9 +19,11 @@ static void on_key(void *context, state_record_type type, const cd_key *key, uin
     const loading *l = context;
     if (type == STATE_PURGE && time > l->now)
         cd_keyset_put(l->node->purged, key, time, &(bool){false});
+    else if (type == STATE_PURGE)
+        cd_keyset_remove(l->node->purged, key, NULL);
     else if (type == STATE_ADD && time > l->now)
         cd_publisher_add(l->node->publisher, key, time);
-    else if (type != STATE_PURGE)
+    else
         cd_publisher_remove(l->node->publisher, key, CD_EVICTED);
 }
 
@@ -31,15 +34,25 @@ static void on_controller(void *context, cd_span saved)
     cd_buf_put(&l->controller, saved.data, saved.len);
 }
 
+static void on_relay(void *context, cd_span entry)
+{
+    loading *l = context;
+    if (l->node->relay)
+        l->bad_relay_entries += !cd_relay_restore(l->node->relay, entry);
+}
+
 static void apply(node *n, FILE *file)
 {
     loading l = {n, time(NULL)};
     cd_error err;
-    state_read(file, &(state_visitor){on_key, on_controller, &l}, &(uint64_t){0}, NULL);
+    state_read(file, &(state_visitor){on_key, on_controller, on_relay, &l}, &(uint64_t){0}, NULL);
     if (l.controller.len > 0 &&
         !cd_publisher_restore(n->publisher, (cd_span){l.controller.data, l.controller.len}, &err))
         log_say(LOG_LEVEL_WARNING, "%s; the controller starts afresh", err.text);
     cd_buf_free(&l.controller);
+    if (l.bad_relay_entries > 0)
+        log_say(LOG_LEVEL_ERROR, "%zu entries of the purge log could not be restored",
+                l.bad_relay_entries);
     log_say(LOG_LEVEL_INFO, "restored %zu objects from %s", cd_keyset_count(node_keys(n)),
             n->config->state_dir);
 }

@@ -30,6 +30,7 @@ struct state_store {
     unsigned next_shards; /* how many shards the snapshot has so far */
 
     uint64_t flush_ms;
+    bool has_queued_purges;
     uint64_t controller_ms;
     uint64_t controller_events; /* the node's count when the controller was last saved */
     uint64_t retry_ms;
@@ -58,13 +59,34 @@ const char *state_error(const state_store *s)
     return s->error == ENOBUFS ? "the disk is too slow" : strerror(s->error);
 }
 
+/* Whether the writer exists and keeps up. */
+static bool can_queue(state_store *s, writer **w)
+{
+    if (*w && writer_queue(*w)->bytes.len > MAX_QUEUED_BYTES + s->node->config->purge_log_bytes)
+        fail(s, w, ENOBUFS);
+    return *w != NULL;
+}
+
 static void record_in(state_store *s, writer **w, state_record_type type, const cd_key *key,
                       uint32_t time)
 {
-    if (*w && writer_queue(*w)->bytes.len > MAX_QUEUED_BYTES)
-        fail(s, w, ENOBUFS);
-    if (*w)
+    if (can_queue(s, w))
         state_put_key(writer_queue(*w), type, key, time);
+}
+
+static void put_relay_entry(void *blocks, cd_span entry)
+{
+    state_put_relay(blocks, entry);
+}
+
+static void on_relay_entry(void *context, cd_span entry)
+{
+    state_store *s = context;
+    if (can_queue(s, &s->current))
+        state_put_relay(writer_queue(s->current), entry);
+    if (can_queue(s, &s->next))
+        state_put_relay(writer_queue(s->next), entry);
+    s->has_queued_purges = true;
 }
 
 static void on_change(void *context, node_change change, const cd_key *key, uint32_t expires)
@@ -97,8 +119,9 @@ static bool needs_snapshot(const state_store *s)
     const uint64_t keys = cd_keyset_count(node_keys(n)) + cd_keyset_count(n->purged);
     if (s->next || uv_now(n->loop) < s->retry_ms)
         return false;
-    return !s->current ||
-           writer_poll(s->current).size_bytes > 2 * keys * STATE_ADD_BYTES + SLACK_BYTES;
+    const uint64_t log_bytes = n->relay ? cd_relay_count(n->relay).log_bytes : 0;
+    const uint64_t fresh_bytes = keys * STATE_ADD_BYTES + log_bytes;
+    return !s->current || writer_poll(s->current).size_bytes > 2 * fresh_bytes + SLACK_BYTES;
 }
 
 static void put_object(void *blocks, const cd_entry *entry)
@@ -166,7 +189,14 @@ static void flush(state_store *s)
     } else if (!current.busy && writer_queue(s->current)->bytes.len > 0) {
         writer_start(s->current, WRITER_APPEND);
         s->flush_ms = uv_now(s->node->loop) + FLUSH_MS;
+        s->has_queued_purges = false;
     }
+}
+
+void state_save_purges(state_store *s)
+{
+    if (s->has_queued_purges && s->current)
+        flush(s);
 }
 
 bool state_work(state_store *s)
@@ -179,6 +209,8 @@ bool state_work(state_store *s)
         s->next = writer_open(s->dir_fd, 0);
         if (!s->next)
             fail(s, &s->next, errno);
+        else if (s->node->relay)
+            cd_relay_save_all(s->node->relay, put_relay_entry, writer_queue(s->next));
     }
     if (s->current && now_ms >= s->flush_ms)
         flush(s);
@@ -242,10 +274,12 @@ state_store *state_start(node *n, cd_error *err)
     unlinkat(s->dir_fd, NEW_STATE_FILE, 0);
     if (size_bytes > 0)
         s->current = writer_open(s->dir_fd, size_bytes);
-    if (!s->current)
-        snapshot_now(s);
     s->observer = (node_observer){on_change, s};
     node_observe(n, &s->observer);
+    if (n->relay)
+        cd_relay_start(n->relay, on_relay_entry, s);
+    if (!s->current)
+        snapshot_now(s);
     return s;
 }
 

@@ -17,6 +17,9 @@ bool state_stop(state_store *s, cd_error *err);
 /* Does a slice of the writing, and says whether there is more to do at once. */
 bool state_work(state_store *s);
 
+/* Starts writing new purges at once, since a crash would keep them from a sibling that is down. */
+void state_save_purges(state_store *s);
+
 /* Why changes are not being saved, or NULL. Accepts NULL. */
 const char *state_error(const state_store *s);
 

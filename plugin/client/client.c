@@ -276,7 +276,7 @@ peerd_watch peerd_client_watch(const peerd_client *client)
 peerd_result peerd_acquire(peerd_client *client, const char *url, peerd_attempt attempt,
                            unsigned timeout_ms, peerd_source *source)
 {
-    peerd_acquired answer; /* its address is a cookie that no other request has */
+    peerd_acquired answer = {0}; /* its address is a cookie that no other request has */
     source->count = 0;
     source->keep = PEERD_KEEP_DEFAULT;
     const peerd_result result = peerd_acquire_start(client, url, attempt, timeout_ms, &answer);

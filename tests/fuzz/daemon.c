@@ -49,12 +49,13 @@ typedef struct fixture {
     feeds feeds;
     status_sources status;
     lease_service *leases;
+    purge_service *purges;
     sibling_addresses addresses;
 } fixture;
 
 static void open_fixture(fixture *f)
 {
-    static char arguments[][40] = {"peerd", "--name=a", "--capacity=50",
+    static char arguments[][40] = {"peerd", "--name=a", "--purge-siblings", "--capacity=50",
                                    "--sibling=b=http://127.0.0.1:9"};
     char *argv[COUNT_OF(arguments) + 1] = {0};
     for (size_t i = 0; i < COUNT_OF(arguments); i++)
@@ -69,6 +70,8 @@ static void open_fixture(fixture *f)
     mesh *m = mesh_start(&f->loop, &f->config, &f->site, &err);
     REQUIRE(m);
     REQUIRE(node_open(&f->node, &f->loop, &f->config, m, &err));
+    f->purges = purge_service_start(&f->node, &f->feeds, &err);
+    REQUIRE(f->purges);
     status_init(&f->status, &f->node, &f->feeds, NULL);
     f->leases = lease_service_start(&f->node, &f->feeds, &err);
     REQUIRE(f->leases);
@@ -78,6 +81,7 @@ static void close_fixture(fixture *f)
 {
     sibling_addresses_free(&f->addresses);
     lease_service_stop(f->leases);
+    purge_service_stop(f->purges);
     node_close(&f->node);
     mesh_stop(f->node.mesh);
     uv_run(&f->loop, UV_RUN_DEFAULT);
@@ -112,8 +116,9 @@ static bool run_socket(cd_span input)
 {
     static fixture f;
     open_fixture(&f);
-    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, &f.addresses},
-                 .trusted = true};
+    session s = {
+        {&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges, &f.addresses},
+        .trusted = true};
     splitter lines = {0};
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
