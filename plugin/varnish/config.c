@@ -98,6 +98,7 @@ static const char fetching[] =
     "}\n"
     "\n"
     "sub vcl_backend_response {\n"
+    "    peerd.note_response();\n"
     "    if (peerd.asking_sibling()) {\n"
     "        if (!peerd.accept_response()) {\n"
     "            return (retry);\n"

@@ -54,6 +54,39 @@ class OriginFetches(LabTest):
         rates = list(mesh.pool.map(lambda grace_s: self.hot_object(mesh, 5, 4, grace_s), (0, 10)))
         self.assertLessEqual(max(rates), 1.3)
 
+    def test_purges_at_one_node_while_another_restarts(self):
+        mesh = self.start(3, "--collapse", 5, "--purge-siblings").wait_for_members()
+        sender, other, restarted = mesh.nodes
+
+        def restart_peerd():
+            restarted.peerd.kill()
+            time.sleep(1)
+            restarted.peerd.start()
+
+        def restart_varnish():
+            restarted.process.kill()
+            restarted.start()
+
+        def no_fault():
+            pass
+
+        for fault in (no_fault, restart_peerd, restart_varnish):
+            paths = [f"/{fault.__name__}/{i}" for i in range(300)]
+            mesh.cost(mesh.nodes, paths)
+            began = time.monotonic()
+            for i, path in enumerate(paths):
+                time.sleep(max(0, began + i / 100 - time.monotonic()))
+                mesh.origin.change(path)
+                sender.get(mesh.url(path), method="PURGE")
+                if i == URLS:
+                    restart = mesh.pool.submit(fault)
+            restart.result()
+            mesh.wait_for_members().settle()
+            sender.peerd.ctl("purge", "--all", mesh.url("/last"))
+            fetches = mesh.cost([other, restarted, sender], paths)
+            print(f"# {len(paths)} purges, {fault.__name__}: no old copy, {fetches} fetches")
+            self.assertLessEqual(fetches, 1.1 * len(paths))
+
     def test_eight_nodes(self):
         mesh = self.start(8, "--collapse", 5).wait_for_members()
         for apart_ms in (0, 20):

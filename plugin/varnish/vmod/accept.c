@@ -6,7 +6,17 @@
 #include "plugin/varnish/vmod/fetch.h"
 #include "plugin/varnish/vmod/message.h"
 
-enum { AGE_MS, TTL_MS, GRACE_MS, KEEP_MS, FETCHED_MS, ARRIVING, COPY_FIELDS };
+enum {
+    AGE_MS,
+    TTL_MS,
+    GRACE_MS,
+    KEEP_MS,
+    FETCHED_MS,
+    ARRIVING,
+    BANS_VARNISH,
+    BANS_SERIAL,
+    COPY_FIELDS
+};
 
 /* The copy expires when the original does. Its ages include the time that the request took. */
 static bool read_copy_header(fetch *f, const char *text, struct objcore *oc)
@@ -27,7 +37,8 @@ static bool read_copy_header(fetch *f, const char *text, struct objcore *oc)
     oc->ttl = (float)(fields[TTL_MS] / 1e3);
     oc->grace = (float)(fields[GRACE_MS] / 1e3);
     oc->keep = (float)(fields[KEEP_MS] / 1e3);
-    f->fetched_at = a->asked_at - fields[count > FETCHED_MS ? FETCHED_MS : AGE_MS] / 1e3;
+    f->provenance.fetched_at = a->asked_at - fields[count > FETCHED_MS ? FETCHED_MS : AGE_MS] / 1e3;
+    f->provenance.bans = (ban_mark){(uint64_t)fields[BANS_VARNISH], (uint64_t)fields[BANS_SERIAL]};
     a->is_arriving = fields[ARRIVING] > 0;
     return true;
 }
@@ -37,9 +48,10 @@ static bool read_copy_header(fetch *f, const char *text, struct objcore *oc)
 static counter check_bans(fetch *f, const struct busyobj *bo)
 {
     f->bans_tested_at = VTIM_mono();
-    if (!bans_are_known_since(f->fetched_at))
+    if (!bans_are_known_since(f->provenance.fetched_at))
         return COUNT_OLDER_THAN_BANS;
-    return bans_find_match(bo, f->fetched_at) > 0 ? COUNT_BANNED : NO_REASON;
+    return bans_find_match(bo, f->provenance.fetched_at, f->provenance.bans) > 0 ? COUNT_BANNED
+                                                                                 : NO_REASON;
 }
 
 /* A TTL that the site set counts from now, so the time in other caches comes off it. */
@@ -94,7 +106,7 @@ static counter accept_foreign(VRT_CTX, fetch *f)
     if (!http_GetHdr(bo->beresp, H_Age, NULL) && http_GetHdr(bo->beresp, H_Date, &date))
         oc->t_origin = fmin(oc->t_origin, VTIM_parse(date));
     oc->t_origin -= 1; /* both are in whole seconds */
-    f->fetched_at = mono_of(oc->t_origin);
+    f->provenance = (provenance){.fetched_at = mono_of(oc->t_origin)};
     f->attempt.ttl_by_headers = oc->ttl;
     const char *left;
     f->attempt.sibling_expiry = http_GetHdr(bo->beresp, H_SECONDS_LEFT, &left)

@@ -229,7 +229,7 @@ static const char *add_tests(struct ban_proto *ban, char *const *words)
 
 bool ban_issue(const char *text)
 {
-    char **words = VAV_Parse(text, NULL, 0);
+    char **words = VAV_Parse(text, NULL, ARGV_COMMENT);
     struct ban_proto *ban = BAN_Build();
     const char *error = words && ban ? words[0] : "out of memory";
     if (!error)

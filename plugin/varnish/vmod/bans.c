@@ -1,8 +1,11 @@
 #include "plugin/varnish/vmod/bans.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
+#include <sys/random.h>
 #include <vtree.h>
 
+#include "digest/util/slice.h"
 #include "plugin/varnish/vmod/ban_spec.h"
 
 /* The count also bounds the time that testing one copy takes. */
@@ -13,7 +16,9 @@ typedef struct ban_record {
     VRBT_ENTRY(ban_record) by_text; /* if it is repeatable */
     vtim_mono issued_at;
     uint64_t serial;
-    bool is_own; /* not a sibling's */
+    ban_mark mark;            /* at the Varnish that first issued it */
+    vtim_mono also_issued_at; /* when a ban that it replaces last came from any other, or 0 */
+    bool is_own;              /* to be reported */
     size_t bytes;
     char *text;
     _Alignas(max_align_t) uint8_t spec[];
@@ -35,6 +40,7 @@ static struct {
     size_t count;
     size_t bytes;
     vtim_mono complete_since;
+    uint64_t varnish;
     uint64_t last_serial;
     uint64_t sent_serial;
     uint64_t confirmed_serial;
@@ -42,6 +48,8 @@ static struct {
     void (*on_ban)(void);
     storage_prefix *storage; /* whose hook we use */
 } bans = {.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP};
+
+static _Thread_local ban_mark siblings_mark; /* of the ban that is being issued */
 
 static bool is_siblings_ban(void)
 {
@@ -81,10 +89,14 @@ static void insert_record(ban_record *b)
 {
     b->issued_at = VTIM_mono();
     b->serial = ++bans.last_serial;
+    b->mark = b->is_own ? (ban_mark){bans.varnish, b->serial} : siblings_mark;
     if (ban_spec_is_repeatable(b->spec)) {
         ban_record *earlier = VRBT_FIND(ban_tree, &bans.repeatable, b);
         if (earlier) {
             b->is_own |= is_unreported(earlier) && earlier->serial > bans.sent_serial;
+            const bool same_source =
+                earlier->mark.varnish == b->mark.varnish && earlier->mark.serial <= b->mark.serial;
+            b->also_issued_at = same_source ? earlier->also_issued_at : earlier->issued_at;
             delete_record(earlier);
         }
         VRBT_INSERT(ban_tree, &bans.repeatable, b);
@@ -155,6 +167,9 @@ bool bans_open(void (*on_ban)(void))
     if (!bans.storage)
         return false;
     VTAILQ_INIT(&bans.oldest_first);
+    if (getrandom(&bans.varnish, sizeof bans.varnish, 0) < 0)
+        bans.varnish = 0;
+    bans.varnish >>= 16;
     bans.complete_since = -INFINITY;
     bans.on_ban = on_ban;
     set_hook(on_ban_event);
@@ -178,14 +193,86 @@ bool bans_are_known_since(vtim_mono time)
     return known;
 }
 
-vtim_mono bans_find_match(const struct busyobj *bo, vtim_mono since)
+ban_mark bans_mark(void)
+{
+    pthread_rwlock_rdlock(&bans.lock);
+    const ban_mark mark = {bans.varnish, bans.last_serial};
+    pthread_rwlock_unlock(&bans.lock);
+    return mark;
+}
+
+static bool precedes(const ban_record *b, vtim_mono time, ban_mark mark)
+{
+    return mark.varnish != 0 && b->mark.varnish == mark.varnish && b->mark.serial <= mark.serial &&
+           b->also_issued_at < time;
+}
+
+vtim_mono bans_find_match(const struct busyobj *bo, vtim_mono since, ban_mark mark)
 {
     vtim_mono first = 0;
     pthread_rwlock_rdlock(&bans.lock);
     const ban_record *b = VTAILQ_LAST(&bans.oldest_first, ban_list);
     for (; b && b->issued_at >= since; b = VTAILQ_PREV(b, ban_list, by_time))
-        if (ban_spec_matches(b->spec, bo))
+        if (!precedes(b, since, mark) && ban_spec_matches(b->spec, bo))
             first = b->issued_at;
     pthread_rwlock_unlock(&bans.lock);
     return first;
+}
+
+/* The mark follows the ban as a comment: "EXPRESSION # VARNISH SERIAL". */
+bool bans_apply(const char *text)
+{
+    const char *comment = strstr(text, " # ");
+    slice words = slice_of(comment ? comment + strlen(" # ") : "");
+    const slice varnish = slice_word(&words);
+    ban_mark mark;
+    const bool has_mark = slice_to_uint(varnish, 10, &mark.varnish) &&
+                          slice_to_uint(slice_trim(words), 10, &mark.serial);
+    siblings_mark = has_mark ? mark : (ban_mark){0};
+    return ban_issue(text);
+}
+
+static void send_ban(const ban_record *b, peerd_client *client)
+{
+    char *line;
+    if (asprintf(&line, "%s # %" PRIu64 " %" PRIu64, b->text, bans.varnish, b->serial) < 0) {
+        log_message("a ban will not reach the siblings: ", "out of memory");
+        return;
+    }
+    if (peerd_ban(client, line) == PEERD_INVALID)
+        log_message("a ban will not reach the siblings: ", peerd_client_error(client));
+    free(line);
+}
+
+static const ban_record *first_unconfirmed(void)
+{
+    const ban_record *first = NULL;
+    const ban_record *b = VTAILQ_LAST(&bans.oldest_first, ban_list);
+    for (; b && b->serial > bans.confirmed_serial; b = VTAILQ_PREV(b, ban_list, by_time))
+        first = b;
+    return first;
+}
+
+bool bans_send(peerd_client *client)
+{
+    pthread_rwlock_wrlock(&bans.lock);
+    const ban_record *b = first_unconfirmed();
+    bans.sent_serial = bans.confirmed_serial;
+    for (size_t bytes = 0; b && bytes < BATCH_BYTES; b = VTAILQ_NEXT(b, by_time)) {
+        if (b->is_own) {
+            send_ban(b, client);
+            bytes += b->bytes;
+        }
+        bans.sent_serial = b->serial;
+    }
+    pthread_rwlock_unlock(&bans.lock);
+    return b != NULL;
+}
+
+void bans_confirm(void)
+{
+    pthread_rwlock_wrlock(&bans.lock);
+    bans.confirmed_serial = bans.sent_serial;
+    bans.warned = false;
+    pthread_rwlock_unlock(&bans.lock);
 }

@@ -7,7 +7,6 @@
 
 #include "plugin/client/connection.h"
 #include "plugin/client/replies.h"
-#include "plugin/varnish/vmod/ban_spec.h"
 #include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/message.h"
@@ -121,14 +120,14 @@ static bool apply_purge(slice text)
 
 static bool apply_flush(void)
 {
-    return ban_issue("obj.status != 0");
+    return bans_apply("obj.status != 0");
 }
 
 /* A ban that this release of Varnish cannot express must still remove what it meant. */
 static bool apply_ban(slice text)
 {
     char *expression = strndup(text.at, text.len);
-    bool applied = expression && ban_issue(expression);
+    bool applied = expression && bans_apply(expression);
     free(expression);
     if (!applied)
         applied = apply_flush();

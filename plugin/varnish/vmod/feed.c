@@ -107,13 +107,22 @@ static void send_counts(peerd_client *client)
     }
 }
 
+static void confirm_batch(void)
+{
+    bans_confirm();
+    inventory_confirm();
+}
+
 /* False if peerd may have missed something. */
 static bool confirm(feed *f)
 {
-    if (peerd_sync(f->client, SYNC_TIMEOUT_MS) == PEERD_OK)
+    const peerd_result result = peerd_sync(f->client, SYNC_TIMEOUT_MS);
+    if (result == PEERD_OK)
         return !f->attached || !peerd_needs_resync(f->client);
+    if (result == PEERD_REFUSED && f->attached)
+        confirm_batch(); /* peerd applied the rest, and would refuse the same line again */
     if (!f->warned)
-        log_message("siblings are not told what is cached: ", peerd_client_error(f->client));
+        log_message("the feed is interrupted: ", peerd_client_error(f->client));
     f->warned = true;
     return false;
 }
@@ -126,9 +135,11 @@ static round_result run_round(feed *f)
         if (!confirm(f))
             return ROUND_FAILED;
         peerd_resync_begin(f->client);
-        inventory_attach();
+        if (inventory_attach() > 0)
+            log_message("peerd was away too long: some purges will not reach the siblings", "");
         f->attached = f->resyncing = true;
     }
+    const bool more_bans = bans_send(f->client);
     const bool more = inventory_send(f->client);
     if (f->resyncing && !more) {
         peerd_resync_end(f->client);
@@ -141,11 +152,11 @@ static round_result run_round(feed *f)
         f->attached = false;
         return ROUND_FAILED;
     }
-    inventory_confirm();
+    confirm_batch();
     if (f->warned)
         log_message("the feed is back, to ", f->socket_path);
     f->warned = false;
-    return more ? ROUND_HAS_MORE : ROUND_DONE;
+    return more || more_bans ? ROUND_HAS_MORE : ROUND_DONE;
 }
 
 static void *run(void *self)

@@ -271,7 +271,8 @@ VCL_BOOL vmod_ask_sibling(VRT_CTX, struct vmod_priv *vcl)
     }
     if (f) {
         inventory_restart_fetch(&f->record);
-        f->fetched_at = f->bans_tested_at = VTIM_mono();
+        f->bans_tested_at = VTIM_mono();
+        f->provenance = (provenance){.fetched_at = f->bans_tested_at, .bans = bans_mark()};
     }
     return false;
 }
@@ -282,4 +283,26 @@ VCL_BOOL vmod_asking_sibling(VRT_CTX)
         return false;
     const fetch *f = fetch_of(ctx);
     return f && f->attempt.sibling;
+}
+
+static bool is_write(const struct http *request)
+{
+    static const char *const methods[] = {"POST", "PUT", "PATCH", "DELETE"};
+    for (size_t i = 0; i < sizeof methods / sizeof *methods; i++)
+        if (strcmp(http_GetMethod(request), methods[i]) == 0)
+            return true;
+    return false;
+}
+
+VCL_VOID vmod_note_response(VRT_CTX)
+{
+    absolute_url url;
+    if (!called_from(ctx, VCL_MET_BACKEND_RESPONSE, "note_response"))
+        return;
+    if (!is_write(ctx->bo->bereq0) || http_GetStatus(ctx->bo->beresp) >= 400)
+        return;
+    if (url_of(ctx->bo->bereq0, &url)) {
+        inventory_note_change(url.text, URL_WRITTEN, mono_of(ctx->bo->t_first));
+        feed_wake();
+    }
 }

@@ -33,7 +33,7 @@ typedef struct fetch {
     bool owes_report; /* the node may hold the lease */
     attempt attempt;
 
-    vtim_mono fetched_at;     /* when the origin was asked, by this node or another */
+    provenance provenance;
     vtim_mono bans_tested_at; /* earlier bans do not apply */
     bool discard_at_end;
 } fetch;

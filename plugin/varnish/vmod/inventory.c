@@ -1,44 +1,13 @@
 #include "plugin/varnish/vmod/inventory.h"
 
 #include <stdlib.h>
-#include <vtree.h>
 
-#include "digest/core/assert.h"
-#include "plugin/varnish/vmod/ring.h"
+#include "plugin/varnish/vmod/inventory_state.h"
 
-enum {
-    BATCH_URLS = 128, /* at three lines of the longest URL each, within the client's queue */
-    MAX_WAITING_PURGES = 100000 /* while peerd is down */
-};
+enum { MAX_WAITING_PURGES = 100000 }; /* while peerd is down */
 
 /* How long after inventory_watch() an object's removal counts as a purge. */
 static const vtim_dur watch_s = 1;
-
-/* One object. Vary, and a refresh under way, give a URL several. */
-typedef struct copy {
-    VRBT_ENTRY(copy) by_object;
-    VLIST_ENTRY(copy) of_entry;
-    struct entry *entry;
-    struct objcore *oc; /* valid until its OEV_EXPIRE, which takes the lock */
-    provenance source;
-    vtim_mono watched_until;
-    float ttl; /* as we last saw it */
-    bool shareable;
-    bool purged; /* and that is accounted for */
-} copy;
-
-typedef enum purge_state { NOT_PURGED, PURGE_UNSENT, PURGE_UNCONFIRMED } purge_state;
-
-typedef struct entry {
-    ring queue; /* first, so that a ring's member is the entry */
-    VRBT_ENTRY(entry) by_url;
-    VLIST_HEAD(, copy) copies;
-    VLIST_HEAD(, inventory_fetch) fetches;
-    const char *url;
-    purge_state purge;
-    lease_report report; /* to be sent */
-    bool advertised;
-} entry;
 
 static int compare_copies(const copy *a, const copy *b)
 {
@@ -50,33 +19,11 @@ static int compare_entries(const entry *a, const entry *b)
     return strcmp(a->url, b->url);
 }
 
-/* Trees, because a hash table's growth would stall every fetch. */
-VRBT_HEAD(copy_tree, copy);
-VRBT_HEAD(entry_tree, entry);
 VRBT_GENERATE_STATIC(copy_tree, copy, by_object, compare_copies)
 VRBT_GENERATE_STATIC(entry_tree, entry, by_url, compare_entries)
 
-static struct {
-    pthread_mutex_t lock;
-    pthread_cond_t purges_confirmed;
-    struct copy_tree copies;
-    struct entry_tree entries;
-    bool attached;
-    size_t waiting_purges;
-    entry *sent_purges[BATCH_URLS];
-    size_t sent_purge_count;
-
-    /* Each entry is in one of these. */
-    ring changed;
-    ring unsent; /* of a resync */
-    ring unconfirmed;
-    ring confirmed;
-} inventory = {.lock = PTHREAD_MUTEX_INITIALIZER, .purges_confirmed = PTHREAD_COND_INITIALIZER};
-
-static entry *first_in(const ring *r)
-{
-    return r->next == r ? NULL : (entry *)r->next;
-}
+inventory_state inventory = {.lock = PTHREAD_MUTEX_INITIALIZER,
+                             .purges_confirmed = PTHREAD_COND_INITIALIZER};
 
 static copy *find_copy(struct objcore *oc)
 {
@@ -103,12 +50,7 @@ static entry *find_or_add_entry(const char *url)
     return e;
 }
 
-static bool is_unused(const entry *e)
-{
-    return VLIST_EMPTY(&e->copies) && VLIST_EMPTY(&e->fetches) && e->purge == NOT_PURGED;
-}
-
-static void free_entry(entry *e)
+void inventory_free_entry(entry *e)
 {
     CD_ASSERT(is_unused(e));
     ring_leave(&e->queue);
@@ -128,7 +70,7 @@ static void mark_changed(entry *e)
 {
     const bool has_news = inventory.attached && (e->advertised || e->report != REPORT_NOTHING);
     if (is_unused(e) && !has_news)
-        free_entry(e);
+        inventory_free_entry(e);
     else
         ring_move(&e->queue, &inventory.changed);
 }
@@ -143,16 +85,61 @@ static void mark_outdated(entry *e)
             f->purged_at = VTIM_mono();
 }
 
-/* For a purge at this node, which peerd has yet to learn of. */
-static void mark_purged(entry *e)
+/* Clients cause the other changes, so while peerd is away those leave room for purges. */
+static bool has_room_for(url_change change)
 {
-    mark_outdated(e);
+    const size_t limit = change == URL_PURGED ? MAX_WAITING_PURGES : MAX_WAITING_PURGES / 2;
+    return inventory.attached || inventory.waiting_purges < limit;
+}
+
+/* For a change at this node, which peerd has yet to learn of. */
+static void mark_purged(entry *e, url_change change)
+{
+    if (change != URL_WRITTEN)
+        mark_outdated(e);
     if (e->purge == NOT_PURGED) {
-        if (!inventory.attached && inventory.waiting_purges >= MAX_WAITING_PURGES)
+        if (!has_room_for(change)) {
+            inventory.lost_purges += change == URL_PURGED;
             return;
+        }
         inventory.waiting_purges++;
+        e->purged_at = 0;
     }
     e->purge = PURGE_UNSENT;
+    e->held = change != URL_PURGED;
+    if (change == URL_PURGED)
+        e->purged_at = VTIM_mono();
+}
+
+static uint64_t hash_url(const char *url)
+{
+    VSHA256_CTX state;
+    unsigned char digest[VSHA256_LEN];
+    VSHA256_Init(&state);
+    VSHA256_Update(&state, url, strlen(url));
+    VSHA256_Final(digest, &state);
+    uint64_t hash;
+    memcpy(&hash, digest, sizeof hash);
+    return hash;
+}
+
+static seen_purge *seen_purge_slot(uint64_t hash)
+{
+    return &inventory.seen_purges[hash % (sizeof inventory.seen_purges / sizeof(seen_purge))];
+}
+
+static void mark_seen_purge(entry *e)
+{
+    const uint64_t hash = hash_url(e->url);
+    *seen_purge_slot(hash) = (seen_purge){hash, VTIM_mono()};
+    mark_purged(e, URL_PURGED);
+}
+
+static bool was_seen_purged_since(const char *url, vtim_mono time)
+{
+    const uint64_t hash = hash_url(url);
+    const seen_purge *seen = seen_purge_slot(hash);
+    return seen->url_hash == hash && seen->at >= time;
 }
 
 /*
@@ -259,7 +246,7 @@ bool inventory_update(struct objcore *oc, bool gone)
     copy *c = find_copy(oc);
     const bool purged = c && shows_new_purge(c);
     if (purged)
-        mark_purged(c->entry);
+        mark_seen_purge(c->entry);
     if (c && (gone || purged || c->ttl != oc->ttl)) {
         entry *e = c->entry;
         c->ttl = oc->ttl;
@@ -291,12 +278,13 @@ void inventory_watch(struct objcore *oc)
     pthread_mutex_unlock(&inventory.lock);
 }
 
-void inventory_note_purge(const char *url)
+void inventory_note_change(const char *url, url_change change, vtim_mono requested_at)
 {
     pthread_mutex_lock(&inventory.lock);
-    entry *e = find_or_add_entry(url);
+    const bool is_known = change == URL_PURGED && was_seen_purged_since(url, requested_at);
+    entry *e = is_known ? NULL : find_or_add_entry(url);
     if (e) {
-        mark_purged(e);
+        mark_purged(e, change);
         mark_changed(e);
     }
     pthread_mutex_unlock(&inventory.lock);
@@ -321,7 +309,7 @@ bool inventory_has_unconfirmed_purge(inventory_fetch *fetch)
     entry *e = fetch->entry;
     for (const copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry)) {
         if (shows_new_purge(c)) {
-            mark_purged(e);
+            mark_seen_purge(e);
             ring_move(&e->queue, &inventory.changed);
         }
     }
@@ -339,108 +327,4 @@ bool inventory_await_confirmation(inventory_fetch *fetch, vtim_mono deadline)
     const bool confirmed = fetch->entry->purge == NOT_PURGED;
     pthread_mutex_unlock(&inventory.lock);
     return confirmed;
-}
-
-void inventory_attach(void)
-{
-    pthread_mutex_lock(&inventory.lock);
-    inventory.attached = true;
-    ring_move_all(&inventory.confirmed, &inventory.unsent);
-    pthread_mutex_unlock(&inventory.lock);
-}
-
-/* Grace and keep do not count: a sibling gets only what is fresh. The oldest variant gives the age.
- */
-static void send_copies(entry *e, vtim_real now, peerd_client *client)
-{
-    vtim_real fresh_until = 0;
-    vtim_mono fetched_at = INFINITY;
-    for (const copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry)) {
-        const vtim_real expiry = c->oc->t_origin + c->oc->ttl;
-        if (!c->shareable || c->purged || (c->oc->flags & OC_F_DYING) || expiry <= now)
-            continue;
-        fresh_until = fmax(fresh_until, expiry);
-        fetched_at = fmin(fetched_at, c->source.fetched_at);
-    }
-    if (fresh_until > 0) {
-        peerd_add(client, e->url, (uint64_t)fmin(fresh_until, UINT32_MAX));
-        peerd_fetched(client, e->url, (uint64_t)ceil(1e3 * (VTIM_mono() - fetched_at)));
-    } else if (e->advertised) {
-        peerd_remove(client, e->url);
-    }
-    e->advertised = fresh_until > 0;
-}
-
-static void send_entry(entry *e, vtim_real now, peerd_client *client)
-{
-    if (e->purge == PURGE_UNSENT) {
-        peerd_purge(client, e->url);
-        e->purge = PURGE_UNCONFIRMED;
-        e->advertised = false;
-        inventory.sent_purges[inventory.sent_purge_count++] = e;
-    }
-    send_copies(e, now, client);
-    if (e->report == REPORT_UNCACHEABLE)
-        peerd_uncacheable(client, e->url);
-    else if (e->report == REPORT_FAILED)
-        peerd_fetch_failed(client, e->url);
-    e->report = REPORT_NOTHING;
-}
-
-static entry *next_to_send(void)
-{
-    entry *e = first_in(&inventory.changed);
-    return e ? e : first_in(&inventory.unsent);
-}
-
-bool inventory_send(peerd_client *client)
-{
-    const vtim_real now = VTIM_real();
-    pthread_mutex_lock(&inventory.lock);
-    CD_ASSERT(inventory.sent_purge_count == 0);
-    entry *e = next_to_send();
-    for (size_t i = 0; e && i < BATCH_URLS; i++, e = next_to_send()) {
-        send_entry(e, now, client);
-        ring_move(&e->queue, &inventory.unconfirmed);
-    }
-    pthread_mutex_unlock(&inventory.lock);
-    return e != NULL;
-}
-
-/* Gives the purges of the last batch their new state, unless the URL has been purged again. */
-static void settle_sent_purges(purge_state state)
-{
-    for (size_t i = 0; i < inventory.sent_purge_count; i++) {
-        entry *e = inventory.sent_purges[i];
-        if (e->purge == PURGE_UNCONFIRMED) {
-            e->purge = state;
-            inventory.waiting_purges -= state == NOT_PURGED;
-        }
-    }
-    inventory.sent_purge_count = 0;
-    pthread_cond_broadcast(&inventory.purges_confirmed);
-}
-
-void inventory_confirm(void)
-{
-    pthread_mutex_lock(&inventory.lock);
-    settle_sent_purges(NOT_PURGED);
-    for (ring *at = inventory.unconfirmed.next; at != &inventory.unconfirmed;) {
-        entry *e = (entry *)at;
-        at = at->next;
-        if (is_unused(e))
-            free_entry(e);
-        else
-            ring_move(&e->queue, &inventory.confirmed);
-    }
-    pthread_mutex_unlock(&inventory.lock);
-}
-
-void inventory_detach(void)
-{
-    pthread_mutex_lock(&inventory.lock);
-    inventory.attached = false;
-    settle_sent_purges(PURGE_UNSENT);
-    ring_move_all(&inventory.unconfirmed, &inventory.changed);
-    pthread_mutex_unlock(&inventory.lock);
 }

@@ -9,7 +9,7 @@
 #define VMOD_INVENTORY_H
 
 #include "plugin/client/peerd_client.h"
-#include "plugin/varnish/vmod/module.h"
+#include "plugin/varnish/vmod/bans.h"
 
 void inventory_open(void);
 void inventory_close(void);
@@ -35,6 +35,7 @@ void inventory_end_fetch(inventory_fetch *fetch);
 /* What Varnish does not store of an object. */
 typedef struct provenance {
     vtim_mono fetched_at; /* when the origin was asked, by this node or another */
+    ban_mark bans;        /* that node's, at that time */
     bool accepts_ranges;  /* the origin said so */
 } provenance;
 
@@ -48,8 +49,15 @@ bool inventory_may_share(struct objcore *oc, provenance *source);
 
 /* A request that may be a purge has found the object. */
 void inventory_watch(struct objcore *oc);
-/* The URL was purged here. */
-void inventory_note_purge(const char *url);
+
+/* After each of these, no older copy is to be taken from a sibling. */
+typedef enum url_change {
+    URL_PURGED,    /* the only one that may reach the siblings */
+    URL_REFRESHED, /* by a forced miss, which replaces our own copy */
+    URL_WRITTEN,   /* by an unsafe method, after which Varnish keeps our own copy */
+} url_change;
+
+void inventory_note_change(const char *url, url_change change, vtim_mono requested_at);
 /* The URL was purged at a sibling: removes all its objects, and reports no purge. */
 void inventory_apply_purge(const char *url);
 
@@ -60,8 +68,8 @@ bool inventory_await_confirmation(inventory_fetch *fetch, vtim_mono deadline);
 
 /* The feed's side. */
 
-/* Everything is to be sent again. */
-void inventory_attach(void);
+/* Everything is to be sent again. Returns how many purges found no room since the last detach. */
+size_t inventory_attach(void);
 /* Queues a batch of URLs, changes before resync entries. Returns whether more remain. */
 bool inventory_send(peerd_client *client);
 /* peerd has applied what was sent. */

@@ -7,10 +7,11 @@
 
 /*
  * A Varnish asks another for a copy of the stored object with this header, whose value is its own
- * hash of the request. The copy comes with "AGE TTL GRACE KEEP FETCHED ARRIVING": its timers and
- * the time since its origin fetch began, in milliseconds, then 1 if it is still being fetched.
- * Release 0.1 sends only the first four. Either header counts only if Connection names it. No proxy
- * passes that on, so no client or origin can pose as a sibling.
+ * hash of the request. The copy comes with "AGE TTL GRACE KEEP FETCHED ARRIVING VARNISH SERIAL":
+ * its timers and the time since its origin fetch began, in milliseconds; 1 if it is still being
+ * fetched; and the ban_mark of that fetch. Release 0.1 sends only the first four. Either header
+ * counts only if Connection names it. No proxy passes that on, so no client or origin can pose as a
+ * sibling.
  */
 #define COPY_TOKEN "Peerd-Copy"
 #define H_COPY HEADER("\013" COPY_TOKEN ":")

@@ -54,9 +54,11 @@ static lease_report report_for(const struct busyobj *bo, bool shareable)
     return shareable ? REPORT_NOTHING : REPORT_UNCACHEABLE;
 }
 
-static provenance provenance_of(const struct busyobj *bo, vtim_mono fetched_at)
+static vtim_mono add_to_inventory(const struct busyobj *bo, inventory_fetch *record, bool shareable,
+                                  provenance source)
 {
-    return (provenance){fetched_at, http_HdrIs(bo->beresp, H_Accept_Ranges, "bytes")};
+    source.accepts_ranges = http_HdrIs(bo->beresp, H_Accept_Ranges, "bytes");
+    return inventory_add(record, bo->fetch_objcore, shareable, source);
 }
 
 static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
@@ -64,12 +66,11 @@ static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
     struct objcore *oc = bo->fetch_objcore;
     const counter reason = why_unshareable(wrk, bo);
     const bool unkept = fetch_is_unkept(f);
-    const vtim_mono banned_at = bans_find_match(bo, f->bans_tested_at);
+    const vtim_mono banned_at = bans_find_match(bo, f->bans_tested_at, f->provenance.bans);
     if (banned_at > 0)
         outdate(wrk, oc, banned_at);
     const bool shareable = reason == NO_REASON && !unkept && banned_at == 0;
-    const vtim_mono purged_at =
-        inventory_add(&f->record, oc, shareable, provenance_of(bo, f->fetched_at));
+    const vtim_mono purged_at = add_to_inventory(bo, &f->record, shareable, f->provenance);
     if (purged_at > 0)
         outdate(wrk, oc, purged_at);
 
@@ -97,8 +98,8 @@ static void add_unannounced(struct worker *wrk, const struct busyobj *bo)
     inventory_fetch record;
     if (!inventory_begin_fetch(&record, url.text))
         return;
-    inventory_add(&record, bo->fetch_objcore, reason == NO_REASON,
-                  provenance_of(bo, mono_of(bo->t_first)));
+    add_to_inventory(bo, &record, reason == NO_REASON,
+                     (provenance){.fetched_at = mono_of(bo->t_first)});
     inventory_end_fetch(&record);
 }
 

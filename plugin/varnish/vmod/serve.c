@@ -1,4 +1,6 @@
 /* The client side: what clients ask for, and what siblings are given. */
+#include <inttypes.h>
+
 #include "plugin/varnish/vmod/control.h"
 #include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/inventory.h"
@@ -53,12 +55,14 @@ static vtim_dur stated_time_left(const struct http *response, vtim_dur age, vtim
     return http_GetHdr(response, H_Expires, &text) ? VTIM_parse(text) - now : INFINITY;
 }
 
-static void describe_copy(const struct objcore *oc, vtim_dur age, vtim_mono fetched_at,
+static void describe_copy(const struct objcore *oc, vtim_dur age, const provenance *source,
                           struct http *response)
 {
-    char text[6 * 48];
-    snprintf(text, sizeof text, "%.0f %.0f %.0f %.0f %.3f %d", ceil(1e3 * age), 1e3 * oc->ttl,
-             1e3 * oc->grace, 1e3 * oc->keep, 1e3 * (VTIM_mono() - fetched_at), oc->boc != NULL);
+    char text[8 * 48];
+    snprintf(text, sizeof text, "%.0f %.0f %.0f %.0f %.3f %d %" PRIu64 " %" PRIu64, ceil(1e3 * age),
+             1e3 * oc->ttl, 1e3 * oc->grace, 1e3 * oc->keep,
+             1e3 * (VTIM_mono() - source->fetched_at), oc->boc != NULL, source->bans.varnish,
+             source->bans.serial);
     set_copy_header(response, text);
 }
 
@@ -82,7 +86,7 @@ VCL_BOOL vmod_share(VRT_CTX)
     http_Unset(response, H_Age);
     http_PrintfHeader(response, "Age: %.0f", ceil(age));
     if (copy_header(ctx->req->http0)) {
-        describe_copy(oc, age, source.fetched_at, response);
+        describe_copy(oc, age, &source, response);
         return true;
     }
     const vtim_dur left = floor(fmin(oc->ttl - age, stated_time_left(response, age, ctx->now)));
@@ -114,8 +118,10 @@ VCL_VOID vmod_note_purge(VRT_CTX)
     absolute_url url;
     if (!called_from(ctx, VCL_MET_TASK_C, "note_purge"))
         return;
-    if (url_of(ctx->http_req, &url)) {
-        inventory_note_purge(url.text);
-        feed_wake();
-    }
+    if (!url_of(ctx->http_req, &url))
+        return;
+    const bool is_refresh = ctx->method == VCL_MET_MISS && ctx->req->hash_always_miss;
+    inventory_note_change(url.text, is_refresh ? URL_REFRESHED : URL_PURGED,
+                          mono_of(ctx->req->t_req));
+    feed_wake();
 }
