@@ -1,6 +1,13 @@
 #include "plugin/squid/access_log.h"
 
-#include "plugin/squid/escape.h"
+#include "plugin/squid/store_key.h"
+
+uint64_t squid_now_ms(void)
+{
+    uv_timeval64_t now;
+    uv_gettimeofday(&now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_usec / 1000;
+}
 
 uint64_t squid_log_time_ms(slice line)
 {
@@ -48,7 +55,27 @@ static slice take_quoted(slice *rest, bool *ok)
     return unless_absent(field);
 }
 
-static void parse_details(slice rest, squid_request *r)
+static void parse_named_fields(slice rest, squid_request *r)
+{
+    while (rest.len > 0) {
+        slice value = slice_word(&rest);
+        const slice name = slice_until(&value, '=');
+        if (slice_is(name, "id")) {
+            r->store_id = unless_absent(value);
+        } else if (slice_is(name, "notes")) {
+            r->tried_sibling = slice_has(value, "tried");
+            r->kept_copy = slice_has(value, "kept");
+            r->is_bumped = slice_has(value, "bumped");
+        } else if (slice_is(name, "vary")) {
+            r->vary_names = unless_absent(value);
+            r->variant_values = rest;
+            return;
+        }
+    }
+}
+
+/* Returns what follows them. */
+static slice parse_details(slice rest, squid_request *r)
 {
     r->local_host = take_word(&rest);
     r->local_port = take_number(&rest);
@@ -63,6 +90,7 @@ static void parse_details(slice rest, squid_request *r)
     r->expires = take_quoted(&rest, &r->detailed);
     r->modified = take_quoted(&rest, &r->detailed);
     r->reply_control = take_quoted(&rest, &r->detailed);
+    return rest;
 }
 
 bool squid_access_log_parse(slice line, squid_request *r)
@@ -71,13 +99,18 @@ bool squid_access_log_parse(slice line, squid_request *r)
     *r = (squid_request){.time_ms = squid_log_time_ms(slice_word(&line)),
                          .selected = none,
                          .server = none,
+                         .store_id = none,
+                         .vary_names = none,
+                         .variant_values = none,
                          .request_control = none};
     slice second = slice_word(&line);
+    r->client = second;
     r->method = slice_word(&line);
     slice status = slice_word(&line);
     r->result = slice_until(&status, '/');
     if (status.len > 0) { /* native: elapsed client result/status bytes method URL user hierarchy */
         r->elapsed_ms = take_number(&second);
+        r->client = r->method;
         r->sent_bytes = take_number(&line);
         r->method = slice_word(&line);
         r->url = slice_word(&line);
@@ -95,20 +128,20 @@ bool squid_access_log_parse(slice line, squid_request *r)
         r->url = slice_word(&line);
         r->url_escaped = true;
     }
-    parse_details(line, r);
+    const slice after_details = parse_details(line, r);
+    if (r->detailed)
+        parse_named_fields(after_details, r);
+    else if (slice_starts(line, " id="))
+        parse_named_fields(line, r);
     return r->url.len > 0 && slice_to_uint(status, 10, &r->status);
 }
 
-cd_key squid_request_key(cd_hasher *hasher, const squid_request *r)
+cd_key squid_request_key(cd_hasher *hasher, squid_request *r, cd_buf *room)
 {
-    slice url = r->url;
-    cd_buf plain = {0};
-    if (r->url_escaped && slice_has(url, "%")) {
-        squid_unescape(url, &plain);
-        if (!plain.failed)
-            url = (slice){(const char *)plain.data, plain.len};
+    if (r->store_id.len > 0) {
+        r->stored_as = squid_unescape(r->store_id, room);
+        return squid_key_of_store_id(r->stored_as);
     }
-    const cd_key key = cd_key_of_url(hasher, url.at, url.len);
-    cd_buf_free(&plain);
-    return key;
+    r->stored_as = r->url_escaped ? squid_unescape(r->url, room) : r->url;
+    return cd_key_of_url(hasher, r->stored_as.at, r->stored_as.len);
 }

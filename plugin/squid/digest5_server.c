@@ -1,5 +1,6 @@
 #include "plugin/squid/digest5_server.h"
 
+#include <stdlib.h>
 #include <time.h>
 
 #include "plugin/squid/digest5.h"
@@ -14,6 +15,29 @@ enum {
      */
     HEADER_PAUSE_MS = 500,
 };
+
+/* The server and each response in progress hold a reference. */
+typedef struct finished_digest {
+    size_t references;
+    cd_buf bytes;
+} finished_digest;
+
+static void release(void *owner)
+{
+    finished_digest *digest = owner;
+    digest->references--;
+    if (digest->references > 0)
+        return;
+    cd_buf_free(&digest->bytes);
+    free(digest);
+}
+
+static void drop_ready(digest5_server *s)
+{
+    if (s->ready)
+        release(s->ready);
+    s->ready = NULL;
+}
 
 static const cd_keyset *keys_of(const digest5_server *s)
 {
@@ -35,10 +59,13 @@ static bool build_batch(digest5_server *s)
         keys += cd_keyset_visit(keys_of(s), s->next_shard, add_entry, &s->growing);
     if (s->next_shard < CD_SHARDS)
         return true;
-    cd_buf_free(&s->ready);
-    s->ready = s->growing;
-    s->growing = (cd_buf){0};
     s->next_shard = 0;
+    drop_ready(s);
+    s->ready = malloc(sizeof *s->ready);
+    if (s->ready) {
+        *s->ready = (finished_digest){.references = 1, .bytes = s->growing};
+        s->growing = (cd_buf){0};
+    }
     return false;
 }
 
@@ -59,7 +86,7 @@ bool digest5_server_poll(digest5_server *s)
             return false;
         s->next_build_ms = now_ms + REBUILD_MS;
         if (!is_wanted(s, now_ms)) {
-            cd_buf_free(&s->ready);
+            drop_ready(s);
             return false;
         }
     }
@@ -73,7 +100,7 @@ void digest5_serve(digest5_server *s, route_reply *reply)
         s->next_shard = 0;
         build_batch(s);
     }
-    if (s->ready.len == 0) {
+    if (!s->ready) {
         s->next_build_ms = 0;
         reply->status = 503;
         reply->type = "text/plain";
@@ -88,13 +115,16 @@ void digest5_serve(digest5_server *s, route_reply *reply)
              gmtime_r(&(time_t){time(NULL)}, &(struct tm){0}));
     cd_buf_printf(&reply->headers, "Last-Modified: %s\nExpires: %s\n", now, now);
     reply->type = "application/cache-digest";
-    cd_buf_put(&reply->body, s->ready.data, s->ready.len);
+    s->ready->references++;
+    reply->shared = (cd_span){s->ready->bytes.data, s->ready->bytes.len};
+    reply->release = release;
+    reply->owner = s->ready;
     reply->pause_after = DIGEST5_HEADER_BYTES;
     reply->pause_ms = HEADER_PAUSE_MS;
 }
 
 void digest5_server_free(digest5_server *s)
 {
-    cd_buf_free(&s->ready);
+    drop_ready(s);
     cd_buf_free(&s->growing);
 }

@@ -12,7 +12,7 @@
 /* Set `host`, and leave the rest zero. */
 typedef struct digest5_server {
     const plugin_host *host;
-    cd_buf ready;
+    struct finished_digest *ready; /* NULL if there is none */
     cd_buf growing;
     unsigned next_shard;
     uint64_t next_build_ms;

@@ -3,11 +3,11 @@
 #include <errno.h>
 
 #include "digest/util/json.h"
-#include "plugin/squid/site_conf.h"
+#include "plugin/common/finding.h"
 
 #define APPLY_CONFIG "include the output of `digestctl config squid` in squid.conf, and reconfigure"
 
-enum { ENOUGH_SAMPLES = 10 };
+enum { ENOUGH_SAMPLES = 10, LONG_READ_TIMEOUT_S = 120 };
 
 typedef struct stores_label {
     char text[SQUID_MAX_DIRS * 10 + 32];
@@ -33,6 +33,15 @@ static bool is_estimated(const squid_store *store)
     return estimated;
 }
 
+static json_int_t count_peers_up(const squid_feed *f)
+{
+    const site *where = f->host->site;
+    json_int_t count = 0;
+    for (size_t i = 0; i < where->sibling_count; i++)
+        count += squid_peer_list_state(&f->peers, where->siblings[i].name) == PEER_UP;
+    return count;
+}
+
 void squid_feed_status(const squid_feed *f, json_t *status)
 {
     json_object_set_new(status, "store_log", tail_status(f->store_log));
@@ -45,6 +54,8 @@ void squid_feed_status(const squid_feed *f, json_t *status)
                   "loading", f->phase != FEED_LIVE, "estimated", is_estimated(f->store), "started",
                   (json_int_t)f->layout.started_s, "corrections", (json_int_t)f->store->corrections,
                   "audits", (json_int_t)f->reconciler.completed));
+    json_object_set_new(status, "peers", json_pack("{sI}", "up", count_peers_up(f)));
+    squid_unshared_status(&f->reports.unshared, status);
 }
 
 static void check_log(json_t *findings, const char *check, const tail *log, const char *path,
@@ -99,33 +110,85 @@ static void check_traffic(const squid_feed *f, const site_conf *conf, json_t *fi
     if (store->written >= ENOUGH_SAMPLES && f->access_log && f->plain_lines == 0)
         plugin_finding(findings, "Squid's keys",
                        agree ? NULL
-                             : "objects under a Store-ID or a rewritten URL cannot be shared; "
-                               "narrow store_id_access and url_rewrite_access",
-                       "%ju of %ju new objects are stored under the key of their URL",
+                             : "objects under a rewritten URL cannot be shared, so narrow "
+                               "url_rewrite_access; for those under a Store-ID, " APPLY_CONFIG,
+                       "%ju of %ju new objects are stored under the key that peerd expects",
                        (uintmax_t)store->written_as_fetched, (uintmax_t)store->written);
-    else if (conf->changes_keys)
+    else if (conf->rewrites_urls)
         plugin_finding(findings, "Squid's keys", NULL,
-                       "objects under a Store-ID or a rewritten URL are not shared");
+                       "objects under a rewritten URL are not shared");
 
-    const uint64_t asked = f->icp.answered + f->icp.timed_out;
+    const squid_unshared *counts = &f->reports.unshared;
+    const uint64_t asked = counts->selected - counts->unfetched[UNFETCHED_NOT_ASKED];
+    const uint64_t answered = asked - counts->unfetched[UNFETCHED_ICP_TIMEOUT];
     if (asked >= ENOUGH_SAMPLES)
         plugin_finding(findings, "Squid's ICP",
-                       f->icp.timed_out < f->icp.answered
+                       2 * answered > asked
                            ? NULL
                            : "check each sibling's icp=, and that UDP passes; for a distant one, "
                              "raise squid-icp-timeout",
-                       "%ju of %ju queries got a reply in time", (uintmax_t)f->icp.answered,
+                       "%ju of %ju queries got a reply in time", (uintmax_t)answered,
                        (uintmax_t)asked);
+}
+
+static void check_conf(const site_conf *conf, json_t *findings)
+{
+    const char *check = "Squid's configuration";
+    if (!conf->path)
+        plugin_warning(findings, check, "set squid-conf",
+                       "peerd is not given it, and assumes the refresh_pattern lines that Squid "
+                       "ships with");
+    else if (!conf->is_known)
+        plugin_finding(findings, check,
+                       "correct it, let peerd's user read it, or name another with squid-conf",
+                       "%s", conf->error.text);
+    else if (*conf->early_rule)
+        plugin_warning(findings, check, "include the generated lines before that one",
+                       "%s comes first, so peerd's rules may not apply, and the list's default "
+                       "changes",
+                       conf->early_rule);
+    else
+        plugin_finding(findings, check, NULL, "%s has %zu refresh_pattern lines", conf->path,
+                       conf->patterns.count);
+    if (conf->bumps_tls)
+        plugin_finding(findings, "Squid's ssl_bump", NULL,
+                       "https objects are not shared, since Squid asks no sibling for what it "
+                       "decrypts");
+}
+
+static void check_peering(const squid_feed *f, json_t *findings)
+{
+    const site *where = f->host->site;
+    if (f->conf.read_timeout_s > LONG_READ_TIMEOUT_S)
+        plugin_warning(findings, "Squid's read_timeout",
+                       "lower it as far as your slowest origin allows, such as `read_timeout 2 "
+                       "minutes`",
+                       "a sibling that freezes after its ICP reply holds a client for %.0f s%s",
+                       f->conf.read_timeout_s, f->conf.is_known ? "" : ", unless it is set");
+    if (where->collapse_ms > 0 && f->conf.is_known && !f->conf.collapses_requests)
+        plugin_warning(findings, "Squid's collapsed_forwarding", "set `collapsed_forwarding on`",
+                       "it is off, so this node's own simultaneous misses each go to the origin");
+    for (size_t i = 0; f->peers.is_known && i < where->sibling_count; i++) {
+        const char *name = where->siblings[i].name;
+        const squid_peer_state state = squid_peer_list_state(&f->peers, name);
+        if (state == PEER_UNLISTED)
+            plugin_finding(findings, "Squid's peers", APPLY_CONFIG, "it has no cache_peer for %s",
+                           name);
+        else if (state == PEER_DOWN)
+            plugin_warning(findings, "Squid's peers",
+                           "check that sibling's proxy= and icp=", "it last found %s dead", name);
+    }
 }
 
 void squid_feed_diagnose(const squid_feed *f, json_t *findings)
 {
-    site_conf conf;
-    site_conf_read(f->settings, &conf);
+    check_conf(&f->conf, findings);
     check_log(findings, "Squid's store.log", f->store_log, f->settings->store_log,
               "set squid-store-log");
     check_log(findings, "Squid's access log", f->access_log, f->settings->access_log,
               "set squid-access-log");
     check_stores(f, findings);
-    check_traffic(f, &conf, findings);
+    check_traffic(f, &f->conf, findings);
+    if (f->host->site->sibling_count > 0)
+        check_peering(f, findings);
 }

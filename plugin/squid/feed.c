@@ -19,6 +19,7 @@ enum {
     UNLISTED_HISTORY_BYTES = 1 << 30, /* of store.log, where it is the only record of a disk */
     REBUILD_MS = 600000, /* how long after its start Squid may still be writing a new swap.state */
     WRITE_LAG_MS = 2000,
+    CONF_CHECK_MS = 1000,
 };
 
 static bool knows_layout(const squid_feed *f)
@@ -57,6 +58,26 @@ static void note_address(squid_feed *f, const squid_request *r)
         f->wants_address = false;
 }
 
+static void take_request(squid_feed *f, squid_request *r, bool is_new)
+{
+    const cd_key key = squid_request_key(f->host->hasher, r, &f->url_room);
+    f->store->saw_bumped |= r->is_bumped && slice_starts(r->url, "https:");
+    if (slice_is(r->method, "GET")) {
+        const bool is_sample =
+            slice_is(r->hierarchy, "HIER_NONE") && (r->status == 200 || r->status == 304);
+        for (uint64_t i = 0; is_new && i < (is_sample ? f->settings->hit_sample : 1); i++)
+            squid_report_get(&f->reports, f->host, r, &key);
+        squid_store_observe(f->store, r, &key, f->is_this_run);
+        if (is_new)
+            squid_report_fetch(&f->reports, f->store, r, &key);
+    } else if (slice_is(r->method, "ICP_QUERY")) {
+        squid_store_observe(f->store, r, &key, f->is_this_run);
+    } else if (is_new || slice_is(r->method, "PURGE")) {
+        if (squid_report_change(f->host, r, &key))
+            squid_store_forget(f->store, &key);
+    }
+}
+
 static bool on_access_line(void *context, slice line)
 {
     squid_feed *f = context;
@@ -73,22 +94,10 @@ static bool on_access_line(void *context, slice line)
     if (slice_has(r.url, "/squid-internal-"))
         return true;
     f->was_active = true;
-    if (slice_has(r.result, "DENIED") || slice_starts(r.result, "NONE") ||
-        slice_is(r.method, "CONNECT"))
-        return true;
-
-    const cd_key key = squid_request_key(f->host->hasher, &r);
-    const bool is_get = slice_is(r.method, "GET");
-    const bool is_sample =
-        slice_is(r.hierarchy, "HIER_NONE") && (r.status == 200 || r.status == 304);
-    for (uint64_t i = 0; is_get && is_new && i < (is_sample ? f->settings->hit_sample : 1); i++)
-        squid_report_get(f->host, &r, &key, &f->icp);
-    if (is_get || slice_is(r.method, "ICP_QUERY")) {
-        squid_store_observe(f->store, &r, &key, f->is_this_run);
-    } else if (is_new || slice_is(r.method, "PURGE")) {
-        if (squid_report_change(f->host, &r, &key))
-            squid_store_forget(f->store, &key);
-    }
+    /* Squid 6 logs a PURGE that it obeys as NONE_NONE. */
+    const bool was_ignored = slice_starts(r.result, "NONE") && !slice_is(r.method, "PURGE");
+    if (!slice_has(r.result, "DENIED") && !was_ignored && !slice_is(r.method, "CONNECT"))
+        take_request(f, &r, is_new);
     return true;
 }
 
@@ -110,8 +119,7 @@ static bool follow_logs(squid_feed *f)
     }
 }
 
-/* Squid logs a PURGE here too, so it is known before the next request's lookup is answered. */
-static void on_store_log_grown(void *context)
+static void read_logs_now(void *context)
 {
     squid_feed *f = context;
     if (f->phase == FEED_LIVE)
@@ -171,13 +179,14 @@ static bool load_dir(squid_feed *f, uint32_t dir)
 
 static bool begin_rebuild(squid_feed *f)
 {
-    squid_store *store = squid_store_new(f->host, knows_layout(f) ? &f->layout : NULL);
+    squid_store *store = squid_store_new(f->host, &f->conf, knows_layout(f) ? &f->layout : NULL);
     if (!store)
         return false;
     squid_reconciler_stop(&f->reconciler);
     close_swap_state(f);
     squid_store_free(f->store);
     f->store = store;
+    squid_peer_list_expire(&f->peers);
     f->phase = FEED_LOADING;
     f->step = 0;
     f->load_error.code = CD_OK;
@@ -302,10 +311,33 @@ static void poll_manager(squid_feed *f)
     }
 }
 
+static void use_configured_port(squid_feed *f)
+{
+    const endpoint *port = &f->conf.plain_port;
+    if (f->wants_address && !f->querying)
+        squid_address_set(&f->query.address, slice_of(port->host), port->port);
+}
+
+static void poll_conf(squid_feed *f)
+{
+    if (uv_now(f->host->loop) < f->next_conf_check_ms)
+        return;
+    f->next_conf_check_ms = uv_now(f->host->loop) + CONF_CHECK_MS;
+    if (!site_conf_is_outdated(&f->conf))
+        return;
+    site_conf_free(&f->conf);
+    f->conf = site_conf_read(f->settings);
+    use_configured_port(f);
+    squid_peer_list_expire(&f->peers);
+}
+
 bool squid_feed_poll(squid_feed *f)
 {
     if (f->phase != FEED_LIVE)
         return rebuild_batch(f);
+    poll_conf(f);
+    if (knows_layout(f) && !*f->manager_error)
+        squid_peer_list_poll(&f->peers, &f->manager);
     const bool more = follow_logs(f);
     if (!more) /* the manager's counts are compared with ours, so be up to date */
         poll_manager(f);
@@ -313,7 +345,8 @@ bool squid_feed_poll(squid_feed *f)
     return is_sweeping || more || f->phase != FEED_LIVE;
 }
 
-/* Finds Squid's port in the last logged miss. The daemon's loop is not running yet. */
+/* Finds Squid's port in the last logged miss, or in squid.conf. The daemon's loop is not running
+ * yet. */
 static void first_query(squid_feed *f)
 {
     const endpoint *given = &f->settings->manager;
@@ -324,6 +357,8 @@ static void first_query(squid_feed *f)
         while (tail_poll(f->access_log))
             continue;
     }
+    if (!f->query.address.where.port)
+        use_configured_port(f);
     uv_loop_t loop;
     if (!f->query.address.where.port)
         return;
@@ -352,7 +387,10 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
         return NULL;
     f->host = host;
     f->settings = settings;
-    bool ok = open_logs(f);
+    f->conf = site_conf_read(settings);
+    f->peers.host = host;
+    f->awaited = squid_awaited_new(host, read_logs_now, f);
+    bool ok = open_logs(f) && f->awaited;
     if (ok) {
         first_query(f);
         ok = begin_rebuild(f);
@@ -363,8 +401,9 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
     }
     while (rebuild_batch(f))
         continue;
+    /* A PURGE shows in store.log too, so it is known before the next lookup is answered. */
     if (f->store_log)
-        tail_watch(f->store_log, host->loop, on_store_log_grown);
+        tail_watch(f->store_log, host->loop, read_logs_now);
     return f;
 }
 
@@ -376,5 +415,34 @@ void squid_feed_stop(squid_feed *f)
     tail_free(f->store_log);
     tail_free(f->access_log);
     squid_store_free(f->store);
+    squid_awaited_free(f->awaited);
+    squid_peer_list_stop(&f->peers);
+    site_conf_free(&f->conf);
+    cd_buf_free(&f->url_room);
     free(f);
+}
+
+/* ICP would say HIT for a copy that Squid has already, such as another variant. */
+void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url)
+{
+    if (squid_store_has(f->store, key))
+        url.len = 0;
+    squid_awaited_note_lease(f->awaited, key, url);
+}
+
+void squid_feed_lease_awaited(squid_feed *f, const cd_key *key)
+{
+    ip_address squid = f->query.address.ip;
+    if (!f->query.address.where.port)
+        ip_parse(slice_of(f->host->site->listen.host), &squid);
+    if (ip_is_wildcard(&squid))
+        ip_parse(slice_of("127.0.0.1"), &squid);
+    const uint64_t port = f->settings->icp_port;
+    squid_awaited_watch(f->awaited, key, &squid, port ? (uint16_t)port : DEFAULT_ICP_PORT);
+}
+
+bool squid_feed_skips_siblings(const squid_feed *f, const cd_key *key, uint64_t variant)
+{
+    return squid_store_has_stale(f->store, key) ||
+           squid_refusals_has(&f->reports.refusals, key, variant, squid_now_ms());
 }

@@ -8,6 +8,8 @@
 #define PLUGIN_SQUID_FEED_H
 
 #include "plugin/common/tail.h"
+#include "plugin/squid/awaited.h"
+#include "plugin/squid/peer_list.h"
 #include "plugin/squid/reconcile.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/settings.h"
@@ -18,10 +20,14 @@ typedef enum feed_phase { FEED_LOADING, FEED_REPLAYING, FEED_ADOPTING, FEED_LIVE
 typedef struct squid_feed {
     const plugin_host *host;
     const squid_settings *settings;
+    site_conf conf;
+    uint64_t next_conf_check_ms;
     tail *store_log;
     tail *access_log;
     squid_store *store;
     squid_reconciler reconciler;
+    squid_awaited *awaited;
+    squid_peer_list peers;
 
     squid_query query;
     bool querying;
@@ -43,7 +49,8 @@ typedef struct squid_feed {
     bool is_this_run;    /* the lines have reached the start of the Squid that is running */
 
     uint64_t plain_lines; /* consecutive lines that lack the fields of our full format */
-    squid_icp_counters icp;
+    squid_reports reports;
+    cd_buf url_room;
 } squid_feed;
 
 /* Adds the keys of Squid's cached objects before it returns. NULL when out of memory. */
@@ -51,5 +58,10 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
 /* Does a batch of work, and says whether more remains. */
 bool squid_feed_poll(squid_feed *f);
 void squid_feed_stop(squid_feed *f);
+
+/* As the hooks of `plugin`. */
+void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url);
+void squid_feed_lease_awaited(squid_feed *f, const cd_key *key);
+bool squid_feed_skips_siblings(const squid_feed *f, const cd_key *key, uint64_t variant);
 
 #endif

@@ -2,25 +2,56 @@
 
 #include "plugin/common/http_date.h"
 
-enum { DAY_S = 86400, MAX_HEURISTIC_S = 3 * DAY_S, LM_FACTOR_DIVISOR = 5 };
-enum { MAX_LOG_LINE_BYTES = 8192 };
+enum { DAY_S = 86400, MAX_LOG_LINE_BYTES = 8192 };
 
-/* The default refresh_pattern: 20% of the time since Last-Modified, and 0 for dynamic URLs. */
-static int64_t heuristic_expiry(squid_times t, slice url)
+static int64_t least(int64_t a, int64_t b)
 {
-    const bool is_dynamic = slice_has(url, "?") || slice_has(url, "/cgi-bin/");
-    if (is_dynamic || t.modified < 0 || t.timestamp <= t.modified || t.timestamp >= CD_NEVER)
-        return 0;
-    const int64_t lifetime_s = (t.timestamp - t.modified) / LM_FACTOR_DIVISOR;
-    if (lifetime_s == 0)
-        return 0;
-    return t.timestamp + (lifetime_s < MAX_HEURISTIC_S ? lifetime_s : MAX_HEURISTIC_S);
+    return a < b ? a : b;
 }
 
-uint32_t squid_expiry(squid_times t, slice url)
+static int64_t greatest(int64_t a, int64_t b)
 {
-    const int64_t until = t.expires < 0 ? heuristic_expiry(t, url) : t.expires;
-    return until < CD_NEVER ? (uint32_t)until : CD_NEVER;
+    return a > b ? a : b;
+}
+
+static int64_t heuristic_lifetime_s(const refresh_rule *rule, squid_times t)
+{
+    if (t.modified < 0 || t.timestamp <= t.modified)
+        return least(rule->min_s, rule->max_s);
+    int64_t lifetime_s = (int64_t)((double)(t.timestamp - t.modified) * rule->lm_factor);
+    if (rule->override_lastmod && !t.must_revalidate)
+        lifetime_s = greatest(lifetime_s, rule->min_s);
+    return least(lifetime_s, rule->max_s);
+}
+
+static int64_t expiry_by_rule(const site_conf *conf, const refresh_rule *rule, squid_times t)
+{
+    if (t.expires < 0) {
+        const int64_t lifetime_s = heuristic_lifetime_s(rule, t);
+        return lifetime_s > 0 ? t.timestamp + lifetime_s : 0;
+    }
+    if (!rule->override_expire || t.must_revalidate)
+        return t.expires;
+    const int64_t max_stale_s =
+        rule->max_stale_s >= 0 ? rule->max_stale_s : (int64_t)conf->max_stale_s;
+    return greatest(t.expires, least(t.timestamp + rule->min_s, t.expires + max_stale_s));
+}
+
+uint32_t squid_expiry(const site_conf *conf, squid_times t, slice url)
+{
+    const refresh_patterns *patterns = &conf->patterns;
+    t.timestamp = least(greatest(t.timestamp, 0), CD_NEVER); /* a swap.state may be damaged */
+    t.expires = least(t.expires, CD_NEVER);
+    int64_t until = 0;
+    if (t.expires >= 0 && !patterns->has_overrides) {
+        until = t.expires;
+    } else if (url.len > 0) {
+        until = expiry_by_rule(conf, refresh_patterns_match(patterns, url), t);
+    } else {
+        for (size_t i = 0; refresh_patterns_at(patterns, i); i++)
+            until = greatest(until, expiry_by_rule(conf, refresh_patterns_at(patterns, i), t));
+    }
+    return (uint32_t)least(until, CD_NEVER);
 }
 
 squid_times squid_times_of(int64_t received, int64_t date, int64_t expires, int64_t modified,
@@ -31,7 +62,7 @@ squid_times squid_times_of(int64_t received, int64_t date, int64_t expires, int6
         timestamp = received - age_s;
     if (expires > 0 && date >= 0)
         expires = timestamp + expires - date > 0 ? timestamp + expires - date : 0;
-    return (squid_times){timestamp, expires, modified};
+    return (squid_times){.timestamp = timestamp, .expires = expires, .modified = modified};
 }
 
 int64_t squid_parse_seconds(slice text)
@@ -81,14 +112,34 @@ static bool has_stored_status(const squid_request *r)
     }
 }
 
-bool squid_may_store(const squid_request *r)
+bool squid_forbids_storing(const squid_request *r)
 {
-    const cache_control reply = cache_control_parse(r->reply_control);
-    return has_stored_status(r) && !parse_request_header(r->request_control).no_store &&
-           cache_control_may_store(&reply, r->authorized);
+    return parse_request_header(r->request_control).no_store;
 }
 
-uint32_t squid_reply_expiry(const squid_request *r)
+bool squid_may_store(const site_conf *conf, const squid_request *r)
+{
+    cache_control reply = cache_control_parse(r->reply_control);
+    reply.no_store |= squid_forbids_storing(r);
+    if (conf->patterns.has_overrides && (reply.no_store || reply.is_private)) {
+        const refresh_rule *rule = refresh_patterns_match(&conf->patterns, r->stored_as);
+        reply.no_store &= !rule->ignore_no_store;
+        reply.is_private &= !rule->ignore_private;
+    }
+    return has_stored_status(r) && cache_control_may_store(&reply, r->authorized);
+}
+
+/* Squid stores nothing that was cut short, nor what it fetches after a sibling has refused. */
+bool squid_was_stored(const site_conf *conf, const squid_request *r)
+{
+    const bool is_whole_response =
+        slice_is(r->result, "TCP_MISS") || slice_is(r->result, "TCP_REFRESH_MODIFIED") ||
+        slice_is(r->result, "TCP_CLIENT_REFRESH_MISS") || slice_is(r->result, "TCP_SWAPFAIL_MISS");
+    const bool is_storable_source = squid_went_upstream(r) ? !r->tried_sibling : r->kept_copy;
+    return is_whole_response && is_storable_source && squid_may_store(conf, r);
+}
+
+uint32_t squid_reply_expiry(const site_conf *conf, const squid_request *r)
 {
     const cache_control reply = cache_control_parse(r->reply_control);
     if (reply.no_cache || reply.is_private || slice_is(r->vary, "*"))
@@ -103,9 +154,12 @@ uint32_t squid_reply_expiry(const squid_request *r)
     } else if (r->expires.len > 0) {
         expires = http_date_parse(r->expires);
         if (expires == HTTP_ABSENT)
-            return 0; /* an invalid Expires means already expired */
+            expires = date == HTTP_ABSENT ? now : date; /* an invalid one means already expired */
     } else {
         modified = http_date_parse(r->modified);
     }
-    return squid_expiry(squid_times_of(now, date, expires, modified, (int64_t)r->age_s), r->url);
+    squid_times times = squid_times_of(now, date, expires, modified, (int64_t)r->age_s);
+    times.must_revalidate = reply.must_revalidate || reply.s_maxage_s != HTTP_ABSENT ||
+                            slice_has(r->reply_control, "proxy-revalidate");
+    return squid_expiry(conf, times, r->stored_as);
 }

@@ -1,6 +1,5 @@
 /*
- * peerd-squid-helper: Squid's external ACL helper. It reads "ID URL -", asks peerd, and writes
- * "ID OK peerd_=NAME..." or "ID ERR".
+ * peerd-squid-helper: Squid's external ACL helper, which asks peerd where each miss should go.
  *
  * A silent helper hangs requests, and one that exits kills Squid. So it answers every line by a
  * deadline, whatever peerd does, and runs until its input ends.
@@ -12,56 +11,23 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "digest/core/assert.h"
-#include "digest/util/clock.h"
-#include "digest/util/log.h"
 #include "digest/util/program.h"
 #include "digest/util/splitter.h"
-#include "plugin/client/connection.h"
-#include "plugin/squid/escape.h"
+#include "plugin/squid/helper_queries.h"
+#include "plugin/squid/store_key.h"
 
-enum {
-    DEADLINE_MS = 100,
-    RECONNECT_MS = 250,
-    MAX_WAITING = 4096, /* above the concurrency that Squid is given */
-    MAX_UNSENT_BYTES = 1 << 20,
-    READ_BYTES = 1 << 16,
-};
-
-typedef struct query {
-    uint64_t id;
-    uint64_t deadline_ms;
-} query;
+enum { READ_BYTES = 1 << 16, SQUID_FIRST_BUFFER_BYTES = 4096 };
 
 typedef struct helper {
-    peerd_connection peerd;
-    uint64_t reconnect_ms;
-    log_limit warnings;
+    helper_queries queries;
     splitter from_squid;
-    cd_buf url;
-    cd_buf reply;
-
-    /* peerd answers in order. Queries [first, end) wait, behind `late` that have timed out. */
-    query waiting[MAX_WAITING];
-    uint64_t first;
-    uint64_t end;
-    uint64_t late;
+    cd_hasher *hasher; /* made for the first Store-ID */
+    cd_buf target;
 } helper;
 
-/* One write for each reply: Squid misreads a reply that comes in pieces. */
-static void answer(helper *h, uint64_t id, slice names)
+static void write_whole(const cd_buf *reply)
 {
-    cd_buf *reply = &h->reply;
-    cd_buf_clear(reply);
-    cd_buf_printf(reply, "%" PRIu64 " %s", id, names.len > 0 ? "OK" : "ERR");
-    while (names.len > 0) {
-        const slice name = slice_until(&names, ',');
-        cd_buf_printf(reply, " peerd_=%.*s", SLICE_ARG(name));
-    }
-    cd_buf_puts(reply, "\n");
-    if (reply->failed)
-        dprintf(STDOUT_FILENO, "%" PRIu64 " ERR\n", id);
-    for (size_t done = 0; !reply->failed && done < reply->len;) {
+    for (size_t done = 0; done < reply->len;) {
         const ssize_t count = write(STDOUT_FILENO, reply->data + done, reply->len - done);
         if (count >= 0)
             done += (size_t)count;
@@ -72,58 +38,93 @@ static void answer(helper *h, uint64_t id, slice names)
     }
 }
 
-static void answer_first(helper *h, slice names)
+/* One write for each reply: Squid misreads a reply that comes in pieces. */
+static void answer(uint64_t id, slice siblings, bool keep)
 {
-    CD_ASSERT(h->first < h->end && h->end - h->first <= MAX_WAITING);
-    answer(h, h->waiting[h->first++ % MAX_WAITING].id, names);
+    cd_buf reply = {0};
+    cd_buf_printf(&reply, "%" PRIu64 " %s", id, siblings.len > 0 ? "OK" : "ERR");
+    while (siblings.len > 0) {
+        slice sibling = slice_until(&siblings, ',');
+        const slice name = slice_until(&sibling, '=');
+        cd_buf_printf(&reply, " peerd_=%.*s", SLICE_ARG(name));
+    }
+    cd_buf_puts(&reply, keep ? " peerd_keep_=1\n" : "\n");
+    if (reply.failed)
+        dprintf(STDOUT_FILENO, "%" PRIu64 " ERR\n", id);
+    else
+        write_whole(&reply);
+    cd_buf_free(&reply);
 }
 
-static void disconnect(helper *h)
+/* peerd is given the Store-ID itself if it would make the same key of it as Squid does. */
+static slice target_of_store_id(helper *h, slice escaped)
 {
-    while (h->first < h->end)
-        answer_first(h, slice_of(""));
-    connection_reset(&h->peerd);
-    h->late = 0;
+    const slice store_id = squid_unescape(escaped, &h->target);
+    const cd_key key = squid_key_of_store_id(store_id);
+    if (!h->hasher)
+        h->hasher = cd_hasher_new(NULL);
+    if (h->hasher && slice_has(store_id, "://")) {
+        const cd_key as_url = cd_key_of_url(h->hasher, store_id.at, store_id.len);
+        if (cd_key_equal(&key, &as_url))
+            return store_id;
+    }
+    cd_buf_clear(&h->target);
+    cd_buf_puts(&h->target, "key:");
+    for (size_t i = 0; i < CD_KEY_BYTES; i++)
+        cd_buf_printf(&h->target, "%02x", key.bytes[i]);
+    return (slice){(const char *)h->target.data, h->target.failed ? 0 : h->target.len};
 }
 
-static void reconnect(helper *h)
+static bool is_given(slice field)
 {
-    if (connection_open(&h->peerd))
-        return;
-    log_limited(&h->warnings, LOG_LEVEL_WARNING,
-                "peerd-squid-helper: cannot reach peerd at %s: %s; misses go to the origin",
-                h->peerd.path, strerror(errno));
-    h->reconnect_ms = clock_now_ms() + RECONNECT_MS;
+    return field.len > 0 && !slice_is(field, "-");
 }
 
-static bool queue_lookup(helper *h, uint64_t id, slice escaped_url)
+/*
+ * If a sibling refuses a range and the origin then ignores it, Squid 5 garbles the response, but
+ * only if the range starts within its first buffer. Squid 6 does not. It is known by its result
+ * code, which Squid 5 sets only when it logs the request.
+ */
+static bool has_safe_fallback(slice range, slice result)
 {
-    if (h->peerd.fd < 0 && clock_now_ms() >= h->reconnect_ms)
-        reconnect(h);
-    /* While replies are overdue, peerd is frozen or overloaded, and no request waits for it. */
-    if (h->peerd.fd < 0 || h->late > 0 || h->end - h->first == MAX_WAITING)
-        return false;
-    cd_buf_clear(&h->url);
-    squid_unescape(escaped_url, &h->url);
-    if (h->url.failed)
-        return false;
-    if (!connection_queue(&h->peerd, "lookup", (slice){(const char *)h->url.data, h->url.len}))
-        return false;
-    h->waiting[h->end++ % MAX_WAITING] = (query){id, clock_now_ms() + DEADLINE_MS};
+    if (slice_starts(result, "TCP_"))
+        return true;
+    slice_until(&range, '=');
+    while (range.len > 0) {
+        slice spec = slice_until(&range, ',');
+        while (slice_starts(spec, "%20"))
+            spec = slice_from(spec, 3);
+        const slice first = slice_until(&spec, '-');
+        uint64_t offset = 0;
+        if (first.len > 0 && !slice_to_uint(first, 10, &offset))
+            return false;
+        if (offset > 0 && offset < SQUID_FIRST_BUFFER_BYTES)
+            return false;
+    }
     return true;
 }
 
 static void on_query(helper *h, slice line, bool whole)
 {
-    uint64_t id;
-    if (!slice_to_uint(slice_word(&line), 10, &id)) {
+    question asked;
+    if (!slice_to_uint(slice_word(&line), 10, &asked.squid_id)) {
         dprintf(STDOUT_FILENO, "ERR\n"); /* configured without concurrency */
         return;
     }
     const slice url = slice_word(&line);
-    if (whole && url.len > 0 && queue_lookup(h, id, url))
-        return;
-    answer(h, id, slice_of(""));
+    const slice store_id = slice_word(&line);
+    const slice result = slice_word(&line);
+    const slice range = slice_word(&line);
+    asked.may_wait = !is_given(range); /* Squid does not store a part, so no one can wait for it */
+    asked.variant = squid_variant_hash(line);
+    if (is_given(store_id))
+        asked.target = target_of_store_id(h, store_id);
+    else
+        asked.target = squid_unescape(url, &h->target);
+    if (whole && asked.target.len > 0 && has_safe_fallback(range, result))
+        queries_ask(&h->queries, &asked);
+    else
+        answer(asked.squid_id, slice_of(""), false);
 }
 
 /* False at the end of the input. */
@@ -141,54 +142,25 @@ static bool read_queries(helper *h)
     return true;
 }
 
-static void read_replies(helper *h)
-{
-    const io_result result = connection_receive(&h->peerd);
-    if (result == IO_CLOSED || result == IO_FAILED)
-        disconnect(h);
-    for (peerd_reply reply; connection_next_reply(&h->peerd, &reply);) {
-        const bool found = reply.kind == REPLY_OK && !slice_is(reply.text, "-");
-        if (h->late > 0)
-            h->late--;
-        else if (h->first < h->end)
-            answer_first(h, found ? reply.text : slice_of(""));
-    }
-}
-
-/* Returns how long the next query may still wait, or -1 if there is none. */
-static int expire_queries(helper *h)
-{
-    for (const uint64_t now = clock_now_ms(); h->first < h->end; h->late++) {
-        const uint64_t deadline_ms = h->waiting[h->first % MAX_WAITING].deadline_ms;
-        if (deadline_ms > now)
-            return (int)(deadline_ms - now);
-        answer_first(h, slice_of(""));
-        log_limited(&h->warnings, LOG_LEVEL_WARNING,
-                    "peerd-squid-helper: no answer from peerd in %d ms; misses go to the origin "
-                    "until it answers",
-                    DEADLINE_MS);
-    }
-    return -1;
-}
-
 static void serve(helper *h)
 {
+    helper_queries *queries = &h->queries;
     for (bool input_open = true;;) {
-        const int timeout_ms = expire_queries(h);
+        const int timeout_ms = queries_expire(queries);
         if (!input_open && timeout_ms < 0)
             return;
-        const bool has_unsent = connection_unsent_bytes(&h->peerd) > 0;
+        const bool has_unsent = connection_unsent_bytes(&queries->peerd) > 0;
         struct pollfd fds[] = {
-            {.fd = h->peerd.fd, .events = has_unsent ? POLLIN | POLLOUT : POLLIN},
+            {.fd = queries->peerd.fd, .events = has_unsent ? POLLIN | POLLOUT : POLLIN},
             {.fd = input_open ? STDIN_FILENO : -1, .events = POLLIN},
         };
         poll(fds, 2, timeout_ms);
         if (fds[0].revents & ~POLLOUT)
-            read_replies(h);
+            queries_receive(queries);
         if (fds[1].revents)
             input_open = read_queries(h);
-        if (connection_send(&h->peerd) == IO_FAILED)
-            disconnect(h);
+        if (connection_send(&queries->peerd) == IO_FAILED)
+            queries_disconnect(queries);
     }
 }
 
@@ -203,12 +175,12 @@ int main(int argc, char **argv)
     }
     static helper h;
     const char *socket_path = argc > 1 ? argv[1] : "(no socket was given)";
-    h.peerd = connection_init(socket_path, MAX_UNSENT_BYTES, MAX_LOOKUP_REPLY_BYTES);
+    queries_init(&h.queries, socket_path, answer);
     signal(SIGPIPE, SIG_IGN);
     serve(&h);
-    disconnect(&h);
+    queries_disconnect(&h.queries);
     splitter_free(&h.from_squid);
-    cd_buf_free(&h.url);
-    cd_buf_free(&h.reply);
+    cd_buf_free(&h.target);
+    cd_hasher_free(h.hasher);
     return 0;
 }

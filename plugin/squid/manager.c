@@ -1,6 +1,7 @@
 #include "plugin/squid/manager.h"
 
 #include "plugin/common/http_date.h"
+#include "plugin/squid/access_log.h"
 #include "plugin/squid/memory.h"
 
 enum {
@@ -10,6 +11,14 @@ enum {
     SHARED_PAGE_BYTES = 32 << 10,
     DEFAULT_CACHE_MEM_KB = 256 << 10,
 };
+
+ip_address squid_control_address(const ip_address *squid)
+{
+    ip_address ip = ip_localhost(squid);
+    if (ip_is_v4(squid))
+        ip_parse(slice_of(SQUID_CONTROL_ADDRESS), &ip);
+    return ip;
+}
 
 bool squid_address_set(squid_address *address, slice host, uint64_t port)
 {
@@ -185,9 +194,7 @@ static void on_info_end(void *context, unsigned status, int error)
 
 void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s)
 {
-    uv_timeval64_t now;
-    uv_gettimeofday(&now);
-    s->asked_ms = (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_usec / 1000;
+    s->asked_ms = squid_now_ms();
     s->loop = loop;
     s->known_start_s = known_start_s;
     s->layout.started_s = 0;

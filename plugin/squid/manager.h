@@ -30,6 +30,14 @@ typedef struct squid_address {
     endpoint where; /* its port is 0 while the address is unknown */
 } squid_address;
 
+/*
+ * The source address of peerd's own ICP queries and purges. No other host can send from it, and no
+ * client here does by accident.
+ */
+#define SQUID_CONTROL_ADDRESS "127.31.29.1"
+/* That address, or ::1 for a Squid that is reached by IPv6. */
+ip_address squid_control_address(const ip_address *squid);
+
 /* False unless `host` is a numeric address. */
 bool squid_address_set(squid_address *address, slice host, uint64_t port);
 

@@ -64,6 +64,11 @@ static void saw_on_disk(squid_store *store, const squid_request *r, const cd_key
     }
 }
 
+static uint32_t reply_expiry(const squid_store *store, const squid_request *r)
+{
+    return squid_store_excludes(store, r->url) ? 0 : squid_reply_expiry(store->conf, r);
+}
+
 static uint32_t guess_expiry(squid_store *store, const cd_key *key, uint64_t served_s)
 {
     const cd_entry *advertised = squid_store_advertised(store, key);
@@ -91,12 +96,12 @@ static void saw_present(squid_store *store, const squid_request *r, const cd_key
         saw_in_memory(store, r, key);
     }
     store->corrections += !was_known;
-    if (!squid_store_has(store, key))
+    if (!squid_store_has(store, key) || squid_store_excludes(store, r->url))
         return;
     const uint64_t served_s = r->time_ms / 1000;
     const bool may_have_expired_since = served_s < (uint64_t)time(NULL);
     if (r->detailed)
-        squid_store_advertise(store, key, squid_reply_expiry(r));
+        squid_store_advertise(store, key, reply_expiry(store, r));
     else if (!was_known || (!squid_store_advertised(store, key) && !may_have_expired_since))
         squid_store_advertise(store, key, guess_expiry(store, key, served_s));
 }
@@ -126,16 +131,6 @@ static void saw_absent(squid_store *store, const squid_request *r, const cd_key 
     squid_store_forget(store, key);
 }
 
-/* A sibling's object is not kept, nor is one that was cut short. */
-static bool was_kept(const squid_request *r)
-{
-    return (slice_is(r->result, "TCP_MISS") || slice_is(r->result, "TCP_REFRESH_MODIFIED") ||
-            slice_is(r->result, "TCP_CLIENT_REFRESH_MISS") ||
-            slice_is(r->result, "TCP_SWAPFAIL_MISS")) &&
-           !slice_has(r->hierarchy, "SIBLING") && !slice_has(r->hierarchy, "HIER_NONE") &&
-           squid_may_store(r);
-}
-
 static void saw_fetched(squid_store *store, const squid_request *r, const cd_key *key,
                         bool this_run)
 {
@@ -143,12 +138,26 @@ static void saw_fetched(squid_store *store, const squid_request *r, const cd_key
     store->written_as_fetched += recent->written_ms > recent->fetched_ms;
     store->fetched++;
     recent->fetched_ms = r->time_ms;
-    recent->expires = squid_reply_expiry(r);
+    recent->requested_ms = squid_went_upstream(r) ? r->time_ms - r->elapsed_ms : 0;
+    recent->expires = reply_expiry(store, r);
     store->header_bytes = (15 * store->header_bytes + as_stored(r->header_bytes) + 8) / 16;
+    if (r->vary.len > 0)
+        squid_variants_add(store->variants, key, r, recent->expires);
     if (this_run)
         offer_to_memory(store, r, key);
     if (squid_store_has(store, key))
         squid_store_advertise(store, key, recent->expires);
+}
+
+/* An only-if-cached request got a 504. It is logged as a hit if the copy was there, but stale. */
+static bool is_refusal_of_every_variant(const squid_store *store, const squid_request *r,
+                                        const cd_key *key)
+{
+    if (r->status != 504 || !slice_is(r->hierarchy, "HIER_NONE"))
+        return false;
+    if (squid_variants_has(store->variants, key))
+        return false;
+    return slice_has(r->result, "_HIT") || !squid_files_has(store->files, key);
 }
 
 void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
@@ -158,6 +167,8 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
         return;
     if (squid_is_hit(r) || slice_is(r->result, "TCP_REFRESH_UNMODIFIED")) {
         saw_present(store, r, key, this_run);
+        if (squid_went_upstream(r))
+            squid_store_recent(store, key)->requested_ms = r->time_ms - r->elapsed_ms;
     } else if (slice_is(r->result, "UDP_HIT")) {
         if (squid_memory_has(store->memory, key))
             squid_memory_confirm(store->memory, key, 0, true);
@@ -166,12 +177,12 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
     } else if (slice_is(r->result, "UDP_MISS")) {
         saw_absent(store, r, key, true);
     } else if (slice_starts(r->result, "TCP_") && !squid_restricts_reuse(r)) {
-        if (r->status == 504 && slice_is(r->hierarchy, "HIER_NONE")) /* an only-if-cached miss */
+        if (is_refusal_of_every_variant(store, r, key))
             saw_absent(store, r, key, false);
         else if (slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
                  r->vary.len == 0 && r->status == 200)
             saw_absent(store, r, key, true);
     }
-    if (was_kept(r))
+    if (squid_was_stored(store->conf, r))
         saw_fetched(store, r, key, this_run);
 }

@@ -58,7 +58,17 @@ static squid_times parse_times(slice line)
     return (squid_times){.timestamp = field[0], .modified = field[2], .expires = field[3]};
 }
 
-/* A Vary marker's expiry says nothing of its variants, so an expiry from the logs is kept. */
+static uint32_t listed_expiry(const squid_reconciler *r, slice url)
+{
+    if (squid_store_excludes(r->store, url))
+        return 0;
+    return squid_expiry(r->store->conf, r->item.times, url);
+}
+
+/*
+ * An expiry from the logs is kept where the list says less: a Vary marker's is not that of its
+ * variants, and refresh_pattern matches a Store-ID that the list does not show.
+ */
 static void end_item(squid_reconciler *r, slice size)
 {
     const listed_object *item = &r->item;
@@ -68,7 +78,8 @@ static void end_item(squid_reconciler *r, slice size)
         return;
     const bool was_known = squid_store_has(r->store, &item->key);
     const bool is_exact = item->times.expires >= 0 &&
-                          item->times.expires - item->times.timestamp != VARY_MARKER_TTL_S;
+                          item->times.expires - item->times.timestamp != VARY_MARKER_TTL_S &&
+                          !r->store->conf->patterns.has_overrides;
     squid_memory_confirm(r->store->memory, &item->key, bytes, false);
     if (item->is_shareable && (is_exact || !was_known) && squid_store_has(r->store, &item->key))
         squid_store_advertise(r->store, &item->key, item->expires);
@@ -88,7 +99,7 @@ void squid_reconciler_read(void *reconciler, slice line)
     else if (slice_starts(word, "LV:"))
         item->times = parse_times(line);
     else if (slice_is(word, "GET"))
-        item->expires = squid_expiry(item->times, rest);
+        item->expires = listed_expiry(r, slice_trim(rest));
     else if (slice_is(word, "inmem_hi:"))
         end_item(r, slice_word(&rest));
     else if (slice_is(word, "vary_headers:") || slice_has(word, "REVALIDATE_ALWAYS") ||

@@ -16,39 +16,92 @@ static bool served_by(const site *where, const squid_request *r, slice name)
 }
 
 /*
- * The helper is called before Squid decides whether a sibling may be asked at all. It asks none to
- * revalidate or reload, or with credentials. Nor is it a sibling's fault if it has the object, but
- * not as fresh as the client wants, or if the client left before the reply.
+ * Squid asks no sibling to revalidate or reload, or with credentials. Nor is it a sibling's fault
+ * if it has the object, but not as fresh as the client wants, or if the client left before the
+ * reply.
  */
-static bool is_false_hit(const squid_request *r)
+static bool could_use_sibling(const squid_request *r)
 {
     return slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
            !slice_has(r->hierarchy, "PINNED") && !r->authorized && !squid_restricts_reuse(r);
 }
 
-void squid_report_get(const plugin_host *host, const squid_request *r, const cd_key *key,
-                      squid_icp_counters *icp)
+static unfetched_reason why_unfetched(const squid_request *r)
+{
+    if (!could_use_sibling(r))
+        return UNFETCHED_NOT_ASKED;
+    if (r->tried_sibling)
+        return r->vary.len > 0 ? UNFETCHED_VARIANT : UNFETCHED_REFUSED;
+    return slice_starts(r->hierarchy, "TIMEOUT_") ? UNFETCHED_ICP_TIMEOUT : UNFETCHED_FALSE_HIT;
+}
+
+void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
+                      const cd_key *key)
 {
     host->request(host->node, key, squid_is_hit(r) ? CD_HIT : CD_MISS);
-    const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
-    if (r->selected.len == 0 || !(hit || is_false_hit(r)))
+    if (r->selected.len == 0)
         return;
-    if (slice_starts(r->hierarchy, "TIMEOUT_"))
-        icp->timed_out++;
-    else
-        icp->answered++;
+    reports->unshared.selected++;
+    const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
+    if (!hit) {
+        const unfetched_reason reason = why_unfetched(r);
+        reports->unshared.unfetched[reason]++;
+        /* The released log format does not show whether a sibling was tried. */
+        if (r->tried_sibling || (r->vary.len > 0 && r->vary_names.len == 0))
+            squid_refusals_add(&reports->refusals, r, key);
+        if (reason == UNFETCHED_NOT_ASKED || reason == UNFETCHED_VARIANT)
+            return; /* the digest was not wrong */
+    }
     for (slice rest = r->selected; rest.len > 0;) {
         const slice name = slice_until(&rest, ',');
         if (!hit || served_by(host->site, r, name)) /* after a hit, nothing is known of the rest */
             host->outcome(host->node, name, hit);
     }
+}
 
-    /*
-     * The sibling has another variant, so its ICP says HIT and its HTTP 504. Squid does not keep
-     * what it fetches after that, and every request would go the same way: stop asking.
-     */
-    if (!hit && r->vary.len > 0)
-        host->purge(host->node, key);
+static void count_stored(squid_unshared *counts, const squid_store *store, const squid_request *r)
+{
+    counts->stored++;
+    if (squid_store_excludes(store, r->url))
+        counts->unadvertised[UNADVERTISED_BUMPED]++;
+    else if (squid_reply_expiry(store->conf, r) <= r->time_ms / 1000)
+        counts->unadvertised[UNADVERTISED_STALE]++;
+}
+
+/* A request that was given a sibling, has credentials or got part of an object took no lease. */
+static bool may_hold_lease(const squid_request *r)
+{
+    const bool is_refusal = r->status == 504 && slice_is(r->hierarchy, "HIER_NONE");
+    return slice_starts(r->result, "TCP_") && !squid_is_hit(r) && !is_refusal &&
+           r->selected.len == 0 && !r->authorized && r->status != 206 &&
+           (squid_went_upstream(r) || r->status != 200);
+}
+
+/* Whether the response says nothing of what another client's request for the URL would get. */
+static bool is_inconclusive(const squid_request *r)
+{
+    return !r->detailed || r->status < 200 || r->status >= 500 || r->status == 304 ||
+           r->status == 412 || r->status == 416 || slice_has(r->result, "_ABORTED") ||
+           slice_has(r->result, "_TIMEDOUT") || slice_has(r->result, "_FAIL_") ||
+           squid_forbids_storing(r);
+}
+
+void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
+                        const cd_key *key)
+{
+    const plugin_host *host = store->host;
+    const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
+    if (was_stored)
+        count_stored(&reports->unshared, store, r);
+    if (was_stored && r->selected.len == 0)
+        squid_refusals_clear(&reports->refusals, r, key);
+
+    const bool is_renewed = was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED");
+    if (is_renewed && squid_store_advertised(store, key))
+        squid_store_report_age(store, key);
+    else if (may_hold_lease(r))
+        host->report_fetch(host->node, key,
+                           is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
 }
 
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key)

@@ -1,17 +1,23 @@
-/* What the daemon is told of a logged request: that it was served, its outcome, or a purge. */
+/* What the daemon is told of a logged request: its outcome, the end of its fetch, or a purge. */
 #ifndef PLUGIN_SQUID_REPORT_H
 #define PLUGIN_SQUID_REPORT_H
 
-#include "plugin/squid/access_log.h"
+#include "plugin/squid/refusals.h"
+#include "plugin/squid/store.h"
+#include "plugin/squid/unshared.h"
 
-typedef struct squid_icp_counters {
-    uint64_t answered;
-    uint64_t timed_out;
-} squid_icp_counters;
+/* All zeros is a new one. */
+typedef struct squid_reports {
+    squid_unshared unshared;
+    squid_refusals refusals;
+} squid_reports;
 
-/* For a GET. Call it before the store learns of the request. */
-void squid_report_get(const plugin_host *host, const squid_request *r, const cd_key *key,
-                      squid_icp_counters *icp);
+/* For a GET, before the store learns of it. */
+void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
+                      const cd_key *key);
+/* For a GET, after the store has learnt of it: ends the lease that it may have held. */
+void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
+                        const cd_key *key);
 
 /* For any other method. Says whether the request made any cached copy obsolete. */
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key);

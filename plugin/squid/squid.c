@@ -99,6 +99,26 @@ static void diagnose(const void *state, json_t *findings)
         squid_feed_diagnose(s->feed, findings);
 }
 
+static void lease_granted(void *state, const cd_key *key, slice url)
+{
+    const squid_state *s = state;
+    if (s->feed)
+        squid_feed_lease_granted(s->feed, key, url);
+}
+
+static void lease_awaited(void *state, const cd_key *key)
+{
+    const squid_state *s = state;
+    if (s->feed)
+        squid_feed_lease_awaited(s->feed, key);
+}
+
+static bool skips_siblings(void *state, const cd_key *key, uint64_t variant)
+{
+    const squid_state *s = state;
+    return s->feed && squid_feed_skips_siblings(s->feed, key, variant);
+}
+
 static void serve_digest(void *state, const route_request *request, route_reply *reply)
 {
     (void)request;
@@ -120,4 +140,7 @@ const plugin squid_plugin = {
     .diagnose = diagnose,
     .routes = routes,
     .foreign = &digest5_format,
+    .lease_granted = lease_granted,
+    .lease_awaited = lease_awaited,
+    .skips_siblings = skips_siblings,
 };

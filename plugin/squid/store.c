@@ -4,6 +4,7 @@
 #include <time.h>
 
 #include "digest/core/assert.h"
+#include "plugin/squid/access_log.h"
 
 enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
 
@@ -19,6 +20,27 @@ bool squid_store_has(const squid_store *store, const cd_key *key)
 const cd_entry *squid_store_advertised(const squid_store *store, const cd_key *key)
 {
     return cd_keyset_find(store->host->keys(store->host->node), key);
+}
+
+bool squid_store_has_stale(const squid_store *store, const cd_key *key)
+{
+    if (!squid_store_has(store, key))
+        return false;
+    const cd_entry *advertised = squid_store_advertised(store, key);
+    return !advertised || advertised->expires <= time(NULL);
+}
+
+bool squid_store_excludes(const squid_store *store, slice url)
+{
+    return (store->conf->bumps_tls || store->saw_bumped) && slice_starts(url, "https:");
+}
+
+void squid_store_report_age(squid_store *store, const cd_key *key)
+{
+    const uint64_t requested_ms = squid_store_recent(store, key)->requested_ms;
+    const uint64_t now_ms = squid_now_ms();
+    if (requested_ms > 0 && requested_ms <= now_ms && squid_store_advertised(store, key))
+        store->host->fetched(store->host->node, key, now_ms - requested_ms);
 }
 
 static void on_evicted(void *context, const cd_key *key)
@@ -56,15 +78,18 @@ static bool add_models(squid_store *store, const squid_layout *layout)
     else
         store->memory = squid_memory_new(layout->memory_bytes, uv_hrtime(), &store->callbacks);
     store->files = squid_files_new(uv_hrtime());
-    return store->files && (store->shared_memory || store->memory);
+    store->variants = squid_variants_new(uv_hrtime());
+    return store->files && store->variants && (store->shared_memory || store->memory);
 }
 
-squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout)
+squid_store *squid_store_new(const plugin_host *host, const site_conf *conf,
+                             const squid_layout *layout)
 {
     squid_store *store = calloc(1, sizeof *store);
     if (!store)
         return NULL;
     store->host = host;
+    store->conf = conf;
     store->callbacks = (model_callbacks){on_evicted, on_restored, is_locked, store};
     store->is_assumed = !layout;
     store->header_bytes = USUAL_HEADER_BYTES;
@@ -80,6 +105,7 @@ void squid_store_free(squid_store *store)
     if (!store)
         return;
     squid_files_free(store->files);
+    squid_variants_free(store->variants);
     for (size_t dir = 0; dir < SQUID_MAX_DIRS; dir++)
         squid_slots_free(store->rocks[dir]);
     squid_slots_free(store->shared_memory);

@@ -5,12 +5,15 @@
 #include "plugin/common/plugin.h"
 #include "plugin/squid/manager.h"
 #include "plugin/squid/memory.h"
+#include "plugin/squid/site_conf.h"
+#include "plugin/squid/variants.h"
 
 /* What the two logs last recorded for a key. Either may be the first to show a new object. */
 typedef struct squid_recent {
     cd_key key;
-    uint64_t fetched_ms; /* by the access log, which knows the expiry better */
-    uint64_t written_ms; /* by store.log */
+    uint64_t fetched_ms;   /* by the access log, which knows the expiry better */
+    uint64_t requested_ms; /* when that request began, if the origin answered it; otherwise 0 */
+    uint64_t written_ms;   /* by store.log */
     uint32_t expires;
 } squid_recent;
 
@@ -19,8 +22,10 @@ enum { SQUID_RECENT_COUNT = 4096 };
 /* Only store.c, store_log.c and observe.c change it. */
 typedef struct squid_store {
     const plugin_host *host;
+    const site_conf *conf;
     model_callbacks callbacks;
     bool is_assumed; /* the cache manager has not reported the layout */
+    bool saw_bumped; /* the log has shown a decrypted request */
 
     /* Each model is NULL if Squid has no such store. */
     squid_files *files;
@@ -28,6 +33,8 @@ typedef struct squid_store {
     uint32_t dir_count;
     squid_slots *shared_memory;
     squid_memory *memory;
+
+    squid_variants *variants;
 
     uint64_t written_dirs;       /* a bit for each cache_dir that has been written to */
     uint64_t header_bytes;       /* of a stored response, on average */
@@ -38,13 +45,23 @@ typedef struct squid_store {
     squid_recent recent[SQUID_RECENT_COUNT];
 } squid_store;
 
-/* Without a layout, it is Squid's default until store.log shows a file. NULL when out of memory. */
-squid_store *squid_store_new(const plugin_host *host, const squid_layout *layout);
+/*
+ * Without a layout, it is Squid's default until store.log shows a file. `conf` must outlive it.
+ * NULL when out of memory.
+ */
+squid_store *squid_store_new(const plugin_host *host, const site_conf *conf,
+                             const squid_layout *layout);
 void squid_store_free(squid_store *store);
 
 bool squid_store_has(const squid_store *store, const cd_key *key);
 /* The key's entry among those that this node advertises, or NULL. */
 const cd_entry *squid_store_advertised(const squid_store *store, const cd_key *key);
+/* Squid has a copy that it would revalidate, which it does only at the origin. */
+bool squid_store_has_stale(const squid_store *store, const cd_key *key);
+/* Squid asks no sibling for what it decrypts, so on such a site no https object is advertised. */
+bool squid_store_excludes(const squid_store *store, slice url);
+/* Tells the daemon how old the advertised copy is, if it has just come from the origin. */
+void squid_store_report_age(squid_store *store, const cd_key *key);
 /* Advertises a key until `expires`, or withdraws it if that time has passed. */
 void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires);
 /* Takes it out of every model. */

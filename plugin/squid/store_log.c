@@ -31,17 +31,21 @@ static void on_written(squid_store *store, squid_file file, const cd_key *key,
     const squid_times times = squid_times_of(
         (int64_t)(time_ms / 1000), squid_parse_seconds(field[DATE]),
         squid_parse_seconds(field[EXPIRES]), squid_parse_seconds(field[MODIFIED]), 0);
-    uint32_t expires = is_get ? squid_expiry(times, url) : 0; /* other methods only use space */
+    const bool is_shared = is_get && !squid_store_excludes(store, url); /* others only use space */
+    uint32_t expires = is_shared ? squid_expiry(store->conf, times, url) : 0;
 
     squid_recent *recent = squid_store_recent(store, key);
     recent->written_ms = time_ms;
     store->written += is_get;
-    if (recent->fetched_ms > 0 && recent->fetched_ms + SAME_FETCH_MS > time_ms) {
+    const bool was_logged = recent->fetched_ms > 0 && recent->fetched_ms + SAME_FETCH_MS > time_ms;
+    if (was_logged) {
         expires = recent->expires;
         store->written_as_fetched++;
     }
     squid_store_put(store, file, key, METADATA_BYTES + url.len + store->header_bytes + body_bytes,
                     expires);
+    if (was_logged)
+        squid_store_report_age(store, key);
 }
 
 /* Within the millisecond of a fetch, a release is of the copy that it replaced. */

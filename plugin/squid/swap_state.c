@@ -5,7 +5,7 @@
 #include "plugin/squid/freshness.h"
 
 enum { OP_ADD = 1, OP_DELETE = 2, OP_HEADER = 3, FORMAT_VERSION = 2, RECORD_BYTES = 72 };
-enum { FLAG_ALWAYS_REVALIDATE = 1 << 1, BATCH_RECORDS = 4096 };
+enum { FLAG_ALWAYS_REVALIDATE = 1 << 1, FLAG_REVALIDATE_STALE = 1 << 5, BATCH_RECORDS = 4096 };
 
 /* In the byte order and alignment of the host, which is Squid's too. */
 typedef struct swap_record {
@@ -52,11 +52,13 @@ FILE *squid_swap_state_open(const char *path, cd_error *err)
     return file;
 }
 
-static uint32_t expiry_of(const swap_record *r)
+static uint32_t expiry_of(const site_conf *conf, const swap_record *r)
 {
     if (r->flags & FLAG_ALWAYS_REVALIDATE)
         return 0;
-    return squid_expiry((squid_times){r->timestamp, r->expires, r->last_modified}, slice_of(""));
+    const squid_times times = {r->timestamp, r->expires, r->last_modified,
+                               r->flags & FLAG_REVALIDATE_STALE};
+    return squid_expiry(conf, times, slice_of(""));
 }
 
 bool squid_swap_state_load(FILE *file, squid_store *store, uint32_t dir, cd_error *err)
@@ -75,7 +77,8 @@ bool squid_swap_state_load(FILE *file, squid_store *store, uint32_t dir, cd_erro
             return CD_FAIL(err, CD_CORRUPT, "record %ld is damaged",
                            ftell(file) / RECORD_BYTES - 1);
         if (record.op == OP_ADD)
-            squid_store_put(store, where, &record.key, record.size, expiry_of(&record));
+            squid_store_put(store, where, &record.key, record.size,
+                            expiry_of(store->conf, &record));
         else
             squid_store_release(store, where);
     }

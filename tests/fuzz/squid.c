@@ -6,8 +6,10 @@
 #include <unistd.h>
 
 #include "plugin/common/icp.h"
+#include "plugin/squid/conf_reader.h"
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/observe.h"
+#include "plugin/squid/peer_list.h"
 #include "plugin/squid/reconcile.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/site_conf.h"
@@ -22,13 +24,14 @@
 /* By the choice: unknown, memory alone, ufs, or rock under a shared memory cache. All are tiny. */
 static squid_store *new_store(const plugin_host *host, uint64_t choice)
 {
+    static const site_conf conf;
     static squid_layout layout;
     layout = (squid_layout){
         .started_s = 1, .memory_bytes = 4 * SQUID_PAGE_BYTES, .dir_count = choice % 4 >= 2};
     snprintf(layout.dirs[0].type, sizeof layout.dirs[0].type, choice % 4 == 3 ? "rock" : "ufs");
     if (choice % 4 == 3)
         layout.dirs[0].rock = layout.shared_memory = (slots_geometry){8, 8, 1000};
-    squid_store *store = squid_store_new(host, choice % 4 == 0 ? NULL : &layout);
+    squid_store *store = squid_store_new(host, &conf, choice % 4 == 0 ? NULL : &layout);
     REQUIRE(store);
     return store;
 }
@@ -41,20 +44,47 @@ static bool take_line(const plugin_host *host, squid_store *store, slice line)
         return true;
     if (!squid_access_log_parse(line, &r))
         return false;
-    const cd_key key = squid_request_key(host->hasher, &r);
-    if (slice_is(r.method, "GET"))
-        squid_report_get(host, &r, &key, &(squid_icp_counters){0});
-    if (slice_is(r.method, "GET") || slice_is(r.method, "ICP_QUERY"))
+    static squid_reports reports;
+    cd_buf room = {0};
+    const cd_key key = squid_request_key(host->hasher, &r, &room);
+    const bool is_get = slice_is(r.method, "GET");
+    if (is_get)
+        squid_report_get(&reports, host, &r, &key);
+    if (is_get || slice_is(r.method, "ICP_QUERY"))
         squid_store_observe(store, &r, &key, true);
     else if (squid_report_change(host, &r, &key))
         squid_store_forget(store, &key);
+    if (is_get)
+        squid_report_fetch(&reports, store, &r, &key);
+    cd_buf_free(&room);
     return true;
+}
+
+static void ignore_fetch_event(node *self, const cd_key *key, cd_fetch_event event)
+{
+    (void)self, (void)key, (void)event;
+}
+
+static void ignore_fetched(node *self, const cd_key *key, uint64_t age_ms)
+{
+    (void)self, (void)key, (void)age_ms;
+}
+
+static void check_invalidation(node *self, const cd_key *key, slice url, uint64_t age_ms)
+{
+    (void)self, (void)key, (void)age_ms;
+    REQUIRE(!slice_has(url, " ") && !slice_has(url, "\n"));
 }
 
 /* A byte for the kind of store, then lines of both logs. */
 static bool run_logs(cd_span input)
 {
-    const plugin_host *host = fuzz_host_open();
+    const plugin_host *stand_in = fuzz_host_open();
+    plugin_host with_leases = *stand_in;
+    with_leases.report_fetch = ignore_fetch_event;
+    with_leases.fetched = ignore_fetched;
+    with_leases.invalidate = check_invalidation;
+    const plugin_host *host = &with_leases;
     squid_store *store = new_store(host, cd_span_uint(&input, 1));
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
@@ -64,20 +94,21 @@ static bool run_logs(cd_span input)
         free(copy);
     }
     squid_store_free(store);
-    fuzz_host_close(host);
+    fuzz_host_close(stand_in);
     return ok;
 }
 
 /* The times are far ahead, so that nothing has expired. */
 #define DETAILS                                                                    \
     " 127.0.0.1 3128 h 200 - - - 5 \"Fri, 01 Jan 2100 00:00:00 GMT\" \"-\" \"-\" " \
-    "\"max-age=600\"\n"
+    "\"max-age=600\" id=- notes=tried vary=Accept,%20Origin gzip - */* - -\n"
 #define LOG_LINES                                                                                 \
     "4102444800.100 ::1 GET TCP_MISS 200 HIER_DIRECT 127.0.0.9 b 1 4420 - http://h/a" DETAILS     \
     "4102444800.100 SWAPOUT 00 00000001 " KEY                                                     \
     " 200 4102444800 -1 4102445400 a/b 9/9 GET http://h/a\n"                                      \
     "4102444801.100 ::1 GET TCP_MEM_HIT 200 HIER_NONE - - 0 4420 max-age=0 http://h/a" DETAILS    \
     "4102444802.100 ::1 GET TCP_MISS 200 SIBLING_HIT 127.0.0.1 b 0 9000 - http://h/%2520" DETAILS \
+    "4102444802.200 ::1 GET TCP_HIT 200 HIER_NONE - - 0 4420 - http://m/a id=http://H/%2520\n"    \
     "4102444803.000 1 ::1 UDP_MISS/000 50 ICP_QUERY http://h/a - HIER_NONE/- -\n"                 \
     "4102444804.000 RELEASE 00 00000001 " KEY " 200 1 1 -1 a/b 9/9 GET http://h/a\n"              \
     "4102444805.000 1 ::1 TCP_MISS/200 50 PURGE http://h/a - HIER_NONE/- -\n"
@@ -122,20 +153,46 @@ static void seed_swap_state(seeds *out)
 const target squid_swap_state_target = {"squid-swap-state", run_swap_state,
                                         .make_seeds = seed_swap_state};
 
+/* An include would open whatever it names. Expressions are left to the C library. */
+static bool check_directive(void *context, const squid_directive *d, cd_error *err)
+{
+    (void)context;
+    REQUIRE(d->first_line > 0 && d->first_line <= d->last_line);
+    if (slice_is(d->name, "include"))
+        return CD_FAIL(err, CD_INVALID, "an include");
+    for (slice rest = d->arguments; rest.len > 0;) {
+        const size_t before = rest.len;
+        squid_conf_word(&rest);
+        REQUIRE(rest.len < before);
+    }
+    slice rest = d->arguments;
+    if (slice_is(d->name, "read_timeout"))
+        return squid_conf_seconds(&rest, &(double){0}, err);
+    if (!slice_is(d->name, "refresh_pattern"))
+        return true;
+    refresh_line line;
+    if (!refresh_line_parse(rest, &line, err))
+        return false;
+    REQUIRE(line.rule.min_s >= 0 && line.rule.max_s >= 0 && line.rule.lm_factor >= 0);
+    return true;
+}
+
 static bool run_conf(cd_span input)
 {
-    if (slice_has(text_of(input), "include")) /* which would open whatever it names */
-        return false;
-    char log[] = "/log/access.log";
-    const squid_settings settings = {.access_log = log, .conf = fuzz_file("squid.conf", input)};
-    site_conf conf;
-    const bool ok = site_conf_read(&settings, &conf) && conf.uses_our_log;
-    free(settings.conf);
+    char *path = fuzz_file("squid.conf", input);
+    cd_error err;
+    const bool ok = squid_conf_walk(path, check_directive, NULL, NULL, &err);
+    REQUIRE(ok || slice_starts(slice_of(err.text), path));
+    free(path);
     return ok;
 }
 
 static const char *const conf_seeds[] = {
-    "buffered_logs on\r\naccess_log daemon:/log/access.log squid\nstore_id_program /p\n", NULL};
+    "buffered_logs on\r\naccess_log \"daemon:/log/access log\" squid # a comment\n"
+    "if ${process_number} = 1\nread_timeout 1.5 minutes\nelse\nif false\nendif\nendif\n"
+    "# Peering for a\nrefresh_pattern -i \\.deb\\ $ \\\n# between\n 9 100% 99 override-expire"
+    " max-stale=5\n# End of peering.\n",
+    NULL};
 
 const target squid_conf_target = {"squid-conf", run_conf, conf_seeds};
 
@@ -187,7 +244,8 @@ static void serve(const plugin_host *host, int listener, http_fetch *const *runn
         close(clients[--count]);
 }
 
-/* The responses to info, storedir and vm_objects, with a form feed between each two. */
+/* The responses to info, storedir, vm_objects and server_list, with a form feed between each two.
+ */
 static bool run_manager(cd_span input)
 {
     static int listener = -1;
@@ -210,6 +268,11 @@ static bool run_manager(cd_span input)
     serve(host, listener, &reconciler.running, &responses);
     while (squid_reconciler_poll(&reconciler))
         continue;
+    squid_peer_list peers = {.host = host};
+    squid_peer_list_poll(&peers, &query.address);
+    serve(host, listener, &peers.running, &responses);
+    squid_peer_list_state(&peers, "b");
+    squid_peer_list_stop(&peers);
     const bool ok = !*query.error && reconciler.completed == 1;
     squid_reconciler_stop(&reconciler);
     squid_store_free(store);
@@ -227,7 +290,8 @@ static const char *const manager_seeds[] = {
        "Store Directory #0 (rock): /r\nMaximum Size: 2048 KB\nMaximum slots: 127\n"
        "Store Directory #1 (ufs): /u\n\f" OK "KEY " KEY
        "\n\tSTORE_OK IN_MEMORY SWAPOUT_NONE\n\tDISPATCHED,VALIDATED\n"
-       "\tLV:4102444800 LU:1 LM:1 EX:-1\n\tGET http://h/a\n\tinmem_hi: 5000\n",
+       "\tLV:4102444800 LU:1 LM:1 EX:-1\n\tGET http://h/a\n\tinmem_hi: 5000\n\f" OK
+       "\nSibling    : b\nHost       : 127.0.0.1/3128/3130\nStatus     : Down\n",
     NULL,
 };
 

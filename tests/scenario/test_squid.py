@@ -119,16 +119,6 @@ class Sharing(Pair, unittest.TestCase):
         wait_until(lambda: url in self.keys[self.a], "the revalidation")
         self.assertIn("TCP_REFRESH_UNMODIFIED", self.a.read("requests.log"))
 
-    def test_a_variant_is_shared_and_another_is_fetched_and_then_kept(self):
-        paths = [self.origin.path("varies", Vary="Accept-Language")]
-        self.fetch(self.a, paths, {"Accept-Language": "en"})
-        self.b.peerd.wait_to_know("A", [self.origin.url + paths[0]])
-        self.assertEqual(self.fetch(self.b, paths, {"Accept-Language": "en"}), 0)
-        self.assertEqual(self.fetch(self.b, paths, {"Accept-Language": "fr"}), 1)
-        wait_until(lambda: self.b.peerd.lookup([self.origin.url + paths[0]]) == [[]],
-                   "B to give up")
-        self.assertLessEqual(self.fetch(self.b, paths * 5, {"Accept-Language": "fr"}), 1)
-
     def test_a_purged_or_changed_object_does_not_come_back_from_the_sibling(self):
         purged, posted = self.warm(["/purged", "/posted"])
         self.assertEqual(self.b.get(self.origin.url + purged, method="PURGE")[0], 404)
@@ -157,16 +147,7 @@ class Sharing(Pair, unittest.TestCase):
         wait_until(lambda: not self.keys[self.a].among(self.origin.url + path for path in false),
                    "A to learn from its own log")
 
-    def test_ranges_and_mutual_false_hits_make_no_loop(self):
-        # After a sibling's 504, Squid 5 would garble a 200 that ignores the range. So it asks none.
-        url = self.origin.url + "/range"
-        self.a.peerd.cache([url])
-        self.b.peerd.wait_to_know("A", [url])
-        self.assertEqual(self.b.get(url, {"Range": "bytes=10-19"}),
-                         (200, self.origin.body("/range")))
-        self.assertEqual(self.origin.fetches["/range"], 1)
-        self.assertNotIn("/range", self.a.read("requests.log"))
-
+    def test_mutual_false_hits_make_no_loop(self):
         for path, headers, status in ("/both", {}, 200), ("/both-r", {"Range": "bytes=0-9"}, 206):
             url, together = self.origin.url + path, threading.Barrier(2)
             for squid, other in (self.a, self.b), (self.b, self.a):

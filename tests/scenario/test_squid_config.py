@@ -47,8 +47,6 @@ class Config(LabTest):
                  "http_port": f"http_port {a.host}:{a.port}"}
         a.config = own.sub(lambda line: lines.get(line[1], ""), STOCK_CONF.read_text())
         a.config += CONFINEMENT.format(**vars(a))
-        a.configure()
-        a.peerd.flags += ["--squid-conf", a.dir / "squid.conf"]
         start_mesh([a, b])
         self.assertEqual(self.check(a).count("access_log daemon:"), 1, "ours is not the site's")
 
@@ -59,7 +57,7 @@ class Config(LabTest):
         wait_until(lambda: f"GET {url}" in a.read("access.log"), "a line in the default log")
 
     def test_the_sites_own_access_log_is_not_doubled_or_taken_over(self):
-        squid = Squid(self.lab, "A", "--squid-conf", self.lab.dir / "A/squid.conf", store="memory")
+        squid = Squid(self.lab, "A", store="memory")
         squid.configure()
         squid.peerd.start()
         self.assertNotIn("daemon:", self.check(squid))
@@ -136,10 +134,11 @@ class Config(LabTest):
         self.assertEqual(squid.peerd.status()["requests"], 20 + 4 * logged)
 
     def test_the_doctor_notices_keys_that_are_not_made_of_urls(self):
-        rewriter = self.lab.dir / "store-id"
-        rewriter.write_text('#!/bin/sh\nwhile read -r url _; do echo "OK store-id=$url/id"; done\n')
+        rewriter = self.lab.dir / "rewrite"
+        rewriter.write_text('#!/bin/sh\nwhile read -r u _; do echo "OK rewrite-url=$u/x"; done\n')
         rewriter.chmod(0o755)
-        squid = Squid(self.lab, "A", extra=f"store_id_program {rewriter}")
+        squid = Squid(self.lab, "A", extra=f"url_rewrite_program {rewriter}\n"
+                                           "url_rewrite_access deny manager")
         start_mesh([squid])
         for i in range(12):
             squid.get(f"{self.origin.url}/{i}")
@@ -147,4 +146,4 @@ class Config(LabTest):
         def cures():
             findings = json.loads(squid.peerd.ctl("doctor", "--json", expect=1).stdout)
             return [f["cure"] for f in findings if f["check"] == "Squid's keys" and not f["ok"]]
-        self.assertIn("Store-ID", wait_until(cures, "the finding")[0])
+        self.assertIn("url_rewrite_access", wait_until(cures, "the finding")[0])

@@ -135,8 +135,8 @@ class Helper(LabTest):
         questions = ["1 http://h/q?a=%2520b -", "2 http://h/other -", "3", "4 " + "x" * 300000,
                      "5 http://h/%0Aadd%20http://h/injected -"]
         answers = run("peerd-squid-helper", b.socket, stdin="\n".join(questions) + "\n").stdout
-        self.assertEqual(sorted(answers.splitlines()),
-                         ["1 OK peerd_=A peerd_=A2", "2 ERR", "3 ERR", "4 ERR", "5 ERR"])
+        self.assertEqual(sorted(sorted(line.split()) for line in answers.splitlines()),
+                         [["1", "OK", "peerd_=A", "peerd_=A2"]] + [[n, "ERR"] for n in "2345"])
         self.assertEqual(b.status()["objects"], 0)
 
     def test_it_stays_up_without_peerd(self):

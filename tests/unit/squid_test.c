@@ -168,8 +168,22 @@ Test(squid, cache_mem_is_the_roundest_size_that_fits)
 #define DAY_OLD "\"Mon, 01 Jan 2024 00:00:00 GMT\" "
 #define NONE "\"-\" "
 
+static site_conf conf_of(const char *const *patterns)
+{
+    site_conf conf = site_conf_read(&(squid_settings){0});
+    for (; *patterns; patterns++) {
+        refresh_line line;
+        cr_assert(refresh_line_parse(slice_of(*patterns), &line, NULL));
+        cr_assert(refresh_patterns_add(&conf.patterns, &line, NULL));
+    }
+    return conf;
+}
+
 Test(squid, a_reply_expires_when_squid_says)
 {
+    site_conf conf = conf_of((const char *[]){
+        "\\.deb$ 60 50% 600", "-i \\.RPM$ 60 1% 600 override-expire override-lastmod",
+        "\\.iso$ 600 0 600 override-expire max-stale=100", "([ 1 1% 1", NULL});
     const struct {
         const char *path, *headers; /* Age, Date, Expires, Last-Modified, Cache-Control */
         uint32_t expires;
@@ -183,12 +197,25 @@ Test(squid, a_reply_expires_when_squid_says)
         {"/", "- " DATE "\"Tuesday, 02-Jan-24 00:01:00 GMT\" " NONE NONE, NOW + 60},
         {"/", "- \"Wed, 03 Jan 2024 00:00:00 GMT\" \"Wed Jan  3 00:01:00 2024\" " NONE NONE,
          NOW + 60},
-        {"/", "- " DATE "\"0\" " DAY_OLD NONE, 0},
+        {"/", "- " DATE "\"0\" " DAY_OLD NONE, NOW},
         {"/", "- " DATE NONE DAY_OLD NONE, NOW + 86400 / 5},
         {"/", "- " DATE NONE "\"Sat, 01 Jan 2000 00:00:00 GMT\" " NONE, NOW + 3 * 86400},
         {"/?q", "- " DATE NONE DAY_OLD NONE, 0},
         {"/", "- " DATE NONE NONE NONE, 0},
+        {"/a.deb", "- " DATE NONE NONE NONE, NOW + 3600},
+        {"/a.DEB", "- " DATE NONE NONE NONE, 0},
+        {"/a.deb", "- " DATE NONE DAY_OLD NONE, NOW + 36000},
+        {"/a.deb", "- " DATE NONE NONE "\"max-age=5\"", NOW + 5},
+        {"/a", "- " DATE NONE NONE NONE " id=http://mirrors/a%2edeb", NOW + 3600},
+        {"/a.rpm", "- " DATE NONE NONE "\"max-age=5\"", NOW + 3600},
+        {"/a.rpm", "- " DATE "\"0\" " NONE NONE, NOW + 3600},
+        {"/a.rpm", "- " DATE NONE DAY_OLD NONE, NOW + 3600},
+        {"/a.rpm", "- " DATE NONE NONE "\"s-maxage=5\"", NOW + 5},
+        {"/a.rpm", "- " DATE NONE NONE "\"max-age=5, proxy-revalidate\"", NOW + 5},
+        {"/a.iso", "- " DATE NONE NONE "\"max-age=5\"", NOW + 105},
     };
+    cd_hasher *hasher = cd_hasher_new(NULL);
+    cd_buf room = {0};
     for (size_t i = 0; i < COUNT_OF(cases); i++) {
         char line[400];
         snprintf(
@@ -197,6 +224,19 @@ Test(squid, a_reply_expires_when_squid_says)
             NOW, cases[i].path, cases[i].headers);
         squid_request r;
         cr_assert(squid_access_log_parse(slice_of(line), &r) && r.detailed, "case %zu", i);
-        cr_expect_eq(squid_reply_expiry(&r), cases[i].expires, "case %zu", i);
+        squid_request_key(hasher, &r, &room);
+        cr_expect_eq(squid_reply_expiry(&conf, &r), cases[i].expires, "case %zu", i);
     }
+    cd_buf_free(&room);
+    cd_hasher_free(hasher);
+    site_conf_free(&conf);
+}
+
+Test(squid, an_object_without_a_url_gets_the_longest_lifetime_that_http_can_have)
+{
+    site_conf conf = conf_of((const char *[]){"^ftp: 900 0% 900", "\\.deb$ 60 0% 60", ". 1 0% 1",
+                                              "unreachable 800 0% 800", NULL});
+    const squid_times times = {.timestamp = NOW, .expires = -1, .modified = -1};
+    cr_expect_eq(squid_expiry(&conf, times, slice_of("")), NOW + 3600);
+    site_conf_free(&conf);
 }

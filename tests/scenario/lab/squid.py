@@ -3,11 +3,12 @@ import contextlib
 import glob
 import http.client
 import os
+import re
 import shutil
 import signal
 import unittest
 
-from lab.core import accepts, free_port, program, system_program, wait_until
+from lab.core import accepts, free_port, program, shell, system_program, wait_until
 from lab.peerd import Peerd
 
 # What keeps a Squid on loopback and inside its directory.
@@ -50,9 +51,13 @@ IPC_DIR = "/var/run/squid"  # where a Squid's processes meet; it is fixed when S
 
 
 class Squid:
-    """`workers` is 0 for a single process, as `squid -N` gives. `extra` is more of squid.conf."""
+    """
+    `workers` is 0 for a single process, as `squid -N` gives. `extra` is more of squid.conf. With
+    `one_port`, siblings use the clients' port, as they do in a mesh of Squids alone.
+    """
 
-    def __init__(self, lab, name, *peerd_flags, cache_mb=64, store="ufs", workers=0, extra=""):
+    def __init__(self, lab, name, *peerd_flags, cache_mb=64, store="ufs", workers=0, extra="",
+                 one_port=False):
         self.lab, self.name, self.binary = lab, name, system_program("squid")
         self.store, self.workers = store, workers
         if workers and not os.access(IPC_DIR, os.W_OK):
@@ -70,8 +75,12 @@ class Squid:
         helper = shutil.copy(program("peerd-squid-helper"), self.dir)
         self.peerd.flags += [
             "--squid-store-log", self.dir / "store.log", "--squid-access-log",
-            self.dir / "requests.log", "--squid-icp-port", self.icp_port, "--squid-sibling-port",
-            self.sibling_port, "--squid-helper", helper]
+            self.dir / "requests.log", "--squid-icp-port", self.icp_port, "--squid-helper", helper,
+            "--squid-conf", self.dir / "squid.conf"]
+        if one_port:
+            self.sibling_port = self.port
+        else:
+            self.peerd.flags += ["--squid-sibling-port", self.sibling_port]
         self.config = (CONFINEMENT + STORES[store] + f"workers {workers or 1}\n" + SITE).format(
             cache_mb=cache_mb, extra=extra, **vars(self))
         lab.callback(self._remove_leftovers)
@@ -103,10 +112,29 @@ class Squid:
 
     def configure(self):
         """Writes squid.conf, with peerd's lines if that is running."""
-        ours = self.peerd.ctl("config", "squid").stdout if self.peerd.process else ""
-        for name, text in (("peerd.conf", ours), ("squid.conf", self.config)):
-            (self.dir / name).write_text(text)
-            (self.dir / name).chmod(0o644)
+        self._write("squid.conf", self.config)
+        self._write("peerd.conf",
+                    self.peerd.ctl("config", "squid").stdout if self.peerd.process else "")
+
+    def _write(self, name, text):
+        (self.dir / name).write_text(text)
+        (self.dir / name).chmod(0o644)
+
+    def reconfigure(self):
+        """As `squid -k reconfigure` does."""
+        def listening():
+            return self.read("cache.log").count(f"{self.host}:{self.port} remote=")
+        before = listening()
+        self.hang_up()
+        self.process.child.send_signal(signal.SIGHUP)
+        self.process.wait_for(lambda: listening() > before and accepts((self.host, self.port)),
+                              "Squid to reconfigure")
+
+    def major_version(self):
+        return int(re.search(r"Version (\d+)", shell(self.binary, "-v"))[1])
+
+    def feed_status(self):
+        return self.peerd.status()["feeds"]["squid"]
 
     def start(self):
         """Starts Squid, or starts it again. Start its peerd first, unless it is to have none."""

@@ -9,6 +9,7 @@ class HeaderOrigin(Origin):
 
     def __init__(self, lab, **options):
         self.version = 1
+        self.clients = []  # the address and port of each request
         super().__init__(lab, **options)
         handler = self.RequestHandlerClass
         self.RequestHandlerClass = type("Handler", (handler,), {"do_POST": handler.do_GET})
@@ -21,6 +22,7 @@ class HeaderOrigin(Origin):
         return super().body(f"{path} {self.version}")
 
     def respond(self, request):
+        self.clients.append(request.client_address)
         status, headers, body = super().respond(request)
         query = urllib.parse.parse_qsl(request.path.partition("?")[2])
         headers |= {name.replace("_", "-"): value for name, value in query if name[0].isupper()}

@@ -1,0 +1,57 @@
+#include "plugin/squid/variant.h"
+
+#include "digest/core/mix.h"
+#include "digest/util/options.h"
+
+/* In the order of SQUID_VARIANT_FORMAT. */
+static const char *const header_names[] = {"accept-encoding", "accept-language", "accept", "origin",
+                                           "user-agent"};
+
+enum { HEADER_COUNT = COUNT_OF(header_names), BITS_PER_HEADER = 64 / HEADER_COUNT };
+
+static uint64_t bits_of(size_t header)
+{
+    return ((UINT64_C(1) << BITS_PER_HEADER) - 1) << (header * BITS_PER_HEADER);
+}
+
+uint64_t squid_variant_hash(slice values)
+{
+    uint64_t result = 0;
+    for (size_t header = 0; header < HEADER_COUNT; header++) {
+        const slice value = slice_word(&values);
+        uint64_t hash = 0;
+        for (size_t i = 0; i < value.len; i++)
+            hash = hash * 131 + (unsigned char)value.at[i];
+        result |= cd_mix(hash) & bits_of(header);
+    }
+    return result;
+}
+
+/* Takes the next name off a logged Vary, where a space is %20. */
+static slice take_name(slice *vary)
+{
+    slice name = slice_until(vary, ',');
+    while (slice_starts(name, "%20"))
+        name = slice_from(name, 3);
+    return slice_until(&name, '%');
+}
+
+/* HEADER_COUNT if it is none of ours. */
+static size_t index_of(slice name)
+{
+    size_t header = 0;
+    while (header < HEADER_COUNT && !slice_is_anycase(name, header_names[header]))
+        header++;
+    return header;
+}
+
+uint64_t squid_variant_mask(slice vary)
+{
+    uint64_t mask = 0;
+    while (vary.len > 0) {
+        const size_t header = index_of(take_name(&vary));
+        if (header < HEADER_COUNT)
+            mask |= bits_of(header);
+    }
+    return mask;
+}
