@@ -1,5 +1,6 @@
 #include "plugin/squid/access_log.h"
 
+#include "plugin/squid/escape.h"
 #include "plugin/squid/store_key.h"
 
 uint64_t squid_now_ms(void)
@@ -139,9 +140,9 @@ bool squid_access_log_parse(slice line, squid_request *r)
 cd_key squid_request_key(cd_hasher *hasher, squid_request *r, cd_buf *room)
 {
     if (r->store_id.len > 0) {
-        r->stored_as = squid_unescape(r->store_id, room);
+        r->stored_as = squid_decode(r->store_id, room);
         return squid_key_of_store_id(r->stored_as);
     }
-    r->stored_as = r->url_escaped ? squid_unescape(r->url, room) : r->url;
+    r->stored_as = r->url_escaped ? squid_decode(r->url, room) : r->url;
     return cd_key_of_url(hasher, r->stored_as.at, r->stored_as.len);
 }

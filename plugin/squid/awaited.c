@@ -92,9 +92,10 @@ void squid_awaited_note_lease(squid_awaited *a, const cd_key *key, slice url)
 }
 
 /* It is bound to loopback, so only this host can answer. */
-static void open_socket(squid_awaited *a, const ip_address *squid)
+static void open_socket(squid_awaited *a)
 {
-    const ip_address own = squid_control_address(squid);
+    ip_address own;
+    ip_parse(slice_of(SQUID_CONTROL_ADDRESS), &own);
     const socket_address from = ip_to_socket(&own, 0);
     a->fd = socket(from.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (a->fd < 0)
@@ -177,7 +178,7 @@ void squid_awaited_watch(squid_awaited *a, const cd_key *key, const ip_address *
         return;
     if (a->watched_count == 0) {
         a->squid = ip_to_socket(squid, icp_port);
-        open_socket(a, squid);
+        open_socket(a);
         uv_timer_start(&a->timer, on_tick, 0, TICK_MS);
     }
     a->last_request_number++;

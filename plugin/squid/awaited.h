@@ -19,7 +19,7 @@ void squid_awaited_free(squid_awaited *a);
 
 /* This node has taken a lease. Squid is asked only about fetches that were given here. */
 void squid_awaited_note_lease(squid_awaited *a, const cd_key *key, slice url);
-/* A sibling waits for the key, and this node's Squid answers ICP at `squid` and `icp_port`. */
+/* A sibling waits for the key, and this node's Squid answers ICP by IPv4 at this address. */
 void squid_awaited_watch(squid_awaited *a, const cd_key *key, const ip_address *squid,
                          uint16_t icp_port);
 

@@ -6,6 +6,7 @@
 #include "plugin/squid/access_log.h"
 #include "plugin/squid/conf_reader.h"
 #include "plugin/squid/config_parts.h"
+#include "plugin/squid/purger.h"
 
 /* squid.conf has no quoting that all of its directives honour, so odd names are refused. */
 static bool config_path(const char *given, full_path *out, cd_error *err)
@@ -129,6 +130,19 @@ static void write_tunnel_mark(cd_buf *out)
                 "http_access deny peerd_connect peerd_mark_bumped !all\n");
 }
 
+static void write_control(const site *where, cd_buf *out)
+{
+    cd_buf_puts(out, "\n# peerd's own requests come from an address that no other host can use.\n"
+                     "acl peerd_control_address src " SQUID_CONTROL_ADDRESS "\n"
+                     "acl peerd_if_cached req_header Cache-Control"
+                     " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n");
+    if (where->purge_siblings)
+        cd_buf_puts(out, "http_access allow peerd_control_address peerd_if_cached !peerd_connect"
+                         " !manager\n"
+                         "reply_header_add " SQUID_STORE_ID_HEADER " \"%#{store-id}note\""
+                         " peerd_control_address\n");
+}
+
 bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err)
 {
     site_conf conf = site_conf_read(settings);
@@ -141,6 +155,7 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
     if (ok) {
         squid_write_protection(&in, out);
         write_tunnel_mark(out);
+        write_control(where, out);
         ok = write_peering(&in, out, err);
     }
     cd_buf_puts(out, "\n" SQUID_CONFIG_END "\n");

@@ -1,6 +1,5 @@
 #include "plugin/common/ip.h"
 #include "plugin/squid/config_parts.h"
-#include "plugin/squid/manager.h"
 
 /* Where the siblings use ports of their own, there is no telling which one they expect of us. */
 static void write_icp_port(const site *where, const squid_settings *settings, cd_buf *out)
@@ -127,13 +126,10 @@ void squid_write_serving(const config_input *in, cd_buf *out)
     if (settings->sibling_port)
         write_sibling_port(in->where, (uint16_t)settings->sibling_port, out);
     cd_buf_puts(out, "acl peerd_read method GET HEAD\n"
-                     "acl peerd_if_cached req_header Cache-Control"
-                     " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n"
                      "http_access allow peerd_siblings peerd_read peerd_if_cached !manager\n");
     if (settings->sibling_port)
         cd_buf_puts(out, "http_access deny peerd_port\n");
-    cd_buf_puts(out, "acl peerd_control_address src " SQUID_CONTROL_ADDRESS "\n"
-                     "icp_access allow peerd_siblings\n"
+    cd_buf_puts(out, "icp_access allow peerd_siblings\n"
                      "icp_access allow peerd_control_address\n"
                      "icp_hit_stale on\n");
     write_icp_port(in->where, settings, out);

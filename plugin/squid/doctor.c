@@ -55,6 +55,11 @@ void squid_feed_status(const squid_feed *f, json_t *status)
                   (json_int_t)f->layout.started_s, "corrections", (json_int_t)f->store->corrections,
                   "audits", (json_int_t)f->reconciler.completed));
     json_object_set_new(status, "peers", json_pack("{sI}", "up", count_peers_up(f)));
+    const purger_status *purger = squid_purger_status(f->purger);
+    json_object_set_new(status, "purges",
+                        json_pack("{sI sI sI}", "pending", (json_int_t)purger->pending, "reloads",
+                                  (json_int_t)purger->reloads, "incomplete",
+                                  (json_int_t)purger->incomplete));
     squid_unshared_status(&f->reports.unshared, status);
 }
 
@@ -180,6 +185,18 @@ static void check_peering(const squid_feed *f, json_t *findings)
     }
 }
 
+static void check_purges(const purger_status *purger, json_t *findings)
+{
+    const char *check = "Squid's purges";
+    if (*purger->error)
+        plugin_finding(findings, check, "start Squid; " APPLY_CONFIG, "%ju are waiting: %s",
+                       (uintmax_t)purger->pending, purger->error);
+    if (purger->incomplete > 0)
+        plugin_warning(findings, check, "see Purges in the manual's page on Squid",
+                       "%ju may have left a variant or a copy in place",
+                       (uintmax_t)purger->incomplete);
+}
+
 void squid_feed_diagnose(const squid_feed *f, json_t *findings)
 {
     check_conf(&f->conf, findings);
@@ -188,6 +205,7 @@ void squid_feed_diagnose(const squid_feed *f, json_t *findings)
     check_log(findings, "Squid's access log", f->access_log, f->settings->access_log,
               "set squid-access-log");
     check_stores(f, findings);
+    check_purges(squid_purger_status(f->purger), findings);
     check_traffic(f, &f->conf, findings);
     if (f->host->site->sibling_count > 0)
         check_peering(f, findings);

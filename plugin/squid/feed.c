@@ -5,6 +5,7 @@
 #include <time.h>
 
 #include "digest/util/log.h"
+#include "plugin/squid/escape.h"
 #include "plugin/squid/observe.h"
 #include "plugin/squid/store_log.h"
 #include "plugin/squid/swap_state.h"
@@ -58,6 +59,13 @@ static void note_address(squid_feed *f, const squid_request *r)
         f->wants_address = false;
 }
 
+/* A client's PURGE removes one variant at most. The others would return with the next marker. */
+static void purge_other_variants(squid_feed *f, const squid_request *r, const cd_key *key)
+{
+    if (f->host->site->purge_siblings && squid_variants_has(f->store->variants, key))
+        squid_purger_add(f->purger, squid_decode(r->url, &f->url_room), 0);
+}
+
 static void take_request(squid_feed *f, squid_request *r, bool is_new)
 {
     const cd_key key = squid_request_key(f->host->hasher, r, &f->url_room);
@@ -72,9 +80,12 @@ static void take_request(squid_feed *f, squid_request *r, bool is_new)
             squid_report_fetch(&f->reports, f->store, r, &key);
     } else if (slice_is(r->method, "ICP_QUERY")) {
         squid_store_observe(f->store, r, &key, f->is_this_run);
-    } else if (is_new || slice_is(r->method, "PURGE")) {
-        if (squid_report_change(f->host, r, &key))
-            squid_store_forget(f->store, &key);
+    } else if (is_new || slice_is(r->method, "PURGE") || squid_is_from_peerd(r)) {
+        if (!squid_report_change(f->host, r, &key))
+            return;
+        squid_store_forget(f->store, &key);
+        if (is_new && slice_is(r->method, "PURGE") && !squid_is_from_peerd(r))
+            purge_other_variants(f, r, &key);
     }
 }
 
@@ -119,11 +130,35 @@ static bool follow_logs(squid_feed *f)
     }
 }
 
-static void read_logs_now(void *context)
+void squid_feed_catch_up(squid_feed *f)
 {
-    squid_feed *f = context;
     if (f->phase == FEED_LIVE)
         follow_logs(f);
+}
+
+static void read_logs_now(void *context)
+{
+    squid_feed_catch_up(context);
+}
+
+squid_address squid_feed_control_port(const squid_feed *f)
+{
+    squid_address port = f->manager.where.port ? f->manager : f->query.address;
+    if (port.where.port && !ip_is_v4(&port.ip))
+        squid_address_set(&port, slice_of("127.0.0.1"), port.where.port);
+    return port;
+}
+
+static squid_address purger_address(const void *context)
+{
+    return squid_feed_control_port(context);
+}
+
+static squid_variants *purger_variants(void *context)
+{
+    squid_feed *f = context;
+    squid_feed_catch_up(f);
+    return f->store->variants;
 }
 
 static uint32_t dir_count(const squid_feed *f)
@@ -390,7 +425,8 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
     f->conf = site_conf_read(settings);
     f->peers.host = host;
     f->awaited = squid_awaited_new(host, read_logs_now, f);
-    bool ok = open_logs(f) && f->awaited;
+    f->purger = squid_purger_new(&(purger_source){host, purger_variants, purger_address, f});
+    bool ok = open_logs(f) && f->awaited && f->purger;
     if (ok) {
         first_query(f);
         ok = begin_rebuild(f);
@@ -416,33 +452,9 @@ void squid_feed_stop(squid_feed *f)
     tail_free(f->access_log);
     squid_store_free(f->store);
     squid_awaited_free(f->awaited);
+    squid_purger_free(f->purger);
     squid_peer_list_stop(&f->peers);
     site_conf_free(&f->conf);
     cd_buf_free(&f->url_room);
     free(f);
-}
-
-/* ICP would say HIT for a copy that Squid has already, such as another variant. */
-void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url)
-{
-    if (squid_store_has(f->store, key))
-        url.len = 0;
-    squid_awaited_note_lease(f->awaited, key, url);
-}
-
-void squid_feed_lease_awaited(squid_feed *f, const cd_key *key)
-{
-    ip_address squid = f->query.address.ip;
-    if (!f->query.address.where.port)
-        ip_parse(slice_of(f->host->site->listen.host), &squid);
-    if (ip_is_wildcard(&squid))
-        ip_parse(slice_of("127.0.0.1"), &squid);
-    const uint64_t port = f->settings->icp_port;
-    squid_awaited_watch(f->awaited, key, &squid, port ? (uint16_t)port : DEFAULT_ICP_PORT);
-}
-
-bool squid_feed_skips_siblings(const squid_feed *f, const cd_key *key, uint64_t variant)
-{
-    return squid_store_has_stale(f->store, key) ||
-           squid_refusals_has(&f->reports.refusals, key, variant, squid_now_ms());
 }

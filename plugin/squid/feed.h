@@ -10,6 +10,7 @@
 #include "plugin/common/tail.h"
 #include "plugin/squid/awaited.h"
 #include "plugin/squid/peer_list.h"
+#include "plugin/squid/purger.h"
 #include "plugin/squid/reconcile.h"
 #include "plugin/squid/report.h"
 #include "plugin/squid/settings.h"
@@ -28,6 +29,7 @@ typedef struct squid_feed {
     squid_reconciler reconciler;
     squid_awaited *awaited;
     squid_peer_list peers;
+    squid_purger *purger;
 
     squid_query query;
     bool querying;
@@ -59,9 +61,9 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
 bool squid_feed_poll(squid_feed *f);
 void squid_feed_stop(squid_feed *f);
 
-/* As the hooks of `plugin`. */
-void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url);
-void squid_feed_lease_awaited(squid_feed *f, const cd_key *key);
-bool squid_feed_skips_siblings(const squid_feed *f, const cd_key *key, uint64_t variant);
+/* Reads what the logs have gained, without waiting for the next poll. */
+void squid_feed_catch_up(squid_feed *f);
+/* One of Squid's ports by IPv4, for peerd's own requests. Its port is 0 while none is known. */
+squid_address squid_feed_control_port(const squid_feed *f);
 
 #endif

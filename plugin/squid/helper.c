@@ -13,6 +13,7 @@
 
 #include "digest/util/program.h"
 #include "digest/util/splitter.h"
+#include "plugin/squid/escape.h"
 #include "plugin/squid/helper_queries.h"
 #include "plugin/squid/store_key.h"
 
@@ -59,15 +60,12 @@ static void answer(uint64_t id, slice siblings, bool keep)
 /* peerd is given the Store-ID itself if it would make the same key of it as Squid does. */
 static slice target_of_store_id(helper *h, slice escaped)
 {
-    const slice store_id = squid_unescape(escaped, &h->target);
-    const cd_key key = squid_key_of_store_id(store_id);
+    const slice store_id = squid_decode(escaped, &h->target);
     if (!h->hasher)
         h->hasher = cd_hasher_new(NULL);
-    if (h->hasher && slice_has(store_id, "://")) {
-        const cd_key as_url = cd_key_of_url(h->hasher, store_id.at, store_id.len);
-        if (cd_key_equal(&key, &as_url))
-            return store_id;
-    }
+    if (h->hasher && squid_store_id_is_url(h->hasher, store_id))
+        return store_id;
+    const cd_key key = squid_key_of_store_id(store_id);
     cd_buf_clear(&h->target);
     cd_buf_puts(&h->target, "key:");
     for (size_t i = 0; i < CD_KEY_BYTES; i++)
@@ -120,7 +118,7 @@ static void on_query(helper *h, slice line, bool whole)
     if (is_given(store_id))
         asked.target = target_of_store_id(h, store_id);
     else
-        asked.target = squid_unescape(url, &h->target);
+        asked.target = squid_decode(url, &h->target);
     if (whole && asked.target.len > 0 && has_safe_fallback(range, result))
         queries_ask(&h->queries, &asked);
     else

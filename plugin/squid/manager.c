@@ -12,14 +12,6 @@ enum {
     DEFAULT_CACHE_MEM_KB = 256 << 10,
 };
 
-ip_address squid_control_address(const ip_address *squid)
-{
-    ip_address ip = ip_localhost(squid);
-    if (ip_is_v4(squid))
-        ip_parse(slice_of(SQUID_CONTROL_ADDRESS), &ip);
-    return ip;
-}
-
 bool squid_address_set(squid_address *address, slice host, uint64_t port)
 {
     squid_address a = {.where.port = (uint16_t)port};

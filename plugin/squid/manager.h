@@ -35,8 +35,6 @@ typedef struct squid_address {
  * client here does by accident.
  */
 #define SQUID_CONTROL_ADDRESS "127.31.29.1"
-/* That address, or ::1 for a Squid that is reached by IPv6. */
-ip_address squid_control_address(const ip_address *squid);
 
 /* False unless `host` is a numeric address. */
 bool squid_address_set(squid_address *address, slice host, uint64_t port);

@@ -1,6 +1,8 @@
 #include "plugin/squid/report.h"
 
+#include "plugin/squid/escape.h"
 #include "plugin/squid/freshness.h"
+#include "plugin/squid/store_key.h"
 
 /* The full format logs the peer's name, and others its address. One candidate needs neither. */
 static bool served_by(const site *where, const squid_request *r, slice name)
@@ -104,14 +106,35 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
                            is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
 }
 
+/*
+ * Siblings are given the Store-ID where that can pass for a URL, since it is what they have the
+ * object under. Squid never forwards a PURGE, so a 404 is its own: allowed, but not cached here.
+ */
+static bool report_purge(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    if (r->status != 200 && r->status != 404)
+        return false;
+    cd_buf room = {0};
+    slice url = r->stored_as;
+    if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
+        url = squid_decode(r->url, &room);
+    const uint64_t now_ms = squid_now_ms();
+    host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
+    cd_buf_free(&room);
+    return true;
+}
+
+bool squid_is_from_peerd(const squid_request *r)
+{
+    return slice_is(r->client, SQUID_CONTROL_ADDRESS);
+}
+
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key)
 {
-    if (slice_is(r->method, "PURGE")) {
-        const bool obeyed = r->status == 200 || r->status == 404; /* a sibling may still have it */
-        if (obeyed)
-            host->purge(host->node, key);
-        return obeyed;
-    }
+    if (squid_is_from_peerd(r))
+        return true;
+    if (slice_is(r->method, "PURGE"))
+        return report_purge(host, r, key);
     if (r->status < 200 || r->status >= 400 ||
         !(slice_is(r->method, "POST") || slice_is(r->method, "PUT") ||
           slice_is(r->method, "DELETE") || slice_is(r->method, "PATCH")))

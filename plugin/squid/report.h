@@ -19,6 +19,9 @@ void squid_report_get(squid_reports *reports, const plugin_host *host, const squ
 void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
                         const cd_key *key);
 
+/* peerd sent it, to carry out a purge that it knows of already. */
+bool squid_is_from_peerd(const squid_request *r);
+
 /* For any other method. Says whether the request made any cached copy obsolete. */
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key);
 

@@ -6,6 +6,7 @@
 #include "plugin/squid/digest5.h"
 #include "plugin/squid/digest5_server.h"
 #include "plugin/squid/doctor.h"
+#include "plugin/squid/feed_hooks.h"
 
 #define AT(field) offsetof(squid_settings, field)
 
@@ -119,6 +120,12 @@ static bool skips_siblings(void *state, const cd_key *key, uint64_t variant)
     return s->feed && squid_feed_skips_siblings(s->feed, key, variant);
 }
 
+static purge_response apply_purge(void *state, const cd_purge *purge)
+{
+    const squid_state *s = state;
+    return s->feed ? squid_feed_apply_purge(s->feed, purge) : PURGE_UNSUPPORTED;
+}
+
 static void serve_digest(void *state, const route_request *request, route_reply *reply)
 {
     (void)request;
@@ -143,4 +150,5 @@ const plugin squid_plugin = {
     .lease_granted = lease_granted,
     .lease_awaited = lease_awaited,
     .skips_siblings = skips_siblings,
+    .apply_purge = apply_purge,
 };

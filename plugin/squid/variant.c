@@ -2,6 +2,7 @@
 
 #include "digest/core/mix.h"
 #include "digest/util/options.h"
+#include "plugin/squid/escape.h"
 
 /* In the order of SQUID_VARIANT_FORMAT. */
 static const char *const header_names[] = {"accept-encoding", "accept-language", "accept", "origin",
@@ -54,4 +55,57 @@ uint64_t squid_variant_mask(slice vary)
             mask |= bits_of(header);
     }
     return mask;
+}
+
+static slice value_at(slice values, size_t header)
+{
+    for (size_t i = 0; i < header; i++)
+        slice_word(&values);
+    return slice_word(&values);
+}
+
+bool squid_variant_describe(slice vary, slice values, cd_buf *out)
+{
+    while (vary.len > 0) {
+        const size_t header = index_of(take_name(&vary));
+        if (header == HEADER_COUNT)
+            return false;
+        const slice value = value_at(values, header);
+        cd_buf_printf(out, "%s %.*s\n", header_names[header], (int)value.len, value.at);
+    }
+    return out->len > 0 && !out->failed;
+}
+
+/* The log has escaped what is unsafe in a URL. A key has the reserved characters escaped too. */
+void squid_variant_write_key(slice variant, cd_buf *out)
+{
+    for (const char *separator = ""; variant.len > 0; separator = ", ") {
+        const slice name = slice_until(&variant, ' ');
+        const slice value = slice_until(&variant, '\n');
+        cd_buf_printf(out, "%s%.*s", separator, SLICE_ARG(name));
+        if (slice_is(value, "-"))
+            continue;
+        cd_buf_puts(out, "=\"");
+        for (size_t i = 0; i < value.len; i++) {
+            if (strchr(";/?:@=&", value.at[i]))
+                cd_buf_printf(out, "%%%02X", (unsigned)value.at[i]);
+            else
+                cd_buf_put(out, &value.at[i], 1);
+        }
+        cd_buf_puts(out, "\"");
+    }
+}
+
+void squid_variant_write_headers(slice variant, cd_buf *out)
+{
+    cd_buf room = {0};
+    while (variant.len > 0) {
+        const slice name = slice_until(&variant, ' ');
+        const slice value = squid_decode_header(slice_until(&variant, '\n'), &room);
+        if (slice_is(value, "-"))
+            continue;
+        cd_buf_printf(out, "%.*s: %.*s", SLICE_ARG(name), (int)value.len, value.at);
+        cd_buf_put(out, "", 1);
+    }
+    cd_buf_free(&room);
 }

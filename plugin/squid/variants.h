@@ -2,8 +2,8 @@
  * The variants that Squid has stored of each object with Vary. Each has a store key of its own,
  * which no purge of the URL reaches.
  *
- * Few variants are distinct across a whole cache, so each is held once, and an object has only a
- * 32-bit filter of those that it may have. An object is forgotten when its last variant is stale.
+ * Most objects have the same few variants, so they share their lists, and an object costs only an
+ * entry in a key set. It is forgotten when its last variant is stale.
  */
 #ifndef PLUGIN_SQUID_VARIANTS_H
 #define PLUGIN_SQUID_VARIANTS_H
@@ -20,5 +20,15 @@ void squid_variants_free(squid_variants *v);
 void squid_variants_add(squid_variants *v, const cd_key *key, const squid_request *r,
                         uint32_t expires);
 bool squid_variants_has(const squid_variants *v, const cd_key *key);
+
+typedef struct variant_cursor {
+    uint32_t next;
+    bool lacks_some; /* a variant depends on a header that is not logged, or there was no room */
+} variant_cursor;
+
+/* Forgets the object, and gives its variants. */
+variant_cursor squid_variants_take(squid_variants *v, const cd_key *key);
+/* Each is as squid_variant_describe() writes it, and is valid until the next is added. */
+bool squid_variants_next(const squid_variants *v, variant_cursor *cursor, slice *variant);
 
 #endif

@@ -9,19 +9,9 @@ from lab.core import Lab, LabTest, wait_until
 from lab.peerd import Peerd
 from lab.servers import Origin
 from lab.squid_origin import HeaderOrigin
-from lab.squid_site import Site
+from lab.squid_site import STORE_ID, Site
 
 COUNT = 20
-
-STORE_ID = r"""#!/bin/sh
-while read -r url _; do
-    case $url in
-    */mirror?/*.rpm) echo "OK store-id=http://Mirrors.SQUIDINTERNAL/${url##*/}" ;;
-    */mirror?/*) echo "OK store-id=http://mirrors.squid.internal/${url##*/}" ;;
-    *) echo ERR ;;
-    esac
-done
-"""
 
 PATTERNS = r"""
 refresh_pattern -i \.deb$ \

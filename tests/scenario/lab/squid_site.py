@@ -12,6 +12,16 @@ refresh_pattern -i (/cgi-bin/|\?) 0 0% 0
 refresh_pattern . 0 20% 4320
 """
 
+STORE_ID = r"""#!/bin/sh
+while read -r url _; do
+    case $url in
+    */mirror?/*.rpm) echo "OK store-id=http://Mirrors.SQUIDINTERNAL/${url##*/}" ;;
+    */mirror?/*) echo "OK store-id=http://mirrors.squid.internal/${url##*/}" ;;
+    *) echo ERR ;;
+    esac
+done
+"""
+
 STOCK_ICP = """
 icp_port {squid.icp_port}
 icp_query_timeout 500
