@@ -6,4 +6,7 @@
 
 extern const command admin_commands[];
 
+/* For a session that is ending. Its job, if it has one, runs on and is thrown away. */
+void admin_abandon_job(session *s);
+
 #endif

@@ -10,6 +10,7 @@
 
 #include "digest/core/assert.h"
 #include "digest/util/splitter.h"
+#include "peerd/socket/admin.h"
 #include "peerd/socket/commands.h"
 #include "plugin/client/connect.h"
 #include "plugin/common/acceptor.h"
@@ -52,6 +53,7 @@ static void on_client_closed(uv_handle_t *handle)
 static void drop(client *c)
 {
     commands_end(&c->session);
+    admin_abandon_job(&c->session);
     CD_ASSERT(c->control->client_count > 0);
     LIST_REMOVE(c, link);
     c->control->client_count--;
@@ -67,11 +69,14 @@ static void run_commands(client *c)
 {
     slice line;
     c->running = true;
-    while (c->session.replies.len < MAX_UNSENT_BYTES) {
+    while (c->session.replies.len < MAX_UNSENT_BYTES && !c->session.job) {
         const split_result result = splitter_next(&c->lines, &c->unread, &line);
         if (result == SPLIT_NEED_MORE)
             break;
+        const size_t replied = c->session.replies.len;
         commands_run(&c->session, line, result == SPLIT_LINE);
+        if (c->session.job)
+            c->session.replies.len = replied;
     }
     batch_apply(&c->session.events, c->session.services.node);
     session_release_notices(&c->session);
@@ -111,16 +116,31 @@ static void on_client_ready(uv_poll_t *poll, int status, int events)
         drop(c);
         return;
     }
-    const int next = c->session.replies.len > 0 || c->unread.len > 0 ? UV_WRITABLE : UV_READABLE;
+    int next = c->session.replies.len > 0 || c->unread.len > 0 ? UV_WRITABLE : UV_READABLE;
+    if (c->session.job && c->session.replies.len == 0)
+        next = 0; /* which stops the poll */
     if (next != c->waiting_for)
         uv_poll_start(poll, next, on_client_ready);
     c->waiting_for = next;
 }
 
+static client *client_of(session *s)
+{
+    return (client *)(void *)((char *)s - offsetof(client, session));
+}
+
+static void on_resume(session *s, slice line)
+{
+    client *c = client_of(s);
+    commands_run(s, line, true);
+    c->waiting_for = UV_WRITABLE;
+    uv_poll_start(&c->poll, UV_WRITABLE, on_client_ready);
+}
+
 /* The caller may be in the middle of a lease, so a broken client is dropped later, by its poll. */
 static void on_notice(session *s)
 {
-    client *c = (client *)(void *)((char *)s - offsetof(client, session));
+    client *c = client_of(s);
     if (c->running)
         return;
     session_release_notices(s);
@@ -173,8 +193,8 @@ static void on_connection(void *context, int fd)
     c->control = ctl;
     c->fd = fd;
     c->poll.data = c;
-    c->session =
-        (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd), .wake = on_notice};
+    c->session = (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd),
+                           .wake = on_notice, .resume = on_resume};
     LIST_INSERT_HEAD(&ctl->clients, c, link);
     ctl->client_count++;
     c->waiting_for = UV_READABLE;

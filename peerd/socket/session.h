@@ -49,6 +49,13 @@ typedef struct session {
     LIST_HEAD(, acquisition) acquisitions;
     recent_grant grants[RECENT_GRANTS];
     purge_subscriber subscriber; /* all zeros until subscribe-purges */
+
+    /*
+     * A command that sets this has its reply dropped, and the session reads no more. When the job
+     * ends, `resume` runs the command that gives the real reply. Without `resume`, none does this.
+     */
+    struct config_job *job;
+    void (*resume)(struct session *self, slice command);
 } session;
 
 /* `url` may also be key:HEX. */

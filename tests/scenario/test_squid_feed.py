@@ -1,5 +1,7 @@
 """Squid's files and helper protocol, without Squid: the cases that are hard to make it produce."""
+import fcntl
 import hashlib
+import signal
 import struct
 import subprocess
 import time
@@ -123,6 +125,25 @@ class Feed(LabTest):
     def test_a_path_that_squid_conf_cannot_hold_is_refused(self):
         self.peerd.start("--squid-access-log", self.lab.dir / "a\nhttp_access allow all")
         self.assertIn("cannot hold the path", self.peerd.ctl("config", "squid", expect=1).stderr)
+
+    def test_lookups_go_on_while_the_configuration_is_written(self):
+        """A lease on squid.conf holds up the thread that opens it, as a slow resolver would."""
+        conf = self.lab.dir / "squid.conf"
+        conf.touch()
+        self.peerd.start("--squid-conf", conf)
+        self.addCleanup(signal.signal, signal.SIGIO, signal.signal(signal.SIGIO, signal.SIG_IGN))
+        admin, gone = self.peerd.connect(), self.peerd.connect()
+        with open(conf) as held:
+            fcntl.fcntl(held, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+            admin.sendall(b"lookup http://h/1\nconfig squid\nlookup http://h/2\n")
+            gone.sendall(b"config squid\n")
+            gone.close()
+            wait_until(lambda: fcntl.fcntl(held, fcntl.F_GETLEASE) != fcntl.F_WRLCK, "the open")
+            self.assertEqual(self.peerd.lookup(["http://h/3"]), [[]])
+            self.assertEqual(admin.recv(100), b"ok -\n")
+        with admin.makefile() as replies:
+            self.assertIn("# Peering for A", replies.readline())
+            self.assertEqual(replies.readline(), "ok -\n")
 
 
 class Helper(LabTest):
