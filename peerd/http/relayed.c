@@ -22,6 +22,13 @@ typedef struct hops {
     bool has_client_address;
 } hops;
 
+/* For a request of its own, Squid gives the unspecified address. */
+static bool names_a_client(const char *forwarded_for)
+{
+    return strcasecmp(forwarded_for, "unknown") != 0 && strcmp(forwarded_for, "::") != 0 &&
+           strcmp(forwarded_for, "0.0.0.0") != 0;
+}
+
 static enum MHD_Result count_hops(void *context, enum MHD_ValueKind kind, const char *name,
                                   const char *value)
 {
@@ -30,7 +37,7 @@ static enum MHD_Result count_hops(void *context, enum MHD_ValueKind kind, const 
     if (!value)
         return MHD_YES;
     if (strcasecmp(name, "X-Forwarded-For") == 0)
-        found->has_client_address |= strcasecmp(value, "unknown") != 0;
+        found->has_client_address |= names_a_client(value);
     if (strcasecmp(name, MHD_HTTP_HEADER_VIA) == 0)
         for (slice rest = slice_of(value); rest.len > 0; slice_until(&rest, ','))
             found->proxies++;
