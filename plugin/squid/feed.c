@@ -83,7 +83,7 @@ static void take_request(squid_feed *f, squid_request *r, bool is_new)
     } else if (is_new || slice_is(r->method, "PURGE") || squid_is_from_peerd(r)) {
         if (!squid_report_change(f->host, r, &key))
             return;
-        squid_store_forget(f->store, &key);
+        squid_store_purge(f->store, &key);
         if (is_new && slice_is(r->method, "PURGE") && !squid_is_from_peerd(r))
             purge_other_variants(f, r, &key);
     }

@@ -8,7 +8,12 @@
 #include "plugin/squid/escape.h"
 #include "plugin/squid/store_key.h"
 
-enum { MAX_PENDING = 4096, RETRY_MS = 100, TIMEOUT_MS = 10000 };
+enum {
+    MAX_PENDING = 4096,
+    RETRY_MS = 100,
+    TIMEOUT_MS = 10000,
+    RELOAD_DELAY_MS = 20, /* so that the log's times show it to be later than the purge */
+};
 
 typedef enum step_kind {
     STEP_URL,    /* its response gives the Store-ID, so it comes first */
@@ -33,7 +38,7 @@ struct squid_purger {
     bool is_running;
     uv_timer_t timer;
     STAILQ_HEAD(, step) steps;
-    step *newest; /* of the first step and those that have been inserted after it */
+    step *last_eviction; /* of the purge whose steps are being inserted */
     purger_status status;
     log_limit failure_log;
 };
@@ -58,7 +63,10 @@ static void drop_first(squid_purger *p)
     free(first);
 }
 
-/* Adds a step to the purge that is being carried out. The last step takes over its number. */
+/*
+ * Adds a step to the purge that is being carried out. The last eviction takes over its number: a
+ * reload must begin after the purge is reported, or peerd would purge its result as outdated.
+ */
 static step *insert_step(squid_purger *p, step_kind kind, slice target, slice suffix)
 {
     step *s = new_step(kind, target, suffix);
@@ -66,10 +74,12 @@ static step *insert_step(squid_purger *p, step_kind kind, slice target, slice su
         p->status.incomplete++;
         return NULL;
     }
-    s->number = p->newest->number;
-    p->newest->number = 0;
-    STAILQ_INSERT_AFTER(&p->steps, p->newest, s, link);
-    p->newest = s;
+    STAILQ_INSERT_AFTER(&p->steps, p->last_eviction, s, link);
+    if (kind != STEP_RELOAD) {
+        s->number = p->last_eviction->number;
+        p->last_eviction->number = 0;
+        p->last_eviction = s;
+    }
     p->status.pending++;
     return s;
 }
@@ -156,9 +166,12 @@ static void retry(squid_purger *p, const char *reason)
 static void finish_first(squid_purger *p)
 {
     const uint64_t number = STAILQ_FIRST(&p->steps)->number;
+    const bool was_reload = STAILQ_FIRST(&p->steps)->kind == STEP_RELOAD;
     drop_first(p);
     *p->status.error = '\0';
-    uv_timer_start(&p->timer, on_timer, 0, 0);
+    const step *next = STAILQ_FIRST(&p->steps);
+    const bool begins_reloads = next && next->kind == STEP_RELOAD && !was_reload;
+    uv_timer_start(&p->timer, on_timer, begins_reloads ? RELOAD_DELAY_MS : 0, 0);
     if (number > 0)
         p->source.host->purge_applied(p->source.host->node, number);
 }
@@ -190,7 +203,7 @@ static void on_done(void *owner, CURLcode result)
         }
         p->status.incomplete += status != 504; /* a rule of the site's came before ours */
         cd_buf room = {0};
-        p->newest = first;
+        p->last_eviction = first;
         insert_rest(p, first, squid_decode(slice_of(store_id), &room));
         cd_buf_free(&room);
     } else if (first->kind == STEP_PURGE) {

@@ -81,6 +81,9 @@ static void end_item(squid_reconciler *r, slice size)
                           item->times.expires - item->times.timestamp != VARY_MARKER_TTL_S &&
                           !r->store->conf->patterns.has_overrides;
     squid_memory_confirm(r->store->memory, &item->key, bytes, false);
+    const cd_entry *advertised = squid_store_advertised(r->store, &item->key);
+    if (advertised && advertised->expires == item->expires)
+        return; /* to add it again would lose its age */
     if (item->is_shareable && (is_exact || !was_known) && squid_store_has(r->store, &item->key))
         squid_store_advertise(r->store, &item->key, item->expires);
 }

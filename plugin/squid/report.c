@@ -118,6 +118,7 @@ static bool report_purge(const plugin_host *host, const squid_request *r, const 
     slice url = r->stored_as;
     if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
         url = squid_decode(r->url, &room);
+    uv_update_time(host->loop); /* the daemon counts the age back from that clock */
     const uint64_t now_ms = squid_now_ms();
     host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
     cd_buf_free(&room);

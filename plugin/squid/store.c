@@ -35,9 +35,14 @@ bool squid_store_excludes(const squid_store *store, slice url)
     return (store->conf->bumps_tls || store->saw_bumped) && slice_starts(url, "https:");
 }
 
+/* Each log's line for a fetch adds the key anew. After both, the time is of no later copy. */
 void squid_store_report_age(squid_store *store, const cd_key *key)
 {
-    const uint64_t requested_ms = squid_store_recent(store, key)->requested_ms;
+    squid_recent *recent = squid_store_recent(store, key);
+    const uint64_t requested_ms = recent->requested_ms;
+    if (recent->written_ms >= requested_ms)
+        recent->requested_ms = 0;
+    uv_update_time(store->host->loop); /* the daemon counts the age back from that clock */
     const uint64_t now_ms = squid_now_ms();
     if (requested_ms > 0 && requested_ms <= now_ms && squid_store_advertised(store, key))
         store->host->fetched(store->host->node, key, now_ms - requested_ms);
@@ -140,6 +145,12 @@ squid_recent *squid_store_recent(squid_store *store, const cd_key *key)
     if (!cd_key_equal(&recent->key, key))
         *recent = (squid_recent){.key = *key};
     return recent;
+}
+
+void squid_store_purge(squid_store *store, const cd_key *key)
+{
+    squid_store_forget(store, key);
+    *squid_store_recent(store, key) = (squid_recent){.key = *key};
 }
 
 static bool always(const void *list, const cd_key *key)

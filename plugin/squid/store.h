@@ -66,6 +66,8 @@ void squid_store_report_age(squid_store *store, const cd_key *key);
 void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires);
 /* Takes it out of every model. */
 void squid_store_forget(squid_store *store, const cd_key *key);
+/* The same after a purge: nothing that the logs said of the old copy applies to the next. */
+void squid_store_purge(squid_store *store, const cd_key *key);
 /* The key's record in a direct-mapped cache. It starts blank if it displaces another key's. */
 squid_recent *squid_store_recent(squid_store *store, const cd_key *key);
 

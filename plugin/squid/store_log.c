@@ -41,6 +41,8 @@ static void on_written(squid_store *store, squid_file file, const cd_key *key,
     if (was_logged) {
         expires = recent->expires;
         store->written_as_fetched++;
+    } else if (store->fetched > 0 && slice_has(rest, " x-squid-internal/vary ")) {
+        expires = 0; /* a marker, whose variant is yet to arrive; the access log will show that */
     }
     squid_store_put(store, file, key, METADATA_BYTES + url.len + store->header_bytes + body_bytes,
                     expires);

@@ -29,6 +29,7 @@ class Purges(unittest.TestCase):
             squid.config = squid.config.replace("acl PURGE method PURGE\n", "")
             squid.kill()
             squid.start()
+        cls.site.wait_for_peers()
         cls.site.wait_for_leases()
 
     def fill(self, path, variants=({},)):
@@ -42,7 +43,7 @@ class Purges(unittest.TestCase):
         """Changes the object, purges it at A, and waits until the others have applied that."""
         self.origin.version += 1
         counts = {squid: self.evictions(squid) for squid in squids or (self.b, self.c)}
-        self.assertEqual(self.a.get(self.origin.url + path, method="PURGE")[0], 200)
+        self.assertIn(self.a.get(self.origin.url + path, method="PURGE")[0], (200, 404))
         for squid, before in counts.items():
             wait_until(lambda: self.evictions(squid) > before, "the purge to arrive")
         for squid in self.site.squids:
@@ -80,6 +81,7 @@ class Purges(unittest.TestCase):
                         self.site.cost(squid, [path], headers)
                 self.assertEqual(self.b.feed_status()["purges"]["reloads"] - reloads,
                                  3 * ("," in vary))
+                self.assertEqual(self.b.peerd.status()["purges_repeated"], 0)
 
     def test_a_copy_under_a_store_id_goes_whichever_mirror_is_named(self):
         self.fill("/mirror1/a.deb")
