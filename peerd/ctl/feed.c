@@ -12,6 +12,11 @@ static bool is_event(slice verb, slice rest)
     uint64_t expires;
     if (slice_is(verb, "add-until"))
         return slice_to_uint(slice_word(&rest), 10, &expires) && rest.len > 0;
+    if (slice_is(verb, "served")) {
+        const slice size = slice_word(&rest);
+        uint64_t bytes;
+        return (slice_is(size, "-") || slice_to_uint(size, 10, &bytes)) && rest.len > 0;
+    }
     if (slice_is(verb, "outcome")) {
         slice_word(&rest);
         return slice_is(rest, " hit") || slice_is(rest, " miss");

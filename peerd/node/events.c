@@ -25,6 +25,7 @@ static void add_key(node *n, const cd_key *key, uint32_t expires)
         if (!listing_add(n->resync.listed, key))
             node_abandon_resync(n);
     }
+    savings_note_stored(&n->savings, key, expires);
     /* Observers hear only of real changes. Without one, the extra look-up is not needed. */
     const cd_entry *held = n->observers ? cd_keyset_find(node_keys(n), key) : NULL;
     if (held && held->expires == expires)
@@ -38,6 +39,7 @@ static void add_key(node *n, const cd_key *key, uint32_t expires)
 static void remove_key(node *n, const cd_key *key, cd_removal why)
 {
     forget_fetch_time(n, key);
+    savings_note_removed(&n->savings, key);
     if (n->leases)
         cd_leases_removed(n->leases, key, uv_now(n->loop));
     if (cd_publisher_remove(n->publisher, key, why))
@@ -170,7 +172,20 @@ static void ignore(void *context, const cd_entry *entry)
 
 void node_outcome(node *n, slice name, bool hit)
 {
+    n->savings.served_misses += hit;
     mesh_note_outcome(n->mesh, name, hit);
+}
+
+void node_served(node *n, const cd_key *key, uint64_t body_bytes)
+{
+    const cd_publisher_status p = cd_publisher_describe(n->publisher);
+    const cd_entry *stored = cd_keyset_find(node_keys(n), key);
+    const uint64_t capacity = p.objects > p.capacity ? p.objects : p.capacity;
+    const bool saved = savings_note_served(&n->savings, key, stored, capacity);
+    if (!saved || body_bytes == SIZE_UNKNOWN)
+        return;
+    n->savings.sized++;
+    n->savings.saved_bytes += body_bytes;
 }
 
 cd_barrier node_barrier(const node *n, const cd_key *key)

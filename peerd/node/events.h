@@ -8,6 +8,7 @@ void node_add(node *n, const cd_key *key, uint32_t expires);
 void node_remove(node *n, const cd_key *key, cd_removal why);
 void node_request(node *n, const cd_key *key, cd_outcome outcome);
 void node_outcome(node *n, slice name, bool hit);
+void node_served(node *n, const cd_key *key, uint64_t body_bytes);
 size_t node_lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 void node_report_fetch(node *n, const cd_key *key, cd_fetch_event event);
 void node_fetched(node *n, const cd_key *key, uint64_t age_ms);

@@ -25,6 +25,7 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .begin_resync = node_begin_resync,
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
+                            .served = node_served,
                             .lookup = node_lookup,
                             .report_fetch = node_report_fetch,
                             .fetched = node_fetched,

@@ -59,6 +59,7 @@ bool node_open(node *n, uv_loop_t *loop, const config *c, mesh *m, cd_error *err
 {
     *n = (node){loop, c, m, .started_ms = uv_now(loop), .event_ms = uv_now(loop)};
     cd_lru_init(&n->fetch_times, sizeof(fetch_time), uv_hrtime());
+    savings_init(&n->savings, uv_hrtime());
     n->hasher = cd_hasher_new(err);
     if (!n->hasher)
         return false;
@@ -74,6 +75,7 @@ void node_close(node *n)
 {
     listing_free(n->resync.listed);
     cd_lru_free(&n->fetch_times);
+    savings_free(&n->savings);
     cd_holds_free(n->holds);
     cd_journal_free(n->journal);
     cd_publisher_free(n->publisher);

@@ -11,6 +11,7 @@
 #include "digest/purge/relay.h"
 #include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
+#include "peerd/node/savings.h"
 
 typedef struct node_counters {
     uint64_t events;
@@ -74,6 +75,7 @@ struct node {
     bool journal_grew; /* since readers were last woken */
 
     node_counters counters;
+    savings savings;
     uint64_t started_ms;
     uint64_t event_ms;    /* the last tick that found new events */
     uint64_t events_seen; /* the count of events at that tick */

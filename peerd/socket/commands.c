@@ -7,6 +7,7 @@
 #include "peerd/socket/acquire.h"
 #include "peerd/socket/admin.h"
 #include "peerd/socket/purge.h"
+#include "peerd/socket/savings.h"
 #include "peerd/socket/siblings.h"
 
 static bool put_event(session *s, slice url, batch_event event, cd_error *err)
@@ -153,8 +154,8 @@ static const command proxy_commands[] = {
     {0},
 };
 
-static const command *const tables[] = {proxy_commands, lease_commands, purge_commands,
-                                        sibling_commands, admin_commands};
+static const command *const tables[] = {proxy_commands,   lease_commands,   purge_commands,
+                                        sibling_commands, savings_commands, admin_commands};
 
 static const command *command_named(slice name)
 {

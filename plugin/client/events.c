@@ -132,6 +132,14 @@ peerd_result peerd_outdated(peerd_client *client, const char *url)
     return queue_hint(client, "outdated", url);
 }
 
+peerd_result peerd_served_size(peerd_client *client, const char *url, int64_t body_bytes)
+{
+    char command[sizeof "served 9223372036854775807"] = "served -";
+    if (body_bytes >= 0)
+        snprintf(command, sizeof command, "served %" PRId64, body_bytes);
+    return queue_hint(client, command, url);
+}
+
 peerd_result peerd_count(peerd_client *client, const char *name, uint32_t amount)
 {
     if (!is_name(name))

@@ -169,6 +169,12 @@ peerd_result peerd_ban(peerd_client *client, const char *expression);
 /* No sibling's copy from before now is to be fetched. This concerns this node alone. */
 peerd_result peerd_outdated(peerd_client *client, const char *url);
 
+/*
+ * With peerd_outcome() of a hit: the body that the sibling served had this size, or a negative one
+ * if that is not known. peerd counts the origin's savings from it.
+ */
+peerd_result peerd_served_size(peerd_client *client, const char *url, int64_t body_bytes);
+
 /* Adds to one of the counters that peerd keeps for this kind of proxy. */
 peerd_result peerd_count(peerd_client *client, const char *name, uint32_t amount);
 

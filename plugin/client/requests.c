@@ -182,8 +182,9 @@ static void take_notice(peerd_client *client, slice notice)
 /* A peerd without leases answers each of their commands, even an event, with an error. */
 static bool take_unknown_command(peerd_client *client, slice name)
 {
-    static const char *const events[] = {"cancel",  "count",     "fetch-failed",
-                                         "fetched", "streaming", "uncacheable"};
+    static const char *const events[] = {"cancel",    "count",      "fetch-failed", "fetched",
+                                         "served",    "ban",        "invalidate",   "outdated",
+                                         "streaming", "uncacheable"};
     const bool is_acquire = slice_is(name, "acquire") || slice_is(name, "acquire-again");
     bool is_ours = is_acquire;
     for (size_t i = 0; i < sizeof events / sizeof *events; i++)

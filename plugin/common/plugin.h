@@ -45,6 +45,8 @@ typedef struct site {
 
 typedef struct node node;
 
+#define SIZE_UNKNOWN UINT64_MAX
+
 /* The daemon, as a plugin sees it. It outlives the plugin. */
 typedef struct plugin_host {
     node *node;
@@ -85,6 +87,9 @@ typedef struct plugin_host {
     void (*invalidate)(node *self, const cd_key *key, slice url, uint64_t age_ms);
     /* The proxy has applied all that `apply_purge` started, up to this number. */
     void (*purge_applied)(node *self, uint64_t number);
+
+    /* With `outcome` hit: the body that the sibling served had this size, or SIZE_UNKNOWN. */
+    void (*served)(node *self, const cd_key *key, uint64_t body_bytes);
 } plugin_host;
 
 /*

@@ -1,0 +1,21 @@
+#include "peerd/socket/savings.h"
+
+#include "peerd/node/events.h"
+
+static bool do_served(session *s, slice rest, cd_error *err)
+{
+    const slice size = slice_word(&rest);
+    uint64_t body_bytes = SIZE_UNKNOWN;
+    if (!slice_is(size, "-") && !slice_to_uint(size, 10, &body_bytes))
+        return CD_FAIL(err, CD_INVALID, "served takes a number of bytes or -, then a URL");
+    cd_key key;
+    if (!session_take_key(s, slice_trim(rest), &key, err))
+        return false;
+    node_served(s->services.node, &key, body_bytes);
+    return true;
+}
+
+const command savings_commands[] = {
+    {"served", do_served, COMMAND_EVENT},
+    {0},
+};
