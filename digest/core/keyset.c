@@ -6,6 +6,7 @@
  */
 #include "cabdigest/keyset.h"
 
+#include <endian.h>
 #include <stdlib.h>
 #ifdef __SSE2__
 #include <emmintrin.h>
@@ -119,7 +120,10 @@ static bool add_chunk(table *t)
 
 static inline address address_of(const cd_keyset *set, const table *t, const cd_key *key)
 {
-    const uint64_t hash = cd_mix(cd_key_half(key, 0) * set->multiplier + cd_key_half(key, 1));
+    /* The two halves of cd_key_half(), whose shifts the compiler does not merge here. */
+    uint64_t halves[2];
+    memcpy(halves, key->bytes, sizeof halves);
+    const uint64_t hash = cd_mix(be64toh(halves[0]) * set->multiplier + be64toh(halves[1]));
     const uint8_t mark = (uint8_t)hash;
     const uint32_t first = cd_scale(hash, t->size);
     const uint32_t second =
