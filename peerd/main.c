@@ -2,12 +2,14 @@
 #include <math.h>
 #include <signal.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 
 #include "digest/util/program.h"
 #include "peerd/config/validate.h"
 #include "peerd/http/tls.h"
 #include "peerd/notify.h"
 #include "peerd/parts.h"
+#include "peerd/state/writer.h"
 
 static void on_signal(uv_signal_t *handle, int number)
 {
@@ -19,6 +21,15 @@ static void on_signal(uv_signal_t *handle, int number)
     log_say(LOG_LEVEL_INFO, "stopping on %s", number == SIGTERM ? "SIGTERM" : "SIGINT");
     notify_supervisor("STOPPING=1");
     uv_stop(handle->loop);
+}
+
+/* 0 if there is no state. */
+static uint64_t state_saved_s(const char *dir)
+{
+    full_path file;
+    struct stat info;
+    snprintf(file.text, sizeof file.text, "%s/" STATE_FILE, dir);
+    return stat(file.text, &info) == 0 ? (uint64_t)info.st_mtime : 0;
 }
 
 /* Nothing is answered until the loop runs, and by then the state and the feeds have loaded. */
@@ -47,6 +58,7 @@ static bool start(parts *p, cd_error *err)
     if (!p->purges)
         return false;
     if (c->state_dir) {
+        p->site.state_saved_s = state_saved_s(c->state_dir);
         p->state = state_start(&p->node, err);
         if (!p->state)
             return false;
@@ -65,6 +77,7 @@ static bool start(parts *p, cd_error *err)
     p->leases = lease_service_start(&p->node, &p->feeds, err);
     if (!p->leases)
         return false;
+    server_use_leases(p->server, p->leases);
 
     status_add_metrics(&p->status, lease_service_metrics, p->leases);
     status_add_metrics(&p->status, purge_service_metrics, p->purges);
@@ -80,6 +93,8 @@ static bool start(parts *p, cd_error *err)
 static bool stop(parts *p, cd_error *err)
 {
     control_stop(p->control);
+    if (p->server)
+        server_use_leases(p->server, NULL);
     lease_service_stop(p->leases);
     feeds_stop(&p->feeds);
     server_stop(p->server);

@@ -24,6 +24,7 @@ struct cd_lease_ask {
     cd_key key;
     void *cookie;
     cd_barrier barrier;
+    bool confirm_only;
     uint64_t deadline_ms;
     int64_t allowance_bytes;
 
@@ -193,7 +194,9 @@ static bool follow_referral(cd_leases *l, cd_lease_ask *ask, const cd_lease_mess
 
 static bool begin_claim(cd_leases *l, cd_lease_ask *ask)
 {
-    if (l->config.collapse_ms == 0 || ask->claims == MAX_CLAIMS || ask->waits >= MAX_WAITS)
+    if (l->config.collapse_ms == 0 || ask->confirm_only)
+        return false;
+    if (ask->claims == MAX_CLAIMS || ask->waits >= MAX_WAITS)
         return false;
     if (cd_holder_is_fetching(l, &ask->key))
         return false;
@@ -262,6 +265,7 @@ cd_lease_ask *cd_asker_start(cd_leases *l, const cd_lease_request *request)
     *ask = (cd_lease_ask){.key = request->key,
                           .cookie = request->cookie,
                           .barrier = request->barrier,
+                          .confirm_only = request->confirm_only,
                           .deadline_ms = l->now_ms + cd_asker_longest_wait_ms(l),
                           .allowance_bytes = CD_LEASE_BYTES_PER_MISS,
                           .sent_ms = l->now_ms,
@@ -326,7 +330,7 @@ static void receive_from_holder(cd_leases *l, cd_lease_ask *ask, const cd_lease_
 {
     const cd_node_id holder = ask->asked;
     const bool digest_alone = ask->sent == CD_LEASE_CONFIRM && !ask->waiting;
-    if (reply->type == CD_LEASE_WAIT) {
+    if (reply->type == CD_LEASE_WAIT && !ask->confirm_only) {
         begin_waiting(l, ask);
         return;
     }

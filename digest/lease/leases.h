@@ -53,6 +53,7 @@ typedef struct cd_lease_request {
     size_t candidate_count;
     bool again; /* the last answer for this key did not deliver: skip that copy, and the candidates
                  */
+    bool confirm_only; /* ask the candidates, but take no lease and wait for no fetch */
     cd_barrier barrier;
     void *cookie; /* comes back with the answer */
 } cd_lease_request;

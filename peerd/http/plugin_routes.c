@@ -150,17 +150,39 @@ static const char *argument_of(const route_request *self, const char *name)
     return MHD_lookup_connection_value(a->connection, MHD_GET_ARGUMENT_KIND, name);
 }
 
+static enum MHD_Result send_reply(const http_request *request, route_reply *reply,
+                                  paused_replies *paused)
+{
+    struct MHD_Response *response = response_of(request, reply, paused);
+    if (response)
+        add_headers(response, &reply->headers);
+    cd_buf_free(&reply->headers);
+    free_body(reply);
+    return http_send(request, reply->status, reply->type, response);
+}
+
+static enum MHD_Result finish_lookup(const http_request *request, const route_lookup *lookup,
+                                     void *plugin_state)
+{
+    route_reply reply = {.status = MHD_HTTP_OK};
+    route_context a = {request->connection};
+    lookup->finish(plugin_state, &(route_request){header_of, argument_of, &a}, lookup, &reply);
+    text_list_free(&a.joined);
+    reply.pause_ms = 0;
+    return send_reply(request, &reply, NULL);
+}
+
 enum MHD_Result plugin_route_serve(const http_request *request, const plugin_route *route,
-                                   void *plugin_state, paused_replies *paused)
+                                   void *plugin_state, paused_replies *paused,
+                                   route_lookups *lookups)
 {
     route_reply reply = {.status = MHD_HTTP_OK};
     route_context a = {request->connection};
     route->serve(plugin_state, &(route_request){header_of, argument_of, &a}, &reply);
     text_list_free(&a.joined);
-    struct MHD_Response *response = response_of(request, &reply, paused);
-    if (response)
-        add_headers(response, &reply.headers);
+    if (!reply.lookup.finish)
+        return send_reply(request, &reply, paused);
     cd_buf_free(&reply.headers);
     free_body(&reply);
-    return http_send(request, reply.status, reply.type, response);
+    return route_lookups_start(lookups, request, reply.lookup, finish_lookup, plugin_state);
 }

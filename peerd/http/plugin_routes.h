@@ -4,13 +4,14 @@
 
 #include <sys/queue.h>
 
-#include "peerd/http/http.h"
+#include "peerd/http/route_lookups.h"
 
 /* Replies that are in their pause. All zeros is an empty list. */
 typedef LIST_HEAD(paused_replies, paused_reply) paused_replies;
 
 enum MHD_Result plugin_route_serve(const http_request *request, const plugin_route *route,
-                                   void *plugin_state, paused_replies *paused);
+                                   void *plugin_state, paused_replies *paused,
+                                   route_lookups *lookups);
 
 /* Resumes those whose pause ends by `now_ms`, and says whether there were any. */
 bool plugin_routes_resume(paused_replies *paused, uint64_t now_ms);

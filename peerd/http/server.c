@@ -22,6 +22,7 @@ struct server {
     readers *readers;
     channel_responses channels;
     paused_replies paused;
+    route_lookups lookups;
     listener *main;
     listener *plain;
     log_limit surplus_log;
@@ -66,7 +67,7 @@ static enum MHD_Result dispatch(server *s, http_request *request, const char *pa
                 return refused;
             if (who == AUDIENCE_STOCK_PEERS && !readers_admit_full(request, &refused))
                 return refused;
-            return plugin_route_serve(request, r, feed, &s->paused);
+            return plugin_route_serve(request, r, feed, &s->paused, &s->lookups);
         }
     }
     return http_send_text(request, MHD_HTTP_NOT_FOUND, "no such route; the digest is /v1/digest");
@@ -105,6 +106,17 @@ static void run(server *s)
     s->channels.resumed = false;
     listener_run(s->main);
     listener_run(s->plain);
+}
+
+static void on_lookup_finished(void *context)
+{
+    run(context);
+}
+
+void server_use_leases(server *s, lease_service *leases)
+{
+    route_lookups_end_all(&s->lookups);
+    s->lookups = (route_lookups){leases, on_lookup_finished, s};
 }
 
 /* A reader that reconnects has two streams, until a heartbeat fails on the old one. */
@@ -147,6 +159,7 @@ static bool use_certificates(server *s, const tls_files *fresh, cd_error *err)
 {
     if (!s->services.node->config->tls_cert)
         return true;
+    route_lookups_end_all(&s->lookups);
     plugin_routes_resume(&s->paused, UINT64_MAX);
     channel_route_end_all(&s->channels);
     readers_end_all(s->readers);

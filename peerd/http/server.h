@@ -3,12 +3,16 @@
 #define PEERD_HTTP_SERVER_H
 
 #include "peerd/http/http.h"
+#include "peerd/lease/service.h"
 
 typedef struct server server;
 
 server *server_start(const http_services *services, cd_error *err);
 /* Accepts NULL. */
 void server_stop(server *s);
+
+/* Lets routes ask the siblings about purged keys. Pass NULL before the leases or feeds stop. */
+void server_use_leases(server *s, lease_service *leases);
 
 void server_tick(server *s);
 /* Lets the streams send what the journal has gained. */

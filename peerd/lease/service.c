@@ -72,7 +72,7 @@ static cd_keep_rule decide_keep(lease_service *s, const cd_key *key)
 
 static void deliver(lease_service *s, miss *m, miss_source source)
 {
-    if (source.count > 0)
+    if (source.count > 0 && !m->confirm_only)
         source.keep = decide_keep(s, &m->key);
     if (node_barrier(s->node, &m->key).after_ms != 0)
         node_note_held_miss(s->node, &m->key, source.count > 0);
@@ -97,11 +97,16 @@ static void on_answer(void *context, void *cookie, const cd_lease_answer *answer
     deliver(s, m, (miss_source){siblings, count, .leased = answer->leased});
 }
 
-/* Without leases, nothing else tells of a copy that is newer than the digests. */
-static size_t add_other_members(const lease_service *s, cd_node_id *candidates, size_t count)
+/* Unless both nodes use leases, nothing else tells of a copy that is newer than the digests. */
+static size_t add_other_members(const lease_service *s, const miss *m, cd_node_id *candidates,
+                                size_t count)
 {
+    const bool uses_leases = s->site->collapse_ms > 0 && !m->confirm_only;
     for (size_t i = 0; count < CD_LEASE_MAX_CANDIDATES && channel_member_at(s->channel, i); i++) {
-        const cd_node_id id = channel_member_at(s->channel, i)->id;
+        const channel_member *member = channel_member_at(s->channel, i);
+        if (uses_leases && (member->features & CHANNEL_LEASES))
+            continue;
+        const cd_node_id id = member->id;
         size_t place = 0;
         while (place < count && candidates[place] != id)
             place++;
@@ -118,12 +123,13 @@ static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *f
                                 candidates,
                                 MIN(count, COUNT_OF(candidates)),
                                 .again = m->again,
+                                .confirm_only = m->confirm_only,
                                 .barrier = m->barrier,
                                 .cookie = m};
     for (size_t i = 0; i < request.candidate_count; i++)
         candidates[i] = id_of(s, found[i]);
-    if (s->site->collapse_ms == 0 && cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
-        request.candidate_count = add_other_members(s, candidates, request.candidate_count);
+    if (cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
+        request.candidate_count = add_other_members(s, m, candidates, request.candidate_count);
     cd_lease_ask *ask = cd_leases_acquire(s->leases, &request, now_ms(s));
     if (!ask)
         return 0;

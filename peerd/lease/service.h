@@ -20,6 +20,7 @@ typedef struct miss {
     slice url;        /* empty if only the key is known */
     uint64_t variant; /* for the plugins' skips_siblings */
     bool again;
+    bool confirm_only; /* for a proxy that has neither leases nor the keep rule */
     /* It may free the miss, and must not call the service or the node. */
     void (*answer)(struct miss *self, const miss_source *source);
 

@@ -41,6 +41,7 @@ typedef struct site {
     uint32_t collapse_ms; /* 0 without leases */
     cd_keep_rule keep;
     bool purge_siblings;
+    uint64_t state_saved_s; /* when the last run last wrote its state, in Unix time, or 0 */
 } site;
 
 typedef struct node node;
@@ -102,6 +103,21 @@ typedef struct route_request {
     void *connection;
 } route_request;
 
+struct route_reply;
+
+/*
+ * As the host's `lookup`, but after a purge it asks the siblings' peerds for a newer copy. It takes
+ * no lease, and waits for none.
+ */
+typedef struct route_lookup {
+    cd_key key;
+    uint32_t wait_ms; /* at most */
+    void (*finish)(void *state, const route_request *request, const struct route_lookup *lookup,
+                   struct route_reply *reply);
+    const sibling_spec *const *found; /* for `finish` */
+    size_t count;
+} route_lookup;
+
 /* It starts as an empty 200. The daemon frees the buffers. */
 typedef struct route_reply {
     unsigned status;
@@ -114,6 +130,7 @@ typedef struct route_reply {
     cd_span shared;
     void (*release)(void *owner);
     void *owner;
+    route_lookup lookup; /* with its `finish`, that makes the reply instead */
 } route_reply;
 
 typedef enum route_audience {
@@ -187,6 +204,8 @@ typedef struct plugin {
     void (*count)(void *state, slice name, uint64_t amount);
     /* Has the proxy carry out a purge. It must not call the host, and must copy what it keeps. */
     purge_response (*apply_purge)(void *state, const cd_purge *purge);
+    /* Takes the socket's `module TEXT`, from a proxy's module. It ignores what it does not know. */
+    void (*take_module_line)(void *state, slice text);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

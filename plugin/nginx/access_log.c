@@ -27,3 +27,25 @@ bool nginx_request_parse(slice line, nginx_request *request)
         return false;
     return unescape(line, &request->key);
 }
+
+bool nginx_purge_parse(slice line, uint64_t *logged_ms, nginx_request *request)
+{
+    slice fraction = slice_word(&line);
+    const slice whole = slice_until(&fraction, '.');
+    uint64_t seconds;
+    uint64_t ms;
+    if (!slice_to_uint(whole, 10, &seconds) || seconds > UINT32_MAX)
+        return false;
+    if (fraction.len != 3 || !slice_to_uint(fraction, 10, &ms))
+        return false;
+    *logged_ms = 1000 * seconds + ms;
+    return nginx_request_parse(line, request) && slice_is(request->method, "PURGE");
+}
+
+void nginx_purge_log_path(const char *access_log, cd_buf *path)
+{
+    const char *suffix = strrchr(access_log, '.');
+    if (!suffix || strcmp(suffix, ".log") != 0)
+        suffix = strchr(access_log, '\0');
+    cd_buf_printf(path, "%.*s-purges%s", (int)(suffix - access_log), access_log, suffix);
+}

@@ -70,6 +70,7 @@ static void write_variables(const nginx_settings *settings, cd_buf *out)
         "}\n"
         "\n# Besides the GETs, peerd hears of each PURGE that nginx answered itself.\n"
         "map $peerd_direct$request_method$upstream_addr $peerd_logged { 1PURGE 1; }\n"
+        "map $peerd_direct$request_method$upstream_addr $peerd_purged { 1PURGE 1; }\n"
         "\n# From 10 MB, an object is streamed from the sibling and not spooled.\n"
         "map $upstream_http_content_length $peerd_is_large {\n"
         "    volatile;\n"
@@ -104,9 +105,13 @@ static bool write_files(const nginx_settings *settings, full_path *log, cd_buf *
                   "log_format peerd \"" NGINX_LOG_FORMAT " %s\";\n"
                   "log_format peerd_fallback \"" NGINX_LOG_FALLBACK
                   " $status - $http_peerd_key\";\n"
-                  "# A server or location that has an access_log of its own needs this one too.\n"
+                  "log_format peerd_purges \"" NGINX_PURGE_LOG_FORMAT " %s\";\n"
+                  "# A server or location that has an access_log of its own needs these two too.\n"
                   "access_log \"%s\" peerd buffer=64k flush=200ms if=$peerd_logged;\n",
-                  settings->keys.form.text, log->text);
+                  settings->keys.form.text, settings->keys.form.text, log->text);
+    cd_buf_puts(out, "access_log \"");
+    nginx_purge_log_path(log->text, out);
+    cd_buf_puts(out, "\" peerd_purges if=$peerd_purged;\n");
     return true;
 }
 

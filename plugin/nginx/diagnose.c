@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <inttypes.h>
 
+#include "plugin/common/finding.h"
 #include "plugin/nginx/feed.h"
 
 #define AS_WORKER "run peerd as the user of nginx's workers, who alone may read the cache"
@@ -94,7 +95,7 @@ static void check_log(const nginx_feed *f, json_t *findings)
             findings, "nginx log",
             bad_lines > lines / 2 ? "give peerd a log of its own, in the format peerd"
             : lines == 0 && f->traffic.asked > 0
-                ? "copy the generated access_log line into the server or location; another "
+                ? "copy the generated access_log lines into the server or location; another "
                   "access_log there, or one that is off, overrides it"
                 : NULL,
             "%lld lines, %lld of them not understood", lines, bad_lines);
@@ -118,6 +119,17 @@ static void check_routing(const nginx_feed *f, json_t *findings)
             "%" PRIu64 " requests refused, the last from %s", t->refused, t->last_refused);
 }
 
+static void check_purges(const nginx_feed *f, const nginx_index_metrics *index, json_t *findings)
+{
+    nginx_applier_diagnose(f->purges.applier, findings);
+    if (index->purges_not_relayed > 0)
+        plugin_warning(findings, "nginx purges",
+                       "if the siblings should drop them too, use `digestctl purge --all`, or "
+                       "empty each node's cache",
+                       "%" PRIu64 " files were deleted in bulk, and not purged from the siblings",
+                       index->purges_not_relayed);
+}
+
 void nginx_diagnose(const void *state, json_t *findings)
 {
     const nginx_feed *f = state;
@@ -130,6 +142,7 @@ void nginx_diagnose(const void *state, json_t *findings)
     check_keys(index, &f->traffic, findings);
     check_log(f, findings);
     check_routing(f, findings);
+    check_purges(f, index, findings);
     if (index->ttl_extended > 0)
         plugin_finding(findings, "nginx lifetimes",
                        "take X-Accel-Expires out of proxy_ignore_headers in the location that has "

@@ -4,7 +4,8 @@
 
 #include "plugin/common/sibling_addresses.h"
 #include "plugin/common/tail.h"
-#include "plugin/nginx/watcher.h"
+#include "plugin/nginx/access_log.h"
+#include "plugin/nginx/applier.h"
 
 #define NGINX_ROUTES "/v1/nginx"
 
@@ -30,11 +31,13 @@ typedef struct nginx_recent_hit {
     cd_key url;
 } nginx_recent_hit;
 
-typedef struct nginx_cache {
-    const nginx_zone *zone;
-    nginx_index *index;
-    nginx_watcher *watcher;
-} nginx_cache;
+typedef struct nginx_purges {
+    cd_buf log_path;
+    tail *log;
+    uint64_t history_from_s; /* older lines were read by an earlier run */
+    cd_lru logged;           /* the URLs of the last lines */
+    nginx_applier *applier;
+} nginx_purges;
 
 typedef struct nginx_feed {
     const plugin_host *host;
@@ -43,12 +46,24 @@ typedef struct nginx_feed {
     size_t cache_count;
     sibling_addresses addresses;
     tail *access_log;
+    nginx_misses misses;
+    nginx_purges purges;
     nginx_traffic traffic;
     nginx_recent_hit recent[NGINX_RECENT_HITS];
 } nginx_feed;
 
 /* The sums over all zones, and the last zone's example of each fault. */
 nginx_index_metrics nginx_feed_totals(const nginx_feed *f);
+
+/* Start it after the caches, and stop it whether or not it started. False when out of memory. */
+bool nginx_purges_start(nginx_feed *f);
+void nginx_purges_stop(nginx_feed *f);
+/* Says whether more work remains. */
+bool nginx_purges_poll(nginx_feed *f, bool is_access_log_read);
+/* Takes the PURGEs that nginx has answered by now, before a decision that may depend on them. */
+void nginx_purges_catch_up(nginx_feed *f);
+/* Takes a PURGE from the access log. A configuration from release 0.1 has no purge log. */
+void nginx_purges_take_request(nginx_feed *f, const nginx_request *request);
 
 extern const plugin_route nginx_routes[];
 

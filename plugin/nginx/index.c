@@ -2,39 +2,21 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/param.h>
 #include <time.h>
 
 #include "digest/core/assert.h"
-#include "digest/util/log.h"
-#include "plugin/nginx/names.h"
-#include "plugin/nginx/table.h"
+#include "digest/util/clock.h"
+#include "plugin/nginx/index_private.h"
 
 enum {
-    INDEX_BYTES_PER_FILE = 128, /* of nginx's keys_zone */
-    LOG_LAG_S = 2,
-    MAX_UNREAD = 64,
     MAX_VARY_HEADERS = 1024,
-};
-
-struct nginx_index {
-    const plugin_host *host;
-    const nginx_keys *keys;
-    const nginx_zone *zone;
-    nginx_namer *namer;
-
-    nginx_table files;
-    text_list vary_headers; /* each different one, numbered from 1 */
-    uint8_t scan;
-    unsigned swept_shards;
-    cd_key unread[MAX_UNREAD]; /* the last files that were deleted before we could read them */
-    size_t unread_count;
-
-    nginx_index_metrics metrics;
-    log_limit fault_log[NGINX_FAULT_KINDS];
+    MAX_DATED_VARIANTS = 64,
+    FILE_CLOCK_LAG_MS = 20, /* a file's times come from the kernel's last tick */
 };
 
 nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
-                             const nginx_zone *zone)
+                             const nginx_zone *zone, nginx_misses *misses)
 {
     nginx_index *index = calloc(1, sizeof *index);
     if (!index)
@@ -42,6 +24,8 @@ nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
     index->host = host;
     index->keys = keys;
     index->zone = zone;
+    index->misses = misses;
+    cd_lru_init(&index->erasing, sizeof(nginx_erasure), uv_hrtime());
     index->namer = nginx_namer_new();
     const bool has_table = nginx_table_init(&index->files, uv_hrtime());
     if (has_table && index->namer)
@@ -50,12 +34,22 @@ nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
     return NULL;
 }
 
+nginx_index *nginx_index_new_announced(const plugin_host *host, const nginx_url_forms *forms,
+                                       const nginx_zone *zone, nginx_misses *misses)
+{
+    nginx_index *index = nginx_index_new(host, NULL, zone, misses);
+    if (index)
+        index->forms = forms;
+    return index;
+}
+
 void nginx_index_free(nginx_index *index)
 {
     if (!index)
         return;
     nginx_namer_free(index->namer);
     nginx_table_free(&index->files);
+    cd_lru_free(&index->erasing);
     text_list_free(&index->vary_headers);
     free(index);
 }
@@ -70,7 +64,7 @@ cd_key nginx_index_name(const nginx_index *index, slice key)
     return nginx_main_name(index->namer, key);
 }
 
-static bool extract(nginx_index *index, const cd_key *name, nginx_record *r)
+bool nginx_index_extract(nginx_index *index, const cd_key *name, nginx_record *r)
 {
     if (!nginx_table_take(&index->files, name, r))
         return false;
@@ -79,11 +73,19 @@ static bool extract(nginx_index *index, const cd_key *name, nginx_record *r)
     return true;
 }
 
+void nginx_index_withdraw_variant(const nginx_index *index, const nginx_record *r)
+{
+    if (!index->forms || !r->vary)
+        return;
+    const cd_key key = nginx_variant_key(&r->url, r->variant);
+    index->host->remove(index->host->node, &key, CD_EVICTED);
+}
+
 /* New and changed files. */
 
 /* Finds the file's URL, or says in `err` why it has none. */
-static nginx_fault identify(const nginx_index *index, const nginx_result *read, cd_key *url_key,
-                            cd_error *err)
+static nginx_fault identify(const nginx_index *index, const nginx_result *read, nginx_text *url,
+                            cd_key *url_key, cd_error *err)
 {
     if (read->error) {
         cd_error_set(err, CD_IO, "%s", strerror(read->error));
@@ -97,13 +99,15 @@ static nginx_fault identify(const nginx_index *index, const nginx_result *read, 
         cd_error_set(err, CD_INVALID, "the levels of nginx-cache-path would put it elsewhere");
         return NGINX_MISPLACED;
     }
-    nginx_text url;
-    if (!nginx_key_to_url(index->keys, read->file.key, &url)) {
+    if (index->forms) {
+        const cd_key main_name = nginx_index_name(index, read->file.key);
+        nginx_mesh_url(index->forms, index->zone->name, read->file.key, &main_name, url);
+    } else if (!nginx_key_to_url(index->keys, read->file.key, url)) {
         cd_error_set(err, CD_INVALID, "nginx-cache-key does not describe its key \"%.*s\"",
                      SLICE_ARG(read->file.key));
         return NGINX_OTHER_KEY;
     }
-    *url_key = cd_key_of_url(index->host->hasher, url.at, url.len);
+    *url_key = cd_key_of_url(index->host->hasher, url->at, url->len);
     return NGINX_NO_FAULT;
 }
 
@@ -138,10 +142,27 @@ static nginx_admission admit(nginx_index *index, const nginx_file *file, nginx_r
         if (!r->vary)
             return NGINX_UNKNOWN_VARIANT;
     }
+    if (index->forms) {
+        r->sharing.until = file->valid_until + (file->valid_until < UINT32_MAX);
+        return NGINX_ADVERTISED;
+    }
     r->sharing = nginx_file_sharing(file);
     const nginx_admission admission = nginx_file_admission(file);
     const bool came_stale = admission == NGINX_ADVERTISED && r->sharing.until <= file->stored;
     return came_stale ? NGINX_CAME_STALE : admission;
+}
+
+/* A sibling may get any of a URL's variants, so the oldest counts. 0 if that is unknown. */
+static uint64_t oldest_fetch_ms(const nginx_index *index, const cd_key *url)
+{
+    uint64_t oldest_ms = UINT64_MAX;
+    const nginx_record *r = nginx_table_first_of(&index->files, url);
+    for (unsigned count = 0; r && count < MAX_DATED_VARIANTS; count++) {
+        if (!cd_lru_find(&index->erasing, cd_shorten(nginx_table_name(r))))
+            oldest_ms = MIN(oldest_ms, r->fetched_ms);
+        r = nginx_table_next_of(&index->files, r);
+    }
+    return r || oldest_ms == UINT64_MAX ? 0 : oldest_ms;
 }
 
 /* A URL with variants is advertised for as long as the last of them is fresh. */
@@ -149,13 +170,40 @@ static void advertise(const nginx_index *index, const nginx_record *r)
 {
     const plugin_host *host = index->host;
     uint32_t expires = r->sharing.until;
+    if (index->forms && r->vary && expires > time(NULL)) {
+        const cd_key variant = nginx_variant_key(&r->url, r->variant);
+        host->add(host->node, &variant, expires);
+        if (r->fetched_ms != 0)
+            host->fetched(host->node, &variant, uv_now(host->loop) - r->fetched_ms);
+    }
     const cd_entry *others = r->vary ? cd_keyset_find(host->keys(host->node), &r->url) : NULL;
     if (others && others->expires > expires)
         expires = others->expires;
-    if (expires > time(NULL))
-        host->add(host->node, &r->url, expires);
-    else
+    if (expires <= time(NULL)) {
         host->remove(host->node, &r->url, CD_EXPIRED);
+        return;
+    }
+    host->add(host->node, &r->url, expires);
+    const uint64_t fetched_ms = oldest_fetch_ms(index, &r->url);
+    if (fetched_ms != 0)
+        host->fetched(host->node, &r->url, uv_now(host->loop) - fetched_ms);
+}
+
+/* For a file that is new or was revalidated: as nginx_misses_end(). */
+static uint64_t date_fetch(const nginx_index *index, const nginx_result *read, const cd_key *url)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    const struct timespec *written = &read->info.st_mtim;
+    const int64_t since_written_ms = 1000 * (int64_t)(now.tv_sec - written->tv_sec) +
+                                     (now.tv_nsec - written->tv_nsec) / NS_PER_MS;
+    const int64_t since_headers_ms = 1000 * ((int64_t)now.tv_sec - read->file.stored - 1);
+    const int64_t least_age_ms = MAX(since_written_ms, since_headers_ms) - FILE_CLOCK_LAG_MS;
+    const nginx_arrival arrival = {
+        .began_by_ms = (uint64_t)MAX((int64_t)clock_now_ms() - least_age_ms, 0),
+        .may_be_siblings = read->file.freshness.accel_expires_s != HTTP_ABSENT,
+    };
+    return nginx_misses_end(index->misses, url, arrival, uv_now(index->host->loop));
 }
 
 /* A revalidation rewrites a file's times but not its headers, so this holds only for a new file. */
@@ -186,26 +234,38 @@ static void put_file(nginx_index *index, const nginx_result *read)
                       .used = (uint32_t)read->info.st_mtime,
                       .size_kib = (uint32_t)(read->info.st_blocks / 2),
                       .inode = (uint32_t)read->info.st_ino,
+                      .modified_ns = (uint32_t)read->info.st_mtim.tv_nsec,
                       .scan = index->scan,
                       .is_main = read->is_main};
     cd_error err = {CD_OK};
-    const nginx_fault fault = identify(index, read, &r.url, &err);
+    nginx_text url;
+    const nginx_fault fault = identify(index, read, &url, &r.url, &err);
     r.fault = (uint8_t)fault;
     if (fault)
         report(index, fault, read->path.text, &err);
     const nginx_admission admission = fault ? NGINX_NOT_A_URL : admit(index, file, &r);
 
     nginx_record old;
-    const bool known = extract(index, &read->job.name, &old);
+    const bool known = nginx_index_extract(index, &read->job.name, &old);
     if (known) {
         r.used = old.used > r.used ? old.used : r.used;
         r.replacements = old.replacements;
         r.replaced_fresh =
             old.inode == r.inode ? old.replaced_fresh : old.valid_until > file->stored;
+        if (old.variant != r.variant)
+            nginx_index_withdraw_variant(index, &old);
         if (fault && !old.fault && old.is_main)
             index->host->remove(index->host->node, &old.url, CD_EVICTED);
     }
-    if (!nginx_table_put(&index->files, &read->job.name, &r))
+    if (known && old.inode == r.inode && old.modified_ns == r.modified_ns)
+        r.fetched_ms = old.fetched_ms;
+    else if (!fault)
+        r.fetched_ms = date_fetch(index, read, &r.url);
+    if (cd_lru_find(&index->erasing, cd_shorten(&read->job.name)))
+        r.sharing = (nginx_sharing){0};
+    /* A deletion tells only the file's name, and siblings need its URL. */
+    const bool keeps_url = !fault && index->host->site->purge_siblings;
+    if (!nginx_table_put(&index->files, &read->job.name, &r, keeps_url ? url.at : NULL))
         return; /* out of memory: it goes unadvertised */
     index->metrics.files[fault]++;
     if (!known || old.inode != r.inode)
@@ -221,8 +281,6 @@ void nginx_index_take_file(nginx_index *index, const nginx_result *result)
         held->replacements--;
     if (result->error != ENOENT)
         put_file(index, result);
-    else if (held && result->job.kind == NGINX_READ_DELETED)
-        nginx_index_deleted(index, &result->job.name); /* it was read just before it went */
 }
 
 void nginx_index_replaced(nginx_index *index, const cd_key *name)
@@ -254,80 +312,21 @@ nginx_sharing nginx_index_select(const nginx_index *index, slice key, const rout
     return r ? r->sharing : (nginx_sharing){0};
 }
 
-/* Deletions. */
-
-/* With a margin, since we see the cache a little late. */
-static bool is_nearly_full(const nginx_index *index)
-{
-    const nginx_zone *zone = index->zone;
-    return zone->min_free_bytes > 0 ||
-           (zone->max_bytes > 0 && index->files.total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
-           index->files.count * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
-}
-
-/*
- * Stock nginx is purged with rm, and inotify does not say who deleted a file. But nginx itself
- * deletes only what has been idle for `inactive`, or the least recently used of a full cache.
- */
-static bool could_be_evicted(const nginx_index *index, const nginx_record *r)
-{
-    const int64_t idle_s = (int64_t)time(NULL) - r->used;
-    CD_ASSERT(index->files.count > 0);
-    const uint64_t mean_used = index->files.total_used / index->files.count;
-    return idle_s + LOG_LAG_S >= (int64_t)(index->zone->inactive_s / 4 * 3) ||
-           (is_nearly_full(index) && r->used <= mean_used + LOG_LAG_S);
-}
-
-static void purge(nginx_index *index, const cd_key *url)
-{
-    index->host->purge(index->host->node, url);
-    index->metrics.purges++;
-}
-
-void nginx_index_deleted(nginx_index *index, const cd_key *name)
-{
-    const nginx_record *held = nginx_table_find(&index->files, name);
-    if (!held) {
-        index->unread[index->unread_count++ % MAX_UNREAD] = *name;
-        return;
-    }
-    const bool evicted = could_be_evicted(index, held);
-    nginx_record r;
-    const bool known = extract(index, name, &r);
-    if (!known || r.fault)
-        return;
-    if (!evicted)
-        purge(index, &r.url);
-    else if (r.is_main)
-        index->host->remove(index->host->node, &r.url, CD_EVICTED);
-}
-
-void nginx_index_begin_scan(nginx_index *index)
-{
-    index->scan++;
-    index->swept_shards = 0;
-}
-
-bool nginx_index_end_scan(nginx_index *index)
-{
-    cd_buf unseen = {0};
-    nginx_table_list_unseen(&index->files, index->swept_shards, index->scan, &unseen);
-    for (size_t at = 0; at < unseen.len; at += sizeof(cd_key))
-        nginx_index_deleted(index, (const cd_key *)(unseen.data + at));
-    cd_buf_free(&unseen);
-    index->swept_shards++;
-    return index->swept_shards == CD_SHARDS;
-}
-
 /* What nginx tells us of its requests. */
+
+const cd_key *nginx_index_touch(nginx_index *index, const cd_key *name)
+{
+    nginx_record *r = nginx_table_find(&index->files, name);
+    if (!r)
+        return NULL;
+    nginx_table_touch(&index->files, r, (uint32_t)time(NULL));
+    return &r->url;
+}
 
 bool nginx_index_used(nginx_index *index, slice key)
 {
     const cd_key name = nginx_index_name(index, key);
-    nginx_record *r = nginx_table_find(&index->files, &name);
-    if (r)
-        nginx_table_touch(&index->files, r, (uint32_t)time(NULL));
-    return r != NULL;
+    return nginx_index_touch(index, &name) != NULL;
 }
 
 void nginx_index_bypassed(nginx_index *index, const cd_key *name)
@@ -337,20 +336,9 @@ void nginx_index_bypassed(nginx_index *index, const cd_key *name)
     if (!r || r->fault || !r->replaced_fresh)
         return;
     r->replaced_fresh = false;
-    const cd_entry *advertised = cd_keyset_find(host->keys(host->node), &r->url);
-    const uint32_t expires = advertised ? advertised->expires : 0;
-    purge(index, &r->url);
-    if (expires)
-        host->add(host->node, &r->url, expires);
-}
-
-void nginx_index_missed(nginx_index *index, slice key, const cd_key *url)
-{
-    const cd_key name = nginx_index_name(index, key);
-    for (size_t i = 0; i < MAX_UNREAD && i < index->unread_count; i++) {
-        if (cd_key_equal(&index->unread[i], &name)) {
-            index->unread[i] = (cd_key){{0}};
-            purge(index, url);
-        }
-    }
+    const bool advertised = cd_keyset_find(host->keys(host->node), &r->url);
+    host->purge(host->node, &r->url); /* any client may bypass, so it is never relayed */
+    index->metrics.purges++;
+    if (advertised)
+        advertise(index, r);
 }

@@ -6,8 +6,9 @@
 #include <xxhash.h>
 
 #include "digest/util/log.h"
-#include "plugin/nginx/access_log.h"
 #include "plugin/nginx/feed.h"
+
+enum { CLIENT_GONE = 499 }; /* nginx logs this, and may still store the response */
 
 static bool parse_zone(const option *opt, const char *text, void *field, cd_error *err)
 {
@@ -109,8 +110,7 @@ static void take_other(nginx_feed *f, const nginx_request *request, slice key)
     if (!url_of(f, key, &url))
         return;
     if (slice_is(request->method, "PURGE")) {
-        if (request->status / 100 == 2)
-            f->host->purge(f->host->node, &url);
+        nginx_purges_take_request(f, request);
     } else if (slice_is(request->method, NGINX_LOG_FALLBACK)) {
         f->traffic.fetches[NGINX_NOT_DELIVERED]++;
     } else if (!slice_is(request->cache_status, "-")) {
@@ -118,6 +118,8 @@ static void take_other(nginx_feed *f, const nginx_request *request, slice key)
             note_bypass(f, key);
         else
             mark_used(f, key);
+        if (request->status >= 400 && request->status != CLIENT_GONE)
+            nginx_misses_abandon(&f->misses, &url);
         f->traffic.logged_misses += slice_is(request->cache_status, "MISS");
         f->host->request(f->host->node, &url, CD_MISS);
     }
@@ -141,6 +143,8 @@ static void stop(void *state)
 {
     nginx_feed *f = state;
     tail_free(f->access_log);
+    nginx_purges_stop(f);
+    nginx_misses_free(&f->misses);
     sibling_addresses_free(&f->addresses);
     for (size_t i = 0; i < f->cache_count; i++) {
         nginx_watcher_free(f->caches[i].watcher);
@@ -153,7 +157,7 @@ static bool open_cache(nginx_feed *f, const nginx_zone *zone, cd_error *err)
 {
     nginx_cache *cache = &f->caches[f->cache_count++];
     cache->zone = zone;
-    cache->index = nginx_index_new(f->host, &f->settings->keys, zone);
+    cache->index = nginx_index_new(f->host, &f->settings->keys, zone, &f->misses);
     if (!cache->index)
         return CD_FAIL_MEMORY(err);
     cache->watcher = nginx_watcher_new(f->host->loop, zone, cache->index, err);
@@ -176,6 +180,8 @@ static bool open_sources(nginx_feed *f, cd_error *err)
         if (!open_cache(f, &settings->zones.at[i], err))
             return false;
     f->host->end_resync(f->host->node);
+    if (!nginx_purges_start(f))
+        return CD_FAIL_MEMORY(err);
     return true;
 }
 
@@ -194,6 +200,7 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
         return CD_FAIL_MEMORY(err);
     f->host = f->addresses.host = host;
     f->settings = settings;
+    nginx_misses_init(&f->misses, uv_hrtime());
     if (!open_sources(f, err)) {
         stop(f);
         return false;
@@ -211,7 +218,14 @@ static bool poll_sources(void *state)
     for (size_t i = 0; i < f->cache_count; i++)
         more_files |= nginx_watcher_poll(f->caches[i].watcher);
     const bool more_lines = tail_poll(f->access_log);
-    return more_files || more_lines;
+    const bool more_purges = nginx_purges_poll(f, !more_lines);
+    return more_files || more_lines || more_purges;
+}
+
+static purge_response apply_purge(void *state, const cd_purge *purge)
+{
+    const nginx_feed *f = state;
+    return nginx_applier_apply(f->purges.applier, purge);
 }
 
 const plugin nginx_plugin = {
@@ -226,4 +240,5 @@ const plugin nginx_plugin = {
     .write_config = nginx_write_config,
     .diagnose = nginx_diagnose,
     .routes = nginx_routes,
+    .apply_purge = apply_purge,
 };

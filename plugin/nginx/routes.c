@@ -56,10 +56,10 @@ static bool can_connect(const ip_address *from, const ip_address *to)
            ip_is_loopback(from) == ip_is_loopback(to);
 }
 
-static bool select_sibling(nginx_feed *f, const cd_key *key, route_reply *reply)
+static bool select_sibling(nginx_feed *f, const route_lookup *lookup, route_reply *reply)
 {
-    const sibling_spec *found[MAX_SIBLINGS];
-    const size_t count = f->host->lookup(f->host->node, key, found);
+    const sibling_spec *const *found = lookup->found;
+    const size_t count = lookup->count;
     const endpoint listen = nginx_sibling_listen(f->host->site, f->settings);
     ip_address listen_ip;
     const bool is_numeric = ip_parse(slice_of(listen.host), &listen_ip);
@@ -82,29 +82,31 @@ static bool select_sibling(nginx_feed *f, const cd_key *key, route_reply *reply)
     return false;
 }
 
-static bool pick_sibling(nginx_feed *f, const route_request *request, route_reply *reply)
+static void put_request_for_sibling(const nginx_feed *f, const route_request *request,
+                                    route_reply *reply)
 {
-    const slice cache_status = header(request, "Peerd-Cache-Status");
-    const slice cache_key = header(request, "Peerd-Key");
     nginx_text url;
     nginx_url parts;
-    /* What the site keeps out of its own cache (BYPASS) is kept out of the siblings' too. */
-    if (!(slice_is(cache_status, "MISS") || slice_is(cache_status, "EXPIRED")) ||
-        !nginx_key_to_url(&f->settings->keys, cache_key, &url) ||
-        !nginx_url_split(nginx_text_slice(&url), &parts))
-        return false;
-    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    for (size_t i = 0; i < f->cache_count; i++) {
-        nginx_watcher_catch_up(f->caches[i].watcher); /* a purge may be why it missed */
-        nginx_index_missed(f->caches[i].index, cache_key, &key);
-    }
-    if (!select_sibling(f, &key, reply))
-        return false;
+    if (!nginx_key_to_url(&f->settings->keys, header(request, "Peerd-Key"), &url))
+        return;
+    if (!nginx_url_split(nginx_text_slice(&url), &parts))
+        return;
     put_header(reply, "Peerd-Scheme", parts.scheme);
     put_header(reply, "Peerd-Host", parts.host);
     put_header(reply, "Peerd-Target", parts.target);
     put_number(reply, "Peerd-Asked", time(NULL));
-    return true;
+    reply->status = USE_SIBLING;
+}
+
+static void finish_pick(void *state, const route_request *request, const route_lookup *lookup,
+                        route_reply *reply)
+{
+    nginx_feed *f = state;
+    reply->status = USE_ORIGIN;
+    if (select_sibling(f, lookup, reply))
+        put_request_for_sibling(f, request, reply);
+    nginx_misses_begin(&f->misses, &lookup->key, reply->status == USE_SIBLING,
+                       uv_now(f->host->loop));
 }
 
 /* nginx has missed. Whom should it ask? */
@@ -112,8 +114,27 @@ static void serve_pick(void *state, const route_request *request, route_reply *r
 {
     nginx_feed *f = state;
     f->traffic.asked++;
-    const bool found = pick_sibling(f, request, reply);
-    reply->status = found ? USE_SIBLING : USE_ORIGIN;
+    reply->status = USE_ORIGIN;
+    const slice cache_status = header(request, "Peerd-Cache-Status");
+    const slice cache_key = header(request, "Peerd-Key");
+    nginx_text url;
+    if (!nginx_key_to_url(&f->settings->keys, cache_key, &url))
+        return;
+    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    /* What the site keeps out of its own cache is kept out of the siblings' too. */
+    if (slice_is(cache_status, "BYPASS"))
+        nginx_misses_begin(&f->misses, &key, false, uv_now(f->host->loop));
+    if (!slice_is(cache_status, "MISS") && !slice_is(cache_status, "EXPIRED"))
+        return;
+
+    /* A purge may be why it missed. */
+    nginx_purges_catch_up(f);
+    for (size_t i = 0; i < f->cache_count; i++) {
+        nginx_watcher_catch_up(f->caches[i].watcher);
+        nginx_index_missed(f->caches[i].index, cache_key, &key, url.at);
+    }
+    const uint32_t half_deadline_ms = (uint32_t)(1000 * f->settings->deadline_s / 2);
+    reply->lookup = (route_lookup){key, half_deadline_ms, finish_pick};
 }
 
 static freshness relayed_freshness(const route_request *request)
@@ -274,6 +295,7 @@ static void serve_authorize(void *state, const route_request *request, route_rep
     reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
     if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key))
         return;
+    nginx_purges_catch_up(f);
     const nginx_cache *cache = find_copy(f, nginx_text_slice(&key), request, now, &sharing);
     if (!cache)
         return;

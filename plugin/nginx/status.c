@@ -15,6 +15,7 @@ nginx_index_metrics nginx_feed_totals(const nginx_feed *f)
         for (size_t kind = 0; kind < NGINX_ADMISSION_KINDS; kind++)
             total.admissions[kind] += zone->admissions[kind];
         total.purges += zone->purges;
+        total.purges_not_relayed += zone->purges_not_relayed;
         total.ttl_extended += zone->ttl_extended;
     }
     return total;
@@ -27,10 +28,11 @@ static json_t *cache_status(const nginx_cache *cache)
     uint64_t unusable = 0;
     for (size_t fault = NGINX_NO_FAULT + 1; fault < NGINX_FAULT_KINDS; fault++)
         unusable += index->files[fault];
-    return json_pack("{so ss? sI sI sI sI sI}", "path", json_text(slice_of(cache->zone->dir)),
+    return json_pack("{so ss? sI sI sI sI sI sI}", "path", json_text(slice_of(cache->zone->dir)),
                      "error", watcher->read_error ? strerror(watcher->read_error) : NULL, "files",
                      (json_int_t)index->files[NGINX_NO_FAULT], "unusable_files",
-                     (json_int_t)unusable, "purges", (json_int_t)index->purges, "scans",
+                     (json_int_t)unusable, "purges", (json_int_t)index->purges,
+                     "purges_not_relayed", (json_int_t)index->purges_not_relayed, "scans",
                      (json_int_t)watcher->scans, "overflows", (json_int_t)watcher->overflows);
 }
 

@@ -24,7 +24,8 @@ struct nginx_watcher {
     nginx_index *index;
     nginx_reader *reader;
     int fd;
-    json_t *watches; /* each nginx_subdir, by the number of its watch */
+    uv_poll_t *events; /* a purge is dated when its event is read, so that must be soon */
+    json_t *watches;   /* each nginx_subdir, by the number of its watch */
 
     cd_buf changes; /* jobs for events, in order */
     size_t changes_taken_bytes;
@@ -147,6 +148,8 @@ static void on_batch(void *context, const nginx_result *results, size_t count)
             take_listing(w, &results[i]);
         else if (results[i].job.kind == NGINX_NOTE_BYPASS)
             nginx_index_bypassed(w->index, &results[i].job.name);
+        else if (results[i].job.kind == NGINX_READ_DELETED && results[i].error == ENOENT)
+            nginx_index_confirm_deleted(w->index, &results[i].job.name);
         else
             nginx_index_take_file(w->index, &results[i]);
     }
@@ -286,8 +289,19 @@ static bool run_slice(nginx_watcher *w, bool (*step)(nginx_watcher *))
     return false;
 }
 
+static void on_events(uv_poll_t *events, int status, int ready)
+{
+    (void)status, (void)ready;
+    nginx_watcher *w = events->data;
+    nginx_watcher_catch_up(w);
+    if (count_changes(w) >= MAX_CHANGES)
+        uv_poll_stop(events); /* until the next nginx_watcher_poll() */
+}
+
 bool nginx_watcher_poll(nginx_watcher *w)
 {
+    if (w->events && !uv_is_active((uv_handle_t *)w->events))
+        uv_poll_start(w->events, UV_READABLE, on_events);
     const bool more_events = run_slice(w, event_step);
     check_root(w);
     const bool more_scan = run_slice(w, scan_step);
@@ -304,6 +318,11 @@ void nginx_watcher_catch_up(nginx_watcher *w)
 bool nginx_watcher_is_idle(const nginx_watcher *w)
 {
     return !nginx_reader_is_busy(w->reader) && count_changes(w) == 0 && w->found.len == 0;
+}
+
+bool nginx_watcher_is_scanning(const nginx_watcher *w)
+{
+    return w->scanning || w->scan_wanted;
 }
 
 void nginx_watcher_note_bypass(nginx_watcher *w, slice key)
@@ -325,22 +344,53 @@ static bool open_watcher(nginx_watcher *w, const nginx_zone *zone, cd_error *err
     return true;
 }
 
-nginx_watcher *nginx_watcher_new(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
-                                 cd_error *err)
+/* If this fails, events are read only at each nginx_watcher_poll(). */
+static void listen_for_events(nginx_watcher *w)
+{
+    uv_poll_t *events = malloc(sizeof *events);
+    if (!events)
+        return;
+    if (uv_poll_init(w->loop, events, w->fd) != 0) {
+        free(events);
+        return;
+    }
+    events->data = w;
+    w->events = events;
+}
+
+static void free_handle(uv_handle_t *handle)
+{
+    free(handle);
+}
+
+nginx_watcher *nginx_watcher_begin(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
+                                   cd_error *err)
 {
     nginx_watcher *w = malloc(sizeof *w);
     if (!w) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
         return NULL;
     }
-    *w = (nginx_watcher){.root = zone->dir, .index = index, .scan_wanted = true};
+    *w = (nginx_watcher){.loop = loop, .root = zone->dir, .index = index, .scan_wanted = true};
     if (!open_watcher(w, zone, err)) {
         nginx_watcher_free(w);
         return NULL;
     }
+    if (loop)
+        listen_for_events(w);
+    return w;
+}
+
+nginx_watcher *nginx_watcher_new(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
+                                 cd_error *err)
+{
+    nginx_watcher *w = nginx_watcher_begin(NULL, zone, index, err);
+    if (!w)
+        return NULL;
     while (w->metrics.scans == 0)
         nginx_watcher_poll(w);
     w->loop = loop;
+    listen_for_events(w);
     return w;
 }
 
@@ -348,6 +398,8 @@ void nginx_watcher_free(nginx_watcher *w)
 {
     if (!w)
         return;
+    if (w->events)
+        uv_close((uv_handle_t *)w->events, free_handle);
     if (w->fd >= 0)
         close(w->fd);
     nginx_reader_free(w->reader);

@@ -22,6 +22,9 @@ typedef struct nginx_watcher_metrics {
  */
 nginx_watcher *nginx_watcher_new(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
                                  cd_error *err);
+/* The same, but the first scan runs from nginx_watcher_poll(), as later ones do. */
+nginx_watcher *nginx_watcher_begin(uv_loop_t *loop, const nginx_zone *zone, nginx_index *index,
+                                   cd_error *err);
 void nginx_watcher_free(nginx_watcher *w);
 const nginx_watcher_metrics *nginx_watcher_get_metrics(const nginx_watcher *w);
 
@@ -34,6 +37,7 @@ bool nginx_watcher_poll(nginx_watcher *w);
 void nginx_watcher_catch_up(nginx_watcher *w);
 /* Whether every file that we have heard of has been read. */
 bool nginx_watcher_is_idle(const nginx_watcher *w);
+bool nginx_watcher_is_scanning(const nginx_watcher *w);
 /* Calls nginx_index_bypassed() once the files that have changed by now are read. */
 void nginx_watcher_note_bypass(nginx_watcher *w, slice key);
 

@@ -81,7 +81,8 @@ static bool run_lines(cd_span input)
                           (line[2].len == 0 || nginx_base_parse(line[2], &keys.base, &err)) &&
                           nginx_keys_check(&keys, &err);
     REQUIRE(!has_keys || !strpbrk(keys.form.text, "\"\\\n"));
-    const bool ok = nginx_request_parse(line[3], &request) && has_keys &&
+    const bool is_purge = nginx_purge_parse(line[3], &(uint64_t){0}, &request);
+    const bool ok = (is_purge || nginx_request_parse(line[3], &request)) && has_keys &&
                     map_key(&keys, nginx_text_slice(&request.key));
     for (size_t i = 0; i < COUNT_OF(copies); i++)
         free(copies[i]);
@@ -93,6 +94,7 @@ static const char *const line_seeds[] = {
     "GET 200 HIT httpGETh/a?b\\x22",
     "proxy_cache_path /c keys_zone=z:64k max_size=1g min_free=10m use_temp_path=off;\n"
     "proxy_cache_key \"$host$uri$is_args$args\";\nhttps://h\nGET 206 MISS h/a b%?c",
+    "/c keys_zone=z:1m\n$scheme://$host$request_uri\n\n1700000000.123 PURGE 200 - http://h/a",
     "/c keys_zone=z:1m\n${scheme}://$proxy_host$request_uri\nhttp://[::1]:8080\nHEAD 404 - "
     "http://h/",
     NULL,

@@ -5,6 +5,7 @@
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/cache_file.h"
 #include "plugin/nginx/hops.h"
+#include "plugin/nginx/misses.h"
 #include "plugin/nginx/zone.h"
 
 static nginx_keys keys_of(const char *form, const char *base)
@@ -152,6 +153,47 @@ Test(nginx, log_lines_lose_their_escapes)
     cr_assert_str_eq(request.key.at, "a/b c\"\xc3");
     cr_assert_not(nginx_request_parse(slice_of("GET 200 HIT a\\x2"), &request));
     cr_assert_not(nginx_request_parse(slice_of("::1 - - [1/Jan/2024] \"GET /\" 200"), &request));
+}
+
+Test(nginx, the_purge_log_has_times_and_only_purges)
+{
+    nginx_request request;
+    uint64_t logged_ms;
+    cr_assert(nginx_purge_parse(slice_of("1700000000.012 PURGE 204 - a/b"), &logged_ms, &request));
+    cr_assert_eq(logged_ms, 1700000000012);
+    cr_assert_str_eq(request.key.at, "a/b");
+    cr_assert_not(nginx_purge_parse(slice_of("1700000000.012 GET 200 - a"), &logged_ms, &request));
+    cr_assert_not(nginx_purge_parse(slice_of("PURGE 200 - a/b"), &logged_ms, &request));
+}
+
+Test(nginx, a_copy_is_never_dated_later_than_its_fetch)
+{
+    const cd_key url = {{1}};
+    const nginx_arrival any = {UINT64_MAX};
+    const nginx_arrival relayed = {UINT64_MAX, true};
+    nginx_misses misses;
+    nginx_misses_init(&misses, 0);
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 50), 0, "no miss was seen");
+
+    nginx_misses_begin(&misses, &url, false, 100);
+    nginx_misses_begin(&misses, &url, false, 200);
+    cr_assert_eq(nginx_misses_end(&misses, &url, (nginx_arrival){99}, 250), 0, "an older file");
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 300), 100);
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 400), 100, "the first may end last");
+
+    nginx_misses_begin(&misses, &url, true, 500);
+    cr_assert_eq(nginx_misses_end(&misses, &url, relayed, 600), 0, "a sibling's copy");
+    nginx_misses_begin(&misses, &url, true, 700);
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 800), 700, "the sibling failed");
+
+    nginx_misses_begin(&misses, &url, false, 900);
+    nginx_misses_abandon(&misses, &url);
+    nginx_misses_begin(&misses, &url, false, 1000);
+    nginx_misses_begin(&misses, &url, false, 1000);
+    cr_assert_eq(nginx_misses_end(&misses, &url, relayed, 1100), 1000, "the origin's own header");
+    nginx_misses_begin(&misses, &url, false, 9000);
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 9100), 9000, "one miss had become a hit");
+    nginx_misses_free(&misses);
 }
 
 enum { HEADER_BYTES = 336, STORED = 10000, VALID_UNTIL = 13600 };
