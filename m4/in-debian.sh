@@ -14,6 +14,7 @@ mirror. Copies this tree into it, runs ./bootstrap or COMMAND there, and removes
 
   --cache DIR   keep the base system and the downloaded packages in DIR, for later runs
   --bind DIR    mount DIR at the same path in the root, to pass files in or out; may be repeated
+  --keep DIR    if the command succeeds, keep the root as DIR, which must not exist
 EOF
 }
 
@@ -101,6 +102,7 @@ enter() {
 }
 
 cache=
+keep=
 binds=()
 while [[ ${1:-} == -* ]]; do
     case $1 in
@@ -111,6 +113,10 @@ while [[ ${1:-} == -* ]]; do
     --bind)
         [ -d "${2:-}" ] || die "--bind needs a directory that exists"
         binds+=("$(realpath "$2")")
+        ;;
+    --keep)
+        [ ! -e "${2:?--keep needs a directory}" ] || die "$2 exists already"
+        keep=$(realpath "$2")
         ;;
     -h | --help)
         usage
@@ -147,3 +153,4 @@ copy_tree
 unshare --mount --pid --ipc --fork --kill-child bash -ec \
     "$(declare -p root tree top cache release binds); $(declare -f enter); enter \"\$@\"; exit" \
     - "${command[@]}"
+[ -z "$keep" ] || mv "$root" "$keep"
