@@ -22,8 +22,8 @@ typedef struct invocation {
 
 typedef bool ctl_command(const invocation *call, cd_error *err);
 
-ctl_command ctl_status, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config, ctl_purge,
-    ctl_admin, ctl_reload, ctl_watch, ctl_doctor;
+ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config,
+    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor;
 
 /* A member of a JSON reply: 0 or "" if it is absent. */
 double number_at(const json_t *object, const char *key);

@@ -14,7 +14,8 @@ typedef struct command {
 } command;
 
 static const command commands[] = {
-    {"status", "", 0, 0, ctl_status, "Show the node, its digest and its siblings"},
+    {"status", "", 0, 0, ctl_status, "Show what peering saved, the siblings and the digest"},
+    {"mesh", "", 0, 0, ctl_mesh, "Show every node's health and savings, and who cannot hear whom"},
     {"watch", "", 0, 0, ctl_watch, "Print a line of rates every second"},
     {"doctor", "", 0, 0, ctl_doctor, "Check the live set-up, and give the fix for each fault"},
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},

@@ -2,6 +2,7 @@
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
+#include "peerd/ctl/savings.h"
 
 double number_at(const json_t *object, const char *key)
 {
@@ -79,7 +80,29 @@ static void add_digest(text_table *table, const json_t *s)
                   count(s, "interval").text);
 }
 
-static void print_status(const json_t *s)
+static void print_result(const json_t *status)
+{
+    text_table table = {.align = "ll"};
+    savings_add_rows(&table, json_object_get(status, "savings"));
+    size_t count = 0;
+    size_t up = 0;
+    size_t i;
+    const json_t *s;
+    json_array_foreach (json_object_get(status, "siblings"), i, s) {
+        count += strcmp(text_at(s, "state"), "self") != 0;
+        up += number_at(s, "up") > 0;
+    }
+    table_row(&table, "siblings up\t%zu of %zu", up, count);
+    json_array_foreach (json_object_get(status, "siblings"), i, s) {
+        const char *error = text_at(s, "error");
+        if (strcmp(text_at(s, "state"), "down") == 0)
+            table_row(&table, "DOWN\t%s: %s", text_at(s, "name"),
+                      *error ? error : "not heard from");
+    }
+    table_print(&table, stdout);
+}
+
+static void print_node(const json_t *s)
 {
     text_table table = {.align = "ll"};
     table_row(&table, "node\t%s on %s, up %s", text_at(s, "name"), text_at(s, "listen"),
@@ -105,10 +128,17 @@ static void print_status(const json_t *s)
         table_row(&table, "state\tnot being saved: %s", text_at(s, "state_error"));
     add_feeds(&table, json_object_get(s, "feeds"));
     table_print(&table, stdout);
+}
+
+static void print_status(const json_t *s)
+{
+    print_result(s);
     if (json_array_size(json_object_get(s, "siblings")) > 0) {
         putchar('\n');
         print_siblings(json_object_get(s, "siblings"));
     }
+    putchar('\n');
+    print_node(s);
 }
 
 /* Shows a reply, or its member `key` if that is given. */

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "peerd/node/events.h"
+#include "peerd/status/mesh_view.h"
 
 /* Takes the value. */
 static enum MHD_Result send_json(const http_request *request, json_t *value)
@@ -45,7 +46,12 @@ enum MHD_Result serve_history(const http_request *request)
     return send_json(request, history_json(&request->services.status->history));
 }
 
-/* The page is fixed text. Its script fetches the two routes above, and shows their text as text. */
+enum MHD_Result serve_mesh(const http_request *request)
+{
+    return send_json(request, mesh_view_json(request->services.status));
+}
+
+/* The page is fixed text. Its script fetches the three routes above, and shows text as text. */
 enum MHD_Result serve_page(const http_request *request)
 {
     static uint8_t page[] = {

@@ -4,7 +4,7 @@
 
 #include "peerd/http/http.h"
 
-http_handler serve_health, serve_readiness, serve_metrics, serve_status, serve_history, serve_page,
-    serve_lookup;
+http_handler serve_health, serve_readiness, serve_metrics, serve_status, serve_history, serve_mesh,
+    serve_page, serve_lookup;
 
 #endif

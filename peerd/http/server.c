@@ -41,6 +41,7 @@ static const struct {
     {"/", AUDIENCE_BROWSERS, serve_page},
     {"/v1/status", AUDIENCE_MONITORS, serve_status},
     {"/v1/history", AUDIENCE_MONITORS, serve_history},
+    {"/v1/mesh", AUDIENCE_MONITORS, serve_mesh},
     {"/metrics", AUDIENCE_MONITORS, serve_metrics},
     {"/healthz", AUDIENCE_ANYONE, serve_health},
     {"/readyz", AUDIENCE_ANYONE, serve_readiness},

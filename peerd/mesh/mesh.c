@@ -7,6 +7,11 @@
 #include "peerd/mesh/discovery.h"
 #include "peerd/mesh/followers.h"
 
+enum {
+    INQUIRY_PAUSE_MS = 2000, /* between rounds, however many people look */
+    INQUIRIES_PER_TICK = 4,  /* starting one with TLS takes a while */
+};
+
 struct mesh {
     mesh_context context;
     site *site;
@@ -16,6 +21,7 @@ struct mesh {
     discovery *names[MAX_SIBLINGS];
     size_t name_count;
     bool tried_all;
+    uint64_t next_inquiry_ms;
     channel channel;
 };
 
@@ -150,6 +156,34 @@ void mesh_stop(mesh *m)
     free(m);
 }
 
+static void tick_inquiries(mesh *m)
+{
+    size_t started = 0;
+    for (size_t i = 0; i < m->count && started < INQUIRIES_PER_TICK; i++) {
+        inquiry *q = &m->siblings[i]->inquiry;
+        if (q->pending)
+            m->next_inquiry_ms = uv_now(m->context.loop) + INQUIRY_PAUSE_MS;
+        started += inquiry_tick(q);
+    }
+}
+
+size_t mesh_inquire(mesh *m)
+{
+    const bool is_due = uv_now(m->context.loop) >= m->next_inquiry_ms;
+    size_t pending = 0;
+    for (size_t i = 0; i < m->count; i++) {
+        sibling *s = m->siblings[i];
+        if (s->spec.foreign || s->is_self)
+            continue;
+        if (!s->inquiry.pending && (is_due || !inquiry_has_result(&s->inquiry)))
+            inquiry_begin(&s->inquiry);
+        pending += s->inquiry.pending;
+    }
+    if (pending > 0)
+        m->next_inquiry_ms = uv_now(m->context.loop) + INQUIRY_PAUSE_MS;
+    return pending;
+}
+
 void mesh_tick(mesh *m)
 {
     bool answered = false;
@@ -166,6 +200,7 @@ void mesh_tick(mesh *m)
         tried_all &= s->transfer.heard_ms > 0 || s->counters.failures > 0 || s->paused;
     }
     m->tried_all |= tried_all;
+    tick_inquiries(m);
     channel_tick(&m->channel);
 }
 

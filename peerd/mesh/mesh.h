@@ -31,6 +31,12 @@ bool mesh_has_tried_all(const mesh *m);
 size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 void mesh_note_outcome(mesh *m, slice name, bool hit);
 
+/*
+ * Asks the siblings for their status, unless they were asked just now. Returns how many have yet
+ * to answer; the answers are in each sibling's `inquiry`.
+ */
+size_t mesh_inquire(mesh *m);
+
 /* Both give NULL if there is none. */
 sibling *mesh_sibling_at(const mesh *m, size_t i);
 sibling *mesh_sibling_named(const mesh *m, slice name);

@@ -77,6 +77,7 @@ sibling *sibling_new(const mesh_context *context, const follower *how, const sib
                    .mesh = context,
                    .follower = how};
     transfer_init(&s->transfer, context, &s->spec, &handler, s);
+    inquiry_init(&s->inquiry, context, &s->spec);
     s->copy = how->create(s);
     if (s->copy)
         return s;
@@ -87,6 +88,7 @@ sibling *sibling_new(const mesh_context *context, const follower *how, const sib
 void sibling_free(sibling *s)
 {
     transfer_reset(&s->transfer);
+    inquiry_free(&s->inquiry);
     s->follower->destroy(s);
     free(s);
 }

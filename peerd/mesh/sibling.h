@@ -5,7 +5,7 @@
 #include "cabdigest/ranking.h"
 #include "cabdigest/replica.h"
 #include "digest/util/log.h"
-#include "peerd/mesh/transfer.h"
+#include "peerd/mesh/inquiry.h"
 
 typedef struct sibling_counters {
     uint64_t failures;
@@ -34,6 +34,7 @@ typedef struct sibling {
     transfer transfer;
     bool reported_down;
     log_limit failure_log;
+    inquiry inquiry;
 } sibling;
 
 /* A way to follow a sibling. A function that fails leaves the reason in `transfer.fault`. */

@@ -1,6 +1,7 @@
 #include "peerd/socket/savings.h"
 
 #include "peerd/node/events.h"
+#include "peerd/status/mesh_view.h"
 
 static bool do_served(session *s, slice rest, cd_error *err)
 {
@@ -15,7 +16,14 @@ static bool do_served(session *s, slice rest, cd_error *err)
     return true;
 }
 
+static bool do_mesh(session *s, slice ignored, cd_error *err)
+{
+    (void)ignored;
+    return session_reply_json(s, mesh_view_json(s->services.status), err);
+}
+
 const command savings_commands[] = {
     {"served", do_served, COMMAND_EVENT},
+    {"mesh", do_mesh, COMMAND_QUERY},
     {0},
 };

@@ -23,8 +23,12 @@ void history_tick(history *h, const node *n)
     if (h->count == HISTORY_SAMPLES)
         make_room(h);
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
-    h->samples[h->count++] =
-        (history_sample){time(NULL), p.objects, p.tuning, p.total, n->config->live.budget_bytes};
+    h->samples[h->count++] = (history_sample){time(NULL),
+                                              p.objects,
+                                              p.tuning,
+                                              p.total,
+                                              n->config->live.budget_bytes,
+                                              n->savings.served_misses};
     h->due_ms = uv_now(n->loop) + ((uint64_t)FIRST_PERIOD_MS << h->doublings);
 }
 
@@ -34,12 +38,13 @@ json_t *history_json(const history *h)
     for (const history_sample *s = h->samples; s < h->samples + h->count; s++)
         json_array_append_new(
             samples,
-            json_pack("{sI sI sI sI si sI sI sI sf sf sf}", "time", (json_int_t)s->time, "objects",
-                      (json_int_t)s->objects, "size_bits", (json_int_t)s->tuning.size_bits,
-                      "interval", (json_int_t)s->tuning.interval, "mode", (int)s->tuning.mode,
-                      "requests", (json_int_t)s->total.requests, "false_positives",
-                      (json_int_t)s->total.false_positives, "false_negatives",
+            json_pack("{sI sI sI sI si sI sI sI sf sf sf sI sI}", "time", (json_int_t)s->time,
+                      "objects", (json_int_t)s->objects, "size_bits",
+                      (json_int_t)s->tuning.size_bits, "interval", (json_int_t)s->tuning.interval,
+                      "mode", (int)s->tuning.mode, "requests", (json_int_t)s->total.requests,
+                      "false_positives", (json_int_t)s->total.false_positives, "false_negatives",
                       (json_int_t)s->total.false_negatives, "sent_bytes", s->total.sent_bits / 8,
-                      "idle_bytes", s->total.idle_bits / 8, "budget", s->budget_bytes));
+                      "idle_bytes", s->total.idle_bits / 8, "budget", s->budget_bytes, "hits",
+                      (json_int_t)s->total.hits, "served_misses", (json_int_t)s->served_misses));
     return samples;
 }

@@ -1,4 +1,5 @@
-/* The controller over time, for the status page. The longer it runs, the coarser the samples. */
+/* The savings and the controller over time, for the status page. The longer it runs, the coarser
+ * the samples. */
 #ifndef PEERD_STATUS_HISTORY_H
 #define PEERD_STATUS_HISTORY_H
 
@@ -14,6 +15,7 @@ typedef struct history_sample {
     cd_tuning tuning;
     cd_tally total;
     double budget_bytes;
+    uint64_t served_misses;
 } history_sample;
 
 /* All zeros is an empty one. */

@@ -1,9 +1,11 @@
 #include "peerd/status/status.h"
 
+#include <inttypes.h>
 #include <math.h>
 
 #include "digest/core/assert.h"
 #include "digest/util/json.h"
+#include "peerd/mesh/summary.h"
 #include "plugin/common/reasons.h"
 
 static double seconds_since(const uv_loop_t *loop, uint64_t then_ms)
@@ -88,6 +90,11 @@ static void set_fields(json_t *object, cd_buf *metrics)
     cd_buf_free(metrics);
 }
 
+json_t *status_epoch(uint64_t epoch)
+{
+    return epoch != 0 ? json_sprintf("%016" PRIx64, epoch) : json_null();
+}
+
 static json_t *sibling_json(mesh *m, const sibling *s)
 {
     const bool failing = s->last_error.code != CD_OK;
@@ -98,6 +105,7 @@ static json_t *sibling_json(mesh *m, const sibling *s)
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
     json_object_set_new(object, "fix", json_pack("s?", failing ? s->fix : NULL));
     json_object_set_new(object, "discovered", json_boolean(s->spec.discovered));
+    json_object_set_new(object, "epoch", status_epoch(s->follower->describe(s).stamp.epoch));
     cd_buf metrics = {0};
     read_sibling(m, s, &metrics);
     set_fields(object, &metrics);
@@ -133,6 +141,9 @@ json_t *status_json(const status_sources *s)
                   "state_error", state_error(s->state));
     cd_buf metrics = read_sources(s);
     set_fields(object, &metrics);
+    json_object_set_new(object, "savings", summary_savings(object));
+    json_object_set_new(object, "epoch",
+                        status_epoch(cd_publisher_describe(n->publisher).stamp.epoch));
 
     json_t *keys = json_array();
     for (size_t i = 0; i < s->needs_restart.count; i++)

@@ -39,6 +39,9 @@ typedef struct status_sources {
 void status_init(status_sources *s, const node *n, const feeds *f, const state_store *state);
 void status_add_metrics(status_sources *s, metric_reader *read, const void *context);
 
+/* A string, or null for the 0 of a sibling that has given none. */
+json_t *status_epoch(uint64_t epoch);
+
 /* NULL when out of memory. */
 json_t *status_json(const status_sources *s);
 void status_write_metrics(const status_sources *s, cd_buf *out);
