@@ -1,4 +1,4 @@
-"""Usage: demo.py BUILD [REQUESTS]. Two Squids under the same traffic, alone and then peered."""
+"""Usage: demo.py BUILD [REQUESTS]. Two Squids under the same traffic, alone and then peered; a burst."""
 import os
 import pathlib
 import signal
@@ -14,10 +14,13 @@ from lab.core import Lab, run  # noqa: E402
 from lab.peerd import Peerd  # noqa: E402
 from lab.servers import Origin  # noqa: E402
 from lab.squid import Squid, start_mesh, wait_for_requests  # noqa: E402
+from lab.squid_site import Site  # noqa: E402
+from lab.squid_slow import SlowOrigin  # noqa: E402
 from lab.traces import zipf  # noqa: E402
 
 OBJECTS = 10000
 CACHE_MB = 8
+BURST_URLS = 50
 MODES = ["starting", "1: full digests", "2: patches", "3: retreat"]
 
 
@@ -67,6 +70,18 @@ def report(alone: int, peered: int, statuses: list[dict[str, Any]]) -> None:
               f"allowed ({s['budget']} a request and {s['idle_rate']} a second)")
 
 
+def burst() -> None:
+    print(f"\nA burst: {BURST_URLS} new URLs are asked of three Squids at once, and the origin "
+          "takes 300 ms.", flush=True)
+    for title, peering in ("stock ICP", "icp"), ("peerd --collapse 5", "peerd"):
+        with Lab() as lab:
+            site = Site(lab, SlowOrigin(lab), peering, "--collapse", 5, count=3, store="memory")
+            if peering == "peerd":
+                site.wait_for_leases()
+            fetches = site.burst([f"/news/{i}" for i in range(BURST_URLS)])
+        print(f"  {title:<30}{fetches:7,}  fetches in the burst", flush=True)
+
+
 def main(requests: str = "20000") -> None:
     objects = zipf(int(requests), OBJECTS, seed=1)
     with Lab() as lab:
@@ -91,6 +106,7 @@ def main(requests: str = "20000") -> None:
         print("\nA's log against Squid's hourly digest, slowed to one request a second:\n"
               "$ digest-replay access.log", *flags)
         print(run("digest-replay", squids[0].dir / "access.log", *flags).stdout, end="", flush=True)
+    burst()
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 /* ICP would say HIT for a copy that Squid has already, such as another variant. */
 void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url)
 {
+    squid_store_recent(f->store, key)->is_leased = true;
     if (squid_store_has(f->store, key))
         url.len = 0;
     squid_awaited_note_lease(f->awaited, key, url);

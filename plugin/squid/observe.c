@@ -135,8 +135,10 @@ static void saw_fetched(squid_store *store, const squid_request *r, const cd_key
                         bool this_run)
 {
     squid_recent *recent = squid_store_recent(store, key);
-    store->written_as_fetched += recent->written_ms > recent->fetched_ms;
+    store->written_as_fetched += recent->awaits_request;
     store->fetched++;
+    recent->awaits_write = !recent->awaits_request;
+    recent->awaits_request = false;
     recent->fetched_ms = r->time_ms;
     recent->requested_ms = squid_went_upstream(r) ? r->time_ms - r->elapsed_ms : 0;
     recent->expires = reply_expiry(store, r);
@@ -147,6 +149,14 @@ static void saw_fetched(squid_store *store, const squid_request *r, const cd_key
         offer_to_memory(store, r, key);
     if (squid_store_has(store, key))
         squid_store_advertise(store, key, recent->expires);
+}
+
+/* The client left, but only after Squid had written the whole object. */
+static bool was_written_before_abort(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    if (!slice_is(r->result, "TCP_MISS_ABORTED") || !r->detailed || r->vary.len > 0)
+        return false;
+    return squid_store_recent(store, key)->written_ms + r->elapsed_ms >= r->time_ms;
 }
 
 /* An only-if-cached request got a 504. It is logged as a hit if the copy was there, but stale. */
@@ -183,6 +193,8 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
                  r->vary.len == 0 && r->status == 200)
             saw_absent(store, r, key, true);
     }
-    if (squid_was_stored(store->conf, r))
+    if (squid_was_stored(store->conf, r) || was_written_before_abort(store, r, key))
         saw_fetched(store, r, key, this_run);
+    if (r->detailed)
+        squid_store_recent(store, key)->is_leased = false;
 }

@@ -37,15 +37,31 @@ static unfetched_reason why_unfetched(const squid_request *r)
     return slice_starts(r->hierarchy, "TIMEOUT_") ? UNFETCHED_ICP_TIMEOUT : UNFETCHED_FALSE_HIT;
 }
 
+/* Of an only-if-cached request, which is a sibling's miss and not this node's. */
+static bool is_refusal(const squid_request *r)
+{
+    return r->status == 504 && slice_is(r->hierarchy, "HIER_NONE");
+}
+
+static void report_served(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    const bool has_size = r->detailed && r->sent_bytes >= r->header_bytes;
+    host->served(host->node, key, has_size ? r->sent_bytes - r->header_bytes : SIZE_UNKNOWN);
+}
+
 void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
                       const cd_key *key)
 {
+    if (is_refusal(r))
+        return;
     host->request(host->node, key, squid_is_hit(r) ? CD_HIT : CD_MISS);
     if (r->selected.len == 0)
         return;
     reports->unshared.selected++;
     const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
-    if (!hit) {
+    if (hit) {
+        report_served(host, r, key);
+    } else {
         const unfetched_reason reason = why_unfetched(r);
         reports->unshared.unfetched[reason]++;
         /* The released log format does not show whether a sibling was tried. */
@@ -73,8 +89,7 @@ static void count_stored(squid_unshared *counts, const squid_store *store, const
 /* A request that was given a sibling, has credentials or got part of an object took no lease. */
 static bool may_hold_lease(const squid_request *r)
 {
-    const bool is_refusal = r->status == 504 && slice_is(r->hierarchy, "HIER_NONE");
-    return slice_starts(r->result, "TCP_") && !squid_is_hit(r) && !is_refusal &&
+    return slice_starts(r->result, "TCP_") && !squid_is_hit(r) && !is_refusal(r) &&
            r->selected.len == 0 && !r->authorized && r->status != 206 &&
            (squid_went_upstream(r) || r->status != 200);
 }
@@ -98,7 +113,8 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     if (was_stored && r->selected.len == 0)
         squid_refusals_clear(&reports->refusals, r, key);
 
-    const bool is_renewed = was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED");
+    const bool is_renewed = was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
+                            slice_is(r->result, "TCP_MISS_ABORTED");
     if (is_renewed && squid_store_advertised(store, key))
         squid_store_report_age(store, key);
     else if (may_hold_lease(r))

@@ -35,13 +35,9 @@ bool squid_store_excludes(const squid_store *store, slice url)
     return (store->conf->bumps_tls || store->saw_bumped) && slice_starts(url, "https:");
 }
 
-/* Each log's line for a fetch adds the key anew. After both, the time is of no later copy. */
 void squid_store_report_age(squid_store *store, const cd_key *key)
 {
-    squid_recent *recent = squid_store_recent(store, key);
-    const uint64_t requested_ms = recent->requested_ms;
-    if (recent->written_ms >= requested_ms)
-        recent->requested_ms = 0;
+    const uint64_t requested_ms = squid_store_recent(store, key)->requested_ms;
     uv_update_time(store->host->loop); /* the daemon counts the age back from that clock */
     const uint64_t now_ms = squid_now_ms();
     if (requested_ms > 0 && requested_ms <= now_ms && squid_store_advertised(store, key))

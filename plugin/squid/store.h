@@ -15,6 +15,9 @@ typedef struct squid_recent {
     uint64_t requested_ms; /* when that request began, if the origin answered it; otherwise 0 */
     uint64_t written_ms;   /* by store.log */
     uint32_t expires;
+    bool awaits_write;   /* store.log is yet to show that fetch, if it ever will */
+    bool awaits_request; /* the access log is yet to show that write */
+    bool is_leased; /* this node has taken its lease, and the access log is yet to show the fetch */
 } squid_recent;
 
 enum { SQUID_RECENT_COUNT = 4096 };

@@ -21,6 +21,15 @@ static bool parse_get(slice rest, uint64_t *body_bytes, slice *url)
     return true;
 }
 
+/*
+ * A Vary marker is written before its variant has arrived. And to advertise a leased object would
+ * end the lease without the copy's age, which a sibling needs after a purge.
+ */
+static bool awaits_access_log(const squid_recent *recent, slice rest)
+{
+    return recent->is_leased || slice_has(rest, " x-squid-internal/vary ");
+}
+
 static void on_written(squid_store *store, squid_file file, const cd_key *key,
                        const slice field[FIELDS], slice rest)
 {
@@ -37,12 +46,14 @@ static void on_written(squid_store *store, squid_file file, const cd_key *key,
     squid_recent *recent = squid_store_recent(store, key);
     recent->written_ms = time_ms;
     store->written += is_get;
-    const bool was_logged = recent->fetched_ms > 0 && recent->fetched_ms + SAME_FETCH_MS > time_ms;
+    const bool was_logged = recent->awaits_write && recent->fetched_ms + SAME_FETCH_MS > time_ms;
+    recent->awaits_write = false;
+    recent->awaits_request = !was_logged;
     if (was_logged) {
         expires = recent->expires;
         store->written_as_fetched++;
-    } else if (store->fetched > 0 && slice_has(rest, " x-squid-internal/vary ")) {
-        expires = 0; /* a marker, whose variant is yet to arrive; the access log will show that */
+    } else if (store->fetched > 0 && awaits_access_log(recent, rest)) {
+        expires = 0;
     }
     squid_store_put(store, file, key, METADATA_BYTES + url.len + store->header_bytes + body_bytes,
                     expires);

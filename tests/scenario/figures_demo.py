@@ -16,3 +16,5 @@ class Demo(unittest.TestCase):
                          re.findall(r"origin fetches with\w* peering +([\d,]+)", output))
         self.assertLess(peered, 0.95 * alone)
         self.assertRegex(output, r"hourly +\d\.\d+")
+        stock, leased = map(int, re.findall(r"(\d+)  fetches in the burst", output))
+        self.assertLess(leased, stock / 2)
