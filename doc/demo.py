@@ -1,4 +1,4 @@
-"""Usage: demo.py BUILD [REQUESTS]. Two Squids under the same traffic, alone and then peered; a burst."""
+"""Usage: demo.py BUILD [REQUESTS]. Squids under the same traffic, alone and then peered."""
 import os
 import pathlib
 import signal

@@ -66,6 +66,13 @@ static void purge_other_variants(squid_feed *f, const squid_request *r, const cd
         squid_purger_add(f->purger, squid_decode(r->url, &f->url_room), 0);
 }
 
+/* For a line of the history, which is read again whenever Squid restarts. */
+static bool is_unreported_purge(const squid_feed *f, const squid_request *r)
+{
+    const uint64_t saved_ms = (uint64_t)f->host->site->state_saved_s * 1000;
+    return !f->has_replayed && squid_is_purge(r) && r->time_ms + WRITE_LAG_MS >= saved_ms;
+}
+
 static void take_request(squid_feed *f, squid_request *r, bool is_new)
 {
     const cd_key key = squid_request_key(f->host->hasher, r, &f->url_room);
@@ -80,12 +87,14 @@ static void take_request(squid_feed *f, squid_request *r, bool is_new)
             squid_report_fetch(&f->reports, f->store, r, &key);
     } else if (slice_is(r->method, "ICP_QUERY")) {
         squid_store_observe(f->store, r, &key, f->is_this_run);
-    } else if (is_new || slice_is(r->method, "PURGE") || squid_is_from_peerd(r)) {
+    } else if (is_new || is_unreported_purge(f, r)) {
         if (!squid_report_change(f->host, r, &key))
             return;
         squid_store_purge(f->store, &key);
         if (is_new && slice_is(r->method, "PURGE") && !squid_is_from_peerd(r))
             purge_other_variants(f, r, &key);
+    } else if (squid_is_purge(r)) {
+        squid_store_purge(f->store, &key);
     }
 }
 
@@ -264,6 +273,7 @@ static bool rebuild_batch(squid_feed *f)
         }
         if (is_resyncing(f))
             f->host->end_resync(f->host->node);
+        f->has_replayed |= knows_layout(f);
         f->phase = FEED_LIVE;
         f->next_query_ms = 0; /* check the memory model at once */
         return false;

@@ -48,6 +48,7 @@ typedef struct squid_feed {
     cd_error load_error; /* the last, or CD_OK */
     bool is_listed;      /* every store has been read from its swap.state */
     uint64_t listed_ms;  /* if so, store.log's lines before this time are skipped */
+    bool has_replayed;   /* the access log's history, at least once */
     bool is_this_run;    /* the lines have reached the start of the Squid that is running */
 
     uint64_t plain_lines; /* consecutive lines that lack the fields of our full format */

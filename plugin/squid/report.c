@@ -124,12 +124,10 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
 
 /*
  * Siblings are given the Store-ID where that can pass for a URL, since it is what they have the
- * object under. Squid never forwards a PURGE, so a 404 is its own: allowed, but not cached here.
+ * object under.
  */
-static bool report_purge(const plugin_host *host, const squid_request *r, const cd_key *key)
+static void report_purge(const plugin_host *host, const squid_request *r, const cd_key *key)
 {
-    if (r->status != 200 && r->status != 404)
-        return false;
     cd_buf room = {0};
     slice url = r->stored_as;
     if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
@@ -138,7 +136,6 @@ static bool report_purge(const plugin_host *host, const squid_request *r, const 
     const uint64_t now_ms = squid_now_ms();
     host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
     cd_buf_free(&room);
-    return true;
 }
 
 bool squid_is_from_peerd(const squid_request *r)
@@ -146,12 +143,21 @@ bool squid_is_from_peerd(const squid_request *r)
     return slice_is(r->client, SQUID_CONTROL_ADDRESS);
 }
 
+/* Squid never forwards a PURGE, so a 404 is its own: allowed, but not cached here. */
+bool squid_is_purge(const squid_request *r)
+{
+    return squid_is_from_peerd(r) ||
+           (slice_is(r->method, "PURGE") && (r->status == 200 || r->status == 404));
+}
+
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key)
 {
     if (squid_is_from_peerd(r))
         return true;
-    if (slice_is(r->method, "PURGE"))
-        return report_purge(host, r, key);
+    if (squid_is_purge(r)) {
+        report_purge(host, r, key);
+        return true;
+    }
     if (r->status < 200 || r->status >= 400 ||
         !(slice_is(r->method, "POST") || slice_is(r->method, "PUT") ||
           slice_is(r->method, "DELETE") || slice_is(r->method, "PATCH")))

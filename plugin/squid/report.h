@@ -21,6 +21,8 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
 
 /* peerd sent it, to carry out a purge that it knows of already. */
 bool squid_is_from_peerd(const squid_request *r);
+/* That, or a client's PURGE that Squid allowed. */
+bool squid_is_purge(const squid_request *r);
 
 /* For any other method. Says whether the request made any cached copy obsolete. */
 bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key);

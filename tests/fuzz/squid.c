@@ -65,9 +65,9 @@ static void ignore_fetch_event(node *self, const cd_key *key, cd_fetch_event eve
     (void)self, (void)key, (void)event;
 }
 
-static void ignore_fetched(node *self, const cd_key *key, uint64_t age_ms)
+static void ignore_number(node *self, const cd_key *key, uint64_t number)
 {
-    (void)self, (void)key, (void)age_ms;
+    (void)self, (void)key, (void)number;
 }
 
 static void check_invalidation(node *self, const cd_key *key, slice url, uint64_t age_ms)
@@ -82,7 +82,8 @@ static bool run_logs(cd_span input)
     const plugin_host *stand_in = fuzz_host_open();
     plugin_host with_leases = *stand_in;
     with_leases.report_fetch = ignore_fetch_event;
-    with_leases.fetched = ignore_fetched;
+    with_leases.fetched = ignore_number;
+    with_leases.served = ignore_number;
     with_leases.invalidate = check_invalidation;
     const plugin_host *host = &with_leases;
     squid_store *store = new_store(host, cd_span_uint(&input, 1));

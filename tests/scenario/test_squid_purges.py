@@ -107,7 +107,8 @@ class Purges(unittest.TestCase):
         self.assertEqual(self.b.get(url, method="PURGE")[0], 403)
         self.assertEqual(self.a.get(url, {"Cache-Control": "no-cache"})[0], 200)
         self.assertEqual(self.a.get(url, method="POST")[0], 200)
-        self.assertEqual(self.a.get(url, {"Cache-Control": "only-if-cached"}, "PEERD-EVICT")[0], 504)
+        if_cached = {"Cache-Control": "only-if-cached"}
+        self.assertEqual(self.a.get(url, if_cached, "PEERD-EVICT")[0], 504)
         with socket.create_connection((self.a.host, self.a.port), 10, (self.origin.host, 0)) as c:
             c.sendall(f"PURGE {url} HTTP/1.0\r\nX-Forwarded-For: 127.31.29.1\r\n"
                       "Cache-Control: only-if-cached\r\n\r\n".encode())
