@@ -10,7 +10,7 @@ URLS = 50
 
 class OriginFetches(LabTest):
     def start(self, count, *flags):
-        mesh = VarnishMesh(self.lab, count, *flags)
+        mesh = VarnishMesh(self.lab, count, *flags, cache_mb=256)
         for node in mesh.nodes:
             drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
             node.parameters.append("thread_pool_min=120")
@@ -86,6 +86,30 @@ class OriginFetches(LabTest):
             fetches = mesh.cost([other, restarted, sender], paths)
             print(f"# {len(paths)} purges, {fault.__name__}: no old copy, {fetches} fetches")
             self.assertLessEqual(fetches, 1.1 * len(paths))
+
+    def test_large_downloads_and_a_lost_owner(self):
+        mesh = self.start(3, "--collapse", 5).wait_for_members()
+        first, second, owner = mesh.nodes
+        size = 30_000_000
+        for i in range(4):
+            path = f"/large/{i}?size={size}"
+            hold = mesh.origin.hold(path, size // 10, trickle=True)
+            responses = [mesh.open(node, path) for node in (first, second)]
+            starts = [response.read(size // 20) for response in responses]
+            hold.release()
+            for start, response in zip(starts, responses):
+                self.assertTrue(start + response.read() == mesh.origin.body(path))
+        print(f"# 4 objects of 30 MB, joined at a tenth: {mesh.origin.total()} fetches")
+        self.assertEqual(mesh.origin.total(), 4)
+
+        for fault in (owner.peerd.process.freeze, owner.peerd.kill):
+            before = first.peerd.status()["lease_reply_timeouts"]
+            fault()
+            paths = [f"/{fault.__name__}/{i}" for i in range(URLS)]
+            fetches = mesh.cost([first, second], paths)
+            delayed = first.peerd.status()["lease_reply_timeouts"] - before
+            print(f"# an owner's {fault.__name__}: {delayed} of {URLS} delayed, {fetches} fetches")
+            self.assertLessEqual(delayed, 3)
 
     def test_eight_nodes(self):
         mesh = self.start(8, "--collapse", 5).wait_for_members()

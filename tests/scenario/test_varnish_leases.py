@@ -107,6 +107,12 @@ class Leases(SharedMeshTest):
         self.assertEqual(self.mesh.cost([*self.nodes, self.b], ["/kept"]), 1)
         self.assertEqual(self.b.headers["Hits"], "1")
 
+    def test_the_bytes_that_a_sibling_supplied_count_as_saved(self):
+        self.mesh.settle()
+        before = self.b.peerd.status()["saved_bytes"]
+        self.assertEqual(self.mesh.cost(self.nodes, ["/saved?size=12345"]), 1)
+        wait_until(lambda: self.b.peerd.status()["saved_bytes"] == before + 12345, "the count")
+
 
 class Keep(SharedMeshTest):
     @classmethod

@@ -3,9 +3,9 @@ import itertools
 import time
 import urllib.parse
 
-from lab.core import wait_until
+from lab.core import LabTest, wait_until
 from lab.mesh import tell
-from lab.varnish_mesh import SharedMeshTest
+from lab.varnish_mesh import SharedMeshTest, VarnishMesh
 
 
 class AtEachNode(SharedMeshTest):
@@ -206,3 +206,38 @@ class AtOneNode(SharedMeshTest):
             self.mesh.wait_for_members()
             self.deliver_purges(self.a)
             self.assertEqual(self.mesh.cost(self.nodes, paths), 2, away.name)
+
+
+class PastTheLimits(LabTest):
+    def test_a_copy_older_than_the_record_of_bans_is_not_taken(self):
+        bans = "".join(f'ban("obj.http.Tag == " + req.url + "/{i}");' for i in range(100))
+        mesh = VarnishMesh(self.lab, 2, vcl=f"""
+            sub vcl_recv {{ if (req.method == "BANS") {{ {bans} return (synth(200)); }} }}""")
+        a, b = mesh.nodes
+        b.parameters.append("ban_dups=off")
+        mesh.start()
+        kept, banned, old = mesh.warm(a, "/kept", "/banned?Tag=/150/50", "/old")
+        for i in (*range(200), *range(200)):  # a repeated ban takes no more room
+            b.get(mesh.url(f"/{i}"), method="BANS")
+        self.assertEqual([mesh.cost([b], [path]) for path in (kept, banned)], [0, 1])
+        b.get(mesh.url("/more"), method="BANS")
+        self.assertEqual(mesh.cost([b], [old]), 1)
+        self.assertEqual(mesh.cost([b], mesh.warm(a, "/new")), 0)
+
+    def test_a_node_that_missed_purges_flushes_and_shares_again(self):
+        mesh = VarnishMesh(self.lab, 2, "--collapse", 5, "--purge-siblings", "--purge-log=1000",
+                           "--missed-purges=flush")
+        for node in mesh.nodes:
+            node.peerd.flags += ["--state-dir", self.lab.new_dir(f"{node.name}-state")]
+        a, b = mesh.start().wait_for_members().nodes
+        paths = [f"/{i}" for i in range(50)]
+        mesh.cost(mesh.nodes, paths)
+        mesh.origin.change(*paths)
+        b.peerd.stop()
+        for path in paths:
+            a.get(mesh.url(path), method="PURGE")
+        wait_until(lambda: a.peerd.status()["purges_sent"] >= len(paths), "the purges")
+        b.peerd.start()
+        wait_until(lambda: "flushed the proxy" in b.peerd.log(), "the flush")
+        mesh.wait_for_members()
+        self.assertEqual(mesh.cost([b, a], paths), len(paths))

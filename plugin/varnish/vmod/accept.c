@@ -48,10 +48,13 @@ static bool read_copy_header(fetch *f, const char *text, struct objcore *oc)
 static counter check_bans(fetch *f, const struct busyobj *bo)
 {
     f->bans_tested_at = VTIM_mono();
-    if (!bans_are_known_since(f->provenance.fetched_at))
+    const provenance *copy = &f->provenance;
+    if (!bans_are_known_since(copy->fetched_at))
         return COUNT_OLDER_THAN_BANS;
-    return bans_find_match(bo, f->provenance.fetched_at, f->provenance.bans) > 0 ? COUNT_BANNED
-                                                                                 : NO_REASON;
+    if (bans_find_match(bo, copy->fetched_at, copy->bans) > 0)
+        return COUNT_BANNED;
+    /* The record may have lost its oldest bans meanwhile. */
+    return bans_are_known_since(copy->fetched_at) ? NO_REASON : COUNT_OLDER_THAN_BANS;
 }
 
 /* A TTL that the site set counts from now, so the time in other caches comes off it. */

@@ -10,9 +10,11 @@
 
 /* The count also bounds the time that testing one copy takes. */
 enum { MAX_BANS = 20000, MAX_BYTES = 32 << 20, BATCH_BYTES = 128 << 10 };
+/* Varnish holds its own lock of bans while a new one waits for ours. */
+enum { TESTS_PER_LOCK = 64 };
 
 typedef struct ban_record {
-    VTAILQ_ENTRY(ban_record) by_time;
+    VRBT_ENTRY(ban_record) by_time;
     VRBT_ENTRY(ban_record) by_text; /* if it is repeatable */
     vtim_mono issued_at;
     uint64_t serial;
@@ -29,13 +31,19 @@ static int compare_texts(const ban_record *a, const ban_record *b)
     return strcmp(a->text, b->text);
 }
 
-VTAILQ_HEAD(ban_list, ban_record);
+static int compare_times(const ban_record *a, const ban_record *b)
+{
+    return (a->issued_at > b->issued_at) - (a->issued_at < b->issued_at);
+}
+
+VRBT_HEAD(time_tree, ban_record);
 VRBT_HEAD(ban_tree, ban_record);
 VRBT_GENERATE_STATIC(ban_tree, ban_record, by_text, compare_texts)
+VRBT_GENERATE_STATIC(time_tree, ban_record, by_time, compare_times)
 
 static struct {
     pthread_rwlock_t lock;
-    struct ban_list oldest_first;
+    struct time_tree all;
     struct ban_tree repeatable;
     size_t count;
     size_t bytes;
@@ -65,7 +73,7 @@ static bool is_unreported(const ban_record *b)
 
 static void delete_record(ban_record *b)
 {
-    VTAILQ_REMOVE(&bans.oldest_first, b, by_time);
+    VRBT_REMOVE(time_tree, &bans.all, b);
     if (ban_spec_is_repeatable(b->spec))
         VRBT_REMOVE(ban_tree, &bans.repeatable, b);
     bans.count--;
@@ -76,7 +84,7 @@ static void delete_record(ban_record *b)
 
 static void forget_oldest(void)
 {
-    ban_record *b = VTAILQ_FIRST(&bans.oldest_first);
+    ban_record *b = VRBT_MIN(time_tree, &bans.all);
     if (is_unreported(b) && !bans.warned) {
         log_message("peerd has been away too long: some bans will not reach the siblings", "");
         bans.warned = true;
@@ -87,7 +95,8 @@ static void forget_oldest(void)
 
 static void insert_record(ban_record *b)
 {
-    b->issued_at = VTIM_mono();
+    const ban_record *newest = VRBT_MAX(time_tree, &bans.all);
+    b->issued_at = fmax(VTIM_mono(), newest ? nextafter(newest->issued_at, INFINITY) : 0);
     b->serial = ++bans.last_serial;
     b->mark = b->is_own ? (ban_mark){bans.varnish, b->serial} : siblings_mark;
     if (ban_spec_is_repeatable(b->spec)) {
@@ -101,7 +110,7 @@ static void insert_record(ban_record *b)
         }
         VRBT_INSERT(ban_tree, &bans.repeatable, b);
     }
-    VTAILQ_INSERT_TAIL(&bans.oldest_first, b, by_time);
+    VRBT_INSERT(time_tree, &bans.all, b);
     bans.count++;
     bans.bytes += b->bytes;
     while (bans.count > MAX_BANS || bans.bytes > MAX_BYTES)
@@ -166,7 +175,6 @@ bool bans_open(void (*on_ban)(void))
     bans.storage = find_storage_without_hook();
     if (!bans.storage)
         return false;
-    VTAILQ_INIT(&bans.oldest_first);
     if (getrandom(&bans.varnish, sizeof bans.varnish, 0) < 0)
         bans.varnish = 0;
     bans.varnish >>= 16;
@@ -179,10 +187,8 @@ bool bans_open(void (*on_ban)(void))
 void bans_close(void)
 {
     set_hook(NULL);
-    for (ban_record *b = VTAILQ_FIRST(&bans.oldest_first), *next; b; b = next) {
-        next = VTAILQ_NEXT(b, by_time);
-        delete_record(b);
-    }
+    while (bans.count > 0)
+        delete_record(VRBT_MIN(time_tree, &bans.all));
 }
 
 bool bans_are_known_since(vtim_mono time)
@@ -207,16 +213,29 @@ static bool precedes(const ban_record *b, vtim_mono time, ban_mark mark)
            b->also_issued_at < time;
 }
 
+static ban_record *first_from(vtim_mono time)
+{
+    return VRBT_NFIND(time_tree, &bans.all, &(ban_record){.issued_at = time});
+}
+
 vtim_mono bans_find_match(const struct busyobj *bo, vtim_mono since, ban_mark mark)
 {
-    vtim_mono first = 0;
     pthread_rwlock_rdlock(&bans.lock);
-    const ban_record *b = VTAILQ_LAST(&bans.oldest_first, ban_list);
-    for (; b && b->issued_at >= since; b = VTAILQ_PREV(b, ban_list, by_time))
+    ban_record *b = first_from(since);
+    for (size_t tested = 1; b; tested++) {
         if (!precedes(b, since, mark) && ban_spec_matches(b->spec, bo))
-            first = b->issued_at;
+            break;
+        b = VRBT_NEXT(time_tree, &bans.all, b);
+        if (b && tested % TESTS_PER_LOCK == 0) {
+            const vtim_mono next_at = b->issued_at;
+            pthread_rwlock_unlock(&bans.lock);
+            pthread_rwlock_rdlock(&bans.lock);
+            b = first_from(next_at);
+        }
+    }
+    const vtim_mono matched_at = b ? b->issued_at : 0;
     pthread_rwlock_unlock(&bans.lock);
-    return first;
+    return matched_at;
 }
 
 /* The mark follows the ban as a comment: "EXPRESSION # VARNISH SERIAL". */
@@ -244,11 +263,11 @@ static void send_ban(const ban_record *b, peerd_client *client)
     free(line);
 }
 
-static const ban_record *first_unconfirmed(void)
+static ban_record *first_unconfirmed(void)
 {
-    const ban_record *first = NULL;
-    const ban_record *b = VTAILQ_LAST(&bans.oldest_first, ban_list);
-    for (; b && b->serial > bans.confirmed_serial; b = VTAILQ_PREV(b, ban_list, by_time))
+    ban_record *first = NULL;
+    ban_record *b = VRBT_MAX(time_tree, &bans.all);
+    for (; b && b->serial > bans.confirmed_serial; b = VRBT_PREV(time_tree, &bans.all, b))
         first = b;
     return first;
 }
@@ -256,9 +275,9 @@ static const ban_record *first_unconfirmed(void)
 bool bans_send(peerd_client *client)
 {
     pthread_rwlock_wrlock(&bans.lock);
-    const ban_record *b = first_unconfirmed();
+    ban_record *b = first_unconfirmed();
     bans.sent_serial = bans.confirmed_serial;
-    for (size_t bytes = 0; b && bytes < BATCH_BYTES; b = VTAILQ_NEXT(b, by_time)) {
+    for (size_t bytes = 0; b && bytes < BATCH_BYTES; b = VRBT_NEXT(time_tree, &bans.all, b)) {
         if (b->is_own) {
             send_ban(b, client);
             bytes += b->bytes;

@@ -78,6 +78,20 @@ void feed_event(event_kind kind, const char *text)
     pthread_mutex_unlock(&buffer_lock);
 }
 
+static void send_event(peerd_client *client, event_kind kind, const char *text)
+{
+    if (kind == EVENT_SERVED) {
+        char *space;
+        const int64_t bytes = strtoll(text, &space, 10);
+        peerd_served_size(client, space + 1, bytes);
+    } else if (kind == EVENT_HIT || kind == EVENT_MISS) {
+        /* A hit counts only if peerd has the key: siblings cannot get stale or private objects. */
+        peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
+    } else {
+        peerd_outcome(client, text, kind == EVENT_SIBLING_HIT);
+    }
+}
+
 static void send_events(peerd_client *client)
 {
     pthread_mutex_lock(&buffer_lock);
@@ -86,13 +100,8 @@ static void send_events(peerd_client *client)
     pthread_mutex_unlock(&buffer_lock);
 
     for (size_t at = 0; at < taken->len;) {
-        const event_kind kind = (event_kind)taken->bytes[at];
         const char *text = taken->bytes + at + 1;
-        /* A hit counts only if peerd has the key: siblings cannot get stale or private objects. */
-        if (kind == EVENT_HIT || kind == EVENT_MISS)
-            peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
-        else
-            peerd_outcome(client, text, kind == EVENT_SIBLING_HIT);
+        send_event(client, (event_kind)taken->bytes[at], text);
         at += 1 + strlen(text) + 1;
     }
     taken->len = 0;

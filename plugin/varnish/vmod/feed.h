@@ -15,6 +15,7 @@ typedef enum event_kind {
     EVENT_MISS,
     EVENT_SIBLING_HIT, /* and these a sibling's name */
     EVENT_SIBLING_MISS,
+    EVENT_SERVED, /* and this "BYTES URL", of a copy that came from a sibling */
 } event_kind;
 
 /* From any thread. While peerd is down or slow, events are dropped: only budget is lost. */

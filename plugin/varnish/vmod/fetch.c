@@ -1,5 +1,6 @@
 #include "plugin/varnish/vmod/fetch.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "plugin/varnish/vmod/message.h"
@@ -72,11 +73,21 @@ static void end_attempt(VRT_CTX, fetch *f, bool hit)
     VRT_l_bereq_backend(ctx, f->origin);
 }
 
+static void report_served(const fetch *f, const struct busyobj *bo)
+{
+    char text[sizeof "18446744073709551615 " + sizeof(absolute_url)];
+    snprintf(text, sizeof text, "%" PRIu64 " %s", ObjGetLen(bo->wrk, bo->fetch_objcore),
+             inventory_url(&f->record));
+    feed_event(EVENT_SERVED, text);
+}
+
 /* At the fetch's end, or at the site's std.rollback(). */
 static void end_fetch(VRT_CTX, void *self)
 {
     fetch *f = self;
     const bool finished = ctx->bo->fetch_objcore->boc->state == BOS_FINISHED;
+    if (f->attempt.sibling && finished)
+        report_served(f, ctx->bo);
     if (f->attempt.sibling)
         end_attempt(ctx, f, finished);
     if (f->discard_at_end && finished)
