@@ -243,6 +243,9 @@ static bool start_transfer(squid_purger *p, step *s, const squid_address *squid)
     curl_easy_setopt(t, CURLOPT_URL, url);
     curl_easy_setopt(t, CURLOPT_INTERFACE,
                      is_reload ? "host!127.0.0.1" : "host!" SQUID_CONTROL_ADDRESS);
+    /* libcurl 8 would reuse a connection that has the other source address. */
+    curl_easy_setopt(t, CURLOPT_FRESH_CONNECT, (long)is_reload);
+    curl_easy_setopt(t, CURLOPT_FORBID_REUSE, (long)is_reload);
     curl_easy_setopt(t, CURLOPT_CUSTOMREQUEST, methods[s->kind]);
     curl_easy_setopt(t, CURLOPT_REQUEST_TARGET, &s->target[0]);
     curl_easy_setopt(t, CURLOPT_HTTPHEADER, s->headers);

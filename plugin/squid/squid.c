@@ -120,10 +120,11 @@ static bool skips_siblings(void *state, const cd_key *key, uint64_t variant)
     return s->feed && squid_feed_skips_siblings(s->feed, key, variant);
 }
 
+/* Without a feed the proxy is another's, and a purge must wait for that one. */
 static purge_response apply_purge(void *state, const cd_purge *purge)
 {
     const squid_state *s = state;
-    return s->feed ? squid_feed_apply_purge(s->feed, purge) : PURGE_UNSUPPORTED;
+    return s->feed ? squid_feed_apply_purge(s->feed, purge) : PURGE_BUSY;
 }
 
 static void serve_digest(void *state, const route_request *request, route_reply *reply)
