@@ -46,7 +46,6 @@ class Network(contextlib.ExitStack):
         self.add_name(name, address)
         machine = Machine(self, name, address, [*layers, ROOTS / "base"])
         self.callback(machine.halt)
-        machine.wait_for_boot()
         return machine
 
     def layer_with(self, package):
@@ -54,6 +53,7 @@ class Network(contextlib.ExitStack):
         layer = ROOTS / package
         if not layer.exists():
             machine = self.boot("installer", "192.0.2.2")
+            machine.wait_for_boot()
             machine.run(f"apt-get -qq install {package}")
             machine.halt()
             (machine.dir / "upper").rename(layer)

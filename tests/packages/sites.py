@@ -5,6 +5,8 @@ class SquidSite:
     proxy = "squid"
     modules = []
     port = 3128
+    line_by_hand = ("/etc/squid/conf.d/site.conf",
+                    "external_acl_type by_hand %URI /usr/bin/peerd-squid-helper")
 
     @staticmethod
     def configure(machine, origin):
@@ -27,6 +29,7 @@ class NginxSite(ReverseProxySite):
     proxy = "nginx"
     modules = ["libnginx-mod-http-peerd"]
     port = 80
+    line_by_hand = "/etc/nginx/sites-available/www", "server { listen 81; peerd off; }"
 
     @staticmethod
     def configure(machine, origin):
@@ -56,6 +59,7 @@ class VarnishSite(ReverseProxySite):
     proxy = "varnish"
     modules = ["varnish-vmod-peerd"]
     port = 6081
+    line_by_hand = "/etc/varnish/default.vcl", "import peerd;"
 
     @staticmethod
     def configure(machine, origin):

@@ -49,13 +49,16 @@ class TwoCommands:
         self.layer = self.network.layer_with(self.proxy)
         self.packages = ["cabdigest", *self.modules]
         self.files = " ".join(f"./{package}_*.deb" for package in self.packages)
-        self.nodes = [self.network.boot(name, f"192.0.2.{number}", self.layer)
-                      for number, name in enumerate(["west", "east", "north"], 11)]
         self.unpeered = {}
 
-    def test_setup(self):
-        west, east, north = self.nodes
+    def boot(self, *names):
+        self.nodes = [self.network.boot(name, f"192.0.2.{number}", self.layer)
+                      for number, name in enumerate(names, 11)]
         at_once(*((self.start_site, node) for node in self.nodes))
+        return self.nodes
+
+    def test_setup(self):
+        west, east, north = self.boot("west", "east", "north")
         self.assertFalse(self.shares(west, east), "the control")
         at_once(*((self.install, node) for node in self.nodes))
 
@@ -71,6 +74,20 @@ class TwoCommands:
         self.wait_to_share(west, north)
 
         at_once((self.undo, west), (self.remove, east), (self.remove_while_stopped, north))
+
+    def test_removal_stops_at_lines_written_by_hand(self):
+        node, = self.boot("west")
+        self.install(node)
+        name, line = self.line_by_hand
+        before = node.path(name).read_text()
+        node.path(name).write_text(f"{before}{line}\n")
+        refusal = node.attempt(f"apt-get -qq remove {' '.join(self.packages)}")
+        self.assertNotEqual(refusal.returncode, 0)
+        self.assertIn(line, refusal.stdout)
+        self.restart_proxy(node)
+        node.path(name).write_text(before)
+        node.run(f"systemctl reload {self.proxy}")
+        self.remove(node)
 
     def get(self, node, path):
         target, host = self.request(self.origin, path)
@@ -112,6 +129,7 @@ class TwoCommands:
         self.check_caches(node)
 
     def start_site(self, node):
+        node.wait_for_boot()
         self.configure(node, self.origin)
         node.run(f"systemctl reload {self.proxy}")
         wait_until(lambda: self.serves(node), f"{node.name}'s site", 120)
