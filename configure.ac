@@ -28,6 +28,7 @@ CD_LIBRARY([MHD], [libmicrohttpd >= 0.9.75 gnutls], [libmicrohttpd-dev libgnutls
 CD_LIBRARY([INIH], [inih], [libinih-dev])
 CD_REPORT_MISSING
 CD_VARNISH
+CD_NGINX
 
 # Only `make check` needs these.
 PKG_CHECK_MODULES([CRITERION], [criterion >= 2.4], [have_criterion=yes], [have_criterion=no])

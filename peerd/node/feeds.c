@@ -86,12 +86,20 @@ bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant)
     return skip;
 }
 
-purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge)
+void feeds_module_line(const feeds *f, slice text)
 {
     for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->take_module_line)
+            plugin_at(i)->take_module_line(f->states[i], text);
+}
+
+purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge)
+{
+    purge_response response = PURGE_BUSY;
+    for (size_t i = 0; plugin_at(i) && response == PURGE_BUSY; i++)
         if (f->states[i] && plugin_at(i)->apply_purge)
-            return plugin_at(i)->apply_purge(f->states[i], purge);
-    return PURGE_BUSY;
+            response = plugin_at(i)->apply_purge(f->states[i], purge);
+    return response;
 }
 
 void feeds_count(const feeds *f, slice name, uint64_t amount)

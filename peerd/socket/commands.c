@@ -102,6 +102,13 @@ static bool do_count(session *s, slice rest, cd_error *err)
     return true;
 }
 
+static bool do_module(session *s, slice text, cd_error *err)
+{
+    (void)err;
+    feeds_module_line(s->services.feeds, text);
+    return true;
+}
+
 static bool lookup(session *s, slice url, bool with_addresses, cd_error *err)
 {
     cd_key key;
@@ -140,6 +147,7 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
 static const command proxy_commands[] = {
     {"lookup", do_lookup, COMMAND_QUERY},
     {"get", do_get, COMMAND_EVENT, .batched = true},
+    {"module", do_module, COMMAND_EVENT},
     {"add", do_add, COMMAND_EVENT, .batched = true},
     {"del", do_del, COMMAND_EVENT, .batched = true},
     {"hit", do_hit, COMMAND_EVENT, .batched = true},

@@ -1,7 +1,8 @@
-/* The lines for nginx.conf. doc/nginx.md follows a request through them. */
+/* The lines for nginx.conf. doc/nginx-by-configuration.md follows a request through them. */
 #include "digest/util/path.h"
 #include "plugin/nginx/access_log.h"
 #include "plugin/nginx/feed.h"
+#include "plugin/nginx/module_feed.h"
 #include "plugin/nginx/servers.h"
 
 /* For use between double quotes, where nginx has no way to write a dollar sign. */
@@ -139,10 +140,7 @@ bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_e
 {
     const nginx_settings *settings = opaque;
     if (settings->zones.count == 0)
-        return CD_FAIL(err, CD_INVALID,
-                       "peerd does not know nginx's cache; start it with nginx-cache-path and "
-                       "nginx-cache-key, copied from the site's proxy_cache_path and "
-                       "proxy_cache_key");
+        return nginx_module_write_config(where, out);
     if (!where->plain.port)
         return CD_FAIL(err, CD_INVALID,
                        "nginx must reach peerd without TLS; give peerd a plain listener on "

@@ -1,0 +1,49 @@
+/* The module's configuration. */
+#ifndef PLUGIN_NGINX_MODULE_SETTINGS_H
+#define PLUGIN_NGINX_MODULE_SETTINGS_H
+
+#include "plugin/common/ip.h"
+#include "plugin/nginx/mesh_url.h"
+#include "plugin/nginx/module/api.h"
+
+extern ngx_module_t ngx_http_peerd_module;
+
+/* A proxy_cache_path that some location with `peerd on` uses. */
+typedef struct shared_zone {
+    ngx_http_file_cache_t *cache;
+    char name[NGINX_MAX_ZONE_LEN + 1];
+    nginx_url_forms forms;
+} shared_zone;
+
+typedef struct main_settings {
+    ngx_str_t socket;
+    ngx_str_t site;
+    ngx_msec_t timeout_ms;
+    ngx_msec_t sibling_timeout_ms;
+
+    nginx_base base; /* from `site` */
+    shared_zone *zones[NGINX_MAX_ZONES];
+    size_t zone_count;
+    bool serves;
+    /* Where `peerd_serve` listens, unless on a wildcard. Siblings know this node by these. */
+    ip_address own[2];
+    size_t own_count;
+} main_settings;
+
+typedef struct server_settings {
+    bool serves;
+} server_settings;
+
+typedef struct location_settings {
+    ngx_flag_t is_on;
+    ngx_http_handler_pt proxy_handler;
+    const ngx_http_upstream_conf_t *upstream;
+    slice key; /* proxy_cache_key, as written */
+} location_settings;
+
+static inline const main_settings *settings_of(const ngx_http_request_t *r)
+{
+    return ngx_http_get_module_main_conf(r, ngx_http_peerd_module);
+}
+
+#endif

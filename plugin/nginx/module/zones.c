@@ -1,0 +1,158 @@
+#include "plugin/nginx/module/zones.h"
+
+extern ngx_module_t ngx_http_proxy_module;
+
+/* nginx's default key is the upstream's URL. */
+#define DEFAULT_KEY "$scheme://$host$request_uri"
+
+/*
+ * A part of the proxy module's private settings for a location. Its table of directives gives the
+ * offsets of `method` and `http_version`, by which this is found and checked.
+ */
+typedef struct proxy_private {
+    ngx_array_t *pass_lengths; /* set if proxy_pass has variables */
+    ngx_array_t *pass_values;
+    ngx_array_t *redirects;
+    ngx_array_t *cookie_rules[3];
+    ngx_http_complex_value_t *method;
+    ngx_str_t location;
+    ngx_str_t url;
+    ngx_http_complex_value_t cache_key;
+    ngx_str_t variables[5];
+    ngx_flag_t redirect;
+    ngx_uint_t http_version;
+} proxy_private;
+
+static size_t offset_of_directive(const char *name)
+{
+    for (const ngx_command_t *command = ngx_http_proxy_module.commands; command->name.len;
+         command++)
+        if (slice_is(slice_of_str(command->name), name))
+            return command->offset;
+    return 0;
+}
+
+static bool is_layout_known(void)
+{
+    return offset_of_directive("proxy_cache_min_uses") ==
+               offsetof(ngx_http_upstream_conf_t, cache_min_uses) &&
+           offset_of_directive("proxy_http_version") - offset_of_directive("proxy_method") ==
+               offsetof(proxy_private, http_version) - offsetof(proxy_private, method);
+}
+
+const shared_zone *zones_find(const main_settings *settings, const ngx_http_file_cache_t *cache)
+{
+    for (size_t i = 0; i < settings->zone_count; i++)
+        if (settings->zones[i]->cache == cache)
+            return settings->zones[i];
+    return NULL;
+}
+
+const shared_zone *zones_named(const main_settings *settings, slice name)
+{
+    for (size_t i = 0; i < settings->zone_count; i++)
+        if (slice_is(name, settings->zones[i]->name))
+            return settings->zones[i];
+    return NULL;
+}
+
+static bool can_announce(const ngx_http_file_cache_t *cache)
+{
+    const slice name = slice_of_str(cache->shm_zone->shm.name);
+    for (size_t i = 0; i < name.len; i++)
+        if (!isalnum((unsigned char)name.at[i]) && !strchr("._-", name.at[i]))
+            return false;
+    const ngx_str_t dir = cache->path->name;
+    return name.len <= NGINX_MAX_ZONE_LEN && dir.len <= NGINX_MAX_DIR_LEN &&
+           strcspn((const char *)dir.data, "\"\t\r\n") >= dir.len;
+}
+
+static shared_zone *add_zone(ngx_conf_t *cf, main_settings *settings, ngx_http_file_cache_t *cache)
+{
+    for (size_t i = 0; i < settings->zone_count; i++)
+        if (settings->zones[i]->cache == cache)
+            return settings->zones[i];
+    const ngx_str_t *name = &cache->shm_zone->shm.name;
+    if (settings->zone_count == NGINX_MAX_ZONES || !can_announce(cache)) {
+        ngx_log_error(
+            NGX_LOG_EMERG, cf->log, 0,
+            "peerd cannot share the cache zone \"%V\"; it takes up to %d zones, each with "
+            "a name of up to %d letters, digits and \"._-\", and a path without quotes",
+            name, NGINX_MAX_ZONES, NGINX_MAX_ZONE_LEN);
+        return NULL;
+    }
+    shared_zone *zone = ngx_pcalloc(cf->pool, sizeof *zone);
+    if (!zone)
+        return NULL;
+    zone->cache = cache;
+    memcpy(zone->name, name->data, name->len);
+    settings->zones[settings->zone_count++] = zone;
+    return zone;
+}
+
+static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
+                           const location_settings *location)
+{
+    const char *proxy_main = ngx_http_conf_get_module_main_conf(cf, ngx_http_proxy_module);
+    const ngx_array_t *all = (const void *)(proxy_main + offset_of_directive("proxy_cache_path"));
+    const ngx_shm_zone_t *named = location->upstream->cache_zone; /* NULL with variables */
+    ngx_http_file_cache_t *const *caches = all->elts;
+    for (ngx_uint_t i = 0; i < all->nelts; i++) {
+        if (named && named->data != caches[i])
+            continue;
+        shared_zone *zone = add_zone(cf, settings, caches[i]);
+        if (!zone)
+            return NGX_ERROR;
+        nginx_url_forms_add(&zone->forms, location->key, &settings->base);
+    }
+    return NGX_OK;
+}
+
+ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_settings *location)
+{
+    if (!is_layout_known()) {
+        ngx_log_error(NGX_LOG_EMERG, cf->log, 0,
+                      "peerd does not know this nginx's proxy module; use nginx 1.22 to 1.28");
+        return NGX_ERROR;
+    }
+    const char *proxy = ngx_http_conf_get_module_loc_conf(cf, ngx_http_proxy_module);
+    const proxy_private *private = (const void *)(proxy + offset_of_directive("proxy_method") -
+                                                  offsetof(proxy_private, method));
+    const ngx_str_t key = private->cache_key.value;
+    location->upstream = (const void *)proxy;
+    location->key = key.data ? slice_of_str(key) : slice_of(DEFAULT_KEY);
+    const bool has_pass = location->upstream->upstream || private->pass_lengths;
+    if (!has_pass || location->upstream->cache <= 0 || !location->upstream->buffering)
+        return NGX_DECLINED;
+    return add_zones(cf, settings, location);
+}
+
+/* As the arguments of its proxy_cache_path. */
+static u_char *put_zone(u_char *to, u_char *end, const shared_zone *zone)
+{
+    const ngx_http_file_cache_t *cache = zone->cache;
+    to = ngx_slprintf(to, end, "\tzone \"%V\" keys_zone=%s:%uz inactive=%T max_size=%O min_free=%O",
+                      &cache->path->name, zone->name, cache->shm_zone->shm.size, cache->inactive,
+                      cache->max_size * (off_t)cache->bsize, cache->min_free);
+    for (size_t i = 0; i < NGX_MAX_PATH_LEVEL && cache->path->level[i]; i++)
+        to = ngx_slprintf(to, end, "%s%uz", i == 0 ? " levels=" : ":", cache->path->level[i]);
+    for (size_t i = 0; i < zone->forms.count; i++)
+        to = ngx_slprintf(to, end, "\tkey \"%s\"", zone->forms.at[i].form.text);
+    return to;
+}
+
+ngx_str_t zones_announcement(const main_settings *settings, ngx_pool_t *pool)
+{
+    enum { ZONE_BYTES = NGINX_MAX_DIR_LEN + (NGINX_MAX_URL_FORMS + 2) * NGINX_MAX_FORM_LEN };
+    const size_t size = (settings->zone_count + 1) * ZONE_BYTES;
+    u_char *start = ngx_pnalloc(pool, size);
+    if (!start)
+        return (ngx_str_t){0};
+    u_char *to =
+        ngx_slprintf(start, start + size, "nginx %s", settings->serves ? "serves" : "asks");
+    if (settings->site.len > 0)
+        to = ngx_slprintf(to, start + size, "\tsite %V", &settings->site);
+    for (size_t i = 0; i < settings->zone_count; i++)
+        to = put_zone(to, start + size, settings->zones[i]);
+    return (ngx_str_t){(size_t)(to - start), start};
+}

@@ -1,0 +1,116 @@
+"""What the nginx module costs, beside plain nginx and the way by configuration, in one run."""
+import pathlib
+import re
+import socket
+import statistics
+import time
+
+from bench_proxies import OBJECT_BYTES, OBJECTS, SCRIPT, burst, miss_us, take_turns
+from lab.core import Lab, wait_until
+from lab.mesh import PolicyOrigin, learn
+from lab.nginx import Nginx
+from lab.nginx_module import ModuleNginx, start_module_mesh
+from lab.nginx_sites import SitesOrigin
+from rig import Targets, scaled
+
+TURNS, MISSES, DOWNLOADS = scaled(20), scaled(2000), scaled(10)
+LARGE_BYTES = 100_000_000
+
+
+def module_pair(lab, prefix, origin, *flags, **options):
+    return start_module_mesh([ModuleNginx(lab, prefix + name, *flags, origin=origin, timeouts="",
+                                          **options) for name in "AB"])
+
+
+def compare_misses(lab, origin, plain, module, targets):
+    configured, _ = start_module_mesh([Nginx(lab, "configured" + n, origin=origin) for n in "AB"])
+    leasing, _ = module_pair(lab, "leasing", origin, "--collapse", 5)
+    times = {node: [] for node in (plain, configured, module, leasing)}
+    for turn in range(MISSES):
+        for node in sorted(times, key=lambda each: hash((each.name, turn))):
+            times[node].append(miss_us(node, origin, f"/{node.name}/{turn}"))
+    assert origin.total() == 4 * MISSES and module.peerd.status()["lookups"] >= 0.99 * MISSES
+    added = {node: statistics.median(us) - statistics.median(times[plain])
+             for node, us in times.items()}
+    targets.note("A miss on plain nginx", statistics.median(times[plain]), "us")
+    targets.note("Added by configuration", added[configured], "us")
+    targets.note("Added by the module", added[module], "us")
+    targets.note("Added by the module with leases", added[leasing], "us")
+    targets.at_most("Added by the module, divided by that of configuration",
+                    added[module] / added[configured], 0.5)
+
+
+def compare_hits(lab, origin, plain, module, targets):
+    for node in (plain, module):
+        origin.cost(node, [f"/hot/{i + 1}" for i in range(OBJECTS)])
+    script = lab.dir / "hits.lua"
+    script.write_text(SCRIPT.format(objects=OBJECTS, host=f"{origin.host}:{origin.port}", prefix=""))
+    fetches = origin.total()
+    bursts = take_turns(lambda node, turn: burst(node, script), plain, module, TURNS)
+    assert origin.total() == fetches, "some of the requests were not hits"
+    wait_until(lambda: module.peerd.status()["requests"] >= 0.9 * sum(b.hits for _, b in bursts),
+               "peerd to hear of the hits")
+    for side, title in zip(zip(*bursts), ("on plain nginx", "with the module, peerd's included")):
+        targets.note(f"CPU time of a hit {title}",
+                     sum(b.cpu_ns for b in side) / sum(b.hits for b in side) / 1000, "us")
+    ratios = [b.per_s / a.per_s for a, b in bursts]
+    targets.at_least(f"Hits a second, divided by plain nginx's ({min(ratios):.2f} to "
+                     f"{max(ratios):.2f})", statistics.median(ratios), 0.97)
+
+
+def download_s(node, origin, path):
+    room, total = bytearray(1 << 20), 0
+    started = time.perf_counter()
+    with socket.create_connection((node.host, node.port)) as link:
+        link.sendall(f"GET {path} HTTP/1.0\r\nHost: {origin.url[7:]}\r\n\r\n".encode())
+        while count := link.recv_into(room):
+            total += count
+    assert total > int(re.search(r"size=(\d+)", path)[1]), f"{node.name} sent {total} bytes"
+    return time.perf_counter() - started
+
+
+def peak_bytes(node):
+    """Of its largest process."""
+    pid = node.process.pid
+    children = pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return max(1024 * int(re.search(r"VmHWM:\s*(\d+)", pathlib.Path(f"/proc/{child}/status")
+                                    .read_text())[1]) for child in children)
+
+
+def compare_downloads(lab, targets):
+    """The control passes to the holder's siblings' port, and stores nothing. The module stores."""
+    origin = SitesOrigin(lab)
+    holder, asker = module_pair(lab, "large", origin, cache_mb=300)
+    control = ModuleNginx(lab, "control", origin=origin, peering=False, site=f"""
+        proxy_cache off; proxy_set_header Host $http_host;
+        location / {{ proxy_pass http://{holder.host}:{holder.sibling_port}; }}""").start()
+    ratios, before = [], peak_bytes(asker)
+    for turn in range(DOWNLOADS):
+        path = f"/{turn}?size={LARGE_BYTES}&cc=max-age=600"
+        download_s(holder, origin, path)
+        learn(holder, asker, [origin.url + path])
+        order = (control, asker) if turn % 2 else (asker, control)
+        seconds = {node: download_s(node, origin, path) for node in order}
+        ratios.append(seconds[control] / seconds[asker])
+    assert origin.total() == DOWNLOADS
+    targets.at_least(f"100 MB from a sibling: speed, divided by proxy_pass's ({min(ratios):.2f} to "
+                     f"{max(ratios):.2f})", statistics.median(ratios), 0.8)
+    targets.at_most("The worker's peak memory grew by", (peak_bytes(asker) - before) / 1e6, 5, "MB",
+                    any_size=True)
+
+
+def main():
+    targets = Targets()
+    with Lab() as lab:
+        origin = PolicyOrigin(lab, body_bytes=OBJECT_BYTES)
+        plain = ModuleNginx(lab, "plain", origin=origin, peering=False).start()
+        module, _ = module_pair(lab, "module", origin)
+        compare_misses(lab, origin, plain, module, targets)
+        compare_hits(lab, origin, plain, module, targets)
+    with Lab() as lab:
+        compare_downloads(lab, targets)
+    targets.exit()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,166 @@
+"""Sites of the kinds that people run on nginx, an origin for all of them, and their clients."""
+import collections
+import hashlib
+import re
+import time
+
+from lab.servers import Origin, OriginHandler
+
+MIB = 1 << 20
+
+Kind = collections.namedtuple("Kind", "site requests http_lines", defaults=[""])
+
+GAME_MIRROR = """
+        slice 1m;
+        proxy_cache_key $publisher$uri$slice_range;
+        proxy_set_header Range $slice_range;
+        proxy_set_header Host $host;
+        proxy_http_version 1.1;
+        proxy_ignore_headers Cache-Control Expires;
+        proxy_cache_valid 200 206 30d;
+        proxy_cache_lock on;
+        proxy_cache_revalidate on;
+        location / { proxy_pass ORIGIN; }
+"""
+PUBLISHERS = "map $host $publisher { default games; }"
+
+REGISTRY = """
+        proxy_cache_key $uri;
+        proxy_cache_lock on;
+        proxy_ignore_headers X-Accel-Expires Expires Cache-Control Set-Cookie;
+        proxy_cache_valid 200 206 60d;
+        location / {
+            proxy_pass ORIGIN;
+            proxy_intercept_errors on;
+            error_page 301 302 307 = @follow;
+        }
+        location @follow {
+            set $blob $uri;
+            set $target $upstream_http_location;
+            proxy_cache_key $blob;
+            proxy_set_header Authorization "";
+            proxy_pass $target;
+        }
+"""
+
+PACKAGES = """
+        proxy_cache_valid 200 301 404 10m;
+        location /index/ { proxy_cache_key $request_uri|$http_accept; proxy_pass ORIGIN; }
+        location /default/ { proxy_pass ORIGIN; }
+        location /other/ { proxy_cache other; proxy_cache_key $uri; proxy_pass ORIGIN; }
+        location /page/ {
+            proxy_cache_key $uri;
+            proxy_intercept_errors on;
+            error_page 404 /sorry;
+            proxy_pass ORIGIN;
+        }
+        location = /sorry { return 200 "sorry"; }
+        location /branch/ {
+            if ($arg_x) { proxy_pass ORIGIN; }
+            if ($arg_y) { add_header X-Branch y; }
+            proxy_pass ORIGIN;
+        }
+        location /query/ {
+            proxy_cache_methods POST;
+            proxy_cache_key $uri|$request_body;
+            proxy_pass ORIGIN;
+        }
+        location / { proxy_cache_key $host$uri; proxy_http_version 1.1; proxy_pass ORIGIN; }
+"""
+
+TILES = """
+        proxy_cache_key $request_uri;
+        proxy_cache_min_uses 3;
+        proxy_cache_lock on;
+        proxy_cache_background_update on;
+        proxy_cache_use_stale updating error timeout;
+        location / { proxy_pass ORIGIN; }
+"""
+
+Ask = collections.namedtuple("Ask", "path headers method body", defaults=[{}, "GET", None])
+
+KINDS = {
+    "game mirror": Kind(GAME_MIRROR, [
+        Ask("/depot/a?size=3500000&cc=no-cache"),
+        Ask("/depot/b?size=9000000&cc=private", {"Range": "bytes=2000000-4200000"}),
+        Ask("/depot/b?size=9000000&cc=private", {"Range": "bytes=-10"}),
+        Ask("/depot/c?size=10"), Ask("/depot/d?size=2000000", {}, "HEAD")], PUBLISHERS),
+    "registry": Kind(REGISTRY, [
+        Ask(f"/v2/blobs/{size}?size={size}&redirect=1&cc=private", {"Authorization": "Bearer t0k"})
+        for size in (0, 700, 3 * MIB, 12 * MIB)] + [Ask("/v2/manifest?cookie=a")]),
+    "package cache": Kind(PACKAGES, [
+        Ask("/index/torch", {"Accept": "text/html"}), Ask("/index/torch", {"Accept": "a/json"}),
+        Ask("/default/a%20b?q=1"), Ask("/other/x"), Ask("/moved?status=301"),
+        Ask("/gone?status=404"), Ask("/page/x?status=404"), Ask("/branch/?x=1"),
+        Ask("/branch/?y=1"), Ask("/chunked?chunked=1&size=70000"),
+        Ask("/query/", {}, "POST", b"one"), Ask("/query/", {}, "POST", b"two"),
+        Ask("/ranged?size=5000", {"Range": "bytes=10-99"}),
+        Ask("/tagged", {"If-None-Match": '"v1"'}),
+        *[Ask("/say?vary=Accept-Language", {"Accept-Language": each}) for each in "abcd"],
+        *[Ask("/me?vary=Cookie", {"Cookie": f"id={each}"}) for each in "ab"], Ask("/me?vary=Cookie")],
+        "proxy_cache_path DIR/other keys_zone=other:1m use_temp_path=off;"),
+    "tiles": Kind(TILES, [Ask(f"/7/{x}/1.png?cc=max-age=600") for x in range(5)]),
+}
+
+
+class SitesHandler(OriginHandler):
+    """The query says how to answer: size, status, cc, vary, cookie, chunked, redirect, delay."""
+
+    def do_GET(self):
+        origin = self.server
+        path, _, query = self.path.partition("?")
+        asked = dict(item.split("=", 1) for item in query.split("&") if item)
+        posted = self.rfile.read(int(self.headers["Content-Length"] or 0))
+        with origin.lock:
+            origin.fetches[self.path] += 1
+        time.sleep(float(asked.get("delay", 0)))
+        if "redirect" in asked and not path.startswith("/store"):
+            self.reply(307, {"Location": f"{origin.url}/store{self.path}"}, b"")
+            return
+        headers = {"ETag": '"v1"', "Content-Type": "text/plain", "Accept-Ranges": "bytes"}
+        names = {"cc": "Cache-Control", "vary": "Vary", "cookie": "Set-Cookie"}
+        headers |= {names[key]: asked[key] for key in names if key in asked}
+        status = int(asked.get("status", 200))
+        if status == 301:
+            headers["Location"] = "http://elsewhere.example/"
+        if self.headers["If-None-Match"] == headers["ETag"]:
+            self.reply(304, headers, b"")
+            return
+        seed = f"{path} {posted} {self.headers['Accept']} {self.headers[asked.get('vary', '-')]}"
+        size = origin.sizes.get(path, int(asked.get("size", 512)))
+        part = range(size)
+        if match := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or ""):
+            status, part = 206, part[int(match[1]):int(match[2]) + 1]
+            headers["Content-Range"] = f"bytes {part[0]}-{part[-1]}/{size}"
+        self.reply(status, headers, content(seed, part), "chunked" in asked)
+
+    do_POST = do_GET
+
+    def reply(self, status, headers, body, chunked=False):
+        with self.server.lock:
+            self.server.sent_bytes += len(body)
+        self.send_response(status)
+        if chunked:
+            headers["Transfer-Encoding"] = "chunked"
+            body = b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)
+        elif status != 304:
+            headers["Content-Length"] = len(body)
+        for header in headers.items():
+            self.send_header(*header)
+        self.end_headers()
+        self.wfile.write(body)
+
+
+def content(seed, part):
+    """These offsets of an endless body. Its period is a prime, so no two slices are alike."""
+    block = hashlib.shake_128(seed.encode()).digest(8191)
+    start = part.start % len(block)
+    return (block * ((start + len(part)) // len(block) + 1))[start:start + len(part)]
+
+
+class SitesOrigin(Origin):
+    def __init__(self, lab):
+        self.sizes = {}  # of paths that have no query
+        self.sent_bytes = 0
+        super().__init__(lab)
+        self.RequestHandlerClass = SitesHandler
