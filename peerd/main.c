@@ -1,5 +1,4 @@
 /* peerd: publishes a proxy's cache digest, and follows those of its siblings. */
-#include <math.h>
 #include <signal.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
@@ -39,12 +38,7 @@ static bool start(parts *p, cd_error *err)
     if (!path_make_absolute(c->socket_path, &p->socket_path))
         return CD_FAIL(err, CD_IO,
                        "cannot tell the working directory; give the socket's full path");
-    p->site = (site){.name = c->name,
-                     .socket_path = p->socket_path.text,
-                     .listen = c->listen,
-                     .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
-                     .keep = c->keep,
-                     .purge_siblings = c->purge_siblings};
+    p->site = config_site(c, p->socket_path.text);
 
     p->mesh = mesh_start(&p->loop, c, &p->site, err);
     if (!p->mesh)

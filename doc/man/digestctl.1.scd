@@ -8,11 +8,14 @@ digestctl - administer peerd
 
 *digestctl* [*-s* _SOCKET_] [_OPTION_]... _COMMAND_ [_OPERAND_]...
 
+*digestctl setup* [*squid*|*nginx*|*varnish*] [_OPTION_]...
+
 # DESCRIPTION
 
-digestctl talks to *peerd*(8) on its unix socket; only *inspect* works without a daemon. Anyone who
-can open the socket may run queries. Commands that change state are for root, peerd's own user
-and group, and its *socket-owner*. In place of URLs, *-* reads them from standard input.
+digestctl talks to *peerd*(8) on its unix socket; *setup*, *config*, *follow* and *inspect* work
+without a daemon. Anyone who can open the socket may run queries. Commands that change state are
+for root, peerd's own user and group, and its *socket-owner*. In place of URLs, *-* reads them from
+standard input.
 
 # COMMANDS
 
@@ -20,18 +23,40 @@ and group, and its *socket-owner*. In place of URLs, *-* reads them from standar
 # OPTIONS
 
 @MAN_OPTIONS@
+# SETUP
+
+*setup* configures peerd and this host's proxy, checks both with their own parsers, puts them into
+service, and runs *doctor*. If a check fails, every file is put back. It takes each setting of
+*peerd.conf*(5) as an option, and these in place of the options above:
+
+*-n*, *--dry-run*
+	Print the diffs, and change nothing.
+
+*--undo*
+	Restore every file, and stop peerd.
+
+*-y*, *--yes*
+	Restart Varnish without asking, which empties its cache.
+
+*--no-restart*
+	Only reload Varnish; its ports change when it is next restarted.
+
+*--proxy-config* _FILE_
+	The proxy's main configuration file, by default the one that its service uses.
+
+*-c*, *--config* _FILE_
+	Where to write peerd's settings.
+
 # EXIT STATUS
 
 0 when done, 1 on failure, and 2 on bad usage.
 
 # EXAMPLES
 
-Set Squid up, and check the result:
+Peer this host's proxy with the other addresses of a name:
 
 ```
-digestctl config squid > /etc/squid/conf.d/peerd.conf
-squid -k reconfigure
-digestctl doctor
+digestctl setup --sibling-dns http://caches.example.org:3129
 ```
 
 Ask which siblings may have an object:

@@ -2,6 +2,7 @@
 
 #include <grp.h>
 #include <limits.h>
+#include <math.h>
 #include <pwd.h>
 #include <stdlib.h>
 #include <strings.h>
@@ -320,6 +321,57 @@ bool config_load(config *c, int argc, char **argv, bool *misused, cd_error *err)
     return ok;
 }
 
+bool config_collect_flags(const option_group *own, int argc, char **argv, int *first_operand,
+                          text_list *settings, cd_error *err)
+{
+    config c;
+    bool ok = start_from_defaults(&c, err);
+    if (ok) {
+        group_list groups = groups_of(&c);
+        for (option_group *group = groups.at; group->table; group++)
+            group->transcript = settings;
+        groups.at[0] = *own;
+        ok = options_parse(groups.at, argc, argv, first_operand, err);
+    }
+    config_free(&c);
+    return ok;
+}
+
+bool config_load_settings(config *c, const text_list *settings, cd_error *err)
+{
+    bool ok = start_from_defaults(c, err);
+    for (size_t i = 0; ok && i < settings->count; i++) {
+        slice value = slice_of(settings->items[i]);
+        const slice key = slice_until(&value, '=');
+        char name[128];
+        snprintf(name, sizeof name, "%.*s", SLICE_ARG(key));
+        ok = options_set(groups_of(c).at, name, value.at, NULL, err);
+    }
+    return ok;
+}
+
+bool config_load_file(config *c, const char *file, cd_error *err)
+{
+    if (!start_from_defaults(c, err))
+        return false;
+    return config_file_read(file, groups_of(c).at, err);
+}
+
+const option *config_option(slice name)
+{
+    config c = {0};
+    const group_list groups = groups_of(&c);
+    for (const option_group *group = groups.at + 1; group->table; group++)
+        for (const option *opt = group->table; opt->name; opt++)
+            if (slice_is(name, opt->name))
+                return opt;
+    for (size_t i = 0; plugin_at(i); i++)
+        for (const option *opt = plugin_at(i)->options; opt->name; opt++)
+            if (slice_is(name, opt->name))
+                return opt;
+    return NULL;
+}
+
 void config_free(config *c)
 {
     options_release(groups_of(c).at);
@@ -327,6 +379,16 @@ void config_free(config *c)
     for (size_t i = 0; i < MAX_PLUGINS; i++)
         free(c->plugin_settings[i]);
     *c = (config){0};
+}
+
+site config_site(const config *c, const char *socket_path)
+{
+    return (site){.name = c->name,
+                  .socket_path = socket_path,
+                  .listen = c->listen,
+                  .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
+                  .keep = c->keep,
+                  .purge_siblings = c->purge_siblings};
 }
 
 void config_print_help(FILE *out)

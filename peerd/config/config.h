@@ -78,7 +78,19 @@ typedef struct config {
  * command line, not in the file.
  */
 bool config_load(config *c, int argc, char **argv, bool *misused, cd_error *err);
+/* The same from a file alone, and from a list of "key=value". */
+bool config_load_file(config *c, const char *file, cd_error *err);
+bool config_load_settings(config *c, const text_list *settings, cd_error *err);
 void config_free(config *c);
+
+/* For a program that takes its `own` flags and peerd's. `settings` gets those as "key=value". */
+bool config_collect_flags(const option_group *own, int argc, char **argv, int *first_operand,
+                          text_list *settings, cd_error *err);
+/* NULL if there is no such key. */
+const option *config_option(slice name);
+
+/* All but `plain` and the siblings. `socket_path` is the absolute one. */
+site config_site(const config *c, const char *socket_path);
 
 void config_print_help(FILE *out);
 

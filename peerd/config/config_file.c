@@ -6,10 +6,11 @@
 #include "digest/util/lines.h"
 
 typedef struct reading {
-    const option_group *groups;
+    config_file_visitor *visit;
+    void *context;
     slice line;
+    uint64_t number;
     cd_error *err;
-    text_list given;
     bool refused;
 } reading;
 
@@ -67,7 +68,7 @@ static int on_pair(void *context, const char *section, const char *key, const ch
     if (text.failed)
         r->refused = !CD_FAIL_MEMORY(r->err);
     else
-        r->refused = !options_set(r->groups, name_text, (const char *)text.data, &r->given, r->err);
+        r->refused = !r->visit(r->context, name_text, (const char *)text.data, r->number, r->err);
     cd_buf_free(&text);
     return !r->refused;
 }
@@ -83,21 +84,56 @@ static bool read_line(reading *r)
     return false;
 }
 
-bool config_file_read(const char *path, const option_group *groups, cd_error *err)
+bool config_file_walk(const char *path, config_file_visitor *visit, void *context, cd_error *err)
 {
-    if (!path)
-        return true;
     lines *file = lines_open(path, err);
     if (!file)
         return false;
-    reading r = {.groups = groups, .err = err};
+    reading r = {.visit = visit, .context = context, .err = err};
     while (lines_next(file, &r.line, err)) {
+        r.number = lines_number(file);
         if (!read_line(&r)) {
             lines_blame(file, err);
             break;
         }
     }
-    text_list_free(&r.given);
     lines_close(file);
     return err->code == CD_OK;
+}
+
+typedef struct setter {
+    const option_group *groups;
+    text_list given;
+} setter;
+
+static bool set(void *context, const char *key, const char *value, uint64_t line, cd_error *err)
+{
+    (void)line;
+    setter *s = context;
+    return options_set(s->groups, key, value, &s->given, err);
+}
+
+bool config_file_read(const char *path, const option_group *groups, cd_error *err)
+{
+    if (!path)
+        return true;
+    setter s = {groups};
+    const bool ok = config_file_walk(path, set, &s, err);
+    text_list_free(&s.given);
+    return ok;
+}
+
+bool config_file_put(cd_buf *out, slice key, slice value, cd_error *err)
+{
+    for (size_t i = 0; i < value.len; i++)
+        if ((unsigned char)value.at[i] < ' ')
+            return CD_FAIL(err, CD_INVALID, "%.*s has a control character in it", SLICE_ARG(key));
+    const char *quote = slice_has(value, "\"") ? "'" : "\"";
+    if (unquote(trim(strip_comment(trim(value)))).len == value.len)
+        quote = "";
+    else if (slice_has(value, quote))
+        return CD_FAIL(err, CD_INVALID, "%.*s needs quotes, but has both kinds in it",
+                       SLICE_ARG(key));
+    cd_buf_printf(out, "%.*s = %s%.*s%s\n", SLICE_ARG(key), quote, (int)value.len, value.at, quote);
+    return true;
 }

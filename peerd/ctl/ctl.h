@@ -7,11 +7,13 @@
 
 typedef struct invocation {
     char *socket_path;
+    char *config_file;
     bool json;
     bool test;
     bool all;
     double timeout_s;
     double interval_s;
+    double reload_interval_s;
     uint64_t count;
     bool help;
     bool version;
@@ -23,7 +25,10 @@ typedef struct invocation {
 typedef bool ctl_command(const invocation *call, cd_error *err);
 
 ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config,
-    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor;
+    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow;
+
+/* `argv` starts at the command's name. Returns the exit status. */
+int ctl_setup(int argc, char **argv);
 
 /* A member of a JSON reply: 0 or "" if it is absent. */
 double number_at(const json_t *object, const char *key);

@@ -14,6 +14,8 @@ typedef struct command {
 } command;
 
 static const command commands[] = {
+    {"setup", "[PROXY] [OPTION]...", 0, 0, NULL,
+     "Peer this host's proxy; see `digestctl setup --help`"},
     {"status", "", 0, 0, ctl_status, "Show what peering saved, the siblings and the digest"},
     {"mesh", "", 0, 0, ctl_mesh, "Show every node's health and savings, and who cannot hear whom"},
     {"watch", "", 0, 0, ctl_watch, "Print a line of rates every second"},
@@ -28,6 +30,7 @@ static const command commands[] = {
     {"pause", "NAME", 1, 1, ctl_admin, "Stop following and selecting a sibling"},
     {"resume", "NAME", 1, 1, ctl_admin, "Undo a pause"},
     {"config", "PROXY", 1, 1, ctl_config, "Print the lines for the proxy's configuration"},
+    {"follow", "", 0, 0, ctl_follow, "Keep Squid's cache_peer lines up to date, until stopped"},
     {"inspect", "FILE [--test URL...|-]", 1, SIZE_MAX, ctl_inspect,
      "Describe a saved digest, or test URLs against it"},
 };
@@ -37,6 +40,8 @@ static const command commands[] = {
 static const option options[] = {
     {"socket", "PATH", &option_text, AT(socket_path), PEERD_DEFAULT_SOCKET, "peerd's socket",
      .letter = 's'},
+    {"config", "FILE", &option_text, AT(config_file), .letter = 'c',
+     .help = "With config and follow: peerd's settings (default the installed peerd.conf)"},
     {"json", NULL, &option_switch, AT(json), .help = "Print JSON"},
     {"test", NULL, &option_switch, AT(test), .help = "With inspect: print 1 or 0 for each URL"},
     {"all", NULL, &option_switch, AT(all),
@@ -47,6 +52,8 @@ static const option options[] = {
      "With watch: the time between lines", .min = 0.05, .max = 86400},
     {"count", "N", &option_count, AT(count), .help = "With watch: stop after this many lines",
      .min = 1, .max = 1e15},
+    {"reload-interval", "SECONDS", &option_number, AT(reload_interval_s), "30",
+     "With follow: the least time between two reconfigurations", .min = 0.1, .max = 86400},
     {"help", NULL, &option_switch, AT(help), .help = "Print this help", .letter = 'h'},
     {"version", NULL, &option_switch, AT(version), .help = "Print the version"},
     {0},
@@ -78,7 +85,7 @@ static const command *find_command(invocation *call, char **words, size_t count,
         call->command = commands[i].name;
         call->operands = words + 1;
         call->operand_count = count - 1;
-        if (has_valid_operands(&commands[i], call))
+        if (commands[i].run && has_valid_operands(&commands[i], call))
             return &commands[i];
         cd_error_set(err, CD_INVALID, "usage: %s %s", commands[i].name, commands[i].operands);
         return NULL;
@@ -112,6 +119,9 @@ static int run(invocation *call, const option_group *groups, int argc, char **ar
 
 int main(int argc, char **argv)
 {
+    /* Its options are peerd's, and some have the names of ours. */
+    if (argc > 1 && strcmp(argv[1], "setup") == 0)
+        return ctl_setup(argc - 1, argv + 1);
     invocation call = {0};
     const option_group groups[] = {{"Options", options, &call}, {0}};
     const int status = run(&call, groups, argc, argv);

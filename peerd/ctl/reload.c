@@ -34,7 +34,7 @@ static void report_changes(const char *socket_path, json_t *configs_before)
         if (!json_equal(value, json_object_get(configs_before, proxy)))
             fprintf(stderr,
                     "%s: the proxy needs new configuration: apply `digestctl config %s` again, "
-                    "and reload the proxy\n",
+                    "and reload the proxy, unless `digestctl follow` does that here\n",
                     program_invocation_short_name, proxy);
     json_decref(configs);
     json_decref(status);

@@ -158,11 +158,6 @@ static bool show(const invocation *call, const char *command, const char *key,
     return true;
 }
 
-static void print_string(const json_t *string)
-{
-    fputs(json_is_string(string) ? json_string_value(string) : "", stdout);
-}
-
 bool ctl_status(const invocation *call, cd_error *err)
 {
     return show(call, "status", NULL, print_status, err);
@@ -171,9 +166,4 @@ bool ctl_status(const invocation *call, cd_error *err)
 bool ctl_siblings(const invocation *call, cd_error *err)
 {
     return show(call, "status", "siblings", print_siblings, err);
-}
-
-bool ctl_config(const invocation *call, cd_error *err)
-{
-    return show(call, "config", NULL, print_string, err);
 }
