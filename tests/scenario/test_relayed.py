@@ -5,7 +5,7 @@ from lab.core import LabTest, accepts, free_port, system_program
 from lab.peerd import Peerd
 
 GUARDED = ["/v1/digest", "/v1/stream", "/v1/patch?since=0-0", "/v1/channel?node=1",
-           "/v1/lookup?url=x", "/v1/status", "/v1/history", "/metrics"]
+           "/v1/lookup?url=x", "/v1/status", "/v1/history", "/v1/mesh", "/metrics"]
 STOCK_DIGEST = "/squid-internal-periodic/store_digest"
 SQUIDS_OWN = {"Via": "1.1 s (squid/5.7)", "X-Forwarded-For": "unknown"}
 
@@ -49,7 +49,7 @@ class Relayed(LabTest):
         a = Peerd(self.lab, "A").start()
         behind = {"X-Forwarded-For": "192.0.2.1", "Connection": "close"}
         self.assertEqual([status_of((a.host, a.port), path, behind) for path in GUARDED],
-                         [403] * 5 + [200] * 3)
+                         [403] * 5 + [200] * 4)
         reload = {"Cache-Control": "max-age=0", "Connection": "keep-alive"}
         self.assertEqual(a.http("/", reload).status, 200)
 

@@ -5,7 +5,9 @@ import time
 from lab.core import LabTest, wait_until
 from lab.peerd import Peerd
 from lab.savings import json_response, mesh_nodes, sibling_fetches
-from lab.servers import Scripted
+from lab.servers import Origin, Scripted
+from lab.squid import Squid
+from lab.squid_site import Site
 from lab.tls import Authority
 
 URLS = [f"http://example.test/{i}" for i in range(100)]
@@ -57,6 +59,23 @@ class Savings(LabTest):
         link.sendall(f"served -5 {URLS[0]}\nsync\n".encode())
         self.assertIn(b"served takes a number of bytes or -", link.recv(1000))
         self.assertEqual(self.saved(), (0, 0))
+
+
+class BesideSquid(LabTest):
+    def test_they_are_what_the_origin_sees_against_a_squid_without_peering(self):
+        origin = Origin(self.lab, body_bytes=3000)
+        site = Site(self.lab, origin, "peerd")
+        alone = Squid(self.lab, "alone", one_port=True)
+        alone.start()
+        shared = site.warm([f"/shared/{n}" for n in range(10)])
+        paths = shared * 3 + [f"/own/{n}" for n in range(5)]
+        spared = site.cost(alone, paths) - site.cost(site.b, paths)
+        self.assertEqual(spared, 10)
+        site.catch_up(site.b)
+        savings = site.b.peerd.status()["savings"]
+        self.assertEqual(savings["served_misses"], 30)
+        self.assertEqual((savings["fetches"], savings["bytes"]),
+                         (spared, sum(len(origin.body(path)) for path in shared)))
 
 
 class MeshView(LabTest):
