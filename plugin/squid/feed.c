@@ -5,8 +5,7 @@
 #include <time.h>
 
 #include "digest/util/log.h"
-#include "plugin/squid/escape.h"
-#include "plugin/squid/observe.h"
+#include "plugin/squid/feed_request.h"
 #include "plugin/squid/store_log.h"
 #include "plugin/squid/swap_state.h"
 
@@ -59,45 +58,6 @@ static void note_address(squid_feed *f, const squid_request *r)
         f->wants_address = false;
 }
 
-/* A client's PURGE removes one variant at most. The others would return with the next marker. */
-static void purge_other_variants(squid_feed *f, const squid_request *r, const cd_key *key)
-{
-    if (f->host->site->purge_siblings && squid_variants_has(f->store->variants, key))
-        squid_purger_add(f->purger, squid_decode(r->url, &f->url_room), 0);
-}
-
-/* For a line of the history, which is read again whenever Squid restarts. */
-static bool is_unreported_purge(const squid_feed *f, const squid_request *r)
-{
-    const uint64_t saved_ms = (uint64_t)f->host->site->state_saved_s * 1000;
-    return !f->has_replayed && squid_is_purge(r) && r->time_ms + WRITE_LAG_MS >= saved_ms;
-}
-
-static void take_request(squid_feed *f, squid_request *r, bool is_new)
-{
-    const cd_key key = squid_request_key(f->host->hasher, r, &f->url_room);
-    f->store->saw_bumped |= r->is_bumped && slice_starts(r->url, "https:");
-    if (slice_is(r->method, "GET")) {
-        const bool is_sample =
-            slice_is(r->hierarchy, "HIER_NONE") && (r->status == 200 || r->status == 304);
-        for (uint64_t i = 0; is_new && i < (is_sample ? f->settings->hit_sample : 1); i++)
-            squid_report_get(&f->reports, f->host, r, &key);
-        squid_store_observe(f->store, r, &key, f->is_this_run);
-        if (is_new)
-            squid_report_fetch(&f->reports, f->store, r, &key);
-    } else if (slice_is(r->method, "ICP_QUERY")) {
-        squid_store_observe(f->store, r, &key, f->is_this_run);
-    } else if (is_new || is_unreported_purge(f, r)) {
-        if (!squid_report_change(f->host, r, &key))
-            return;
-        squid_store_purge(f->store, &key);
-        if (is_new && slice_is(r->method, "PURGE") && !squid_is_from_peerd(r))
-            purge_other_variants(f, r, &key);
-    } else if (squid_is_purge(r)) {
-        squid_store_purge(f->store, &key);
-    }
-}
-
 static bool on_access_line(void *context, slice line)
 {
     squid_feed *f = context;
@@ -117,7 +77,7 @@ static bool on_access_line(void *context, slice line)
     /* Squid 6 logs a PURGE that it obeys as NONE_NONE. */
     const bool was_ignored = slice_starts(r.result, "NONE") && !slice_is(r.method, "PURGE");
     if (!slice_has(r.result, "DENIED") && !was_ignored && !slice_is(r.method, "CONNECT"))
-        take_request(f, &r, is_new);
+        squid_feed_take_request(f, &r, is_new);
     return true;
 }
 

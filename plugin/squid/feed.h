@@ -17,7 +17,7 @@
 
 typedef enum feed_phase { FEED_LOADING, FEED_REPLAYING, FEED_ADOPTING, FEED_LIVE } feed_phase;
 
-/* Only feed.c changes it. */
+/* Only the feed*.c files change it. */
 typedef struct squid_feed {
     const plugin_host *host;
     const squid_settings *settings;

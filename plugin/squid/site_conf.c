@@ -59,7 +59,7 @@ static void note_http_port(site_conf *conf, slice address, slice options)
 
 /*
  * An earlier `allow` keeps Squid from reaching our rule. Also, a list that matches nothing does the
- * opposite of its last line, and that would then be ours. Debian's own rule for the manager is
+ * opposite of its last line, and that would then be ours. Debian's own rules for this host are
  * fine.
  */
 static void note_early_rule(site_conf *conf, const squid_directive *d)
@@ -67,7 +67,7 @@ static void note_early_rule(site_conf *conf, const squid_directive *d)
     static const char *const lists[] = {"http_access", "http_reply_access", "always_direct",
                                         "store_miss", "collapsed_forwarding_access"};
     if (conf->has_generated_lines || *conf->early_rule || !slice_starts(d->arguments, "allow") ||
-        slice_has(d->arguments, "manager"))
+        slice_has(d->arguments, "manager") || slice_is(d->arguments, "allow localhost"))
         return;
     for (size_t i = 0; i < COUNT_OF(lists); i++)
         if (slice_is(d->name, lists[i]))

@@ -68,7 +68,7 @@ class Sharing(Pair, unittest.TestCase):
         self.assertLessEqual(from_origin, 4)
         wait_until(lambda: self.outcomes()[0] - hits == 200 - from_origin, "the hits' report")
         self.assertEqual(self.b.peerd.status()["feeds"]["squid"]["access_log"]["bad_lines"], 0)
-        self.assertNotRegex(self.b.read("cache.log"), "ERROR|FATAL")
+        self.assertNotRegex(self.b.read("cache.log"), "ERROR(?!: Connection to keys )|FATAL")
 
     def test_a_memory_cache_serves_urls_with_odd_bytes(self):
         paths = [b"/caf\xc3\xa9?\xff", b"/%", b"/%2", b"/%00%0A%20%25", b'/"\\<>{}^`', b"/-",

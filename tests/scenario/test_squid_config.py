@@ -46,6 +46,7 @@ class Config(LabTest):
         lines = {"include": f"include {a.dir}/peerd*.conf",
                  "http_port": f"http_port {a.host}:{a.port}"}
         a.config = own.sub(lambda line: lines.get(line[1], ""), STOCK_CONF.read_text())
+        a.config = a.config.replace("http_access deny to_localhost", "")  # the origin is there
         a.config += CONFINEMENT.format(**vars(a))
         start_mesh([a, b])
         self.assertEqual(self.check(a).count("access_log daemon:"), 1, "ours is not the site's")
@@ -55,6 +56,9 @@ class Config(LabTest):
         b.peerd.wait_to_know("A", [url])
         self.assertEqual((b.get(url)[0], self.origin.total()), (200, 1))
         wait_until(lambda: f"GET {url}" in a.read("access.log"), "a line in the default log")
+        findings = json.loads(a.peerd.ctl("doctor", "--json", expect=None).stdout)
+        self.assertEqual([f["cure"] for f in findings if f["check"] == "Squid's configuration"],
+                         [None])
 
     def test_the_sites_own_access_log_is_not_doubled_or_taken_over(self):
         squid = Squid(self.lab, "A", store="memory")

@@ -118,7 +118,8 @@ class Feed(LabTest):
         self.peerd.start("--squid-access-log", self.lab.dir / "access.log",
                          "--sibling", f"B=http://{self.lab.new_host()}:9")
         self.append(lines, self.lab.dir / "access.log")
-        wait_until(lambda: self.peerd.status()["requests"] == 8, "every GET, and no ICP query")
+        wait_until(lambda: self.peerd.status()["requests"] == 7,
+                   "every GET but a sibling's miss, and no ICP query")
         self.assertEqual([self.peerd.sibling("B")[k] for k in ("hits", "false_hits")], [1, 2],
                          "Squid asks no sibling for the request with no-cache")
 
