@@ -34,6 +34,7 @@ http_fetch *squid_manager_fetch(uv_loop_t *loop, const squid_address *address, c
     options.port = address->where.port;
     options.path = path;
     options.headers[0] = "User-Agent: peerd";
+    options.headers[1] = "Cache-Control: no-cache"; /* collapsed_forwarding would cache the page */
     return http_fetch_start(loop, &options);
 }
 

@@ -48,7 +48,8 @@ class Leases(Waiting, unittest.TestCase):
         lab = Lab()
         cls.addClassCleanup(lab.close)
         cls.origin = SlowOrigin(lab, body_bytes=3000)
-        cls.site = Site(lab, cls.origin, "peerd", "--collapse", 100, count=3, extra=LARGE_OBJECTS)
+        cls.site = Site(lab, cls.origin, "peerd", "--collapse", 100, count=3,
+                        extra=LARGE_OBJECTS + "collapsed_forwarding on\n")
         cls.site.wait_for_leases()
 
     def test_cold_urls_asked_of_every_node_are_fetched_once(self):
