@@ -17,7 +17,7 @@
 #include "plugin/squid/helper_queries.h"
 #include "plugin/squid/store_key.h"
 
-enum { READ_BYTES = 1 << 16, SQUID_FIRST_BUFFER_BYTES = 4096 };
+enum { READ_BYTES = 1 << 16 };
 
 typedef struct helper {
     helper_queries queries;
@@ -79,27 +79,15 @@ static bool is_given(slice field)
 }
 
 /*
- * If a sibling refuses a range and the origin then ignores it, Squid 5 garbles the response, but
- * only if the range starts within its first buffer. Squid 6 does not. It is known by its result
- * code, which Squid 5 sets only when it logs the request.
+ * After a sibling has refused a range that does not start at 0, Squid 5 mishandles the origin's
+ * response: it can garble a 200, and a 206 can crash it. Squid 6 does neither. It is known by its
+ * result code, which Squid 5 sets only when it logs the request.
  */
 static bool has_safe_fallback(slice range, slice result)
 {
-    if (slice_starts(result, "TCP_"))
+    if (!is_given(range) || slice_starts(result, "TCP_"))
         return true;
-    slice_until(&range, '=');
-    while (range.len > 0) {
-        slice spec = slice_until(&range, ',');
-        while (slice_starts(spec, "%20"))
-            spec = slice_from(spec, 3);
-        const slice first = slice_until(&spec, '-');
-        uint64_t offset = 0;
-        if (first.len > 0 && !slice_to_uint(first, 10, &offset))
-            return false;
-        if (offset > 0 && offset < SQUID_FIRST_BUFFER_BYTES)
-            return false;
-    }
-    return true;
+    return slice_starts(range, "bytes=0-") && !slice_has(range, ",");
 }
 
 static void on_query(helper *h, slice line, bool whole)

@@ -19,6 +19,10 @@ refresh_pattern -i \.deb$ \
 refresh_pattern \.tar$ 60 20% 600 override-expire ignore-no-store
 """
 
+PARTS = {"0-99": slice(100), "0-": slice(None), "100-199": slice(100, 200),
+         "4096-": slice(4096, None), "4096-4100": slice(4096, 4101), "-50": slice(-50, None),
+         "-9900": slice(-9900, None)}
+
 
 class PackageOrigin(HeaderOrigin):
     def body(self, path):
@@ -32,6 +36,10 @@ class PackageOrigin(HeaderOrigin):
             headers["Cache-Control"] = "no-store, max-age=0"
         if request.path.startswith("/missing"):
             status = 404
+        if request.path.startswith("/honoured") and request.headers["Range"]:
+            part = range(len(body))[PARTS[request.headers["Range"].removeprefix("bytes=")]]
+            headers["Content-Range"] = f"bytes {part[0]}-{part[-1]}/{len(body)}"
+            status, body = 206, body[part.start:part.stop]
         return status, headers, body
 
 
@@ -84,7 +92,7 @@ class Sharing(unittest.TestCase):
                 self.assertEqual(site.b.get(self.origin.url + path, {"Range": f"bytes={first}-"}),
                                  (206, self.origin.body(path)[first:]))
             return self.origin.total() - before
-        for first in [0, 4096] + [100] * (self.ours.a.major_version() >= 6):
+        for first in [0] + [100, 4096] * (self.ours.a.major_version() >= 6):
             self.assert_shares_all(scenario)
 
     def test_a_range_that_the_sibling_refuses_and_the_origin_ignores_is_whole(self):
@@ -97,7 +105,15 @@ class Sharing(unittest.TestCase):
             self.assertEqual(site.cost(site.b, [path], headers), 1)
         site.catch_up(site.b)
         tried = re.findall("refused-range.*notes=tried", site.b.read("requests.log"))
-        self.assertEqual(len(tried), len(specs) if site.b.major_version() >= 6 else 4)
+        self.assertEqual(len(tried), len(specs) if site.b.major_version() >= 6 else 1)
+
+    def test_a_range_that_the_sibling_refuses_comes_from_the_origin(self):
+        path = self.origin.path("honoured", Vary="Accept-Language")
+        self.ours.warm([path], {"Accept-Language": "en"})
+        for spec, part in PARTS.items():
+            headers = {"Range": f"bytes={spec}", "Accept-Language": spec}
+            self.assertEqual(self.ours.b.get(self.origin.url + path, headers),
+                             (206, self.origin.body(path)[part]), spec)
 
     def test_a_url_with_a_query_is_shared_under_the_shipped_patterns(self):
         site = self.ours
