@@ -3,7 +3,7 @@
 # nginx with peerd as a sidecar, for Kubernetes 1.29 or later. The pods find each other through a
 # headless service. You supply:
 #   - the image "cabdigest", in which `make install` has been run
-#   - the ConfigMap "site", with the server block that nginx.md describes
+#   - the ConfigMap "site", with the server block that nginx-by-configuration.md describes
 #   - the secret:  kubectl create secret generic peerd --from-literal=secret=$(openssl rand -hex 32)
 apiVersion: v1
 kind: Service

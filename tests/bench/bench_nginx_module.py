@@ -44,7 +44,7 @@ def compare_hits(lab, origin, plain, module, targets):
     for node in (plain, module):
         origin.cost(node, [f"/hot/{i + 1}" for i in range(OBJECTS)])
     script = lab.dir / "hits.lua"
-    script.write_text(SCRIPT.format(objects=OBJECTS, host=f"{origin.host}:{origin.port}", prefix=""))
+    script.write_text(SCRIPT.format(objects=OBJECTS, host=origin.url[7:], prefix=""))
     fetches = origin.total()
     bursts = take_turns(lambda node, turn: burst(node, script), plain, module, TURNS)
     assert origin.total() == fetches, "some of the requests were not hits"

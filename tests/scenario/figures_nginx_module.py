@@ -25,7 +25,7 @@ class SameAsUnpeered(LabTest):
 
 def read_install():
     """The log's first requests, up to INSTALL_MIB of slices, and a size for each path."""
-    requests, sizes, slices = [], {}, {}
+    requests, sizes, slices = [], {}, set()
     with lzma.open(shared("traces/lancache-wow.log.xz"), "rt") as log:
         for line in log:
             match = re.search(r'"GET (\S+) [^"]*" 20[06] (\d+) .*"(?:bytes=(\d+)-(\d+)|-)"$', line)
@@ -33,7 +33,7 @@ def read_install():
                 continue
             path, is_range = match[1], match[3] is not None
             part = range(int(match[3]), int(match[4]) + 1) if is_range else range(int(match[2]))
-            slices |= dict.fromkeys((path, i) for i in range(part.start // MIB, -(-part.stop // MIB)))
+            slices |= {(path, i) for i in range(part.start // MIB, -(-part.stop // MIB))}
             if len(slices) > INSTALL_MIB:
                 break
             requests.append((path, part, is_range))

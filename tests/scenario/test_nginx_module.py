@@ -161,7 +161,8 @@ class Purges(ModuleTest):
 
 class SiblingsPort(ModuleTest):
     def test_it_serves_siblings_alone_and_never_asks_the_origin(self):
-        self.start(http_lines="deny 127.0.0.1;", lines="allow all; proxy_ignore_headers Set-Cookie;")
+        self.start(http_lines="deny 127.0.0.1;",
+                   lines="allow all; proxy_ignore_headers Set-Cookie;")
         self.origin.headers["/cookie"] = {"Set-Cookie": "a=1"}
         for path in ("/a", "/cookie"):
             self.result(self.a, path)

@@ -21,8 +21,8 @@ CHUNKED = PUBLIC + b"Transfer-Encoding: chunked\r\n\r\n"
 
 
 def entry(head=STORED, body=b"copy", length=None):
-    return b"HTTP/1.1 200 OK\r\nPeerd-Entry: %d 600000 0 0 0 0\r\nContent-Length: %d\r\n\r\n%s%s" % (
-        len(head), len(head + body) if length is None else length, head, body)
+    return b"HTTP/1.1 200 OK\r\nPeerd-Entry: %d 600000 0 0 0 0\r\nContent-Length: %d\r\n\r\n" % (
+        len(head), len(head + body) if length is None else length) + head + body
 
 
 GOOD = [entry(), PUBLIC + b"Content-Length: 4\r\n\r\ncopy",
@@ -32,7 +32,7 @@ BAD = {
     "garbage": bytes(range(256)),
     "half a head": PUBLIC,
     "endless head": PUBLIC + 9000 * b"X-Pad: 1234\r\n",
-    "head beyond proxy_buffer_size": PUBLIC + 900 * b"X-Pad: 1234\r\n" + b"Content-Length: 0\r\n\r\n",
+    "head beyond the buffer": PUBLIC + 900 * b"X-Pad: 1234\r\n" + b"Content-Length: 0\r\n\r\n",
     "short": PUBLIC + b"Content-Length: 900000\r\n\r\n" + bytes(800000),
     "long": PUBLIC + b"Content-Length: 2\r\n\r\ncopy",
     "no length": PUBLIC + b"\r\ncopy",
@@ -65,7 +65,7 @@ class BadSibling(ModuleTest):
         self.fake.asked, self.fake.stalls = 0, False
         self.a, self.b = (ModuleNginx(self.lab, name, origin=self.origin, **options,
                                       lines="add_header X-Result $peerd_result;") for name in "AB")
-        self.a.sibling_spec = lambda: f"A={self.a.peerd.url},proxy={self.fake.host}:{self.fake.port}"
+        self.a.sibling_spec = lambda: f"A={self.a.peerd.url},proxy={self.fake.url[7:]}"
         start_mesh([self.a, self.b])
 
     def offer(self, path, response):
@@ -140,8 +140,9 @@ class Faults(ModuleTest):
     def test_the_clients_of_the_fetcher_and_of_a_waiter_hang_up(self):
         def hang_up(fetcher):
             self.begin(self.b, "/a").close()
+            wait_until(lambda: " 499 " in self.b.read("access.log"), "B to drop that request")
             fetcher.close()
-        self.check_wait(hang_up, 1)
+        self.check_wait(hang_up, 2)  # nginx stores nothing for a client that left before the head
 
     def test_both_nginxes_are_reloaded(self):
         self.check_wait(lambda _: [node.reload() for node in self.nodes], 1)
@@ -165,13 +166,14 @@ class Faults(ModuleTest):
     def test_a_full_disk_stores_nothing_and_ends_the_lease(self):
         self.start(origin=Site(self.lab, body_bytes=300_000), http_lines="access_log off;")
         self.b.process.stop()
-        command = self.b.command()
-        self.b.command = lambda: ["sh", "-c", 'trap "" XFSZ; ulimit -f 200; exec "$@"', "-", *command]
+        command = ["sh", "-c", 'trap "" XFSZ; ulimit -f 200; exec "$@"', "-", *self.b.command()]
+        self.b.command = lambda: command
         self.b.start()
         self.result(self.a, "/held")
         for path in ("/held", "/cold"):
             answer = send(self.b, self.origin.url + path, GET, False)
-            self.assertTrue(answer.is_cut, "stock nginx ends a response that it cannot store")
+            # Stock nginx too breaks off a response that it cannot store.
+            self.assertTrue(answer.is_cut or "RemoteDisconnected" in str(answer.status))
         self.assertEqual([path for path in self.b.cache.rglob("*") if path.is_file()], [])
         self.assertEqual(self.result(self.a, "/cold"), "MISS")
         self.assertEqual(self.a.peerd.status()["lease_timeouts"], 0)

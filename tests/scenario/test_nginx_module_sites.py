@@ -77,7 +77,8 @@ class Leases(ModuleTest):
 
     def test_slices_are_leased(self):
         kind = KINDS["game mirror"]
-        self.start(count=3, origin=SitesOrigin(self.lab), site=kind.site, http_lines=kind.http_lines)
+        self.start(count=3, origin=SitesOrigin(self.lab), site=kind.site,
+                   http_lines=kind.http_lines)
         self.assertEqual(self.burst(["/big?size=4000000&delay=0.2"]), 4)
 
     def test_a_lease_lasts_through_a_redirect(self):
@@ -87,14 +88,12 @@ class Leases(ModuleTest):
     def test_what_cannot_be_cached_does_not_queue(self):
         self.start(count=3)
         self.origin.headers["/mine"] = {"Cache-Control": "private"}
-        self.result(self.a, "/mine")
+        self.burst(["/mine"])
         together, respond = threading.Barrier(3), self.origin.respond
 
         def respond_together(request):
             together.wait(15)  # less than `collapse`
             return respond(request)
-        for node in self.nodes:
-            self.result(node, "/mine")
         self.origin.respond = respond_together
         self.assertEqual(self.burst(["/mine"]), 3)
 

@@ -30,7 +30,10 @@ static void outlive_failure(upstream_control *control)
     *control->upstream->cleanup = NULL;
     control->upstream->cleanup = NULL;
     r->main->count++;
-    r->read_event_handler = ngx_http_block_reading;
+    /* Once its client has gone, a request must not take a lease that others would wait on. */
+    const ngx_http_core_loc_conf_t *core = ngx_http_get_module_loc_conf(r, ngx_http_core_module);
+    const bool needs_client = !control->site->ignore_client_abort && !core->post_action.data;
+    r->read_event_handler = needs_client ? ngx_http_test_reading : ngx_http_block_reading;
     r->write_event_handler = ngx_http_request_empty_handler;
     control->pause->state = UPSTREAM_PAUSED;
 }

@@ -1,0 +1,90 @@
+/* What the nginx module reads from siblings, and what peerd reads from the module. */
+#include <stdlib.h>
+
+#include "plugin/nginx/module/messages.h"
+#include "plugin/nginx/module_feed.h"
+#include "tests/fuzz/fuzz.h"
+
+#define NAME "0123456789abcdef0123456789abcdef"
+
+/* Taking the sibling's hop out leaves a head that is no longer, and means the same. */
+static void check_rewriting(slice text, const response_head *head)
+{
+    char *out = fuzz_exact_copy(text.at, text.len);
+    const size_t len = head_without_hop(text, false, out);
+    response_head again;
+    REQUIRE(len <= text.len && response_head_parse((slice){out, len}, &again) == PARSE_DONE);
+    REQUIRE(again.bytes == len && again.status == head->status &&
+            again.content_length == head->content_length && again.is_chunked == head->is_chunked);
+    free(out);
+}
+
+/* The end of a body does not depend on how it arrives. */
+static void check_chunks(slice body)
+{
+    chunk_scanner at_once = {0};
+    chunk_scanner in_pieces = {0};
+    const parse_result result = chunks_scan(&at_once, body);
+    parse_result last = PARSE_MORE;
+    for (size_t len = body.len % 7; len <= body.len && last == PARSE_MORE; len += 7)
+        last = chunks_scan(&in_pieces, (slice){body.at, len});
+    REQUIRE(last == result);
+    REQUIRE(result != PARSE_DONE || (at_once.next == in_pieces.next && at_once.next <= body.len));
+}
+
+static bool run_response(cd_span input)
+{
+    const slice text = text_of(input);
+    response_head head;
+    if (response_head_parse(text, &head) != PARSE_DONE)
+        return false;
+    REQUIRE(head.bytes <= text.len && head.bytes <= MAX_HEAD_BYTES &&
+            head.entry.head_bytes <= MAX_HEAD_BYTES);
+    REQUIRE(response_head_parse((slice){text.at, head.bytes - 1}, &(response_head){0}) ==
+            PARSE_MORE);
+    check_rewriting((slice){text.at, head.bytes}, &head);
+    check_chunks(slice_from(text, head.bytes));
+    return true;
+}
+
+static const char *const responses[] = {
+    "HTTP/1.1 200 OK\r\nPeerd-Entry: 19 5000 0 10 1 0\r\nContent-Length: 21\r\n\r\n"
+    "HTTP/1.0 404 No\r\n\r\nab",
+    "HTTP/1.1 504 Not Cached\r\nPeerd-Vary: Accept, Cookie\r\nContent-Length: 0\r\n\r\n",
+    "HTTP/1.1 200 OK\r\nVia: 1.1 cdn, 1.1 b (squid/5.7)\nX-Cache: HIT from b\r\nAge: 3\r\n"
+    "Connection: close\r\nVary: Accept\r\nExpires: Fri, 01 Jan 2038 00:00:00 GMT\r\n"
+    "Transfer-Encoding: chunked\r\n\r\n2;x\r\nab\r\nA\r\n0123456789\r\n0\r\nA: b\r\n\r\n",
+    NULL};
+
+const target nginx_response_target = {"nginx_response", run_response, responses};
+
+static bool run_line(cd_span input)
+{
+    static nginx_announcement announced;
+    entry_request request;
+    if (entry_request_parse(text_of(input), &request)) {
+        REQUIRE(request.key_check.len == 2 * KEY_CHECK_BYTES);
+        return true;
+    }
+    if (!nginx_announcement_parse(text_of(input), &announced, NULL))
+        return false;
+    REQUIRE(announced.zone_count <= NGINX_MAX_ZONES);
+    for (size_t i = 0; i < announced.zone_count; i++) {
+        const cd_key name = fuzz_key(i);
+        cd_key parsed;
+        nginx_text url;
+        if (!nginx_mesh_url(&announced.forms[i], announced.zones[i].name, slice_of("a/b"), &name,
+                            &url))
+            REQUIRE(nginx_mesh_url_name(nginx_text_slice(&url), announced.zones[i].name, &parsed) &&
+                    cd_key_equal(&parsed, &name));
+    }
+    return announced.zone_count > 0;
+}
+
+static const char *const lines[] = {
+    "site " NAME " " NAME "01234567 " NAME,
+    "serves\tsite https://a.example\tzone \"/c d\" keys_zone=a:1048576 inactive=600 max_size=9 "
+    "min_free=0 levels=1:2\tkey \"$host$uri\"\tkey \"$uri\"\tzone \"/e\" keys_zone=b:1m",
+    NULL};
+
+const target nginx_module_lines_target = {"nginx_module_lines", run_line, lines};
