@@ -1,7 +1,8 @@
 """What the sidecar costs each proxy: hits a second, and the time of a miss, with it and without.
 
-The two proxies run side by side and take short turns, so that what else the machine does falls on
-both. The one with the sidecar has a live sibling of its own kind.
+The proxies run side by side and take short turns, so that what else the machine does falls on
+all. The one with the sidecar has a live sibling of its own kind. Where a proxy can take leases, a
+third has those too. It has two siblings, so that its median miss asks another node for the lease.
 """
 import collections
 import contextlib
@@ -12,6 +13,7 @@ import subprocess
 import time
 
 from lab.core import Lab, system_program, wait_until
+from lab.leases import wait_for_members
 from lab.mesh import PolicyOrigin
 from lab.nginx import Nginx
 from lab.squid import Squid, start_mesh
@@ -34,13 +36,28 @@ function request()
 end
 """
 
-PROXIES = {
-    "Squid": lambda lab, name, origin, peering: Squid(lab, name),
-    "Squid, sampled": lambda lab, name, origin, peering: Squid(lab, name, "--squid-hit-sample", 16),
-    "nginx": lambda lab, name, origin, peering: Nginx(lab, name, origin=origin, peering=peering),
-    "Varnish": lambda lab, name, origin, peering: Varnish(lab, name, origin, peering=peering),
-}
+LEASES = "--collapse", 5
 
+
+def make_squid(lab, name, origin, peering, *flags):
+    return Squid(lab, name, *flags)
+
+
+def make_sampled_squid(lab, name, origin, peering, *flags):
+    return Squid(lab, name, "--squid-hit-sample", 16, *flags)
+
+
+def make_nginx(lab, name, origin, peering, *flags):
+    return Nginx(lab, name, *flags, origin=origin, peering=peering)
+
+
+def make_varnish(lab, name, origin, peering, *flags):
+    return Varnish(lab, name, origin, *flags, peering=peering)
+
+
+PROXIES = {"Squid": make_squid, "Squid, sampled": make_sampled_squid, "nginx": make_nginx,
+           "Varnish": make_varnish}
+WITH_LEASES = "Squid", "Varnish"
 
 Burst = collections.namedtuple("Burst", "hits per_s cpu_ns")
 
@@ -76,14 +93,34 @@ def miss_us(node, origin, path):
     return 1e6 * (time.perf_counter() - started)
 
 
-def take_turns(measure, without, beside, count):
-    """Pairs of figures. Who goes first alternates."""
-    pairs = []
+def take_turns(measure, nodes, count):
+    """Each node's figures. Who goes first rotates."""
+    figures = {node: [] for node in nodes}
     for turn in range(count):
-        order = (without, beside) if turn % 2 else (beside, without)
-        figures = {node: measure(node, turn) for node in order}
-        pairs.append((figures[without], figures[beside]))
-    return pairs
+        first = turn % len(nodes)
+        for node in nodes[first:] + nodes[:first]:
+            figures[node].append(measure(node, turn))
+    return figures
+
+
+def start_leased_mesh(lab, origin, make):
+    nodes = [make(lab, f"leased{i}", origin, True, *LEASES) for i in range(3)]
+    start_mesh(nodes)
+    for node in nodes:
+        wait_for_members(node.peerd, len(nodes) - 1)
+    return nodes
+
+
+def lease_bytes(nodes):
+    return sum(node.peerd.status()["lease_sent_bytes"] for node in nodes)
+
+
+def speed_ratios(bursts, base_bursts):
+    return [burst.per_s / base.per_s for burst, base in zip(bursts, base_bursts)]
+
+
+def cpu_us(bursts):
+    return sum(burst.cpu_ns for burst in bursts) / sum(burst.hits for burst in bursts) / 1000
 
 
 def compare(lab, title, make, targets):
@@ -92,34 +129,50 @@ def compare(lab, title, make, targets):
                                 for name in ("without", "beside", "sibling"))
     without.start()
     start_mesh([beside, sibling])
+    leased_mesh = start_leased_mesh(lab, origin, make) if title in WITH_LEASES else []
+    nodes = [without, beside, *leased_mesh[:1]]
 
     times = take_turns(lambda node, turn: miss_us(node, origin, f"/{node.name}/{turn}"),
-                       without, beside, MISSES)
-    assert origin.total() == 2 * MISSES and beside.peerd.status()["lookups"] >= MISSES
+                       nodes, MISSES)
+    assert origin.total() == len(nodes) * MISSES and beside.peerd.status()["lookups"] >= MISSES
+    added_us = {node: statistics.median(times[node]) - statistics.median(times[without])
+                for node in nodes}
 
-    for node in (without, beside):
+    for node in nodes:
         origin.cost(node, [f"/hot/{i + 1}" for i in range(OBJECTS)])
     script = lab.dir / "hits.lua"
     script.write_text(SCRIPT.format(objects=OBJECTS, host=f"{origin.host}:{origin.port}",
                                     prefix=origin.url if isinstance(beside, Squid) else ""))
-    fetches = origin.total()
-    bursts = take_turns(lambda node, turn: burst(node, script), without, beside, TURNS)
+    fetches, lease_bytes_before = origin.total(), lease_bytes(leased_mesh)
+    bursts = take_turns(lambda node, turn: burst(node, script), nodes, TURNS)
     assert origin.total() == fetches, "some of the requests were not hits"
-    wait_until(lambda: beside.peerd.status()["requests"] >= 0.9 * sum(b.hits for _, b in bursts),
+    hits = sum(burst.hits for burst in bursts[beside])
+    wait_until(lambda: beside.peerd.status()["requests"] >= 0.9 * hits,
                "peerd to hear of the hits, or to estimate them from a sample")
 
-    ratios = [b.per_s / a.per_s for a, b in bursts]
-    cpu_us = [sum(b.cpu_ns for b in side) / sum(b.hits for b in side) / 1000
-              for side in zip(*bursts)]
-    plain_us, peered_us = map(statistics.median, zip(*times))
+    ratios = speed_ratios(bursts[beside], bursts[without])
     targets.note(f"{title}: hits without the sidecar",
-                 statistics.median(a.per_s for a, _ in bursts), "/s")
+                 statistics.median(burst.per_s for burst in bursts[without]), "/s")
     targets.at_least(f"{title}: hits with it, over those ({min(ratios):.2f} to "
                      f"{max(ratios):.2f})", statistics.median(ratios), 0.95)
-    targets.note(f"{title}: CPU time of a hit without it", cpu_us[0], "us")
-    targets.note(f"{title}: CPU time of a hit with it, peerd's included", cpu_us[1], "us")
-    targets.note(f"{title}: a miss without it", plain_us, "us")
-    targets.note(f"{title}: added to a miss", peered_us - plain_us, "us")
+    targets.note(f"{title}: CPU time of a hit without it", cpu_us(bursts[without]), "us")
+    targets.note(f"{title}: CPU time of a hit with it, peerd's included", cpu_us(bursts[beside]),
+                 "us")
+    targets.note(f"{title}: a miss without it", statistics.median(times[without]), "us")
+    targets.note(f"{title}: added to a miss", added_us[beside], "us")
+    if not leased_mesh:
+        return
+
+    leased = leased_mesh[0]
+    assert leased.peerd.status()["leases_granted"] >= 0.95 * MISSES, "the misses took no leases"
+    ratios = speed_ratios(bursts[leased], bursts[beside])
+    targets.at_least(f"{title}: hits with leases, over those without ({min(ratios):.2f} to "
+                     f"{max(ratios):.2f})", statistics.median(ratios), 0.95)
+    targets.note(f"{title}: CPU time of a hit with leases", cpu_us(bursts[leased]), "us")
+    targets.at_most(f"{title}: lease traffic during the hits",
+                    lease_bytes(leased_mesh) - lease_bytes_before, 0, "bytes", any_size=True)
+    targets.at_most(f"{title}: added to a miss with leases", added_us[leased],
+                    3 * added_us[beside], "us")
 
 
 def main():
