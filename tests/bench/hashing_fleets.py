@@ -3,11 +3,13 @@
 Every cache collapses its own simultaneous misses, and takes other nodes' requests on its
 `sibling_port`.
 """
+import re
 import time
 
 from hashing_traffic import CACHE_MB
 from lab.core import wait_until
 from lab.nginx import Nginx
+from lab.nginx_module import ModuleNginx
 from lab.proxies import drop_flags
 from lab.squid import Squid
 from lab.varnish import Varnish
@@ -117,6 +119,15 @@ http_access allow nodes
 """
 
 
+def wait_for_peers(squid, count):
+    """Squid takes a peer that started later for dead. Listing its peers makes it try again."""
+    def count_up():  # with collapsed_forwarding, Squid would cache the listing
+        _, listing = squid.get("/squid-internal-mgr/server_list", {"Cache-Control": "no-cache"})
+        squid.hang_up()
+        return len(re.findall(rb"Status *: Up", listing))
+    wait_until(lambda: count_up() == count, f"the peers of {squid.name}")
+
+
 class Squids(Fleet):
     is_forward = True
 
@@ -150,12 +161,18 @@ class StockPeers(Squids):
 
 class IcpSquids(StockPeers):
     def configure(self, cache):
-        self.write_peers(cache, [f"icp_port {cache.icp_port}", "icp_access allow nodes"] + [
+        """It waits as long for replies as under peerd. Squid's own choice here would be 5 ms."""
+        own = [f"icp_port {cache.icp_port}", "icp_access allow nodes", "icp_query_timeout 50"]
+        self.write_peers(cache, own + [
             f"cache_peer {other.host} sibling {other.sibling_port} {other.icp_port} proxy-only "
             "no-digest no-netdb-exchange" for other in self.others(cache)])
 
     def reload(self, cache):
         cache.reconfigure()
+
+    def wait_until_ready(self):
+        for cache in self.members:
+            wait_for_peers(cache, len(self.members) - 1)
 
 
 class CarpSquids(StockPeers):
@@ -181,6 +198,8 @@ class CarpSquids(StockPeers):
         for cache in self.members:
             if not self.front_of[cache].process:
                 self.front_of[cache].start()
+        for cache in self.members:
+            wait_for_peers(self.front_of[cache], len(self.members))
 
     def kill(self, cache):
         self.front_of[cache].kill()
@@ -195,6 +214,11 @@ class PeerdSquids(WithPeerd, Squids):
         super().reload(cache)
         cache.configure()
         cache.reconfigure()
+
+    def wait_until_ready(self):
+        super().wait_until_ready()
+        for cache in self.members:
+            wait_for_peers(cache, len(self.members) - 1)
 
 
 class Varnishes(Fleet):
@@ -298,8 +322,14 @@ class TwoTierNginxes(Nginxes):
         cache.reload()
 
 
+class ModuleNginxes(WithPeerd, Fleet):
+    def make(self, name):
+        return ModuleNginx(self.lab, name, *RECOMMENDED, origin=self.origin, cache_mb=CACHE_MB,
+                           lines=NGINX_SITE, timeouts="")
+
+
 FLEETS = {
     "Squid": {ALONE: Squids, ICP: IcpSquids, HASHING: CarpSquids, OURS: PeerdSquids},
     "Varnish": {ALONE: Varnishes, HASHING: ShardVarnishes, OURS: PeerdVarnishes},
-    "nginx": {ALONE: Nginxes, HASHING: TwoTierNginxes},
+    "nginx": {ALONE: Nginxes, HASHING: TwoTierNginxes, OURS: ModuleNginxes},
 }
