@@ -322,10 +322,16 @@ class TwoTierNginxes(Nginxes):
         cache.reload()
 
 
+class FullModuleNginx(ModuleNginx):
+    def read(self, name):
+        """Without an alert that stock nginx gives too, when it evicts from a busy cache."""
+        return re.sub(r".*ignore long locked inactive cache entry.*\n", "", super().read(name))
+
+
 class ModuleNginxes(WithPeerd, Fleet):
     def make(self, name):
-        return ModuleNginx(self.lab, name, *RECOMMENDED, origin=self.origin, cache_mb=CACHE_MB,
-                           lines=NGINX_SITE, timeouts="")
+        return FullModuleNginx(self.lab, name, *RECOMMENDED, origin=self.origin, cache_mb=CACHE_MB,
+                               lines=NGINX_SITE, timeouts="")
 
 
 FLEETS = {
