@@ -61,9 +61,11 @@ static bool uses_file(const invocation *call)
 
 bool ctl_config(const invocation *call, cd_error *err)
 {
-    json_t *text = uses_file(call)
-                       ? generate_from_file(call, err)
-                       : link_query(call->socket_path, "config", call->operands[0], err);
+    json_t *text;
+    if (uses_file(call))
+        text = generate_from_file(call, err);
+    else
+        text = link_query(call->socket_path, "config", call->operands[0], err);
     if (!text)
         return false;
     if (call->json)

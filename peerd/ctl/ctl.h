@@ -17,6 +17,7 @@ typedef struct invocation {
     uint64_t count;
     bool help;
     bool version;
+    bool follows_setup; /* doctor is run by setup */
     const char *command;
     char **operands; /* after the command's name */
     size_t operand_count;

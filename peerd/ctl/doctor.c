@@ -12,7 +12,13 @@
 
 enum { QUIET_S = 600, ENOUGH_SAMPLES = 20, PROBE_TIMEOUT_MS = 2000, HTTP_GATEWAY_TIMEOUT = 504 };
 
-static void check_feed(const json_t *s, json_t *findings)
+/* Directly after setup, a proxy that has had no request is no fault. */
+static bool awaits_traffic(const invocation *call, const json_t *s)
+{
+    return call->follows_setup && number_at(s, "lookups") == 0;
+}
+
+static void check_traffic(const json_t *s, json_t *findings)
 {
     const double age_s = number_at(s, "event_age_seconds");
     if (number_at(s, "events") == 0)
@@ -26,6 +32,18 @@ static void check_feed(const json_t *s, json_t *findings)
             label_seconds(age_s).text);
     plugin_finding(findings, "requests", number_at(s, "requests") > 0 ? NULL : APPLY_CONFIG,
                    "%.0f reported, from which the budget accrues", number_at(s, "requests"));
+    if (json_array_size(json_object_get(s, "siblings")) > 0)
+        plugin_finding(findings, "lookups", number_at(s, "lookups") > 0 ? NULL : APPLY_CONFIG,
+                       "%.0f received", number_at(s, "lookups"));
+}
+
+static void check_feed(const invocation *call, const json_t *s, json_t *findings)
+{
+    if (awaits_traffic(call, s))
+        plugin_warning(findings, "traffic", "run `digestctl doctor` again after some requests",
+                       "the proxy has had no miss yet");
+    else
+        check_traffic(s, findings);
 
     const double unknown = number_at(s, "hits_unknown");
     if (unknown >= ENOUGH_SAMPLES && unknown > number_at(s, "hits"))
@@ -154,8 +172,6 @@ static void check_mesh(const json_t *s, json_t *findings)
         plugin_finding(findings, "siblings", "set sibling or sibling-dns", "there are none");
         return;
     }
-    plugin_finding(findings, "lookups", number_at(s, "lookups") > 0 ? NULL : APPLY_CONFIG,
-                   "%.0f received", number_at(s, "lookups"));
     size_t i;
     const json_t *sibling;
     json_array_foreach (siblings, i, sibling)
@@ -194,7 +210,7 @@ bool ctl_doctor(const invocation *call, cd_error *err)
     json_t *findings = link_query(call->socket_path, "diagnose", "", err);
     size_t faults = 0;
     if (findings) {
-        check_feed(status, findings);
+        check_feed(call, status, findings);
         check_settings(status, findings);
         check_unshared(status, findings);
         check_mesh(status, findings);

@@ -61,17 +61,15 @@ static bool parse(command_line *line, const option_group *own, int argc, char **
     return true;
 }
 
-/* A new node has had no traffic, and perhaps no sibling is up, so a fault does not fail setup. */
+/* The first node has no sibling that is up, so a fault does not fail setup. */
 static void run_doctor(char *socket_path)
 {
     sleep_ms(SETTLE_MS);
     puts("\n$ digestctl doctor");
     cd_error err;
-    const invocation call = {.socket_path = socket_path, .command = "doctor"};
+    const invocation call = {.socket_path = socket_path, .follows_setup = true};
     if (!ctl_doctor(&call, &err))
-        printf("doctor: %s. Some are to be expected until the proxy has served a few requests and "
-               "the\nsiblings are set up. Run it again then.\n",
-               err.text);
+        printf("doctor: %s. A sibling is a fault until it too has been set up.\n", err.text);
     putchar('\n');
 }
 

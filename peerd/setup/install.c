@@ -76,30 +76,38 @@ static bool go_forward(const setup_plan *plan, const record_facts *before, progr
     *reached = PEERD_TOUCHED;
     if (!start_peerd(plan, before, err))
         return false;
-    if (!before->was_enabled && !service_enable("peerd", true, err))
-        return false;
+    if (!before->was_enabled) {
+        if (!service_enable("peerd", true, err))
+            return false;
+    }
     *reached = PROXY_TOUCHED;
     if (!activate_proxy(plan, err))
         return false;
     return wait_for_sibling_port(plan, err);
 }
 
+static void report(bool ok, const cd_error *err)
+{
+    if (!ok)
+        program_fail(err);
+}
+
 /* Each step is tried whatever the last did. The record stays if a file could not be put back. */
 static void go_back(const setup_plan *plan, const record_facts *before, progress reached)
 {
     cd_error err;
-    if (reached >= PEERD_TOUCHED && !peerd_service_stop(&err))
-        program_fail(&err);
-    if (reached >= PEERD_TOUCHED && !before->was_enabled && !service_enable("peerd", false, &err))
-        program_fail(&err);
+    if (reached >= PEERD_TOUCHED)
+        report(peerd_service_stop(&err), &err);
+    if (reached >= PEERD_TOUCHED && !before->was_enabled)
+        report(service_enable("peerd", false, &err), &err);
     bool is_restored = changes_revert(&plan->of_proxy);
     is_restored &= changes_revert(&plan->of_peerd);
-    if (reached >= PEERD_TOUCHED && !services_refresh(&err))
-        program_fail(&err);
-    if (reached >= PEERD_TOUCHED && before->was_running && !service_control("peerd", "start", &err))
-        program_fail(&err);
-    if (reached >= PROXY_TOUCHED && !activate_proxy(plan, &err))
-        program_fail(&err);
+    if (reached >= PEERD_TOUCHED)
+        report(services_refresh(&err), &err);
+    if (reached >= PEERD_TOUCHED && before->was_running)
+        report(service_control("peerd", "start", &err), &err);
+    if (reached >= PROXY_TOUCHED)
+        report(activate_proxy(plan, &err), &err);
     if (!is_restored)
         return;
     record_revert(&plan->record);

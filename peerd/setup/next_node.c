@@ -71,7 +71,7 @@ static void put_own_entry(const setup_plan *plan, cd_buf *out)
 void describe_next_node(const setup_plan *plan, cd_buf *out)
 {
     const config *c = &plan->config;
-    const file_path secret_file = path_beside(setup_default_config(), slice_of("peerd.secret"));
+    const file_path secret_file = path_beside(c->file, slice_of("peerd.secret"));
     cd_buf receive = {0};
     cd_buf_puts(&receive, "umask 077 && cat > ");
     put_shell_word(&receive, secret_file.text);
@@ -82,6 +82,10 @@ void describe_next_node(const setup_plan *plan, cd_buf *out)
     cd_buf_free(&receive);
 
     cd_buf_puts(out, "\n\nThen run this there:\n\n    digestctl setup");
+    if (strcmp(c->file, setup_default_config()) != 0) {
+        cd_buf_puts(out, " --config ");
+        put_shell_word(out, c->file);
+    }
     for (size_t i = 0; i < plan->settings.count; i++) {
         const setting *s = &plan->settings.items[i];
         const char *recommended = plan_recommended(s->key);

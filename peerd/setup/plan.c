@@ -52,7 +52,11 @@ static bool find_proxy_and_files(setup_plan *plan, cd_error *err)
 
     if (!settle("proxy", request->proxy, facts.proxy, is_set_up, &value, err))
         return false;
-    const proxy_setup *kind = value ? proxy_kind_named(value) : proxy_kind_detect(err);
+    const proxy_setup *kind;
+    if (value)
+        kind = proxy_kind_named(value);
+    else
+        kind = proxy_kind_detect(err);
     if (!kind && value)
         return CD_FAIL(err, CD_INVALID, "\"%s\" is not squid, nginx or varnish", value);
     if (!kind)
@@ -91,7 +95,9 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
     if (!settings_to_config(settings, &plan->config, err))
         return false;
     plan->config.file = strdup(plan->config_file.text);
-    return plan->config.file ? true : CD_FAIL_MEMORY(err);
+    if (!plan->config.file)
+        return CD_FAIL_MEMORY(err);
+    return true;
 }
 
 static bool plan_proxy(setup_plan *plan, cd_error *err)

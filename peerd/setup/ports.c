@@ -314,8 +314,10 @@ bool ports_choose(setting_list *settings, const found_proxy *proxy, node_ports i
     port_set_add(&taken, chosen->proxy);
     if (!choose(&for_peerd, &taken, &chosen->peerd, err))
         return false;
-    if (proxy->kind->icp_key && !choose(&for_icp, &taken, &chosen->icp, err))
-        return false;
+    if (proxy->kind->icp_key) {
+        if (!choose(&for_icp, &taken, &chosen->icp, err))
+            return false;
+    }
     if (!update_dns_setting(settings, &e, *chosen, err))
         return false;
     update_settings(settings, proxy, &e, *chosen);

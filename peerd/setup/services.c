@@ -238,5 +238,7 @@ bool peerd_service_stop(cd_error *err)
 {
     if (!systemd_is_running() && access(INIT_SCRIPT, X_OK) != 0)
         return true;
-    return service_control("peerd", "stop", err);
+    /* systemctl fails for a unit whose package has gone. */
+    const bool ok = service_control("peerd", "stop", err);
+    return ok || !service_is_active("peerd");
 }

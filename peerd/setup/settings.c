@@ -170,7 +170,9 @@ bool settings_to_config(const setting_list *list, config *c, cd_error *err)
     const bool ok = config_load_settings(c, &pairs, err);
     cd_buf_free(&pair);
     text_list_free(&pairs);
-    return failed ? CD_FAIL_MEMORY(err) : ok;
+    if (failed)
+        return CD_FAIL_MEMORY(err);
+    return ok;
 }
 
 bool settings_write(const setting_list *list, cd_error *err)

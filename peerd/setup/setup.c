@@ -20,11 +20,14 @@ const char *setup_default_config(void)
 int setup_lock(bool waits, cd_error *err)
 {
     const int fd = open(LOCK, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    if (fd >= 0 && flock(fd, waits ? LOCK_EX : LOCK_EX | LOCK_NB) == 0)
+    if (fd < 0) {
+        cd_error_set(err, CD_IO, "cannot open " LOCK ": %s", strerror(errno));
+        return -1;
+    }
+    if (flock(fd, waits ? LOCK_EX : LOCK_EX | LOCK_NB) == 0)
         return fd;
     cd_error_set(err, CD_IO, "cannot lock " LOCK ": %s", strerror(errno));
-    if (fd >= 0)
-        close(fd);
+    close(fd);
     return -1;
 }
 
@@ -35,7 +38,8 @@ static bool is_confirmed(const char *title)
            title);
     fflush(stdout);
     char line[64] = "";
-    if (!fgets(line, sizeof line, stdin) || !isatty(STDIN_FILENO))
+    const bool has_answer = fgets(line, sizeof line, stdin) != NULL;
+    if (!has_answer || !isatty(STDIN_FILENO))
         putchar('\n');
     const slice answer = slice_trim((slice){line, strcspn(line, "\n")});
     return slice_is_anycase(answer, "y") || slice_is_anycase(answer, "yes");
@@ -82,7 +86,11 @@ static bool carry_out(setup_plan *plan, cd_error *err)
     for (size_t i = 0; i < COUNT_OF(signals); i++)
         sigaddset(&held, signals[i]);
     sigprocmask(SIG_BLOCK, &held, &before);
-    const bool ok = plan->request->undo ? undo(plan, err) : install(plan, err);
+    bool ok;
+    if (plan->request->undo)
+        ok = undo(plan, err);
+    else
+        ok = install(plan, err);
     sigprocmask(SIG_SETMASK, &before, NULL);
     return ok;
 }

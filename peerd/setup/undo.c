@@ -45,14 +45,18 @@ bool undo(setup_plan *plan, cd_error *err)
     puts("Stopping peerd.");
     if (!peerd_service_stop(err))
         return false;
-    if (!facts.was_enabled && !service_enable("peerd", false, err))
-        return false;
+    if (!facts.was_enabled) {
+        if (!service_enable("peerd", false, err))
+            return false;
+    }
     if (!changes_apply(&plan->of_peerd, err))
         return false;
     if (!services_refresh(err))
         return false;
-    if (facts.was_running && !service_control("peerd", "start", err))
-        program_fail(err);
+    if (facts.was_running) {
+        if (!service_control("peerd", "start", err))
+            program_fail(err);
+    }
     if (!record_remove(&plan->record, err))
         return false;
     puts("The setup is undone. peerd's state directory and logs are still there.");

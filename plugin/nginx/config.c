@@ -140,7 +140,7 @@ bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_e
 {
     const nginx_settings *settings = opaque;
     if (settings->zones.count == 0)
-        return nginx_module_write_config(where, out);
+        return nginx_module_write_config(where, DEFAULT_PROXY_PORT, out);
     if (!where->plain.port)
         return CD_FAIL(err, CD_INVALID,
                        "nginx must reach peerd without TLS; give peerd a plain listener on "

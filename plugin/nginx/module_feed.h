@@ -8,7 +8,7 @@
 extern const plugin nginx_module_plugin;
 
 /* The lines for an nginx with the module. */
-bool nginx_module_write_config(const site *where, cd_buf *out);
+bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out);
 
 /* What the module's first line says. */
 typedef struct nginx_announcement {

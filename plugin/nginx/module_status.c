@@ -111,10 +111,10 @@ void nginx_module_diagnose(const void *state, json_t *findings)
             "%" PRIu64 " requests refused, the last from %s", f->refused, f->last_refused.text);
 }
 
-bool nginx_module_write_config(const site *where, cd_buf *out)
+bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out)
 {
     endpoint listen = where->listen;
-    listen.port = DEFAULT_PROXY_PORT;
+    listen.port = port;
     cd_buf_printf(out,
                   "# Peering for %s, from `digestctl config nginx`, for the http block. It needs\n"
                   "# ngx_http_peerd_module.so, which Debian's package loads by itself.\n"

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "digest/util/path.h"
-#include "plugin/client/connect.h"
+#include "plugin/nginx/module_feed.h"
 #include "plugin/nginx/setup_conf.h"
 #include "plugin/setup/process.h"
 
@@ -161,19 +161,10 @@ static bool find_module(file_path *path, cd_error *err)
                    "or load your own build of it with load_module");
 }
 
-static bool write_config(const site *where, const void *listener, cd_buf *out, cd_error *err)
+static bool write_config(const site *where, const void *port, cd_buf *out, cd_error *err)
 {
-    cd_buf_printf(out, GENERATED_START "%s, from `digestctl setup`.\npeerd on;\n", where->name);
-    if (strcmp(where->socket_path, PEERD_DEFAULT_SOCKET) != 0)
-        cd_buf_printf(out, "peerd_socket \"%s\";\n", where->socket_path);
-    cd_buf_printf(out,
-                  "\n# Siblings get what is cached, and nothing else.\n"
-                  "server {\n"
-                  "    listen %s;\n"
-                  "    peerd_serve;\n"
-                  "}\n",
-                  (const char *)listener);
-    return check_path_fits(where->socket_path, "\"\\$", "nginx.conf", err);
+    (void)err;
+    return nginx_module_write_config(where, *(const uint16_t *)port, out);
 }
 
 /* load_module goes in last, since it is at the top and would move the http block. */
@@ -182,19 +173,22 @@ static bool plan_changes(const proxy_plan *plan, cd_error *err)
     const nginx_details *details = plan->proxy->details;
     const char *conf = plan->proxy->conf.text;
     file_path module;
-    if (!details->loads_module && !find_module(&module, err))
-        return false;
+    if (!details->loads_module) {
+        if (!find_module(&module, err))
+            return false;
+    }
     const bool is_included = *details->our_file.text != '\0';
     const file_path ours = is_included ? details->our_file : path_beside(conf, slice_of(OUR_FILE));
 
-    const endpoint_label listener = proxy_plan_listener(plan);
-    proxy_plan with_listener = *plan;
-    with_listener.settings = listener.text;
-    if (!proxy_plan_file(&with_listener, write_config, ours.text, err))
+    proxy_plan with_port = *plan;
+    with_port.settings = &plan->ports.proxy;
+    if (!proxy_plan_file(&with_port, write_config, ours.text, err))
         return false;
-    if (!is_included && !insert_directive(plan, details->http_file.text, details->http_offset,
-                                          "include", ours.text, err))
-        return false;
+    if (!is_included) {
+        if (!insert_directive(plan, details->http_file.text, details->http_offset, "include",
+                              ours.text, err))
+            return false;
+    }
     if (details->loads_module)
         return true;
     return insert_directive(plan, conf, 0, "load_module", module.text, err);

@@ -133,7 +133,9 @@ static bool skip_lua(lexer *l, cd_error *err)
         }
     }
     cd_buf_free(&ignored);
-    return depth == 0 ? true : fail_at(l, line, "this block is not closed", err);
+    if (depth > 0)
+        return fail_at(l, line, "this block is not closed", err);
+    return true;
 }
 
 /* `words` has one more than is kept, which takes the rest. */
@@ -179,8 +181,10 @@ static bool apply(walk *w, lexer *l, const nginx_directive *d, cd_error *err)
         cd_error_prefix(err, "%s:%ju", d->path, (uintmax_t)d->line);
         return false;
     }
+    if (!d->opens_block && slice_is(d->words[0], "include"))
+        return include(w, l, d, err);
     if (!d->opens_block)
-        return slice_is(d->words[0], "include") ? include(w, l, d, err) : true;
+        return true;
     if (slice_has(d->words[0], "_by_lua_block"))
         return skip_lua(l, err);
     if (w->depth == 0)
@@ -225,7 +229,9 @@ static bool read_text(walk *w, lexer *l, cd_error *err)
         advance(l);
         w->depth--;
     }
-    return w->depth == outer_depth ? true : fail_at(l, opened_at, "this block is not closed", err);
+    if (w->depth > outer_depth)
+        return fail_at(l, opened_at, "this block is not closed", err);
+    return true;
 }
 
 static bool read_file(walk *w, const char *path, cd_error *err)

@@ -139,7 +139,9 @@ bool changes_print_diffs(const change_list *list, cd_error *err)
         if (!change_is_needed(change))
             continue;
         print_summary(change);
-        if (change->kind != FILE_SECRET && !print_diff(change, err))
+        if (change->kind == FILE_SECRET)
+            continue;
+        if (!print_diff(change, err))
             return false;
     }
     return true;
@@ -170,7 +172,9 @@ bool changes_apply(const change_list *list, cd_error *err)
 {
     for (size_t i = 0; i < list->count; i++) {
         const file_change *change = &list->items[i];
-        if (change_is_needed(change) && !store(change, &change->after, err))
+        if (!change_is_needed(change))
+            continue;
+        if (!store(change, &change->after, err))
             return false;
     }
     return true;

@@ -119,8 +119,10 @@ bool file_replace(const char *path, const file_state *state, cd_error *err)
     const file_path temporary = path_beside(path, slice_of(".digestctl.new"));
     unlink(temporary.text);
     bool ok = file_store(temporary.text, state, err);
-    if (ok && rename(temporary.text, path) != 0)
-        ok = CD_FAIL(err, CD_IO, "cannot replace %s: %s", path, strerror(errno));
+    if (ok) {
+        if (rename(temporary.text, path) != 0)
+            ok = CD_FAIL(err, CD_IO, "cannot replace %s: %s", path, strerror(errno));
+    }
     if (!ok)
         unlink(temporary.text);
     return ok;

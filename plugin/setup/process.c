@@ -88,7 +88,10 @@ int process_run(const char *const *words, slice input, cd_buf *output)
     const int input_fd = memfd_create("input", MFD_CLOEXEC);
     const int output_fd = memfd_create("output", MFD_CLOEXEC);
     int status = -1;
-    if (input_fd >= 0 && output_fd >= 0 && file_write_all(input_fd, input)) {
+    bool is_ready = input_fd >= 0 && output_fd >= 0;
+    if (is_ready)
+        is_ready = file_write_all(input_fd, input);
+    if (is_ready) {
         lseek(input_fd, 0, SEEK_SET);
         status = run_with_files(words, input_fd, output_fd, output);
     }

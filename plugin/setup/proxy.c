@@ -18,13 +18,6 @@ bool proxy_plan_file(const proxy_plan *plan, config_writer *write, const char *p
     return true;
 }
 
-endpoint_label proxy_plan_listener(const proxy_plan *plan)
-{
-    endpoint where = plan->where->listen;
-    where.port = plan->ports.proxy;
-    return endpoint_text(&where);
-}
-
 bool check_path_fits(const char *path, const char *refused, const char *format, cd_error *err)
 {
     for (const char *c = path; *c; c++)

@@ -94,9 +94,6 @@ typedef struct proxy_setup {
 typedef bool config_writer(const site *where, const void *settings, cd_buf *out, cd_error *err);
 bool proxy_plan_file(const proxy_plan *plan, config_writer *write, const char *path, cd_error *err);
 
-/* The proxy's port for siblings, on the address that peerd listens on. */
-endpoint_label proxy_plan_listener(const proxy_plan *plan);
-
 /* Fails if the path has a control character, or one of `refused`. */
 bool check_path_fits(const char *path, const char *refused, const char *format, cd_error *err);
 

@@ -43,11 +43,18 @@ bool service_control(const char *name, const char *action, cd_error *err)
     if (systemd_is_running())
         return process_check((const char *[]){"systemctl", action, name, NULL}, err);
     const file_path script = init_script(name);
-    return process_check((const char *[]){script.text, action, NULL}, err);
+    if (strcmp(action, "restart") != 0)
+        return process_check((const char *[]){script.text, action, NULL}, err);
+    /* The `restart` of Debian's script for Varnish fails while Varnish has its ports. */
+    if (!process_check((const char *[]){script.text, "stop", NULL}, err))
+        return false;
+    return process_check((const char *[]){script.text, "start", NULL}, err);
 }
 
 bool service_enable(const char *name, bool enabled, cd_error *err)
 {
+    if (systemd_is_running() && service_is_enabled(name) == enabled)
+        return true;
     if (systemd_is_running())
         return service_control(name, enabled ? "enable" : "disable", err);
     if (!process_find("update-rc.d", NULL))

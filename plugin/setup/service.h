@@ -11,7 +11,7 @@ bool systemd_is_running(void);
 
 bool service_is_active(const char *name);
 bool service_is_enabled(const char *name);
-/* `action` is start, stop, restart or reload. */
+/* `action` is start, stop or restart. */
 bool service_control(const char *name, const char *action, cd_error *err);
 bool service_enable(const char *name, bool enabled, cd_error *err);
 /* Has systemd read its units again. */

@@ -30,6 +30,13 @@ static bool take_word(slice *rest, cd_buf *word)
     return !quote;
 }
 
+static bool add_argument(service_command *command, slice word, cd_error *err)
+{
+    if (!text_list_add(&command->arguments, word.at, word.len))
+        return CD_FAIL_MEMORY(err);
+    return true;
+}
+
 static bool take_exec_start(service_command *command, slice value, cd_error *err)
 {
     text_list_free(&command->arguments);
@@ -43,8 +50,8 @@ static bool take_exec_start(service_command *command, slice value, cd_error *err
         if (!take_word(&value, &word))
             ok = CD_FAIL(err, CD_INVALID, "%s:%ju: ExecStart has a quote that is not closed",
                          command->file.text, (uintmax_t)command->lines.first);
-        else if (!is_program && !text_list_add(&command->arguments, buf_text(&word).at, word.len))
-            ok = CD_FAIL_MEMORY(err);
+        else if (!is_program)
+            ok = add_argument(command, buf_text(&word), err);
         cd_buf_free(&word);
     }
     return ok;
@@ -146,9 +153,7 @@ static bool read_init_defaults(const char *name, const char *init_arguments,
     if (!ok)
         cd_error_set(err, CD_INVALID, "%.*s", SLICE_ARG(buf_text(&output)));
     for (slice rest = buf_text(&output); ok && rest.len > 0;) {
-        const slice word = slice_until(&rest, '\n');
-        if (!text_list_add(&command->arguments, word.at, word.len))
-            ok = CD_FAIL_MEMORY(err);
+        ok = add_argument(command, slice_until(&rest, '\n'), err);
     }
     cd_buf_free(&output);
     return ok;

@@ -8,6 +8,8 @@
 #include "plugin/varnish/varnish.h"
 
 #define LISTENER "peerd"
+#define LIST_TIMEOUT_S "2"
+#define LOAD_TIMEOUT_S "60" /* loading VCL compiles it */
 #define DROP_IN LOCAL_UNITS "/varnish.service.d/50-peerd.conf"
 
 enum { MAX_CHECK_WORDS = 256 };
@@ -46,6 +48,34 @@ static void note_user(proxy_site *proxy)
     snprintf(proxy->user, sizeof proxy->user, "%.*s", (int)user.len, user.at);
 }
 
+typedef struct admin_command {
+    const char *words[7];
+} admin_command;
+
+static admin_command varnishadm(const proxy_site *proxy, const char *timeout_s, const char *line)
+{
+    const char *instance = service_command_option(&proxy->command, 'n', &(size_t){0});
+    if (instance)
+        return (admin_command){{"varnishadm", "-t", timeout_s, "-n", instance, line}};
+    return (admin_command){{"varnishadm", "-t", timeout_s, line}};
+}
+
+/* After an undo with no restart, Varnish still has the port that its command line now lacks. */
+static void note_open_listener(proxy_site *proxy)
+{
+    cd_buf output = {0};
+    const admin_command list = varnishadm(proxy, LIST_TIMEOUT_S, "debug.listen_address");
+    process_run(list.words, slice_of(""), &output);
+    for (slice rest = buf_text(&output); rest.len > 0;) {
+        slice line = slice_until(&rest, '\n');
+        const slice name = slice_word(&line);
+        slice_word(&line);
+        if (slice_is(name, LISTENER))
+            port_parse(slice_word(&line), &proxy->current.proxy, NULL);
+    }
+    cd_buf_free(&output);
+}
+
 static bool survey(proxy_site *proxy, cd_error *err)
 {
     (void)err;
@@ -58,6 +88,8 @@ static bool survey(proxy_site *proxy, cd_error *err)
         for (const char *value; (value = service_command_option(command, *letter, &position));)
             note_listener(proxy, slice_of(value));
     }
+    if (proxy->is_running && !proxy->required.proxy)
+        note_open_listener(proxy);
     return true;
 }
 
@@ -134,25 +166,35 @@ static file_change *plan_defaults(const proxy_plan *plan, const char *arguments,
     return defaults;
 }
 
+/* On the address that peerd listens on. */
+static endpoint_label listener_address(const proxy_plan *plan)
+{
+    endpoint where = plan->where->listen;
+    where.port = plan->ports.proxy;
+    return endpoint_text(&where);
+}
+
 static bool plan_listener(const proxy_plan *plan, cd_error *err)
 {
     const service_command *command = &plan->proxy->command;
-    if (plan->proxy->current.proxy)
+    if (plan->proxy->required.proxy)
         return true;
     if (!command->is_known) {
         log_say(LOG_LEVEL_WARNING,
                 "Varnish is no service here, so restart varnishd yourself, with -a " LISTENER "=%s",
-                proxy_plan_listener(plan).text);
+                listener_address(plan).text);
         return true;
     }
     /* The first -a ends the default one. */
     const bool has_listener = service_command_option(command, 'a', &(size_t){0}) != NULL;
     char arguments[sizeof(endpoint_label) + 32];
     snprintf(arguments, sizeof arguments, "%s-a " LISTENER "=%s",
-             has_listener || command->has_variables ? "" : "-a :80 ",
-             proxy_plan_listener(plan).text);
-    file_change *change = systemd_is_running() ? plan_unit(plan, arguments, err)
-                                               : plan_defaults(plan, arguments, err);
+             has_listener || command->has_variables ? "" : "-a :80 ", listener_address(plan).text);
+    file_change *change;
+    if (systemd_is_running())
+        change = plan_unit(plan, arguments, err);
+    else
+        change = plan_defaults(plan, arguments, err);
     if (!change)
         return false;
     change->needs_restart = true;
@@ -214,15 +256,29 @@ static bool check(const proxy_site *proxy, cd_error *err)
     const char *command[MAX_CHECK_WORDS + 1] = {0};
     for (size_t i = 0; i < words.count && i < MAX_CHECK_WORDS; i++)
         command[i] = words.items[i];
-    const bool ok = words.count > 0 ? process_check(command, err) : CD_FAIL_MEMORY(err);
+    if (words.count == 0)
+        return CD_FAIL_MEMORY(err);
+    const bool ok = process_check(command, err);
     text_list_free(&words);
     return ok;
 }
 
+/* Debian's varnishreload cannot load a path with a space in it. */
 static bool reload(const proxy_site *proxy, cd_error *err)
 {
-    (void)proxy;
-    return service_control("varnish", "reload", err);
+    if (!check_path_fits(proxy->conf.text, "\"\\", "Varnish's CLI", err))
+        return false;
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    char name[64];
+    snprintf(name, sizeof name, "setup_%jd_%ld", (intmax_t)now.tv_sec, now.tv_nsec);
+    char line[PATH_MAX + 128];
+    const admin_command command = varnishadm(proxy, LOAD_TIMEOUT_S, line);
+    snprintf(line, sizeof line, "vcl.load %s \"%s\"", name, proxy->conf.text);
+    if (!process_check(command.words, err))
+        return false;
+    snprintf(line, sizeof line, "vcl.use %s", name);
+    return process_check(command.words, err);
 }
 
 const proxy_setup varnish_setup = {

@@ -79,6 +79,8 @@ static bool names_our_file(slice string)
 bool vcl_outline_read(slice text, vcl_outline *outline, cd_error *err)
 {
     *outline = (vcl_outline){.included = {"", 0}};
+    if (slice_starts(text, "\xef\xbb\xbf"))
+        return CD_FAIL(err, CD_INVALID, "1: Varnish cannot read a byte-order mark; remove it");
     lexer l = {text, 1};
     const slice keyword = next_token(&l);
     const uint64_t first_line = l.line;
