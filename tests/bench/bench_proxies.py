@@ -93,7 +93,7 @@ def miss_us(node, origin, path):
     return 1e6 * (time.perf_counter() - started)
 
 
-def take_turns(measure, nodes, count):
+def measure_in_turn(measure, nodes, count):
     """Each node's figures. Who goes first rotates."""
     figures = {node: [] for node in nodes}
     for turn in range(count):
@@ -101,6 +101,11 @@ def take_turns(measure, nodes, count):
         for node in nodes[first:] + nodes[:first]:
             figures[node].append(measure(node, turn))
     return figures
+
+
+def take_turns(measure, without, beside, count):
+    """The same for two nodes, as pairs of figures."""
+    return list(zip(*measure_in_turn(measure, [without, beside], count).values()))
 
 
 def start_leased_mesh(lab, origin, make):
@@ -132,8 +137,8 @@ def compare(lab, title, make, targets):
     leased_mesh = start_leased_mesh(lab, origin, make) if title in WITH_LEASES else []
     nodes = [without, beside, *leased_mesh[:1]]
 
-    times = take_turns(lambda node, turn: miss_us(node, origin, f"/{node.name}/{turn}"),
-                       nodes, MISSES)
+    times = measure_in_turn(lambda node, turn: miss_us(node, origin, f"/{node.name}/{turn}"),
+                            nodes, MISSES)
     assert origin.total() == len(nodes) * MISSES and beside.peerd.status()["lookups"] >= MISSES
     added_us = {node: statistics.median(times[node]) - statistics.median(times[without])
                 for node in nodes}
@@ -144,7 +149,7 @@ def compare(lab, title, make, targets):
     script.write_text(SCRIPT.format(objects=OBJECTS, host=f"{origin.host}:{origin.port}",
                                     prefix=origin.url if isinstance(beside, Squid) else ""))
     fetches, lease_bytes_before = origin.total(), lease_bytes(leased_mesh)
-    bursts = take_turns(lambda node, turn: burst(node, script), nodes, TURNS)
+    bursts = measure_in_turn(lambda node, turn: burst(node, script), nodes, TURNS)
     assert origin.total() == fetches, "some of the requests were not hits"
     hits = sum(burst.hits for burst in bursts[beside])
     wait_until(lambda: beside.peerd.status()["requests"] >= 0.9 * hits,
