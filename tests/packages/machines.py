@@ -63,6 +63,7 @@ class Network(contextlib.ExitStack):
 class Machine:
     def __init__(self, network, name, address, layers):
         self.name, self.address = name, address
+        self.transcript = []
         self.dir = network.dir / name
         self.dir.mkdir()
         self.id = os.urandom(4).hex()
@@ -104,10 +105,12 @@ class Machine:
 
     def attempt(self, script):
         """Runs a shell script as root, in the directory of the packages."""
-        return subprocess.run(
+        done = subprocess.run(
             ["nsenter", "--all", "--target", str(self.pid), "env", "-i", "-C", "/mnt/packages",
              *ENVIRONMENT, "sh", "-ec", script], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT, text=True, timeout=900)
+        self.transcript.append(f"# {script}\n{done.stdout}")
+        return done
 
     def run(self, script):
         done = self.attempt(script)

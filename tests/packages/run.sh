@@ -10,7 +10,7 @@ Usage: tests/packages/run.sh CACHE RELEASE PACKAGES [TEST]...
 
 Tests the .deb files in the directory PACKAGES on Debian RELEASE, such as trixie. Each node is a
 fresh root that boots systemd, in namespaces that reach no other network. The directory CACHE keeps
-the roots for later runs. TEST is as in Squid or Varnish.test_setup. Needs root.
+the roots for later runs, and each node's log. TEST is as in Squid or Nginx.test_setup. Needs root.
 END
 }
 

@@ -5,6 +5,7 @@ class SquidSite:
     proxy = "squid"
     modules = []
     port = 3128
+    error_log = "/var/log/squid/cache.log"
     line_by_hand = ("/etc/squid/conf.d/site.conf",
                     "external_acl_type by_hand %URI /usr/bin/peerd-squid-helper")
 
@@ -29,6 +30,7 @@ class NginxSite(ReverseProxySite):
     proxy = "nginx"
     modules = ["libnginx-mod-http-peerd"]
     port = 80
+    error_log = "/var/log/nginx/error.log"
     line_by_hand = "/etc/nginx/sites-available/www", "server { listen 81; peerd off; }"
 
     @staticmethod
@@ -59,6 +61,7 @@ class VarnishSite(ReverseProxySite):
     proxy = "varnish"
     modules = ["varnish-vmod-peerd"]
     port = 6081
+    error_log = "/dev/null"  # it writes to the journal
     line_by_hand = "/etc/varnish/default.vcl", "import peerd;"
 
     @staticmethod

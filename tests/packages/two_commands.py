@@ -11,7 +11,7 @@ import unittest
 
 from lab.core import accepts, wait_until
 from lab.servers import Origin
-from machines import Network, make_bridge
+from machines import ROOTS, Network, make_bridge
 from sites import NginxSite, SquidSite, VarnishSite
 
 MESH_NAME = "caches.example.org"
@@ -54,8 +54,14 @@ class TwoCommands:
     def boot(self, *names):
         self.nodes = [self.network.boot(name, f"192.0.2.{number}", self.layer)
                       for number, name in enumerate(names, 11)]
+        self.addCleanup(self.save_logs)
         at_once(*((self.start_site, node) for node in self.nodes))
         return self.nodes
+
+    def save_logs(self):
+        for node in self.nodes:
+            node.attempt(f"journalctl --no-pager; tail -n 50 {self.error_log}; digestctl doctor")
+            (ROOTS / f"{self.proxy}-{node.name}.log").write_text("".join(node.transcript))
 
     def test_setup(self):
         west, east, north = self.boot("west", "east", "north")
@@ -96,8 +102,11 @@ class TwoCommands:
             response = client.getresponse()
             self.assertEqual((response.status, response.read()), (200, self.origin.body(path)))
 
-    def check_caches(self, node):
+    def wait_for_proxy(self, node):
         wait_until(lambda: accepts((node.address, self.port)), f"{node.name}'s proxy", 120)
+
+    def check_caches(self, node):
+        self.wait_for_proxy(node)
         path = new_path()
         self.get(node, path)
         self.get(node, path)
@@ -130,6 +139,7 @@ class TwoCommands:
 
     def start_site(self, node):
         node.wait_for_boot()
+        self.wait_for_proxy(node)
         self.configure(node, self.origin)
         node.run(f"systemctl reload {self.proxy}")
         wait_until(lambda: self.serves(node), f"{node.name}'s site", 120)
