@@ -71,7 +71,9 @@ class Host:
         lab.callback(first.kill)
         first.wait_for(lambda: "booted" in first.output(), f"{name} to boot")
         self.pid = int(subprocess.check_output(["pgrep", "-P", str(first.pid)]))
-        self.enter = ["nsenter", "--target", str(self.pid), *spaces]
+        # Without --root, a test that runs in a chroot would leave it, and get the real /etc.
+        self.enter = ["nsenter", "--target", str(self.pid), *spaces, "--root", "--wd"]
+        assert self.run("stat", "-f", "-c", "%T", "/etc", "/run/upper") == "overlayfs\ntmpfs\n"
         self.write("/etc/hosts", f"127.0.0.1 localhost {name}\n")
 
     def path(self, path):
