@@ -65,6 +65,8 @@ def reconfigurations(host):
 class Mesh(LabTest):
     def test_two_commands_then_a_third_node_joins_by_dns_and_all_is_undone(self):
         net = Network(self.lab)
+        if net.hub.run(system_program("nft"), "add", "table", "inet", "trial", expect=None):
+            self.skipTest("this kernel has no nftables, so Squid would refuse some connections")
         west, east, south = map(net.new_host, ("west", "east", "south"))
         net.publish(west, east)
         for host in net.hosts:
@@ -104,7 +106,6 @@ class Mesh(LabTest):
         net.wait_for_sibling_hit(get, south, west)
         net.wait_for_sibling_hit(get, east, south)
         self.assertEqual(reconfigurations(west), 2)
-        holds_connections = "nftables" not in west.read("/var/log/peerd.log")
 
         west.run("digestctl", "setup", "--undo")
         net.hub.write("/run/stop", "")
@@ -115,8 +116,6 @@ class Mesh(LabTest):
         self.assertFalse(west.listens(3129))
         self.assertEqual(get(west, "/after"), "/after")
         self.assertIn("nothing to undo", west.run("digestctl", "setup", "--undo"))
-        if not holds_connections:
-            self.skipTest("nftables does not work here, so Squid refuses some connections")
         self.assertGreater(sent, 20)
         self.assertEqual(failures, [])
         self.assertEqual(west.run("nft", "list", "ruleset"), "")
