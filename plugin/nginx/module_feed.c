@@ -4,6 +4,8 @@
 
 #include "digest/util/log.h"
 
+enum { MAX_HITS_PER_LINE = 1 << 20 };
+
 bool nginx_announcement_parse(slice text, nginx_announcement *announced, cd_error *err)
 {
     nginx_base base = {0};
@@ -96,6 +98,20 @@ static const cd_key *touch(const nginx_module_feed *f, slice text, cd_key *name)
     return NULL;
 }
 
+static void take_hits(nginx_module_feed *f, slice text)
+{
+    uint64_t count;
+    if (!slice_to_uint(slice_word(&text), 10, &count) || count > MAX_HITS_PER_LINE)
+        return;
+    cd_key key = {{0}};
+    const cd_key *url = touch(f, text, &key);
+    if (url)
+        key = *url;
+    f->hits += count;
+    for (uint64_t i = 0; i < count; i++)
+        f->host->request(f->host->node, &key, CD_HIT);
+}
+
 static void catch_up(const nginx_module_feed *f)
 {
     for (size_t i = 0; i < f->cache_count; i++)
@@ -122,9 +138,7 @@ static void take_line(void *state, slice text)
     cd_key name = {{0}};
     ip_address ip;
     if (slice_is(word, "hit")) {
-        const cd_key *url = touch(f, text, &name);
-        f->hits++;
-        f->host->request(f->host->node, url ? url : &name, CD_HIT);
+        take_hits(f, text);
     } else if (slice_is(word, "served")) {
         touch(f, text, &name);
         f->served++;

@@ -82,8 +82,9 @@ def compare_downloads(lab, targets):
     origin = SitesOrigin(lab)
     holder, asker = module_pair(lab, "large", origin, cache_mb=300)
     control = ModuleNginx(lab, "control", origin=origin, peering=False, site=f"""
-        proxy_cache off; proxy_set_header Host $http_host;
-        location / {{ proxy_pass http://{holder.host}:{holder.sibling_port}; }}""").start()
+        proxy_set_header Host $http_host;
+        location / {{ proxy_cache off; proxy_pass http://{holder.host}:{holder.sibling_port}; }}
+        """).start()
     ratios, before = [], peak_bytes(asker)
     for turn in range(DOWNLOADS):
         path = f"/{turn}?size={LARGE_BYTES}&cc=max-age=600"

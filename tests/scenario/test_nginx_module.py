@@ -71,6 +71,13 @@ class Sharing(ModuleTest):
         self.assertEqual([self.result(self.b, "/rare") for _ in "123"],
                          ["SIBLING", "SIBLING", "HIT"])
 
+    def test_peerd_hears_of_each_request_with_no_log(self):
+        self.start(lines="access_log off;")
+        for i in range(300):
+            self.result(self.a, f"/{i % 7}")
+        wait_until(lambda: self.a.peerd.status()["requests"] == 300, "the requests")
+        self.assertEqual(self.a.feed_status()["requests"]["hits"], 293)
+
     def test_the_keep_rule(self):
         self.start("--keep", "hot")
         self.origin.headers["/a"] = {"Accept-Ranges": "bytes"}

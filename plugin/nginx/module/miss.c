@@ -1,5 +1,6 @@
 #include "plugin/nginx/module/miss.h"
 
+#include "plugin/nginx/module/hits.h"
 #include "plugin/nginx/module/search.h"
 
 static void clean_up(void *data)
@@ -17,9 +18,7 @@ static void clean_up(void *data)
 
 static void on_hit(upstream_control *control)
 {
-    const ngx_http_cache_t *cache = control->request->cache;
-    link_send_later("module hit %V %*xs", &cache->file_cache->shm_zone->shm.name, sizeof cache->key,
-                    cache->key);
+    hits_count(control->request->cache);
 }
 
 static cache_miss *new_miss(upstream_control *control)

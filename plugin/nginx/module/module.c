@@ -1,5 +1,6 @@
 /* The directives and variables, and where the module joins nginx. doc/nginx.md describes them. */
 #include "plugin/client/connect.h"
+#include "plugin/nginx/module/hits.h"
 #include "plugin/nginx/module/link.h"
 #include "plugin/nginx/module/miss.h"
 #include "plugin/nginx/module/serve.h"
@@ -195,6 +196,7 @@ static ngx_int_t start_worker(ngx_cycle_t *cycle)
 static void stop_worker(ngx_cycle_t *cycle)
 {
     (void)cycle;
+    hits_flush();
     link_stop();
 }
 
