@@ -8,6 +8,7 @@ enum {
     INDEX_BYTES_PER_FILE = 128, /* of nginx's keys_zone */
     LOG_LAG_S = 2,
     MAX_RELAYED_PER_S = 200,
+    EMPTYING_MS = 2000, /* after the last sign of it */
     MAX_ERASURES = 1 << 17,
 };
 
@@ -38,19 +39,19 @@ static bool could_be_evicted(const nginx_index *index, const nginx_record *r)
 static bool may_relay(nginx_index *index)
 {
     const uint64_t now_ms = uv_now(index->host->loop);
-    const uint64_t elapsed_ms = now_ms - index->second_ms;
-    if (elapsed_ms >= 1000) {
-        index->is_being_emptied = index->deleted_files > MAX_RELAYED_PER_S && elapsed_ms < 2000;
+    if (now_ms - index->second_ms >= 1000) {
         index->second_ms = now_ms;
         index->deleted_files = 0;
     }
     index->deleted_files++;
-    if (!index->is_being_emptied && index->deleted_files <= MAX_RELAYED_PER_S)
+    if (index->deleted_files > MAX_RELAYED_PER_S)
+        index->emptying_until_ms = now_ms + EMPTYING_MS;
+    if (now_ms >= index->emptying_until_ms)
         return true;
     log_limited(&index->emptied_log, LOG_LEVEL_WARNING,
-                "over %d files a second are being deleted from %s, so those purges are not sent to "
-                "the siblings; to send them, use `digestctl purge --all`",
-                MAX_RELAYED_PER_S, index->zone->dir);
+                "%s is being emptied, so its deleted files are not purged from the siblings; to "
+                "purge many, use `digestctl purge --all`",
+                index->zone->dir);
     return false;
 }
 
@@ -120,6 +121,11 @@ void nginx_index_deleted(nginx_index *index, const cd_key *name)
         forget(index, name, DELETED_BY_OTHER);
     else
         index->unread[index->unread_count++ % NGINX_MAX_UNREAD] = *name;
+}
+
+void nginx_index_directory_deleted(nginx_index *index)
+{
+    index->emptying_until_ms = uv_now(index->host->loop) + EMPTYING_MS;
 }
 
 void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name)

@@ -51,6 +51,9 @@ void nginx_index_deleted(nginx_index *index, const cd_key *name);
 /* The NGINX_READ_DELETED that followed has found no file. */
 void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name);
 
+/* nginx never removes a directory, so somebody is emptying the cache. */
+void nginx_index_directory_deleted(nginx_index *index);
+
 /* These append names: of a URL's files, and of one of the CD_SHARDS parts of all the files. */
 void nginx_index_list_url(const nginx_index *index, slice url, cd_buf *names);
 void nginx_index_list_shard(const nginx_index *index, unsigned shard, cd_buf *names);

@@ -28,7 +28,7 @@ struct nginx_index {
     cd_lru erasing;         /* an nginx_erasure for each name that peerd is deleting */
     uint64_t second_ms;     /* when the count of deleted files began */
     unsigned deleted_files; /* by an operator, since then */
-    bool is_being_emptied;
+    uint64_t emptying_until_ms;
 
     nginx_index_metrics metrics;
     log_limit fault_log[NGINX_FAULT_KINDS];

@@ -204,6 +204,19 @@ static bool put_headers_before_hop(const route_request *request, route_reply *re
     return any;
 }
 
+/* A config from release 0.1 sends neither header. */
+static void report_served(const nginx_feed *f, const route_request *request)
+{
+    nginx_text url;
+    if (!nginx_key_to_url(&f->settings->keys, header(request, "Peerd-Key"), &url))
+        return;
+    uint64_t body_bytes;
+    if (!slice_to_uint(header(request, "Peerd-Length"), 10, &body_bytes))
+        body_bytes = SIZE_UNKNOWN;
+    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    f->host->served(f->host->node, &key, body_bytes);
+}
+
 /* The sibling has answered, or failed to. May nginx use that? */
 static void serve_validate(void *state, const route_request *request, route_reply *reply)
 {
@@ -216,6 +229,7 @@ static void serve_validate(void *state, const route_request *request, route_repl
         reply->status = USE_ORIGIN;
         return;
     }
+    report_served(f, request);
     put_number(reply, "Peerd-Keep", keep_s);
     const bool has_hop = put_headers_before_hop(request, reply);
     reply->status = has_hop ? USE_SIBLING_BUT_ITS_HOP : USE_SIBLING;

@@ -217,7 +217,9 @@ static void take_directory_event(nginx_watcher *w, uint32_t mask, const nginx_jo
 {
     if (mask & IN_MOVED_FROM)
         w->scan_wanted = true;
-    else if (!(mask & IN_DELETE))
+    else if (mask & IN_DELETE)
+        nginx_index_directory_deleted(w->index);
+    else
         queue_change(w, job);
 }
 

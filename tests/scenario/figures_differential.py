@@ -25,6 +25,9 @@ class SameAsUnpeered(LabTest):
     def test_varnish(self):
         self.check(VarnishProxy())
 
+    def test_squid_with_leases(self):
+        self.check(SquidProxy("--collapse", 2, "--keep", "hot", "--purge-siblings"))
+
 
 class Planted(LabTest):
     def test_a_changed_status_header_or_body_is_found(self):

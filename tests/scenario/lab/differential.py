@@ -165,6 +165,10 @@ class Differential:
             results[first - 1].result()
             with self.failing(victim, fault):
                 self.counts += sum((result.result() for result in results), collections.Counter())
+        if self.asker.process.child.poll() is not None:
+            logs = "".join(log.read_text(errors="replace")[-2000:]
+                           for log in (self.asker.process.log, *self.asker.dir.glob("cache.log")))
+            raise AssertionError(f"the proxy died in the round of {fault}:\n{logs}")
         self.asker.peerd.wait_for_siblings()
 
     @contextlib.contextmanager

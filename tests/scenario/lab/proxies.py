@@ -1,8 +1,8 @@
-"""What the differential test needs to know of each proxy. Subclass one to test another set-up."""
+"""What the tests of every proxy need to know of each. Subclass one to test another set-up."""
 import re
 import signal
 
-from lab.core import accepts, wait_until
+from lab.core import accepts, shell, wait_until
 from lab.nginx import Nginx
 from lab.squid import Squid
 from lab.varnish import Varnish
@@ -30,6 +30,17 @@ class Proxy:
         """A node that is not started yet."""
         raise NotImplementedError
 
+    def make_purgeable(self, lab, name, origin, default_timeouts):
+        """A peered node that lets its clients PURGE."""
+        raise NotImplementedError
+
+    def flush(self, node, urls):
+        """Empties the cache, which has these, as an operator would."""
+        raise NotImplementedError
+
+    def wait_until_peered(self, node):
+        node.peerd.wait_for_siblings()
+
     def reload(self, node):
         """Returns once the new configuration is in use."""
         raise NotImplementedError
@@ -55,6 +66,16 @@ class NginxProxy(Proxy):
                      server_lines="proxy_http_version 1.1;")
         return drop_flags(node, "--nginx-deadline")
 
+    def make_purgeable(self, lab, name, origin, default_timeouts):
+        node = Nginx(lab, name, *self.peerd_flags, origin=origin,
+                     origin_lines="if ($request_method = PURGE) { return 200; }")
+        return drop_flags(node, "--nginx-deadline") if default_timeouts else node
+
+    def flush(self, node, urls):
+        for url in urls:
+            node.shared_copy(url)
+        shell("find", node.cache, "-mindepth", 1, "-delete")
+
     def reload(self, node):
         node.reload()
 
@@ -65,6 +86,19 @@ class SquidProxy(Proxy):
     def make(self, lab, name, origin, peering):
         return Squid(lab, name, *self.peerd_flags, cache_mb=512,
                      extra="maximum_object_size 16 MB")
+
+    def make_purgeable(self, lab, name, origin, default_timeouts):
+        timeouts = () if default_timeouts else ("--squid-icp-timeout", 500)
+        return Squid(lab, name, *self.peerd_flags, *timeouts)
+
+    def flush(self, node, urls):
+        for url in urls:
+            node.get(url, method="PURGE")
+
+    def wait_until_peered(self, node):
+        super().wait_until_peered(node)
+        count = node.peerd.flags.count("--sibling")
+        wait_until(lambda: node.feed_status()["peers"]["up"] == count, "Squid to find its siblings")
 
     def reload(self, node):
         def listens():
@@ -89,6 +123,14 @@ class VarnishProxy(Proxy):
     def make(self, lab, name, origin, peering):
         node = Varnish(lab, name, origin, *self.peerd_flags, cache_mb=256, peering=peering)
         return drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+
+    def make_purgeable(self, lab, name, origin, default_timeouts):
+        if default_timeouts:
+            return self.make(lab, name, origin, peering=True)
+        return Varnish(lab, name, origin, *self.peerd_flags)
+
+    def flush(self, node, urls):
+        node.admin("ban", "req.url", "~", ".")
 
     def reload(self, node):
         node.reload()
