@@ -1,9 +1,13 @@
 """A client of a mesh gets what it would from an unpeered proxy. CABDIGEST_SEED picks other runs."""
+import concurrent.futures
 import os
+import random
+import threading
 
 from lab.core import LabTest
 from lab.differential import Differential
 from lab.proxies import NginxProxy, SquidProxy, VarnishProxy
+from lab.varied import make_case
 
 SEED = int(os.environ.get("CABDIGEST_SEED", 1))
 
@@ -27,6 +31,32 @@ class SameAsUnpeered(LabTest):
 
     def test_squid_with_leases(self):
         self.check(SquidProxy("--collapse", 2, "--keep", "hot", "--purge-siblings"))
+
+    def test_varnish_with_leases(self):
+        self.check(VarnishProxy("--collapse", 2, "--keep", "hot", "--purge-siblings"))
+
+
+class UnknownLength(LabTest):
+    def test_only_a_streamed_miss_lacks_what_needs_the_length(self):
+        test = Differential(self.lab, VarnishProxy("--collapse", 2, "--keep", "hot"))
+        rng = random.Random(1)
+        head, suffix = (make_case(rng, "0", "gzip", "head"),
+                        make_case(rng, "0", "chunked", "suffix"))
+        self.assertNotIn("content-length", test.ask_streamed(head, head.request).headers)
+        self.assertEqual(test.ask_streamed(suffix, suffix.request).status, 200)
+
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            test.warm(test.siblings[0], [head, suffix], pool)
+        self.assertEqual(test.ask(test.asker, head, head.request).headers["content-length"],
+                         [str(head.size)])
+        self.assertEqual(test.ask(test.asker, suffix, suffix.request).status, 206)
+        self.assertEqual([test.origin.fetches[case.path] for case in (head, suffix)], [1, 1])
+
+        cold = make_case(rng, "1", "gzip", "head")
+        hits = {request: answers[1:] for request, answers in test.expect(cold).items()}
+        test.origin.holds[cold.path] = threading.Event()
+        self.assertEqual(test.compare("none", cold, hits)["compared with a streamed miss"], 1)
+        self.assertFalse(test.found)
 
 
 class Planted(LabTest):

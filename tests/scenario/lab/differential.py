@@ -3,13 +3,18 @@ Sends the same requests to a peered proxy and to an unpeered one, while siblings
 
 A sibling's copy is a miss here and a hit there, so the control answers each request both ways. The
 mesh must give the status and body of one of those answers, and each header as in one that has them.
+
+Some answers to a miss depend on whether the origin's body has ended when the proxy sends the
+headers. So a miss that went to the origin may also be as the control's is before the body's end.
 """
 import collections
 import concurrent.futures
 import contextlib
 import dataclasses
 import http.client
+import itertools
 import random
+import threading
 import time
 
 from lab.mesh import claim, learn
@@ -29,7 +34,7 @@ class Answer:
     is_cut: bool = False  # and the client can tell
 
 
-def send(node, url, request, is_forward):
+def send(node, url, request, is_forward, on_headers=lambda: None):
     host, path = url[len("http://"):].split("/", 1)
     with contextlib.closing(http.client.HTTPConnection(
             node.host, node.port, timeout=60, source_address=("127.0.0.1", 0))) as link:
@@ -39,6 +44,7 @@ def send(node, url, request, is_forward):
             response = link.getresponse()
         except (OSError, http.client.HTTPException) as error:
             return Answer(repr(error), {})
+        on_headers()
         answer = Answer(response.status, collections.defaultdict(list))
         for name, value in response.getheaders():
             answer.headers[name.lower()] += [item.strip() for item in value.split(",")]
@@ -83,11 +89,12 @@ class Differential:
         start_mesh([self.asker, *self.siblings])
         self.found = collections.defaultdict(list)  # the requests that showed each difference
         self.counts = collections.Counter()
+        self.serials = itertools.count()
 
-    def ask(self, node, case, request):
+    def ask(self, node, case, request, **options):
         """The answer, without what differs between any two responses of one proxy."""
         proxy = self.proxies[node]
-        answer = send(node, self.origin.url + case.path, request, proxy.is_forward)
+        answer = send(node, self.origin.url + case.path, request, proxy.is_forward, **options)
         framing = set() if request.method == "HEAD" else {"content-length"}
         headers = {name: proxy.without_own(node, name, items)
                    for name, items in answer.headers.items() if name not in HOP_BY_HOP | framing}
@@ -99,6 +106,12 @@ class Differential:
         if answer.headers.get("age") in [[str(age)] for age in ages]:
             answer.headers["age"] = [f"{least}, plus the time in caches"]
         return answer
+
+    def ask_streamed(self, case, request):
+        """The control's answer to a miss whose body ends only when the client has the headers."""
+        unseen = dataclasses.replace(case, path=f"{case.path}&again={next(self.serials)}")
+        self.origin.holds[unseen.path] = release = threading.Event()
+        return self.ask(self.control, unseen, request, on_headers=release.set)
 
     def expect(self, case):
         """The control's answers to the case's request, and to a plain GET, as misses and hits."""
@@ -124,12 +137,17 @@ class Differential:
         counts = collections.Counter()
         before = self.origin.fetches[case.path]
         for request in (case.request, GET):
+            fetches = self.origin.fetches[case.path]
             answer = self.ask(self.asker, case, request)
             counts["compared"] += 1
             if self.is_stated_limit(fault, case, answer, expected[request]):
                 counts["cut by a sibling's death"] += 1
                 continue
-            for what in differences(answer, expected[request]):
+            controls = expected[request]
+            if self.origin.fetches[case.path] > fetches and differences(answer, controls):
+                counts["compared with a streamed miss"] += 1
+                controls = [*controls, self.ask_streamed(case, request)]
+            for what in differences(answer, controls):
                 self.found[what].append(
                     f"{request.method} {case.path} {dict(request.headers)}, round of {fault}")
         counts["shared"] += self.origin.fetches[case.path] == before

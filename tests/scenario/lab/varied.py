@@ -11,6 +11,8 @@ FRESH = ("Cache-Control", "public, max-age=3600")
 ETAG = '"v1"'
 SIZES = (0, 1, 700, 700, 5000, 20_000, 70_000, 300_000)
 LARGE_BYTES = 12_000_000  # above the size from which any proxy streams a sibling's response
+HELD_BYTES = len(b"0\r\n\r\n")  # what ends a chunked body
+HOLD_S = 5  # for a proxy that sends no headers until it has more of the body
 
 # What a chain of caches in front of the origin would have added.
 UPSTREAM_CACHES = (("Via", "1.1 shield.example, 1.1 edge.example (cdn)"),
@@ -138,9 +140,18 @@ class VariedHandler(OriginHandler):
             self.send_header("Content-Length", len(body))
         self.end_headers()
         if has_body and self.command != "HEAD":
-            self.wfile.write(body)
+            self.write_body(body)
 
     do_HEAD = do_POST = do_GET
+
+    def write_body(self, body):
+        release = self.server.holds.pop(self.path, None)
+        if release:
+            self.wfile.write(body[:-HELD_BYTES])
+            self.wfile.flush()
+            release.wait(HOLD_S)
+            body = body[-HELD_BYTES:]
+        self.wfile.write(body)
 
     def represent(self, resource, size, posted):
         """The status, the headers and the body."""
@@ -149,7 +160,7 @@ class VariedHandler(OriginHandler):
         headers = [*resource.headers, ("Content-Type", "text/plain")]
         vary = dict(headers).get("Vary")
         variant = self.headers.get(vary, "") if vary in ("Accept-Language", "Cookie") else ""
-        seed = self.path.removesuffix("&again") + variant
+        seed = re.sub("&again.*", "", self.path) + variant
         block = hashlib.shake_128(seed.encode()).digest(min(size, 65521))
         body = (block * (size // 65521 + 1))[:size]
         if vary == "Accept-Encoding" and "gzip" in self.headers.get(vary, ""):
@@ -169,8 +180,9 @@ class VariedHandler(OriginHandler):
 
 
 class VariedOrigin(Origin):
-    """Serves the paths of `make_case`, and the same again under each with "&again" appended."""
+    """Serves the paths of `make_case`, and the same again under each with "&again..." added."""
 
     def __init__(self, lab):
         super().__init__(lab)
         self.RequestHandlerClass = VariedHandler
+        self.holds = {}  # by path, an event that the end of its next body waits for
