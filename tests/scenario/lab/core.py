@@ -81,6 +81,22 @@ def free_port(host):
             return port
 
 
+def wait_until_stopped(group):
+    """SIGSTOP is asynchronous, so on a busy machine a thread may still answer after it."""
+    def is_running(task):
+        with contextlib.suppress(OSError, ValueError):
+            state, _, its_group = task.read_text().rsplit(")", 1)[-1].split()[:3]
+            return int(its_group) == group and state in "RS"
+        return False
+
+    def tasks():
+        for pid in filter(str.isdigit, os.listdir("/proc")):
+            with contextlib.suppress(OSError):
+                if os.getpgid(int(pid)) == group:
+                    yield from list(pathlib.Path("/proc", pid, "task").glob("*/stat"))
+    wait_until(lambda: not any(map(is_running, tasks())), "a process group to stop")
+
+
 class Process:
     """A child that dies with us, however we die."""
 
@@ -134,6 +150,7 @@ class Family(Process):
 
     def freeze(self):
         self._signal(signal.SIGSTOP)
+        wait_until_stopped(self.pid)
 
     def thaw(self):
         self._signal(signal.SIGCONT)
