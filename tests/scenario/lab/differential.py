@@ -13,10 +13,12 @@ import contextlib
 import dataclasses
 import http.client
 import itertools
+import os
 import random
 import threading
 import time
 
+from lab.core import LabTest
 from lab.mesh import claim, learn
 from lab.squid import start_mesh
 from lab.varied import GET, VariedOrigin, draw_cases
@@ -24,6 +26,8 @@ from lab.varied import GET, VariedOrigin, draw_cases
 HOP_BY_HOP = {"connection", "keep-alive", "proxy-connection", "transfer-encoding"}
 PAUSE_S = 1.5  # longer than any proxy's default wait for a sibling
 CLIENTS = 4
+SEED = int(os.environ.get("CABDIGEST_SEED", 1))
+LEASES = ("--collapse", 2, "--keep", "hot", "--purge-siblings")
 
 
 @dataclasses.dataclass
@@ -223,3 +227,12 @@ class Differential:
             self.play_round(fault)
         return [f"{what}: {len(requests)} times, as in {requests[0]}"
                 for what, requests in self.found.items()]
+
+
+class DifferentialTest(LabTest):
+    def check(self, proxy, siblings=None):
+        test = Differential(self.lab, proxy, siblings, SEED)
+        found = test.run()
+        print(f"# {self.id()}, seed {SEED}: {dict(test.counts)}")
+        self.assertFalse(len(found), "\n".join(["these differ:", *found[:40]]))
+        self.assertGreater(test.counts["shared"], 2 * test.counts["rounds"], "too little is shared")
