@@ -112,7 +112,7 @@ static bool run_hops(cd_span input)
     const slice before = nginx_before_last_hop(value, via);
     REQUIRE(before.at >= value.at && before.at + before.len <= value.at + value.len);
     free(copy);
-    return true;
+    return before.len < value.len;
 }
 
 static const char *const hop_seeds[] = {

@@ -82,27 +82,28 @@ static bool run(cd_span input)
     return ok;
 }
 
+static void put_message(cd_buf *seed, cd_relay_message message)
+{
+    cd_buf part = {0};
+    cd_buf_put_uint(&part, message.type, 1);
+    cd_relay_encode(&message, &part);
+    fuzz_put_part(seed, part.data, part.len);
+    cd_buf_free(&part);
+}
+
 static void make_seeds(seeds *out)
 {
     const cd_span url = {(const uint8_t *)"http://a/b", 10, false};
-    const cd_relay_message messages[] = {
-        {CD_RELAY_SAVED_LOG, 5, 1, 2},
-        {CD_RELAY_SAVED_PURGE, .sequence = 3, .text = url},
-        {CD_RELAY_SAVED_CURSOR, 7, .sequence = 4},
-        {CD_RELAY_OFFER, 7},
-        {CD_RELAY_GAP, .previous = 4, .sequence = 6, .age_ms = 9},
-        {CD_RELAY_PURGE, .previous = 6, .sequence = 7, .age_ms = 3, .text = url},
-        {CD_RELAY_FOLLOW},
-        {CD_RELAY_ACK, .sequence = 3},
-    };
     cd_buf *seed = seeds_add(out);
-    for (size_t i = 0; i < sizeof messages / sizeof *messages; i++) {
-        cd_buf part = {0};
-        cd_buf_put_uint(&part, messages[i].type, 1);
-        cd_relay_encode(&messages[i], &part);
-        fuzz_put_part(seed, part.data, part.len);
-        cd_buf_free(&part);
-    }
+    put_message(seed, (cd_relay_message){CD_RELAY_SAVED_LOG, 5, 1, 2});
+    put_message(seed, (cd_relay_message){CD_RELAY_SAVED_PURGE, .sequence = 3, .text = url});
+    put_message(seed, (cd_relay_message){CD_RELAY_SAVED_CURSOR, 7, .sequence = 4});
+    put_message(seed, (cd_relay_message){CD_RELAY_OFFER, 7});
+    put_message(seed, (cd_relay_message){CD_RELAY_GAP, .previous = 4, .sequence = 6, .age_ms = 9});
+    put_message(seed, (cd_relay_message){CD_RELAY_PURGE, .previous = 6, .sequence = 7, .age_ms = 3,
+                                         .text = url});
+    put_message(seed, (cd_relay_message){CD_RELAY_FOLLOW});
+    put_message(seed, (cd_relay_message){CD_RELAY_ACK, .sequence = 3});
     fuzz_put_part(seed, (uint8_t[]){REPORT, '/'}, 2);
     for (int i = 0; i < 4; i++)
         fuzz_put_part(seed, (uint8_t[]){APPLY}, 1);
