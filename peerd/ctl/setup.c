@@ -62,12 +62,12 @@ static bool parse(command_line *line, const option_group *own, int argc, char **
 }
 
 /* The first node has no sibling that is up, so a fault does not fail setup. */
-static void run_doctor(char *socket_path)
+static void run_doctor(file_path socket_path)
 {
     sleep_ms(SETTLE_MS);
     puts("\n$ digestctl doctor");
     cd_error err;
-    const invocation call = {.socket_path = socket_path, .follows_setup = true};
+    const invocation call = {.socket_path = socket_path.text, .follows_setup = true};
     if (!ctl_doctor(&call, &err))
         printf("doctor: %s. A sibling is a fault until it too has been set up.\n", err.text);
     putchar('\n');
@@ -84,7 +84,7 @@ static int run(command_line *line, const option_group *groups, int argc, char **
     if (!setup_run(&line->request, &result, &err))
         return program_fail(&err);
     if (*result.socket_path.text)
-        run_doctor(result.socket_path.text);
+        run_doctor(result.socket_path);
     fputs(buf_text(&result.next_steps).at, stdout);
     cd_buf_free(&result.next_steps);
     return program_finish();

@@ -269,7 +269,7 @@ static void update_settings(setting_list *settings, const found_proxy *proxy, co
 {
     const setting *listen = settings_find(settings, "listen");
     endpoint where = {.port = chosen.peerd};
-    strcpy(where.host, e->is_v6_only ? "::" : "0.0.0.0");
+    snprintf(where.host, sizeof where.host, "%s", e->is_v6_only ? "::" : "0.0.0.0");
     if (listen)
         endpoint_parse(slice_of(listen->value), 0, &where, NULL);
     where.port = chosen.peerd;

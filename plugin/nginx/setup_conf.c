@@ -29,7 +29,9 @@ static bool at_end(const lexer *l)
 
 static char peek(const lexer *l)
 {
-    return at_end(l) ? '\n' : l->text.at[l->at];
+    if (at_end(l))
+        return '\n';
+    return l->text.at[l->at];
 }
 
 static char advance(lexer *l)

@@ -54,12 +54,9 @@ static int spawn(const char *const *words, int input_fd, int output_fd, pid_t *p
     posix_spawnattr_init(&attributes);
     posix_spawnattr_setsigmask(&attributes, &none);
     posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK);
-    const union {
-        const char *const *given;
-        char *const *taken; /* posix_spawn does not change them */
-    } arguments = {words};
-    const int error =
-        posix_spawn(pid, program.text, &actions, &attributes, arguments.taken, environ);
+    char *const *arguments; /* its type lacks a const, but posix_spawn does not change them */
+    memcpy(&arguments, &words, sizeof arguments);
+    const int error = posix_spawn(pid, program.text, &actions, &attributes, arguments, environ);
     posix_spawnattr_destroy(&attributes);
     posix_spawn_file_actions_destroy(&actions);
     return error;

@@ -58,6 +58,7 @@ static uint32_t index_of(const squid_slots *s, const cd_key *key)
     uint64_t half[2]; /* in the host's byte order, which is Squid's */
     memcpy(half, key->bytes, sizeof half);
     CD_ASSERT(s->geometry.entries > 0);
+    // NOLINTNEXTLINE(clang-analyzer-core.DivideZero): a table always has an entry
     return (uint32_t)((half[0] + half[1]) % s->geometry.entries);
 }
 

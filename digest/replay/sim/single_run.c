@@ -49,9 +49,9 @@ void single_run_free(single_run *run)
 
 static bool asks_cache(const single_run *run, const cursor *m)
 {
-    switch (run->method) {
-    case BY_DIGEST:
+    if (run->ops)
         return run->ops->test(run->digest, &m->request->key);
+    switch (run->method) {
     case BY_QUERYING_ONE:
         return true;
     case BY_ORACLE:

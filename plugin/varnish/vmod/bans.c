@@ -146,6 +146,7 @@ static int on_ban_event(const struct stevedore *storage, int event, const uint8_
         insert_record(b);
     else
         bans.complete_since = VTIM_mono();
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the trees own it, through tagged pointers
     pthread_rwlock_unlock(&bans.lock);
     bans.on_ban();
     return 0;

@@ -120,6 +120,7 @@ static sibling *add_sibling(VRT_CTX, peering *self, const char *name, const prox
         free(s);
         return NULL;
     }
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misses that VLIST_REMOVE updates the head
     VLIST_INSERT_HEAD(&self->siblings, s, link);
     return s;
 }
