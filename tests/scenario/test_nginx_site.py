@@ -171,7 +171,7 @@ class Settings(LabTest):
         node.peerd.wait_to_know("A", [origin.url + "/named"])
         self.assertEqual(node.get(origin.url + "/named"), (200, b"A"))
 
-    def test_mistakes_are_named_with_their_cure(self):
+    def test_mistakes_are_named_with_their_fix(self):
         zone = ("--nginx-cache-path", f"{self.lab.dir}/c keys_zone=z:1m")
         for flags, cure in (
                 (("--nginx-cache-path", "/var/cache/nginx"), "has no keys_zone"),
@@ -184,5 +184,4 @@ class Settings(LabTest):
             with self.assertRaisesRegex(AssertionError, cure):
                 (peerd := Peerd(self.lab, f"bad{i}", *flags)).start()
             peerd.kill()
-        self.assertIn("start it with nginx-cache-path",
-                      Peerd(self.lab, "bare").start().ctl("config", "nginx", expect=1).stderr)
+        self.assertIn("peerd on;", Peerd(self.lab, "bare").start().ctl("config", "nginx").stdout)
