@@ -128,6 +128,11 @@ CURL *fetcher_new_transfer(void)
     return t;
 }
 
+void fetcher_keep_connections(fetcher *f, unsigned count)
+{
+    curl_multi_setopt(f->multi, CURLMOPT_MAXCONNECTS, (long)count);
+}
+
 bool fetcher_add(fetcher *f, CURL *transfer)
 {
     if (curl_multi_add_handle(f->multi, transfer) != CURLM_OK)

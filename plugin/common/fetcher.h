@@ -19,6 +19,9 @@ void fetcher_free(fetcher *f);
 /* A transfer with the options that all of ours need, such as no proxy. NULL when out of memory. */
 CURL *fetcher_new_transfer(void);
 
+/* Otherwise libcurl closes idle connections as the number of transfers falls. */
+void fetcher_keep_connections(fetcher *f, unsigned count);
+
 bool fetcher_add(fetcher *f, CURL *transfer);
 /* Not from within one of libcurl's callbacks. */
 void fetcher_remove(fetcher *f, CURL *transfer);

@@ -10,6 +10,7 @@
 
 enum {
     MAX_PENDING = 4096,
+    MAX_REQUESTS = 8, /* at once, so that Squid and peerd each do more for one wake-up */
     RETRY_MS = 100,
     TIMEOUT_MS = 10000,
     RELOAD_DELAY_MS = 20, /* so that the log's times show it to be later than the purge */
@@ -22,23 +23,33 @@ typedef enum step_kind {
     STEP_RELOAD, /* of one variant */
 } step_kind;
 
+typedef struct request request;
+
 typedef struct step {
     STAILQ_ENTRY(step) link;
     step_kind kind;
-    uint64_t number; /* on the last step of a sibling's purge; otherwise 0 */
+    request *request; /* from when it is sent until its response has been taken */
+    uint64_t number;  /* on the last step of a sibling's purge; otherwise 0 */
     struct curl_slist *headers;
     bool has_own_headers;
     char target[];
 } step;
 
+struct request {
+    squid_purger *purger;
+    CURL *transfer;
+    enum { REQUEST_FREE, REQUEST_RUNNING, REQUEST_ENDED } state;
+    CURLcode result;
+};
+
 struct squid_purger {
     purger_source source;
     fetcher *fetcher;
-    CURL *transfer;
-    bool is_running;
+    request requests[MAX_REQUESTS];
     uv_timer_t timer;
     STAILQ_HEAD(, step) steps;
-    step *last_eviction; /* of the purge whose steps are being inserted */
+    step *last_eviction;      /* of the purge whose steps are being inserted */
+    squid_variants *variants; /* while responses are being taken */
     purger_status status;
     log_limit failure_log;
 };
@@ -107,7 +118,7 @@ static void insert_reload(squid_purger *p, slice url, slice variant)
 /* `name` is the Store-ID or the URL, or is empty if Squid would not take it as it stands. */
 static void insert_variants(squid_purger *p, const cd_key *key, slice name, slice url)
 {
-    squid_variants *variants = p->source.variants(p->source.context);
+    squid_variants *variants = p->variants;
     variant_cursor cursor = squid_variants_take(variants, key);
     p->status.incomplete += cursor.lacks_some;
     cd_buf suffix = {0};
@@ -124,10 +135,10 @@ static void insert_variants(squid_purger *p, const cd_key *key, slice name, slic
 }
 
 /* NULL if the response lacks the header, so that Squid does not have our lines for purges. */
-static const char *escaped_store_id(const squid_purger *p)
+static const char *escaped_store_id(CURL *transfer)
 {
     struct curl_header *header;
-    if (curl_easy_header(p->transfer, SQUID_STORE_ID_HEADER, 0, CURLH_HEADER, -1, &header) != 0)
+    if (curl_easy_header(transfer, SQUID_STORE_ID_HEADER, 0, CURLH_HEADER, -1, &header) != 0)
         return NULL;
     return header->value;
 }
@@ -163,7 +174,8 @@ static void retry(squid_purger *p, const char *reason)
     uv_timer_start(&p->timer, on_timer, RETRY_MS, 0);
 }
 
-static void finish_first(squid_purger *p)
+/* False if the next step must wait. */
+static bool finish_first(squid_purger *p)
 {
     const uint64_t number = STAILQ_FIRST(&p->steps)->number;
     const bool was_reload = STAILQ_FIRST(&p->steps)->kind == STEP_RELOAD;
@@ -171,9 +183,11 @@ static void finish_first(squid_purger *p)
     *p->status.error = '\0';
     const step *next = STAILQ_FIRST(&p->steps);
     const bool begins_reloads = next && next->kind == STEP_RELOAD && !was_reload;
-    uv_timer_start(&p->timer, on_timer, begins_reloads ? RELOAD_DELAY_MS : 0, 0);
+    if (begins_reloads)
+        uv_timer_start(&p->timer, on_timer, RELOAD_DELAY_MS, 0);
     if (number > 0)
         p->source.host->purge_applied(p->source.host->node, number);
+    return !begins_reloads;
 }
 
 /* Squid cannot have cached a URL that it refuses to parse. */
@@ -182,24 +196,25 @@ static bool is_unparsed(long status)
     return status == 400 || status == 414 || status == 431 || status == 501;
 }
 
-static void on_done(void *owner, CURLcode result)
+/* False if the next step must wait. */
+static bool take_response(squid_purger *p, step *first)
 {
-    squid_purger *p = owner;
-    step *first = STAILQ_FIRST(&p->steps);
+    request *r = first->request;
+    r->state = REQUEST_FREE;
+    first->request = NULL;
     long status = 0;
-    curl_easy_getinfo(p->transfer, CURLINFO_RESPONSE_CODE, &status);
-    fetcher_remove(p->fetcher, p->transfer);
-    p->is_running = false;
-    const bool is_origin_silent = first->kind == STEP_RELOAD && result == CURLE_OPERATION_TIMEDOUT;
+    curl_easy_getinfo(r->transfer, CURLINFO_RESPONSE_CODE, &status);
+    const bool is_origin_silent =
+        first->kind == STEP_RELOAD && r->result == CURLE_OPERATION_TIMEDOUT;
     if (status == 0 && !is_origin_silent) {
-        retry(p, curl_easy_strerror(result));
-        return;
+        retry(p, curl_easy_strerror(r->result));
+        return false;
     }
-    const char *store_id = status ? escaped_store_id(p) : NULL;
+    const char *store_id = status ? escaped_store_id(r->transfer) : NULL;
     if (first->kind == STEP_URL && !is_unparsed(status)) {
         if (!store_id) {
             retry(p, "it lacks the lines for purge-siblings; generate its configuration again");
-            return;
+            return false;
         }
         p->status.incomplete += status != 504; /* a rule of the site's came before ours */
         cd_buf room = {0};
@@ -212,7 +227,40 @@ static void on_done(void *owner, CURLcode result)
         p->status.reloads++;
         p->status.incomplete += status == 0 || status >= 400;
     }
-    finish_first(p);
+    return finish_first(p);
+}
+
+static step *first_if_ended(const squid_purger *p)
+{
+    step *first = STAILQ_FIRST(&p->steps);
+    return first && first->request && first->request->state == REQUEST_ENDED ? first : NULL;
+}
+
+/* In order, since the host's confirmation is cumulative. False if the next step must wait. */
+static bool take_responses(squid_purger *p)
+{
+    if (first_if_ended(p))
+        p->variants = p->source.variants(p->source.context);
+    for (step *first = first_if_ended(p); first; first = first_if_ended(p))
+        if (!take_response(p, first))
+            return false;
+    return true;
+}
+
+/* A timer that is running is for a retry or a reload, and is not to be cut short. */
+static void continue_soon(squid_purger *p)
+{
+    if (!uv_is_active((uv_handle_t *)&p->timer))
+        uv_timer_start(&p->timer, on_timer, 0, 0);
+}
+
+static void on_done(void *owner, CURLcode result)
+{
+    request *r = owner;
+    fetcher_remove(r->purger->fetcher, r->transfer);
+    r->state = REQUEST_ENDED;
+    r->result = result;
+    continue_soon(r->purger);
 }
 
 /* Any other response is read to its end, so that the connection can be used again. */
@@ -224,7 +272,7 @@ static size_t on_body(const char *data, size_t size, size_t count, void *context
 }
 
 /* A reload can reach the origin, so it is sent as any local client's is, under the site's rules. */
-static bool start_transfer(squid_purger *p, step *s, const squid_address *squid)
+static bool send_step(request *r, step *s, const squid_address *squid)
 {
     static const char *const methods[] = {[STEP_URL] = "PEERD-EVICT",
                                           [STEP_EVICT] = "PEERD-EVICT",
@@ -239,7 +287,7 @@ static bool start_transfer(squid_purger *p, step *s, const squid_address *squid)
     }
     char url[sizeof(endpoint_label) + sizeof "http:///"];
     snprintf(url, sizeof url, "http://%s/", endpoint_text(&squid->where).text);
-    CURL *t = p->transfer;
+    CURL *t = r->transfer;
     curl_easy_setopt(t, CURLOPT_URL, url);
     curl_easy_setopt(t, CURLOPT_INTERFACE,
                      is_reload ? "host!127.0.0.1" : "host!" SQUID_CONTROL_ADDRESS);
@@ -250,23 +298,50 @@ static bool start_transfer(squid_purger *p, step *s, const squid_address *squid)
     curl_easy_setopt(t, CURLOPT_REQUEST_TARGET, &s->target[0]);
     curl_easy_setopt(t, CURLOPT_HTTPHEADER, s->headers);
     curl_easy_setopt(t, CURLOPT_WRITEDATA, s);
-    return fetcher_add(p->fetcher, t);
+    if (!fetcher_add(r->purger->fetcher, t))
+        return false;
+    r->state = REQUEST_RUNNING;
+    s->request = r;
+    return true;
+}
+
+/* The first step always finds one, since the step before it has just freed its own. */
+static request *free_request(squid_purger *p)
+{
+    for (size_t i = 0; i < MAX_REQUESTS; i++)
+        if (p->requests[i].state == REQUEST_FREE)
+            return &p->requests[i];
+    return NULL;
+}
+
+/* Sends the first step. While Squid answers, the purges that follow it are begun too. */
+static void send_steps(squid_purger *p)
+{
+    const squid_address squid = p->source.address(p->source.context);
+    step *s = STAILQ_FIRST(&p->steps);
+    if (s && !squid.where.port) {
+        retry(p, "its IPv4 port is not known; set squid-manager");
+        return;
+    }
+    for (request *r = free_request(p); s && r; r = free_request(p)) {
+        if (!s->request) {
+            if (!send_step(r, s, &squid)) {
+                retry(p, "out of memory");
+                return;
+            }
+        }
+        const step *previous = s;
+        s = STAILQ_NEXT(s, link);
+        if (*p->status.error || previous->kind != STEP_URL || (s && s->kind != STEP_URL))
+            return;
+    }
 }
 
 static void on_timer(uv_timer_t *timer)
 {
     squid_purger *p = timer->data;
-    step *first = STAILQ_FIRST(&p->steps);
-    if (!first || p->is_running)
-        return;
-    const squid_address squid = p->source.address(p->source.context);
-    if (!squid.where.port) {
-        retry(p, "its IPv4 port is not known; set squid-manager");
-        return;
-    }
-    p->is_running = start_transfer(p, first, &squid);
-    if (!p->is_running)
-        retry(p, "out of memory");
+    if (take_responses(p))
+        send_steps(p);
 }
 
 bool squid_purger_add(squid_purger *p, slice url, uint64_t number)
@@ -277,8 +352,7 @@ bool squid_purger_add(squid_purger *p, slice url, uint64_t number)
     s->number = number;
     STAILQ_INSERT_TAIL(&p->steps, s, link);
     p->status.pending++;
-    if (!uv_is_active((uv_handle_t *)&p->timer))
-        uv_timer_start(&p->timer, on_timer, 0, 0);
+    continue_soon(p);
     return true;
 }
 
@@ -296,13 +370,26 @@ void squid_purger_free(squid_purger *p)
 {
     if (!p)
         return;
-    if (p->is_running)
-        fetcher_remove(p->fetcher, p->transfer);
-    curl_easy_cleanup(p->transfer);
+    for (size_t i = 0; i < MAX_REQUESTS; i++) {
+        if (p->requests[i].state == REQUEST_RUNNING)
+            fetcher_remove(p->fetcher, p->requests[i].transfer);
+        curl_easy_cleanup(p->requests[i].transfer);
+    }
     fetcher_free(p->fetcher);
     while (!STAILQ_EMPTY(&p->steps))
         drop_first(p);
     uv_close((uv_handle_t *)&p->timer, on_closed);
+}
+
+static bool init_request(request *r, squid_purger *p)
+{
+    *r = (request){p, fetcher_new_transfer()};
+    if (!r->transfer)
+        return false;
+    curl_easy_setopt(r->transfer, CURLOPT_PRIVATE, r);
+    curl_easy_setopt(r->transfer, CURLOPT_TIMEOUT_MS, (long)TIMEOUT_MS);
+    curl_easy_setopt(r->transfer, CURLOPT_WRITEFUNCTION, on_body);
+    return true;
 }
 
 squid_purger *squid_purger_new(const purger_source *source)
@@ -315,13 +402,13 @@ squid_purger *squid_purger_new(const purger_source *source)
     uv_timer_init(source->host->loop, &p->timer);
     p->timer.data = p;
     p->fetcher = fetcher_new(source->host->loop, on_done, NULL);
-    p->transfer = fetcher_new_transfer();
-    if (!p->fetcher || !p->transfer) {
+    bool ok = p->fetcher != NULL;
+    for (size_t i = 0; ok && i < MAX_REQUESTS; i++)
+        ok = init_request(&p->requests[i], p);
+    if (!ok) {
         squid_purger_free(p);
         return NULL;
     }
-    curl_easy_setopt(p->transfer, CURLOPT_PRIVATE, p);
-    curl_easy_setopt(p->transfer, CURLOPT_TIMEOUT_MS, (long)TIMEOUT_MS);
-    curl_easy_setopt(p->transfer, CURLOPT_WRITEFUNCTION, on_body);
+    fetcher_keep_connections(p->fetcher, MAX_REQUESTS + 1); /* a reload has one of its own */
     return p;
 }

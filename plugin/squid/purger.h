@@ -1,5 +1,5 @@
 /*
- * Has Squid remove objects, one request at a time, and retries while Squid is down.
+ * Has Squid remove objects, confirms them in order, and retries while Squid is down.
  *
  * It does not use PURGE, which a site may have left off, and which an ACL of ours would turn on for
  * all of its clients. Squid also evicts the URL of any request whose method it does not know, and
