@@ -123,11 +123,14 @@ static void send_query(squid_awaited *a, const watched *w)
     cd_buf_free(&query);
 }
 
+/* The logs may have ended the fetch since the query. A report then would begin one with no end. */
 static void report_streaming(squid_awaited *a, uint64_t request_number)
 {
     for (size_t i = 0; i < a->watched_count; i++) {
         const cd_key key = a->watched[i].key;
-        if (a->watched[i].request_number == request_number)
+        if (a->watched[i].request_number != request_number)
+            continue;
+        if (a->host->is_awaited(a->host->node, &key))
             a->host->report_fetch(a->host->node, &key, CD_FETCH_STREAMING);
     }
 }

@@ -72,9 +72,8 @@ class Relayed:
 
 
 class Squids(Relayed, unittest.TestCase):
-    """A stated limit: Squids that are asked at once fetch a few of the URLs twice."""
-
     proxies = 3 * [SquidProxy(*LEASES)]
+    at_once = True
 
 
 class Varnishes(Relayed, unittest.TestCase):
@@ -93,27 +92,40 @@ class Mixed(Relayed, unittest.TestCase):
 class Refill(LabTest):
     """With no setting, every node is flushed, and then each is asked for every URL."""
 
-    def check(self, *proxies, pause_s=0):
+    paths = [f"/refill/{i}" for i in range(50)]
+
+    def flushed(self, *proxies):
         mesh = PurgeMesh(self.lab, proxies, default_timeouts=True)
-        paths = [f"/refill/{i}" for i in range(50)]
-        mesh.fill(paths)
-        mesh.origin.change(paths)
+        mesh.fill(self.paths)
+        mesh.origin.change(self.paths)
+        self.urls = [mesh.origin.url + path for path in self.paths]
         for node in mesh.nodes:
-            mesh.proxies[node].flush(node, [mesh.origin.url + path for path in paths])
-        time.sleep(pause_s)
-        cost = mesh.cost(paths)
-        print(f"# {self.id()}: {cost} fetches for {len(paths)} URLs")
+            mesh.proxies[node].flush(node, self.urls)
+        return mesh
+
+    def check(self, cost):
+        print(f"# {self.id()}: {cost} fetches for {len(self.paths)} URLs")
         self.assertLessEqual(cost, 55)
 
     def test_squids(self):
-        self.check(*3 * [SquidProxy()])
+        self.check(self.flushed(*3 * [SquidProxy()]).cost(self.paths))
 
     def test_varnishes(self):
-        self.check(*3 * [VarnishProxy()])
+        self.check(self.flushed(*3 * [VarnishProxy()]).cost(self.paths))
 
     def test_nginxes(self):
-        self.check(*3 * [NginxProxy()])
+        self.check(self.flushed(*3 * [NginxProxy()]).cost(self.paths))
 
     def test_mixed(self):
-        """A stated limit: for 2 s after a ban, Varnish cannot date another proxy's copy."""
-        self.check(NginxProxy(), VarnishProxy(), SquidProxy(), pause_s=2.1)
+        """
+        Two stated limits: for 2 s after a ban, Varnish cannot date another proxy's copy. And
+        without leases it learns of the new copies from the digest, as of any others.
+        """
+        mesh = self.flushed(NginxProxy(), VarnishProxy(), SquidProxy())
+        nginx, varnish, _ = mesh.nodes
+        time.sleep(2.1)
+        before = mesh.origin.total()
+        mesh.check(nginx, self.paths)
+        varnish.peerd.wait_to_know(nginx.name, self.urls)
+        mesh.cost(self.paths)
+        self.check(mesh.origin.total() - before)
