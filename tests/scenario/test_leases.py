@@ -71,10 +71,11 @@ class Waiting(LabTest):
         waiting = self.b.start_waiting(URL)
         self.assertEqual(self.b.notices[waiting], ["wait 120000"])
         self.assertEqual(self.b.query(f"lookup {URL}"), "ok -")
+        time.sleep(0.02)  # waits are counted in whole milliseconds
         self.a.tell(f"streaming {URL}")
         self.assertEqual(self.b.answer(waiting), "sibling default a")
         self.assertEqual(self.c.acquire(URL), "sibling default a")
-        self.assertGreater(self.b.status()["lease_wait_seconds"], 0)
+        self.assertGreaterEqual(self.b.status()["lease_wait_seconds"], 0.01)
 
     def test_after_a_failure_one_waiter_fetches_for_the_other(self):
         waits = {node: node.start_waiting(URL) for node in (self.b, self.c)}

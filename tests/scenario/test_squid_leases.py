@@ -108,6 +108,7 @@ class Leases(Waiting, unittest.TestCase):
         self.origin.fetches[stale] = 0
         self.hold(stale)
         self.assertEqual(self.site.cost(self.site.b, [stale]), 1)
+        self.site.catch_up(self.site.b)
         self.assertIn("TCP_REFRESH_UNMODIFIED", self.site.b.read("requests.log"))
 
         self.hold("/held")

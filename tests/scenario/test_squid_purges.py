@@ -12,6 +12,11 @@ class MirrorOrigin(HeaderOrigin):
         return super().body(path.replace("/mirror2/", "/mirror1/"))
 
 
+def allow_purge_at_a(squid):
+    if squid.name != "peerd0":
+        squid.config = squid.config.replace("acl PURGE method PURGE\n", "")
+
+
 class Purges(unittest.TestCase):
     """Clients may PURGE at A. B and C have no PURGE at all, as Squid ships."""
 
@@ -23,13 +28,8 @@ class Purges(unittest.TestCase):
         (lab.dir / "store-id").write_text(STORE_ID)
         (lab.dir / "store-id").chmod(0o755)
         cls.site = Site(lab, cls.origin, "peerd", "--purge-siblings", "--collapse", 5, count=3,
-                        extra=f"store_id_program {lab.dir}/store-id\n")
+                        extra=f"store_id_program {lab.dir}/store-id\n", adjust=allow_purge_at_a)
         cls.a, cls.b, cls.c = cls.site.squids
-        for squid in cls.b, cls.c:
-            squid.config = squid.config.replace("acl PURGE method PURGE\n", "")
-            squid.kill()
-            squid.start()
-        cls.site.wait_for_peers()
         cls.site.wait_for_leases()
 
     def fill(self, path, variants=({},)):
@@ -75,13 +75,14 @@ class Purges(unittest.TestCase):
                 path = self.origin.path("varies", Vary=vary)
                 self.fill(path, variants)
                 reloads = self.b.feed_status()["purges"]["reloads"]
+                repeated = self.b.peerd.status()["purges_repeated"]
                 self.purge(path)
                 for squid in self.site.squids:
                     for headers in variants:
                         self.site.cost(squid, [path], headers)
                 self.assertEqual(self.b.feed_status()["purges"]["reloads"] - reloads,
                                  3 * ("," in vary))
-                self.assertEqual(self.b.peerd.status()["purges_repeated"], 0)
+                self.assertEqual(self.b.peerd.status()["purges_repeated"], repeated)
 
     def test_a_copy_under_a_store_id_goes_whichever_mirror_is_named(self):
         self.fill("/mirror1/a.deb")

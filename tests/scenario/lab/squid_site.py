@@ -34,15 +34,20 @@ http_access allow lab
 
 
 class Site:
-    """`peering` is "peerd" or "icp". The other arguments are those of each Squid."""
+    """
+    `peering` is "peerd" or "icp". `adjust` is called with each Squid before it starts. The other
+    arguments are those of each Squid.
+    """
 
-    def __init__(self, lab, origin, peering, *flags, count=2, extra="", **options):
+    def __init__(self, lab, origin, peering, *flags, count=2, extra="", adjust=None, **options):
         self.origin, self.peering = origin, peering
         # A loaded machine may take longer than the default to answer ICP.
         flags = "--squid-icp-timeout", 500, *flags
         self.squids = [Squid(lab, f"{peering}{i}", *flags, extra=extra + SHIPPED_PATTERNS,
                              one_port=True, **options) for i in range(count)]
         self.a, self.b = self.squids[:2]
+        for squid in self.squids if adjust else []:
+            adjust(squid)
         if peering == "peerd":
             start_mesh(self.squids)
             self.wait_for_peers()
