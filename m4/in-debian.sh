@@ -80,6 +80,7 @@ copy_tree() {
 # This runs as the first process of new namespaces, so its mounts and children end with it.
 enter() {
     local directory
+    mount --bind "$root" "$root" # a command there can unshare its mounts only if / is a mount
     mount -t proc proc "$root/proc"
     mount --rbind /sys "$root/sys"
     mount --rbind /dev "$root/dev"

@@ -1,6 +1,4 @@
 """`digestctl setup` with real Varnishes, under a stand-in for systemctl and the init script."""
-import os
-
 from lab.core import BUILD, LabTest, system_program, wait_until
 from lab.hosts import MESH, ORIGIN, Network, bring_secret, join
 
@@ -17,6 +15,21 @@ ExecStart=/usr/sbin/varnishd -F \\
     -a :6081 -T localhost:6082 -p thread_pool_min=10 \\
     -f "/etc/my varnish/site.vcl" -s main=malloc,16m \\
     -p "cc_command=exec cc -pthread -fpic -shared -o %%o %%s"
+"""
+# Debian 13 has none of its own.
+INIT_SCRIPT = """\
+#!/bin/sh
+. /etc/default/varnish
+case $1 in
+status) pgrep -x varnishd ;;
+start) varnishd -P /run/varnishd.pid $DAEMON_OPTS ;;
+restart)
+    kill "$(cat /run/varnishd.pid)"
+    while pgrep -x varnishd; do sleep 0.1; done
+    exec "$0" start
+    ;;
+*) exit 2 ;;
+esac
 """
 
 
@@ -85,9 +98,9 @@ class Varnish(LabTest):
         self.assertEqual({host: host.files() for host in before}, before)
 
     def test_under_the_init_script_and_with_vcl_that_is_refused(self):
-        if not os.path.exists("/etc/init.d/varnish"):
-            self.skipTest("this Varnish has no init script")
         host = self.net.new_host("west")
+        if not host.path("/etc/init.d/varnish").exists():
+            host.write("/etc/init.d/varnish", INIT_SCRIPT, 0o755)
         host.write("/etc/default/varnish", 'DAEMON_OPTS="-a :6081 \\\n -T localhost:6082 '
                    '-p thread_pool_min=10 -f /etc/varnish/site.vcl -s malloc,16m"')
         for text, message in (("# none\nbackend a none;\n", "site.vcl:2: the file must start"),
@@ -107,3 +120,14 @@ class Varnish(LabTest):
         self.assertEqual(host.files(), before)
         self.assertFalse(host.listens(3128))
         self.serving(host, "/after")
+
+    def test_with_no_service_it_writes_the_vcl_and_prints_the_listener(self):
+        host = self.net.new_host("west")
+        host.run("rm", "-f", "/etc/init.d/varnish")
+        host.write("/etc/varnish/default.vcl", VCL)
+        before = host.files()
+        self.assertIn("restart varnishd yourself, with -a peerd=0.0.0.0:3128",
+                      host.setup("varnish", "--sibling-dns", MESH))
+        self.assertIn('include "/etc/varnish/peerd.vcl";', host.read("/etc/varnish/default.vcl"))
+        host.run("digestctl", "setup", "--undo")
+        self.assertEqual(host.files(), before)
