@@ -6,7 +6,7 @@ build=$1
 shift
 files=("$@")
 if [ $# -eq 0 ]; then
-    mapfile -t files < <(find bootstrap .ci digest doc m4/*.sh peerd plugin tests -type f | sort)
+    mapfile -t files < <(find bootstrap .ci digest doc m4/*.sh m4/debian peerd plugin tests -type f | sort)
 fi
 
 # Runs a command on the files whose names match, if there are any.
@@ -21,6 +21,7 @@ cache=$build/lint-cache
 mkdir -p "$cache"
 settings=$(clang-tidy --version && cat .clang-tidy && echo "${flags[@]}")
 export cache settings
+export GLIBC_TUNABLES=glibc.malloc.hugetlb=1 # huge pages save the analyzer a tenth of its time
 
 # Usage: tidy FLAG... FILE
 # A file that passed is not checked again until it, a header of its, or the settings change.
@@ -41,7 +42,7 @@ if [ $# -eq 0 ]; then
     python3 -B tests/circles.py . "$build" || status=1
 fi
 on '\.[ch]$' clang-format --dry-run --Werror || status=1
-on '\.sh$|\.bash$|^bootstrap$|^\.ci/run$' shellcheck || status=1
+on '\.(sh|bash|postinst|postrm|prerm)$|^bootstrap$|^\.ci/run$' shellcheck -x || status=1
 on '\.py$' flake8 || status=1
 # The demo calls the tests' lab, which has no annotations, so that import is not followed.
 on '^(digest|doc|peerd|plugin)/.*\.py$' env MYPYPATH=tests/scenario mypy --strict \

@@ -19,7 +19,7 @@ import unittest
 SCENARIOS = pathlib.Path(__file__).resolve().parent / "scenario"
 DURATIONS = SCENARIOS.parent / "durations.txt"
 TIME_LIMIT_S = 600
-MAX_JOBS_PER_CPU = 2
+MAX_JOBS_PER_CPU = 3
 SAMPLE_S = 1
 
 Job = collections.namedtuple("Job", "name command build sanitized expect_report", defaults=[False])

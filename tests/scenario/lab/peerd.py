@@ -47,7 +47,14 @@ class Peerd:
         return run("digestctl", "-s", self.socket, *args, **options)
 
     def status(self):
-        return json.loads(self.ctl("status", "--json").stdout)
+        """Tests poll this, so it asks the socket and does not start digestctl."""
+        with socket.socket(socket.AF_UNIX) as link, link.makefile("rb") as replies:
+            link.settimeout(30)
+            link.connect(self.socket)
+            link.sendall(b"status\n")
+            reply = replies.readline()
+        assert reply.startswith(b"ok "), reply
+        return json.loads(reply[len(b"ok "):])
 
     def sibling(self, name):
         return next(s for s in self.status()["siblings"] if s["name"] == name)
