@@ -56,7 +56,7 @@ static const char *const responses[] = {
     "Transfer-Encoding: chunked\r\n\r\n2;x\r\nab\r\nA\r\n0123456789\r\n0\r\nA: b\r\n\r\n",
     NULL};
 
-const target nginx_response_target = {"nginx_response", run_response, responses};
+const target nginx_response_target = {"nginx-response", run_response, responses};
 
 static bool run_line(cd_span input)
 {
@@ -87,4 +87,4 @@ static const char *const lines[] = {
     "min_free=0 levels=1:2\tkey \"$host$uri\"\tkey \"$uri\"\tzone \"/e\" keys_zone=b:1m",
     NULL};
 
-const target nginx_module_lines_target = {"nginx_module_lines", run_line, lines};
+const target nginx_module_lines_target = {"nginx-module-lines", run_line, lines};

@@ -49,7 +49,7 @@ static const char *const marked_texts[] = {
     "http {\r\n# BEGIN digestctl setup, in mid-line\r\nb\r\n# END digestctl setup\r\n }\r\n",
     "a\n# BEGIN digestctl setup, after an unended line\nb\n# END digestctl setup\n", NULL};
 
-const target setup_marks_target = {"setup_marks", run_marks, marked_texts};
+const target setup_marks_target = {"setup-marks", run_marks, marked_texts};
 
 static bool run_unit(cd_span input)
 {
@@ -70,7 +70,7 @@ static const char *const unit_texts[] = {
     "b%%\\\"\"\n",
     "ExecStart=\r\nExecStart = -/bin/x $OPTIONS -a \"\" 'a'\r\n", NULL};
 
-const target setup_unit_target = {"setup_unit", run_unit, unit_texts};
+const target setup_unit_target = {"setup-unit", run_unit, unit_texts};
 
 static bool run_vcl(cd_span input)
 {
@@ -89,7 +89,7 @@ static const char *const vcl_texts[] = {
     "# a\n/* b */ vcl 4.1; // c\ninclude \"/etc/peerd.vcl\";\nimport peerd;\n",
     "vcl 4.0;sub a { set b = {\"c\"} + \"\"\"d\"\"\"; C{ e }C return (vcl(f)); }", NULL};
 
-const target setup_vcl_target = {"setup_vcl", run_vcl, vcl_texts};
+const target setup_vcl_target = {"setup-vcl", run_vcl, vcl_texts};
 
 /* An include could name any file of this machine, so it ends the walk. */
 static bool visit(void *context, const nginx_directive *d, cd_error *err)
@@ -117,4 +117,4 @@ static const char *const nginx_texts[] = {
     "user a b; # c\r\nhttp { server { listen [::]:80 ssl; root \"a \\\" ${b}\"; } }",
     "http { a ${b}c#d\\; 'e'; content_by_lua_block { x = {'}'} -- }\n --[[ } ]] } }\n", NULL};
 
-const target setup_nginx_target = {"setup_nginx", run_nginx, nginx_texts};
+const target setup_nginx_target = {"setup-nginx", run_nginx, nginx_texts};
