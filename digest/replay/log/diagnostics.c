@@ -10,8 +10,8 @@
 /* Spreadsheets count days from 1900. These are the years 2009 and 2050. */
 enum { FIRST_SERIAL_DAY = 40000, LAST_SERIAL_DAY = 55000, LONG_GAP_DAYS = 30, DAY_MS = 86400000 };
 
-/* Fewer lines than this, or than one in this many, are stray ones. */
-enum { STRAY_LINES = 3, STRAY_ONE_IN = 20 };
+/* Fewer lines than this, or than one in this many, get no warning. */
+enum { WARN_MIN_LINES = 3, WARN_ONE_IN = 20 };
 
 const skip_label skip_labels[SKIP_REASONS] = {
     [SKIP_MALFORMED] = {"malformed", "not in the format"},
@@ -32,7 +32,7 @@ static void note(occurrence *f, const char *file, uint64_t count)
 
 static bool is_many(uint64_t count, uint64_t total)
 {
-    return count >= STRAY_LINES && count > total / STRAY_ONE_IN;
+    return count >= WARN_MIN_LINES && count > total / WARN_ONE_IN;
 }
 
 /* Whether `hash` differs from the first that was not 0, which `first` keeps. */
@@ -219,7 +219,7 @@ void diagnostics_summarise(const diagnostics *r, trace_summary *summary)
     if (r->longest_gap_ms / DAY_MS >= LONG_GAP_DAYS)
         warn(summary,
              "No request comes for %s days, and what is sent by the clock is charged for them. "
-             "Look for a wrong date or a stray file, or give a --rate.",
+             "Look for a wrong date or an unrelated file, or give a --rate.",
              label_count(r->longest_gap_ms / DAY_MS).text);
 }
 

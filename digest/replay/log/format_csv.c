@@ -181,7 +181,7 @@ static bool has_odd_quotes(slice line)
     return odd;
 }
 
-/* A line that is a row by itself is one, so that a stray quote costs no more than its own line. */
+/* A line that can be a row by itself is one, so an unclosed quote costs only its own line. */
 static line_kind parse(parser *p, slice line, record *out)
 {
     table *t = p->state;

@@ -94,8 +94,11 @@ static void compare_sizes(host_counts *h, uint64_t host, uint64_t path, slice si
     size_t slot = path / 2 % PATH_SLOTS;
     while (h->paths[slot].path && h->paths[slot].path != path)
         slot = (slot + 1) % PATH_SLOTS;
-    if (!h->paths[slot].path && 2 * h->path_count++ >= PATH_SLOTS)
-        return;
+    if (!h->paths[slot].path) {
+        if (2 * h->path_count >= PATH_SLOTS)
+            return;
+        h->path_count++;
+    }
     if (h->paths[slot].path && h->paths[slot].host != host) {
         h->same_sizes += h->paths[slot].size == hash_of(size);
         h->other_sizes += h->paths[slot].size != hash_of(size);

@@ -179,7 +179,10 @@ static const peerd_sibling *next_candidate(fetch *f)
         if (!ask_peerd(f))
             return NULL;
     }
-    return f->attempts < MAX_ATTEMPTS ? &f->source.siblings[f->tried++] : NULL;
+    if (f->attempts >= MAX_ATTEMPTS)
+        return NULL;
+    f->tried++;
+    return &f->source.siblings[f->tried - 1];
 }
 
 /* Why this fetch can go to no sibling, or NO_REASON. */
