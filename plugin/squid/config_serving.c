@@ -91,6 +91,25 @@ static void write_error_rules(cd_buf *out)
 }
 
 /*
+ * Where Squid 6 ignores the Range of a disk hit, it still leaves out the bytes before the range,
+ * and so garbles the body. Squid 5 does that for any hit.
+ */
+static void write_range_rules(cd_buf *out)
+{
+    cd_buf_puts(out, "\n# A sibling is refused a range that this Squid might ignore.\n"
+                     "acl peerd_range req_header Range .\n"
+                     "acl peerd_range_without_offset req_header Range ^bytes=0?-\n"
+                     "acl peerd_ranges req_header Range ,\n"
+                     "acl peerd_if_range req_header If-Range .\n"
+                     "acl peerd_ok http_status 200\n"
+                     "acl peerd_length rep_header Content-Length .\n"
+                     "acl peerd_honours_range all-of !peerd_ranges !peerd_if_range peerd_ok"
+                     " peerd_length\n"
+                     "http_reply_access deny peerd_range !peerd_range_without_offset"
+                     " !peerd_unavailable !peerd_honours_range peerd_serving peerd_reset\n");
+}
+
+/*
  * Squid removes header lines by name, and the origin's must stay. Each rule sees the lines that are
  * left, joined by commas, and Squid's own is the last. X-Cache shows only its first line, so Via
  * tells whether that is from a proxy upstream. Squid 5 adds X-Cache-Lookup, and no Cache-Status.
@@ -138,6 +157,7 @@ void squid_write_serving(const config_input *in, cd_buf *out)
                      "collapsed_forwarding_access deny peerd_icp\n"
                      "collapsed_forwarding_access deny peerd_if_cached peerd_siblings\n");
     write_error_rules(out);
+    write_range_rules(out);
     if (!in->conf->filters_all_reply_headers) /* a rule for one header would override the site's */
         write_own_header_rules(out);
 }

@@ -6,10 +6,12 @@ import time
 import unittest
 
 from lab.core import Lab, LabTest, wait_until
+from lab.mesh import claim
 from lab.peerd import Peerd
 from lab.servers import Origin
 from lab.squid_origin import HeaderOrigin
 from lab.squid_site import STORE_ID, Site
+from lab.varied import VariedOrigin
 
 COUNT = 20
 
@@ -200,6 +202,19 @@ class Faults(LabTest):
 
         site.cost(site.b, paths("/direct/{}"))
         self.assertLess(len(set(self.origin.clients[-COUNT:])), COUNT / 2, "origins keep alive")
+
+    def test_a_range_that_a_sibling_would_ignore_is_not_garbled(self):
+        origin, ranged = VariedOrigin(self.lab), {"Range": "bytes=10-99"}
+        site = Site(self.lab, origin, "peerd", extra="cache_mem 0")
+        for resource, headers in (("plain", ranged | {"If-Range": '"v0"'}),
+                                  ("plain", {"Range": "bytes=50-99,10-19"}),
+                                  ("plain", {"Range": "bytes=9000-9009"}),
+                                  ("chunked", ranged), ("301", ranged), ("410", ranged)):
+            url = f"{origin.url}/{resource}/5000/{time.monotonic_ns()}"
+            whole = site.a.get(url)
+            claim(site.a, site.b, [url])
+            with self.subTest(resource, **headers):
+                self.assertIn(site.b.get(url, headers), [whole, (206, whole[1][10:100])])
 
     def test_a_siblings_404_or_large_error_page_stays_there(self):
         pages = self.lab.new_dir("pages")
