@@ -72,10 +72,8 @@ static json_t *pack_state(const file_state *state, bool with_text)
     if (!state->exists)
         return json_null();
     cd_buf hex = {0};
-    for (size_t i = 0; with_text && i < state->text.len; i++) {
-        cd_buf_put_uint(&hex, (uint8_t) "0123456789abcdef"[state->text.data[i] >> 4], 1);
-        cd_buf_put_uint(&hex, (uint8_t) "0123456789abcdef"[state->text.data[i] & 15], 1);
-    }
+    for (size_t i = 0; with_text && i < state->text.len; i++)
+        cd_buf_printf(&hex, "%02x", state->text.data[i]);
     json_t *packed = NULL;
     if (!hex.failed)
         packed = json_pack("{sI sI sI sI sI ss%}", "mode", (json_int_t)state->mode, "owner",

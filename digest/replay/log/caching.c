@@ -14,10 +14,7 @@ typedef enum outcome {
     OUTCOME_PASS
 } outcome;
 
-#define WORD(text, outcome)             \
-    {                                   \
-        text, sizeof(text) - 1, outcome \
-    }
+#define WORD(text) text, sizeof(text) - 1
 
 static outcome outcome_of_word(slice word)
 {
@@ -26,35 +23,35 @@ static outcome outcome_of_word(slice word)
         size_t len;
         outcome outcome;
     } words[] = {
-        WORD("hit", OUTCOME_HIT),
-        WORD("miss", OUTCOME_MISS),
-        WORD("stale", OUTCOME_HIT),
-        WORD("hitstale", OUTCOME_HIT),
-        WORD("updating", OUTCOME_HIT),
-        WORD("originshieldhit", OUTCOME_HIT),
-        WORD("expired", OUTCOME_REVALIDATED),
-        WORD("refresh", OUTCOME_REVALIDATED),
-        WORD("refreshhit", OUTCOME_REVALIDATED),
-        WORD("revalidated", OUTCOME_REVALIDATED),
-        WORD("fwd", OUTCOME_MISS),
-        WORD("pass", OUTCOME_PASS),
-        WORD("pipe", OUTCOME_PASS),
-        WORD("bypass", OUTCOME_PASS),
-        WORD("dynamic", OUTCOME_PASS),
-        WORD("hitpass", OUTCOME_PASS),
-        WORD("hitmiss", OUTCOME_PASS),
-        WORD("nocache", OUTCOME_PASS),
-        WORD("nostore", OUTCOME_PASS),
-        WORD("uncacheable", OUTCOME_PASS),
-        WORD("none", OUTCOME_NEITHER),
-        WORD("error", OUTCOME_NEITHER),
-        WORD("synth", OUTCOME_NEITHER),
-        WORD("denied", OUTCOME_NEITHER),
-        WORD("tunnel", OUTCOME_NEITHER),
-        WORD("ignored", OUTCOME_NEITHER),
-        WORD("unknown", OUTCOME_NEITHER),
-        WORD("deferred", OUTCOME_NEITHER),
-        WORD("redirect", OUTCOME_NEITHER),
+        {WORD("hit"), OUTCOME_HIT},
+        {WORD("miss"), OUTCOME_MISS},
+        {WORD("stale"), OUTCOME_HIT},
+        {WORD("hitstale"), OUTCOME_HIT},
+        {WORD("updating"), OUTCOME_HIT},
+        {WORD("originshieldhit"), OUTCOME_HIT},
+        {WORD("expired"), OUTCOME_REVALIDATED},
+        {WORD("refresh"), OUTCOME_REVALIDATED},
+        {WORD("refreshhit"), OUTCOME_REVALIDATED},
+        {WORD("revalidated"), OUTCOME_REVALIDATED},
+        {WORD("fwd"), OUTCOME_MISS},
+        {WORD("pass"), OUTCOME_PASS},
+        {WORD("pipe"), OUTCOME_PASS},
+        {WORD("bypass"), OUTCOME_PASS},
+        {WORD("dynamic"), OUTCOME_PASS},
+        {WORD("hitpass"), OUTCOME_PASS},
+        {WORD("hitmiss"), OUTCOME_PASS},
+        {WORD("nocache"), OUTCOME_PASS},
+        {WORD("nostore"), OUTCOME_PASS},
+        {WORD("uncacheable"), OUTCOME_PASS},
+        {WORD("none"), OUTCOME_NEITHER},
+        {WORD("error"), OUTCOME_NEITHER},
+        {WORD("synth"), OUTCOME_NEITHER},
+        {WORD("denied"), OUTCOME_NEITHER},
+        {WORD("tunnel"), OUTCOME_NEITHER},
+        {WORD("ignored"), OUTCOME_NEITHER},
+        {WORD("unknown"), OUTCOME_NEITHER},
+        {WORD("deferred"), OUTCOME_NEITHER},
+        {WORD("redirect"), OUTCOME_NEITHER},
     };
     for (size_t i = 0; i < COUNT_OF(words); i++)
         if (word.len == words[i].len && slice_is_anycase(word, words[i].text))

@@ -146,12 +146,9 @@ static line_kind parse_layouts(parser *p, slice line, record *out)
     return LINE_MALFORMED;
 }
 
-#define FORMAT_OF_LAYOUTS(format_name, ...)                                                     \
-    {                                                                                           \
-        .name = (format_name), .is_log = true,                                                  \
-        .layouts = (const char *const[]){__VA_ARGS__, NULL}, .state_bytes = sizeof(layout_set), \
-        .start = start_layouts, .parse = parse_layouts                                          \
-    }
+#define LOG_WITH_LAYOUTS(...)                                            \
+    .is_log = true, .layouts = (const char *const[]){__VA_ARGS__, NULL}, \
+    .state_bytes = sizeof(layout_set), .start = start_layouts, .parse = parse_layouts
 
 /* Each layout has a host and a client. A field without a role is $_. */
 
@@ -162,24 +159,33 @@ static line_kind parse_layouts(parser *p, slice line, record *out)
 #define ISTIO_END ENVOY_END " $_ $_ $_ $downstream_remote_address"
 
 /* Envoy's default, and Istio's since 1.9, from 1.2 and before that. */
-const format format_envoy =
-    FORMAT_OF_LAYOUTS("envoy", ENVOY_START ENVOY_END, ENVOY_START "$_ $_ \"$_\" " ISTIO_END,
-                      ENVOY_START "\"$_\" \"$_\" " ISTIO_END, ENVOY_START "\"$_\" " ISTIO_END);
+const format format_envoy = {
+    .name = "envoy",
+    LOG_WITH_LAYOUTS(ENVOY_START ENVOY_END, ENVOY_START "$_ $_ \"$_\" " ISTIO_END,
+                     ENVOY_START "\"$_\" \"$_\" " ISTIO_END, ENVOY_START "\"$_\" " ISTIO_END),
+};
 
-const format format_lancache = FORMAT_OF_LAYOUTS(
-    "lancache", "[$cacheidentifier] $remote_addr / $_ - $_ [$time_local] \"$request\" $status "
-                "$body_bytes_sent \"$_\" \"$_\" \"$upstream_cache_status\" \"$_\" \"$http_range\"");
+const format format_lancache = {
+    .name = "lancache",
+    LOG_WITH_LAYOUTS(
+        "[$cacheidentifier] $remote_addr / $_ - $_ [$time_local] \"$request\" $status "
+        "$body_bytes_sent \"$_\" \"$_\" \"$upstream_cache_status\" \"$_\" \"$http_range\""),
+};
 
 /* S3's server access log. The bucket stands for the host. */
-const format format_s3 =
-    FORMAT_OF_LAYOUTS("s3", "$_ $bucket [$time] $remote_ip $_ $_ $_ $_ \"$request\" $http_status "
-                            "$_ $bytes_sent $_ $_ $_ \"");
+const format format_s3 = {
+    .name = "s3",
+    LOG_WITH_LAYOUTS("$_ $bucket [$time] $remote_ip $_ $_ $_ $_ \"$request\" $http_status "
+                     "$_ $bytes_sent $_ $_ $_ \""),
+};
 
 /* Nginx Proxy Manager's "proxy" and "standard", and NPMplus's. */
-const format format_npm = FORMAT_OF_LAYOUTS(
-    "npm",
-    "[$time_local] $upstream_cache_status $_ $status - $request_method $_ $host \"$request_uri\" "
-    "[Client $remote_addr] [Length $body_bytes_sent]",
-    "[$time_local] $status - $request_method $_ $host \"$request_uri\" [Client $remote_addr] "
-    "[Length $body_bytes_sent]",
-    "[$time_local] $host $remote_addr $_ \"$request\" $status $body_bytes_sent $_ ");
+const format format_npm = {
+    .name = "npm",
+    LOG_WITH_LAYOUTS(
+        "[$time_local] $upstream_cache_status $_ $status - $request_method $_ $host "
+        "\"$request_uri\" [Client $remote_addr] [Length $body_bytes_sent]",
+        "[$time_local] $status - $request_method $_ $host \"$request_uri\" [Client $remote_addr] "
+        "[Length $body_bytes_sent]",
+        "[$time_local] $host $remote_addr $_ \"$request\" $status $body_bytes_sent $_ "),
+};

@@ -10,7 +10,7 @@
 #include "digest/util/slice.h"
 
 #define CONTAINER_OF(pointer, type, member) \
-    ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
+    ((type *)(void *)((char *)(pointer) - (offsetof(type, member))))
 
 /* For "%*s" in nginx's own formats. */
 #define NGX_SLICE(s) (s).len, (s).at

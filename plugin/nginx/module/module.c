@@ -22,11 +22,9 @@ static char *set_serve(ngx_conf_t *cf, ngx_command_t *command, void *conf)
     return NGX_CONF_OK;
 }
 
-#define MAIN_DIRECTIVE(name, setter, field)                                                       \
-    {                                                                                             \
-        ngx_string(name), NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, setter, NGX_HTTP_MAIN_CONF_OFFSET, \
-            offsetof(main_settings, field)                                                        \
-    }
+#define MAIN_SETTING(setter, field)                                         \
+    NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1, setter, NGX_HTTP_MAIN_CONF_OFFSET, \
+        offsetof(main_settings, field)
 
 static ngx_command_t directives[] = {
     {ngx_string("peerd"),
@@ -34,10 +32,10 @@ static ngx_command_t directives[] = {
      ngx_conf_set_flag_slot, NGX_HTTP_LOC_CONF_OFFSET, offsetof(location_settings, is_on)},
     {ngx_string("peerd_serve"), NGX_HTTP_SRV_CONF | NGX_CONF_NOARGS, set_serve,
      NGX_HTTP_SRV_CONF_OFFSET},
-    MAIN_DIRECTIVE("peerd_socket", ngx_conf_set_str_slot, socket),
-    MAIN_DIRECTIVE("peerd_site", ngx_conf_set_str_slot, site),
-    MAIN_DIRECTIVE("peerd_timeout", ngx_conf_set_msec_slot, timeout_ms),
-    MAIN_DIRECTIVE("peerd_sibling_timeout", ngx_conf_set_msec_slot, sibling_timeout_ms),
+    {ngx_string("peerd_socket"), MAIN_SETTING(ngx_conf_set_str_slot, socket)},
+    {ngx_string("peerd_site"), MAIN_SETTING(ngx_conf_set_str_slot, site)},
+    {ngx_string("peerd_timeout"), MAIN_SETTING(ngx_conf_set_msec_slot, timeout_ms)},
+    {ngx_string("peerd_sibling_timeout"), MAIN_SETTING(ngx_conf_set_msec_slot, sibling_timeout_ms)},
     ngx_null_command,
 };
 

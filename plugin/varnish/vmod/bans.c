@@ -38,8 +38,10 @@ static int compare_times(const ban_record *a, const ban_record *b)
 
 VRBT_HEAD(time_tree, ban_record);
 VRBT_HEAD(ban_tree, ban_record);
+// NOLINTBEGIN(clang-analyzer-core.NullDereference): it cannot follow Varnish's tagged pointers
 VRBT_GENERATE_STATIC(ban_tree, ban_record, by_text, compare_texts)
 VRBT_GENERATE_STATIC(time_tree, ban_record, by_time, compare_times)
+// NOLINTEND(clang-analyzer-core.NullDereference)
 
 static struct {
     pthread_rwlock_t lock;

@@ -19,8 +19,10 @@ static int compare_entries(const entry *a, const entry *b)
     return strcmp(a->url, b->url);
 }
 
+// NOLINTBEGIN(clang-analyzer-core.NullDereference): it cannot follow Varnish's tagged pointers
 VRBT_GENERATE_STATIC(copy_tree, copy, by_object, compare_copies)
 VRBT_GENERATE_STATIC(entry_tree, entry, by_url, compare_entries)
+// NOLINTEND(clang-analyzer-core.NullDereference)
 
 inventory_state inventory = {.lock = PTHREAD_MUTEX_INITIALIZER,
                              .purges_confirmed = PTHREAD_COND_INITIALIZER};
