@@ -139,8 +139,9 @@ class Checks:
 
     def test_proxies_keep_peering_on_the_configuration_that_it_generated(self):
         with self.release.selected():
-            mesh = MixedMesh(self.lab)
-            squid, nginx, varnish = mesh.nodes
+            # Release 0.1 has no VMOD from Varnish 7.3 on, so nobody has its VCL there.
+            mesh = MixedMesh(self.lab, with_varnish=self.release.vmod.exists())
+            squid, nginx, *varnishes = mesh.nodes
             self.check_peering(mesh, "released")
             configs = {node: node.peerd.ctl("config", node.name) for node in mesh.nodes}
             released = {node: self.reports(node.peerd) for node in mesh.nodes}
@@ -155,19 +156,20 @@ class Checks:
                 self.assert_kept(released[node], self.reports(node.peerd))
 
         squid.kill()
-        varnish.process.kill()
-        for node, path in (squid, TODAY.helper), (varnish, TODAY.vmod):
+        for varnish in varnishes:
+            varnish.process.kill()
+        for node, path in zip((squid, *varnishes), (TODAY.helper, TODAY.vmod)):
             (node.dir / path.name).unlink()
             shutil.copy(path, node.dir)
             with mock.patch.object(node.peerd, "ctl", return_value=configs[node]):
                 node.start()
         self.assertEqual([squid.read("peerd.conf"), nginx.read("peerd.conf"),
-                          (varnish.dir / "peerd.vcl").read_text()],
+                          *((varnish.dir / "peerd.vcl").read_text() for varnish in varnishes)],
                          [config.stdout for config in configs.values()])
         self.check_peering(mesh, "new-files")
 
     def check_peering(self, mesh, stage):
-        """Each proxy gets objects from both others, and a false hit costs one origin fetch."""
+        """Each proxy gets objects from each of the others, and a false hit costs one origin fetch."""
         def shares(holder, asker):
             """A proxy that has lost peerd or a sibling takes a moment to try it again."""
             paths = mesh.warm(holder, asker, f"{stage}/{time.monotonic_ns()}", 3)

@@ -23,10 +23,9 @@ INIT_SCRIPT = """\
 case $1 in
 status) pgrep -x varnishd ;;
 start) varnishd -P /run/varnishd.pid $DAEMON_OPTS ;;
-restart)
+stop)
     kill "$(cat /run/varnishd.pid)"
     while pgrep -x varnishd; do sleep 0.1; done
-    exec "$0" start
     ;;
 *) exit 2 ;;
 esac

@@ -15,6 +15,8 @@ TOP = pathlib.Path(__file__).resolve().parents[3]
 SHARED = TOP.parent / "shared"
 BUILD = pathlib.Path(os.environ.get("CABDIGEST_BUILD", TOP / "build"))
 SANITIZED = bool(os.environ.get("CABDIGEST_SANITIZED"))
+# Below the ephemeral range, so that no outgoing connection takes one meanwhile.
+UNUSED_PORTS = iter(random.SystemRandom().sample(range(10000, 32000, 2), 11000))
 
 
 def program(name):
@@ -70,15 +72,18 @@ def accepts(address, family=socket.AF_INET):
         return probe.connect_ex(address) == 0
 
 
+def is_free(host, port):
+    with contextlib.suppress(OSError), socket.socket() as tcp, \
+            socket.socket(type=socket.SOCK_DGRAM) as udp:
+        tcp.bind((host, port))
+        udp.bind((host, port))
+        return True
+    return False
+
+
 def free_port(host):
-    """Below the ephemeral range, so that no outgoing connection takes it meanwhile."""
-    while True:
-        port = random.SystemRandom().randrange(10000, 32000)
-        with contextlib.suppress(OSError), socket.socket() as tcp, \
-                socket.socket(type=socket.SOCK_DGRAM) as udp:
-            tcp.bind((host, port))
-            udp.bind((host, port))
-            return port
+    """Never the same one twice, and the port after it is free too."""
+    return next(port for port in UNUSED_PORTS if is_free(host, port) and is_free(host, port + 1))
 
 
 def wait_until_stopped(group):

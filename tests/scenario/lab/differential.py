@@ -65,9 +65,10 @@ def differences(answer, controls):
     alike = [control for control in controls if control.status == answer.status]
     if not alike:
         return [f"status {answer.status}, not {sorted({str(c.status) for c in controls})}"]
-    if answer.is_cut:
+    if answer.is_cut and not any(control.is_cut for control in alike):
         return [f"cut after {len(answer.body)} of {len(alike[0].body)} bytes"]
-    alike = [control for control in alike if control.body == answer.body]
+    # Varnish 7.7 itself cuts its answer to a range of an empty object.
+    alike = [c for c in alike if (c.body, c.is_cut) == (answer.body, answer.is_cut)]
     if not alike:
         return [f"another body, of {len(answer.body)} bytes"]
     names = {name for each in (answer, *alike) for name in each.headers}

@@ -11,11 +11,12 @@ EACH = 10
 
 
 class MixedMesh:
-    def __init__(self, lab):
+    def __init__(self, lab, with_varnish=True):
         self.origin = PolicyOrigin(lab)
         self.nodes = [Squid(lab, "squid", *GENEROUS, "--squid-icp-timeout", 500),
-                      Nginx(lab, "nginx", *GENEROUS, origin=self.origin),
-                      Varnish(lab, "varnish", self.origin, *GENEROUS)]
+                      Nginx(lab, "nginx", *GENEROUS, origin=self.origin)]
+        if with_varnish:
+            self.nodes.append(Varnish(lab, "varnish", self.origin, *GENEROUS))
         start_mesh(self.nodes)
         self.pairs = list(itertools.permutations(self.nodes, 2))
 

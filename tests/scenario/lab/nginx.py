@@ -53,13 +53,6 @@ http {{
 """
 
 
-def free_port_pair(host):
-    while True:
-        port = free_port(host)
-        if not accepts((host, port + 1)):
-            return port
-
-
 class Nginx:
     """Without `origin`, it fetches from the host of each URL. The `_lines` are the site's own."""
 
@@ -79,7 +72,7 @@ class Nginx:
             "--nginx-cache-path", cache_path, "--nginx-cache-key", key,
             "--nginx-access-log", self.dir / "requests.log",
             "--nginx-sibling-listen", f"{self.host}:{self.sibling_port}",
-            "--nginx-router", f"{self.host}:{free_port_pair(self.host)}",
+            "--nginx-router", f"{self.host}:{free_port(self.host)}",
             "--nginx-deadline", 0.5,  # a loaded machine must not look like a frozen peerd
             "--icp-listen", f"{self.host}:{self.icp_port}",
             "--icp-proxy", f"{self.host}:{self.sibling_port}", *peerd_flags]

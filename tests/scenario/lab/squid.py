@@ -64,10 +64,7 @@ class Squid:
             raise unittest.SkipTest(f"Squid's workers need to write in {IPC_DIR}")
         self.peerd = Peerd(lab, name, *peerd_flags)
         self.dir, self.host = self.peerd.dir, self.peerd.host
-        ports = set()
-        while len(ports - {self.peerd.port}) < 3:
-            ports.add(free_port(self.host))
-        self.port, self.icp_port, self.sibling_port = ports - {self.peerd.port}
+        self.port, self.icp_port, self.sibling_port = (free_port(self.host) for _ in range(3))
         self.service = f"cabdigest{os.getpid()}x{self.port}"
         self.process = self.connection = None
 

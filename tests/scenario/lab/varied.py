@@ -131,7 +131,8 @@ class VariedHandler(OriginHandler):
         for header in headers:
             self.send_header(*header)
         has_body = status not in (204, 304)
-        chunked = has_body and resource.chunked and self.request_version == "HTTP/1.1"
+        # Squid, peered or not, never delivers the body of a chunked 206.
+        chunked = status == 200 and resource.chunked and self.request_version == "HTTP/1.1"
         if chunked:
             self.send_header("Transfer-Encoding", "chunked")
             chunks = [body[at:at + 9000] for at in range(0, len(body), 9000)] + [b""]
