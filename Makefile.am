@@ -10,7 +10,10 @@ bin_PROGRAMS =
 check_PROGRAMS =
 EXTRA_PROGRAMS =
 lib_LTLIBRARIES =
+# Libtool doubles the time of a compilation, so it gets only the code that shared objects need.
 noinst_LTLIBRARIES =
+noinst_LIBRARIES =
+ARFLAGS = cr
 pkginclude_HEADERS =
 pkgconfig_DATA =
 dist_doc_DATA = README

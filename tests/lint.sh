@@ -17,10 +17,11 @@ on() {
 }
 
 read -ra flags < <(make -s --no-print-directory -C "$build" print-lint-flags | tail -n 1)
+nodes=${ANALYZER_NODES:-75000} # for one function, as in clang's shallow mode
 cache=$build/lint-cache
 mkdir -p "$cache"
-settings=$(clang-tidy --version && cat .clang-tidy && echo "${flags[@]}")
-export cache settings
+settings=$(clang-tidy --version && cat .clang-tidy && echo "$nodes" "${flags[@]}")
+export cache nodes settings
 export GLIBC_TUNABLES=glibc.malloc.hugetlb=1 # huge pages save the analyzer a tenth of its time
 
 # Usage: tidy FLAG... FILE
@@ -32,7 +33,8 @@ tidy() {
     inputs=$(cc -M -MT '' "$@" | tr -d '\\:' | xargs cksum) || return
     passed=$cache/$(sha256sum <<<"$settings $inputs" | cut -d' ' -f1)
     [ ! -e "$passed" ] || return 0
-    clang-tidy --quiet "$file" -- "${@:1:$#-1}" 2>&1 | { grep -v ' generated\.$' || true; } || return
+    clang-tidy --quiet "$file" -- "${@:1:$#-1}" -Xclang -analyzer-config \
+        -Xclang "max-nodes=$nodes" 2>&1 | { grep -v ' generated\.$' || true; } || return
     touch "$passed"
 }
 export -f tidy
