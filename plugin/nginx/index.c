@@ -257,7 +257,8 @@ static void put_file(nginx_index *index, const nginx_result *read)
         if (fault && !old.fault && old.is_main)
             index->host->remove(index->host->node, &old.url, CD_EVICTED);
     }
-    if (known && old.inode == r.inode && old.modified_ns == r.modified_ns)
+    const bool is_unchanged = known && old.inode == r.inode && old.modified_ns == r.modified_ns;
+    if (is_unchanged)
         r.fetched_ms = old.fetched_ms;
     else if (!fault)
         r.fetched_ms = date_fetch(index, read, &r.url);
@@ -270,7 +271,10 @@ static void put_file(nginx_index *index, const nginx_result *read)
     index->metrics.files[fault]++;
     if (!known || old.inode != r.inode)
         count_new_file(index, read, fault, admission);
-    if (!fault && read->has_main)
+    /* A file in a new directory is both listed and announced, yet was stored only once. */
+    const bool is_read_again = is_unchanged && r.is_main && !old.fault && old.scan == r.scan &&
+                               old.sharing.until == r.sharing.until;
+    if (!fault && read->has_main && !is_read_again)
         advertise(index, &r);
 }
 

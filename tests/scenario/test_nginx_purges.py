@@ -125,10 +125,9 @@ class WithPurgeSiblings(PurgeTest):
         self.a.peerd.ctl("purge", "--all", "--timeout", 30, self.origin.url + "/slow")
         release.set()
         client.join()
-        # A file in a new directory may be both listed and announced, and so be purged twice.
-        wait_until(lambda: self.counts("purges_repeated") in ([0, 1], [0, 2]),
-                   "the purge to be repeated")
+        wait_until(lambda: any(self.counts("purges_repeated")), "the purge to be repeated")
         self.wait_until_empty()
+        self.assertEqual(self.counts("purges_repeated"), [0, 1])
         self.assertEqual(self.fetch(self.b, ["/slow"]), 1)
 
     def check_emptying(self, count, empty, most_lost):
