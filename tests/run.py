@@ -4,6 +4,7 @@ Scenario files called test_*.py run against both builds. Those called figures_*.
 reasons outside our code, such as long traces or a browser, and run against the plain build alone.
 
 The longest files start first. Many of them mostly wait, so more start while the CPUs are idle.
+Files called *_alone.py depend on default timeouts, and run last, one at a time.
 """
 import argparse
 import collections
@@ -151,9 +152,12 @@ def main():
             if not args.names or any(name in job.name for name in args.names)]
     durations = read_durations()
     jobs.sort(key=lambda job: -durations.get(title_of(job), TIME_LIMIT_S))  # a new one may be long
-    results = run_all(jobs, args.jobs)
+    alone = [job for job in jobs if job.name.endswith("_alone")]
+    together = [job for job in jobs if job not in alone]
+    results = run_all(together, args.jobs) + run_all(alone, 1)
     if args.record:
-        measured = {title_of(job): seconds for job, (_, seconds) in zip(jobs, results)}
+        measured = {title_of(job): seconds
+                    for job, (_, seconds) in zip(together + alone, results)}
         write_durations(durations | measured if args.names else measured)
     total = sum((counts for counts, _ in results), collections.Counter())
     skipped = f", {total['skipped']} skipped" if total["skipped"] else ""

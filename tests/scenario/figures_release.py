@@ -169,7 +169,7 @@ class Checks:
         self.check_peering(mesh, "new-files")
 
     def check_peering(self, mesh, stage):
-        """Each proxy gets objects from each of the others, and a false hit costs one origin fetch."""
+        """Each proxy gets objects from each other one, and a false hit costs one origin fetch."""
         def shares(holder, asker):
             """A proxy that has lost peerd or a sibling takes a moment to try it again."""
             paths = mesh.warm(holder, asker, f"{stage}/{time.monotonic_ns()}", 3)

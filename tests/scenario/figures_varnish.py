@@ -2,26 +2,12 @@
 import time
 
 from lab.core import LabTest
-from lab.proxies import drop_flags
-from lab.varnish_mesh import VarnishMesh
+from lab.varnish_mesh import start_with_default_timeouts
 
 URLS = 50
 
 
 class OriginFetches(LabTest):
-    def start(self, count, *flags):
-        mesh = VarnishMesh(self.lab, count, *flags, cache_mb=256)
-        for node in mesh.nodes:
-            drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
-            node.parameters.append("thread_pool_min=120")
-        return mesh.start()
-
-    def cold_burst(self, mesh, apart_ms):
-        mesh.origin.delay_s = 0.3
-        fetches = mesh.burst([f"/cold/{apart_ms}/{i}" for i in range(URLS)], apart_ms / 1000)
-        print(f"# {URLS} cold URLs at {len(mesh.nodes)} nodes, {apart_ms} ms apart: {fetches}")
-        return fetches
-
     def hot_object(self, mesh, lifetime_s, lifetimes, grace_s):
         """Origin fetches for each lifetime, not counting the first."""
         mesh.origin.delay_s = 0.3
@@ -38,24 +24,14 @@ class OriginFetches(LabTest):
         print(f"# {lifetimes} lifetimes of {lifetime_s} s, grace {grace_s} s: {refreshes}")
         return refreshes / lifetimes
 
-    def test_three_nodes(self):
-        mesh = self.start(3, "--collapse", 5).wait_for_members()
-        for apart_ms in (0, 20, 200, 500):
-            self.assertLessEqual(self.cold_burst(mesh, apart_ms), 53)
-
-        paths = [f"/cold/0/{i}" for i in range(URLS)]
-        mesh.origin.change(*paths)
-        for node in mesh.nodes:
-            node.admin("ban", "obj.status", "!=", "0")
-        fetches = mesh.burst(paths)
-        print(f"# {URLS} URLs at once, after a ban of everything on each node: {fetches}")
-        self.assertLessEqual(fetches, 55)
-
+    def test_a_hot_object(self):
+        mesh = start_with_default_timeouts(self.lab, 3, "--collapse", 5).wait_for_members()
         rates = list(mesh.pool.map(lambda grace_s: self.hot_object(mesh, 5, 4, grace_s), (0, 10)))
         self.assertLessEqual(max(rates), 1.3)
 
     def test_purges_at_one_node_while_another_restarts(self):
-        mesh = self.start(3, "--collapse", 5, "--purge-siblings").wait_for_members()
+        mesh = start_with_default_timeouts(self.lab, 3, "--collapse", 5, "--purge-siblings")
+        mesh.wait_for_members()
         sender, other, restarted = mesh.nodes
 
         def restart_peerd():
@@ -88,7 +64,7 @@ class OriginFetches(LabTest):
             self.assertLessEqual(fetches, 1.1 * len(paths))
 
     def test_large_downloads_and_a_lost_owner(self):
-        mesh = self.start(3, "--collapse", 5).wait_for_members()
+        mesh = start_with_default_timeouts(self.lab, 3, "--collapse", 5).wait_for_members()
         first, second, owner = mesh.nodes
         size = 30_000_000
         for i in range(4):
@@ -110,11 +86,3 @@ class OriginFetches(LabTest):
             delayed = first.peerd.status()["lease_reply_timeouts"] - before
             print(f"# an owner's {fault.__name__}: {delayed} of {URLS} delayed, {fetches} fetches")
             self.assertLessEqual(delayed, 3)
-
-    def test_eight_nodes(self):
-        mesh = self.start(8, "--collapse", 5).wait_for_members()
-        for apart_ms in (0, 20):
-            self.assertLess(self.cold_burst(mesh, apart_ms), 56)
-
-    def test_without_leases(self):
-        self.assertGreater(self.cold_burst(self.start(3), 0), 2 * URLS)

@@ -51,10 +51,7 @@ class Varnish:
         self.user = "varnish" if os.geteuid() == 0 else pwd.getpwuid(os.geteuid()).pw_name
         self.peerd = Peerd(lab, name)
         self.dir, self.host = self.peerd.dir, self.peerd.host
-        ports = set()
-        while len(ports) < 3:
-            ports |= {free_port(self.host)} - {self.peerd.port}
-        self.port, self.sibling_port, self.icp_port = ports
+        self.port, self.sibling_port, self.icp_port = (free_port(self.host) for _ in range(3))
         self.process = self.connection = self.headers = None
         self.loads = 0
 

@@ -7,6 +7,7 @@ import unittest
 
 from lab.core import Lab, wait_until
 from lab.mesh import learn
+from lab.proxies import drop_flags
 from lab.squid import start_mesh
 from lab.varnish import Varnish
 from lab.varnish_origin import StagedOrigin
@@ -98,6 +99,14 @@ class VarnishMesh:
             wait_until(lambda: node.peerd.status()["lease_members"] == len(self.nodes) - 1,
                        f"the channels of {node.name}")
         return self
+
+
+def start_with_default_timeouts(lab, count, *flags):
+    mesh = VarnishMesh(lab, count, *flags, cache_mb=256)
+    for node in mesh.nodes:
+        drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+        node.parameters.append("thread_pool_min=120")
+    return mesh.start()
 
 
 class SharedMeshTest(unittest.TestCase):
