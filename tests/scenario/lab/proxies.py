@@ -97,8 +97,7 @@ class SquidProxy(Proxy):
 
     def wait_until_peered(self, node):
         super().wait_until_peered(node)
-        count = node.peerd.flags.count("--sibling")
-        wait_until(lambda: node.feed_status()["peers"]["up"] == count, "Squid to find its siblings")
+        node.wait_for_peers()
 
     def reload(self, node):
         def listens():

@@ -133,6 +133,11 @@ class Squid:
     def feed_status(self):
         return self.peerd.status()["feeds"]["squid"]
 
+    def wait_for_peers(self):
+        """Squid takes a sibling that started after it for dead, until it has tried it again."""
+        count = self.peerd.flags.count("--sibling")
+        wait_until(lambda: self.feed_status()["peers"]["up"] == count, "Squid to find its siblings")
+
     def start(self):
         """Starts Squid, or starts it again. Start its peerd first, unless it is to have none."""
         self.hang_up()
@@ -182,7 +187,7 @@ class Squid:
 
 
 def start_mesh(nodes, wait=True):
-    """Takes nodes of any proxy, in any mix. With `wait`, until each peerd follows the others."""
+    """Takes nodes of any proxy, in any mix. With `wait`, until each can use the others."""
     for node in nodes:
         for other in nodes:
             if other is not node:
@@ -192,6 +197,8 @@ def start_mesh(nodes, wait=True):
         node.start()
     for node in nodes if wait else []:
         node.peerd.wait_for_siblings()
+        if isinstance(node, Squid):
+            node.wait_for_peers()
 
 
 def wait_for_requests(squid, count):

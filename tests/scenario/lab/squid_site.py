@@ -50,14 +50,12 @@ class Site:
             adjust(squid)
         if peering == "peerd":
             start_mesh(self.squids)
-            self.wait_for_peers()
         else:
             self._start_with_icp()
 
     def wait_for_peers(self):
         for squid in self.squids:
-            wait_until(lambda: squid.feed_status()["peers"]["up"] == len(self.squids) - 1,
-                       "Squid to find its siblings alive")
+            squid.wait_for_peers()
 
     def wait_for_leases(self):
         for squid in self.squids:
