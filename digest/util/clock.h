@@ -1,4 +1,4 @@
-/* The monotonic clock. It needs only libc, so that a library or a proxy's module can use it. */
+/* The clocks. They need only libc, so that a library or a proxy's module can use them. */
 #ifndef UTIL_CLOCK_H
 #define UTIL_CLOCK_H
 
@@ -7,6 +7,7 @@
 
 enum { NS_PER_MS = 1000000, NS_PER_S = 1000000000 };
 
+/* Monotonic, as are the next two. */
 static inline uint64_t clock_now_ns(void)
 {
     struct timespec now;
@@ -22,6 +23,17 @@ static inline uint64_t clock_now_ms(void)
 static inline double clock_now_s(void)
 {
     return (double)clock_now_ns() / NS_PER_S;
+}
+
+/*
+ * Use this in place of time(), which lags by up to a kernel tick. A proxy's clock does not, so for
+ * those milliseconds peerd would confirm a copy that its proxy refuses as expired.
+ */
+static inline time_t clock_unix_s(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return now.tv_sec;
 }
 
 #endif

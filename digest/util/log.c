@@ -21,7 +21,7 @@ __attribute__((format(printf, 3, 0))) static void write_line(log_level level, ui
     /* systemd's journal adds the time itself, and reads the level from a prefix. */
     char prefix[32];
     struct tm utc;
-    const time_t now = time(NULL);
+    const time_t now = clock_unix_s();
     if (getenv("JOURNAL_STREAM"))
         snprintf(prefix, sizeof prefix, "<%d>", level);
     else

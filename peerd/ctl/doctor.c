@@ -1,6 +1,5 @@
 /* digestctl doctor: the checks that hold for any proxy. Each plugin adds its own. */
-#include <time.h>
-
+#include "digest/util/clock.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
@@ -67,7 +66,7 @@ static void check_settings(const json_t *s, json_t *findings)
 
     static const char renew[] = "renew tls-cert, and run `digestctl reload`";
     const double expires = number_at(s, "tls_expiry_timestamp_seconds");
-    const double left_s = expires - (double)time(NULL);
+    const double left_s = expires - (double)clock_unix_s();
     if (expires == 0)
         return;
     if (left_s <= 0)

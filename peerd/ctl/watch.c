@@ -2,6 +2,7 @@
 #include <math.h>
 #include <time.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
@@ -32,7 +33,7 @@ static void print_line(const json_t *before, const json_t *now)
     const double requests = fmax(GROWTH("requests"), 1);
     char clock[16];
     struct tm local;
-    strftime(clock, sizeof clock, "%H:%M:%S", localtime_r(&(time_t){time(NULL)}, &local));
+    strftime(clock, sizeof clock, "%H:%M:%S", localtime_r(&(time_t){clock_unix_s()}, &local));
     printf("%s %11s %8.0f %6.2f %6.2f %8.2f %9s %8.0f %4.0f %3.0f/%-3zu %8.0f %7.0f %7.0f\n", clock,
            label_count((uint64_t)number_at(now, "objects")).text, GROWTH("requests") / seconds,
            100 * GROWTH("false_positives") / requests, 100 * GROWTH("false_negatives") / requests,

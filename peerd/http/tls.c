@@ -4,6 +4,7 @@
 #include <gnutls/gnutls.h>
 #include <gnutls/x509.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/lines.h"
 #include "digest/util/log.h"
 
@@ -69,7 +70,7 @@ static void find_expiry(tls_files *files)
 
 bool tls_needs_renewal(const tls_files *files)
 {
-    return files->expires != 0 && time(NULL) >= files->renew_from;
+    return files->expires != 0 && clock_unix_s() >= files->renew_from;
 }
 
 void tls_warn_of_expiry(const config *c, const tls_files *files)
@@ -79,7 +80,7 @@ void tls_warn_of_expiry(const config *c, const tls_files *files)
     char date[32];
     strftime(date, sizeof date, "%F %R UTC", gmtime_r(&files->expires, &(struct tm){0}));
     log_say(LOG_LEVEL_WARNING, "tls-cert %s %s on %s; renew it, and reload", c->tls_cert,
-            time(NULL) < files->expires ? "expires" : "expired", date);
+            clock_unix_s() < files->expires ? "expires" : "expired", date);
 }
 
 bool tls_load(const config *c, tls_files *files, cd_error *err)

@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "digest/core/assert.h"
+#include "digest/util/clock.h"
 
 enum { KEYS_PER_SLICE = 32768, MAX_FETCH_TIMES = 1 << 16 };
 
@@ -13,7 +14,7 @@ static void forget_fetch_time(node *n, const cd_key *key)
 
 static uint64_t fresh_ms(uint32_t expires)
 {
-    const time_t now = time(NULL);
+    const time_t now = clock_unix_s();
     if (expires == CD_NEVER)
         return UINT64_MAX;
     return expires > now ? 1000 * (uint64_t)(expires - now) : 0;
@@ -79,7 +80,7 @@ static bool is_in_doubt(const node *n, uint64_t age_ms)
 {
     if (cd_keyset_count(n->purged) == 0)
         return false;
-    return cd_holds_doubts(n->holds, age_ms, uv_now(n->loop), (uint32_t)time(NULL));
+    return cd_holds_doubts(n->holds, age_ms, uv_now(n->loop), (uint32_t)clock_unix_s());
 }
 
 static void settle(node *n, uint64_t age_ms)
@@ -192,7 +193,7 @@ cd_barrier node_barrier(const node *n, const cd_key *key)
 {
     if (cd_keyset_count(n->purged) == 0)
         return (cd_barrier){0};
-    return cd_holds_barrier(n->holds, key, (uint32_t)time(NULL));
+    return cd_holds_barrier(n->holds, key, (uint32_t)clock_unix_s());
 }
 
 size_t node_candidates(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
@@ -224,7 +225,7 @@ void node_tick(node *n)
     if (n->counters.events != n->events_seen)
         n->event_ms = uv_now(n->loop);
     n->events_seen = n->counters.events;
-    const uint32_t now = (uint32_t)time(NULL);
+    const uint32_t now = (uint32_t)clock_unix_s();
     cd_publisher_expire(n->publisher, now);
     cd_keyset_expire(n->purged, n->purged_shard++ % CD_SHARDS, now, ignore, NULL);
 }

@@ -1,8 +1,8 @@
 #include "peerd/node/purges.h"
 
 #include <sys/param.h>
-#include <time.h>
 
+#include "digest/util/clock.h"
 #include "peerd/node/events.h"
 
 enum { HOLD_STEPS = 16 };
@@ -33,7 +33,7 @@ static void make_room_for_hold(node *n, const cd_key *key, uint64_t now)
 
 static void put_hold(node *n, cd_hold hold)
 {
-    const uint64_t now = (uint64_t)time(NULL);
+    const uint64_t now = (uint64_t)clock_unix_s();
     hold.expires = (uint32_t)(now + n->config->live.purge_hold_s);
     make_room_for_hold(n, &hold.key, now);
     if (cd_holds_put(n->holds, &hold))
@@ -108,7 +108,7 @@ void node_distrust_older_copies(node *n, uint64_t time_ms)
 
 bool node_has_missed_purges(const node *n)
 {
-    return cd_holds_doubts(n->holds, CD_AGE_UNKNOWN, uv_now(n->loop), (uint32_t)time(NULL));
+    return cd_holds_doubts(n->holds, CD_AGE_UNKNOWN, uv_now(n->loop), (uint32_t)clock_unix_s());
 }
 
 static bool has_pending_flush(const node *n, uint64_t last_number)

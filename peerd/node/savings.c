@@ -1,7 +1,8 @@
 #include "peerd/node/savings.h"
 
 #include <sys/param.h>
-#include <time.h>
+
+#include "digest/util/clock.h"
 
 enum {
     MIN_RECENT_OBJECTS = 1 << 12, /* a cache that is still filling holds more than it has now */
@@ -15,7 +16,7 @@ typedef struct served_object {
 
 static bool is_fresh(const served_object *object)
 {
-    return object && object->expires > time(NULL);
+    return object && object->expires > clock_unix_s();
 }
 
 void savings_init(savings *s, uint64_t seed)
@@ -34,7 +35,7 @@ bool savings_note_served(savings *s, const cd_key *key, const cd_entry *stored, 
     const bool is_repeat = is_fresh(cd_lru_find(&s->recent, cd_shorten(key)));
     served_object *object = cd_lru_use(&s->recent, cd_shorten(key), 0);
     if (object && !is_repeat) {
-        const bool is_this_copy = stored && stored->expires > time(NULL);
+        const bool is_this_copy = stored && stored->expires > clock_unix_s();
         object->expires = is_this_copy ? stored->expires : CD_NEVER;
     }
     cd_lru_trim(&s->recent, MIN(MAX(capacity, MIN_RECENT_OBJECTS), MAX_RECENT_OBJECTS));

@@ -5,6 +5,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "digest/util/clock.h"
 #include "peerd/state/writer.h"
 
 typedef struct loading {
@@ -43,7 +44,7 @@ static void on_relay(void *context, cd_span entry)
 
 static void apply(node *n, FILE *file)
 {
-    loading l = {n, time(NULL)};
+    loading l = {n, clock_unix_s()};
     cd_error err;
     state_read(file, &(state_visitor){on_key, on_controller, on_relay, &l}, &(uint64_t){0}, NULL);
     if (l.controller.len > 0 &&

@@ -1,5 +1,7 @@
 #include "peerd/status/history.h"
 
+#include "digest/util/clock.h"
+
 /* A sample a second at first, thinning out to one every 256 s, which covers a day and a half. */
 enum { FIRST_PERIOD_MS = 1000, MAX_DOUBLINGS = 8 };
 
@@ -23,12 +25,9 @@ void history_tick(history *h, const node *n)
     if (h->count == HISTORY_SAMPLES)
         make_room(h);
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
-    h->samples[h->count++] = (history_sample){time(NULL),
-                                              p.objects,
-                                              p.tuning,
-                                              p.total,
-                                              n->config->live.budget_bytes,
-                                              n->savings.served_misses};
+    const double budget_bytes = n->config->live.budget_bytes;
+    h->samples[h->count++] = (history_sample){
+        clock_unix_s(), p.objects, p.tuning, p.total, budget_bytes, n->savings.served_misses};
     h->due_ms = uv_now(n->loop) + ((uint64_t)FIRST_PERIOD_MS << h->doublings);
 }
 

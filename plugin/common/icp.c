@@ -1,8 +1,8 @@
 #include "plugin/common/icp.h"
 
 #include <stdlib.h>
-#include <time.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/log.h"
 #include "plugin/common/http_fetch.h"
 #include "plugin/common/sibling_addresses.h"
@@ -101,7 +101,7 @@ static bool is_cached(const plugin_host *host, const char *url)
 {
     const cd_key key = cd_key_of_url(host->hasher, url, strlen(url));
     const cd_entry *entry = cd_keyset_find(host->keys(host->node), &key);
-    return entry && entry->expires > time(NULL);
+    return entry && entry->expires > clock_unix_s();
 }
 
 const char *icp_parse_query(const uint8_t *message, size_t len)

@@ -1,7 +1,6 @@
 /* A deleted file was evicted by nginx, purged by an operator, or erased by peerd for a purge. */
-#include <time.h>
-
 #include "digest/core/assert.h"
+#include "digest/util/clock.h"
 #include "plugin/nginx/index_private.h"
 
 enum {
@@ -27,7 +26,7 @@ static bool is_nearly_full(const nginx_index *index)
  */
 static bool could_be_evicted(const nginx_index *index, const nginx_record *r)
 {
-    const int64_t idle_s = (int64_t)time(NULL) - r->used;
+    const int64_t idle_s = (int64_t)clock_unix_s() - r->used;
     CD_ASSERT(index->files.count > 0);
     const uint64_t mean_used = index->files.total_used / index->files.count;
     return idle_s + LOG_LAG_S >= (int64_t)(index->zone->inactive_s / 4 * 3) ||

@@ -170,7 +170,7 @@ static void advertise(const nginx_index *index, const nginx_record *r)
 {
     const plugin_host *host = index->host;
     uint32_t expires = r->sharing.until;
-    if (index->forms && r->vary && expires > time(NULL)) {
+    if (index->forms && r->vary && expires > clock_unix_s()) {
         const cd_key variant = nginx_variant_key(&r->url, r->variant);
         host->add(host->node, &variant, expires);
         if (r->fetched_ms != 0)
@@ -179,7 +179,7 @@ static void advertise(const nginx_index *index, const nginx_record *r)
     const cd_entry *others = r->vary ? cd_keyset_find(host->keys(host->node), &r->url) : NULL;
     if (others && others->expires > expires)
         expires = others->expires;
-    if (expires <= time(NULL)) {
+    if (expires <= clock_unix_s()) {
         host->remove(host->node, &r->url, CD_EXPIRED);
         return;
     }
@@ -323,7 +323,7 @@ const cd_key *nginx_index_touch(nginx_index *index, const cd_key *name)
     nginx_record *r = nginx_table_find(&index->files, name);
     if (!r)
         return NULL;
-    nginx_table_touch(&index->files, r, (uint32_t)time(NULL));
+    nginx_table_touch(&index->files, r, (uint32_t)clock_unix_s());
     return &r->url;
 }
 

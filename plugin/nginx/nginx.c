@@ -1,10 +1,10 @@
 #include "plugin/nginx/nginx.h"
 
 #include <stdlib.h>
-#include <time.h>
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/log.h"
 #include "plugin/nginx/feed.h"
 
@@ -81,7 +81,7 @@ static void take_hit(nginx_feed *f, slice key)
 {
     const plugin_host *host = f->host;
     const uint64_t hash = XXH3_64bits(key.at, key.len);
-    const uint32_t now = (uint32_t)time(NULL);
+    const uint32_t now = (uint32_t)clock_unix_s();
     nginx_recent_hit *recent = &f->recent[hash % NGINX_RECENT_HITS];
     if (recent->key_hash != hash || recent->second != now) {
         if (!url_of(f, key, &recent->url))

@@ -92,7 +92,7 @@ static bool open_log(nginx_feed *f)
     if (!p->log)
         return false;
     const uint64_t saved_s = f->host->site->state_saved_s;
-    p->history_from_s = (uint64_t)time(NULL) - UNSAVED_HISTORY_S;
+    p->history_from_s = (uint64_t)clock_unix_s() - UNSAVED_HISTORY_S;
     if (saved_s > SAVING_LAG_S)
         p->history_from_s = saved_s - SAVING_LAG_S;
     tail_rewind(p->log, HISTORY_BYTES);

@@ -3,8 +3,8 @@
  * here, and so drops any that a client sent.
  */
 #include <inttypes.h>
-#include <time.h>
 
+#include "digest/util/clock.h"
 #include "plugin/common/http_date.h"
 #include "plugin/nginx/feed.h"
 #include "plugin/nginx/hops.h"
@@ -94,7 +94,7 @@ static void put_request_for_sibling(const nginx_feed *f, const route_request *re
     put_header(reply, "Peerd-Scheme", parts.scheme);
     put_header(reply, "Peerd-Host", parts.host);
     put_header(reply, "Peerd-Target", parts.target);
-    put_number(reply, "Peerd-Asked", time(NULL));
+    put_number(reply, "Peerd-Asked", clock_unix_s());
     reply->status = USE_SIBLING;
 }
 
@@ -174,7 +174,7 @@ static nginx_fetch validate(const route_request *request, int64_t *keep_s)
     if (!slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
         return NGINX_NOT_FRESH;
     /* Subtract the time that the fetch took, and one second for the clock's rounding. */
-    const int64_t spent_s = time(NULL) - (int64_t)asked;
+    const int64_t spent_s = clock_unix_s() - (int64_t)asked;
     *keep_s = freshness_left_s(&relayed) - (spent_s > 0 ? spent_s : 0) - 1;
 
     /* For a copy that it is revalidating, nginx would take 0 to renew the whole lifetime. */
@@ -305,7 +305,7 @@ static void serve_authorize(void *state, const route_request *request, route_rep
     nginx_text key;
     nginx_sharing sharing;
     const bool absolute = requested_url(request, &url);
-    const uint32_t now = (uint32_t)time(NULL);
+    const uint32_t now = (uint32_t)clock_unix_s();
     reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
     if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key))
         return;

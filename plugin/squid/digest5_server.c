@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "digest/util/clock.h"
 #include "plugin/squid/digest5.h"
 
 enum {
@@ -112,7 +113,7 @@ void digest5_serve(digest5_server *s, route_reply *reply)
     /* Squid asks again five minutes after the expiry, which is the soonest that it ever will. */
     char now[40];
     strftime(now, sizeof now, "%a, %d %b %Y %T GMT",
-             gmtime_r(&(time_t){time(NULL)}, &(struct tm){0}));
+             gmtime_r(&(time_t){clock_unix_s()}, &(struct tm){0}));
     cd_buf_printf(&reply->headers, "Last-Modified: %s\nExpires: %s\n", now, now);
     reply->type = "application/cache-digest";
     s->ready->references++;

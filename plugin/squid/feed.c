@@ -2,8 +2,8 @@
 
 #include <limits.h>
 #include <stdlib.h>
-#include <time.h>
 
+#include "digest/util/clock.h"
 #include "digest/util/log.h"
 #include "plugin/squid/feed_request.h"
 #include "plugin/squid/store_log.h"
@@ -196,7 +196,7 @@ static bool begin_rebuild(squid_feed *f)
     f->load_error.code = CD_OK;
     f->is_this_run = false;
     f->is_listed = is_resyncing(f);
-    const uint64_t now_ms = (uint64_t)time(NULL) * 1000;
+    const uint64_t now_ms = (uint64_t)clock_unix_s() * 1000;
     f->listed_ms = dir_count(f) == 0 || f->layout.started_ms + REBUILD_MS > now_ms
                        ? f->layout.started_ms
                        : now_ms - WRITE_LAG_MS;

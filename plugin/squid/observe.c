@@ -1,7 +1,6 @@
 #include "plugin/squid/observe.h"
 
-#include <time.h>
-
+#include "digest/util/clock.h"
 #include "plugin/squid/freshness.h"
 
 /* X-Cache, Via and the like, which the client gets but which are not stored. */
@@ -99,7 +98,7 @@ static void saw_present(squid_store *store, const squid_request *r, const cd_key
     if (!squid_store_has(store, key) || squid_store_excludes(store, r->url))
         return;
     const uint64_t served_s = r->time_ms / 1000;
-    const bool may_have_expired_since = served_s < (uint64_t)time(NULL);
+    const bool may_have_expired_since = served_s < (uint64_t)clock_unix_s();
     if (r->detailed)
         squid_store_advertise(store, key, reply_expiry(store, r));
     else if (!was_known || (!squid_store_advertised(store, key) && !may_have_expired_since))

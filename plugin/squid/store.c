@@ -1,9 +1,9 @@
 #include "plugin/squid/store.h"
 
 #include <stdlib.h>
-#include <time.h>
 
 #include "digest/core/assert.h"
+#include "digest/util/clock.h"
 #include "plugin/squid/access_log.h"
 
 enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
@@ -27,7 +27,7 @@ bool squid_store_has_stale(const squid_store *store, const cd_key *key)
     if (!squid_store_has(store, key))
         return false;
     const cd_entry *advertised = squid_store_advertised(store, key);
-    return !advertised || advertised->expires <= time(NULL);
+    return !advertised || advertised->expires <= clock_unix_s();
 }
 
 bool squid_store_excludes(const squid_store *store, slice url)
@@ -54,7 +54,7 @@ static void on_evicted(void *context, const cd_key *key)
 static void on_restored(void *context, const cd_key *key, uint32_t expires)
 {
     const plugin_host *host = ((squid_store *)context)->host;
-    if (expires > time(NULL))
+    if (expires > clock_unix_s())
         host->add(host->node, key, expires);
 }
 
@@ -119,7 +119,7 @@ void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expir
     for (uint32_t dir = 0; dir < store->dir_count; dir++)
         squid_slots_set_expiry(store->rocks[dir], key, expires);
     squid_slots_set_expiry(store->shared_memory, key, expires);
-    if (expires > time(NULL))
+    if (expires > clock_unix_s())
         store->host->add(store->host->node, key, expires);
     else
         store->host->remove(store->host->node, key, CD_EXPIRED);

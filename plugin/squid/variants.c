@@ -1,8 +1,8 @@
 #include "plugin/squid/variants.h"
 
 #include <stdlib.h>
-#include <time.h>
 
+#include "digest/util/clock.h"
 #include "plugin/squid/store_key.h"
 
 enum {
@@ -109,7 +109,7 @@ void squid_variants_add(squid_variants *v, const cd_key *key, const squid_reques
     v->add_count++;
     if (v->add_count % ADDS_PER_SWEEP == 0)
         cd_keyset_expire(v->objects, (unsigned)(v->add_count / ADDS_PER_SWEEP % CD_SHARDS),
-                         (uint32_t)time(NULL), ignore_entry, NULL);
+                         (uint32_t)clock_unix_s(), ignore_entry, NULL);
     const cd_entry *known = cd_keyset_find(v->objects, key);
     if (!known && cd_keyset_count(v->objects) >= MAX_OBJECTS)
         return;

@@ -129,6 +129,16 @@ class Waiting(LabTest):
             self.a.tell(f"{event} {url}")
             self.assertEqual(self.b.acquire(url), "origin", event)
 
+    def test_a_copy_is_not_given_from_the_instant_that_it_expires(self):
+        first_s = int(time.time()) + 2
+        expiries = dict(zip(urls(3), range(first_s, first_s + 3)))
+        for url, expires_s in expiries.items():
+            self.assertEqual(self.a.acquire(url), "origin")
+            self.a.tell(f"add-until {expires_s} {url}")
+        for url, expires_s in expiries.items():
+            time.sleep(max(0, expires_s - time.time()))
+            self.assertEqual(self.b.acquire(url), "origin")
+
     def test_a_purge_at_the_waiter_bars_the_fetch_that_it_waited_for(self):
         waiting = self.b.start_waiting(URL)
         self.b.tell(f"purge {URL}")
