@@ -119,15 +119,6 @@ http_access allow nodes
 """
 
 
-def wait_for_peers(squid, count):
-    """Squid takes a peer that started later for dead. Listing its peers makes it try again."""
-    def count_up():  # with collapsed_forwarding, Squid would cache the listing
-        _, listing = squid.get("/squid-internal-mgr/server_list", {"Cache-Control": "no-cache"})
-        squid.hang_up()
-        return len(re.findall(rb"Status *: Up", listing))
-    wait_until(lambda: count_up() == count, f"the peers of {squid.name}")
-
-
 class Squids(Fleet):
     is_forward = True
 
@@ -172,7 +163,7 @@ class IcpSquids(StockPeers):
 
     def wait_until_ready(self):
         for cache in self.members:
-            wait_for_peers(cache, len(self.members) - 1)
+            cache.probe_peers(len(self.members) - 1)
 
 
 class CarpSquids(StockPeers):
@@ -199,7 +190,7 @@ class CarpSquids(StockPeers):
             if not self.front_of[cache].process:
                 self.front_of[cache].start()
         for cache in self.members:
-            wait_for_peers(self.front_of[cache], len(self.members))
+            self.front_of[cache].probe_peers(len(self.members))
 
     def kill(self, cache):
         self.front_of[cache].kill()
@@ -218,7 +209,7 @@ class PeerdSquids(WithPeerd, Squids):
     def wait_until_ready(self):
         super().wait_until_ready()
         for cache in self.members:
-            wait_for_peers(cache, len(self.members) - 1)
+            cache.probe_peers(len(self.members) - 1)
 
 
 class Varnishes(Fleet):

@@ -198,6 +198,7 @@ class Faults(LabTest):
         for squid in site.b, site.a, site.b:
             self.assertEqual(site.cost(site.b, wanted), 0)
             squid.reconfigure()
+            squid.probe_peers(1)
         self.assertEqual(site.cost(site.b, wanted), 0)
 
         site.cost(site.b, paths("/direct/{}"))

@@ -138,6 +138,14 @@ class Squid:
         count = self.peerd.flags.count("--sibling")
         wait_until(lambda: self.feed_status()["peers"]["up"] == count, "Squid to find its siblings")
 
+    def probe_peers(self, count):
+        """The same without peerd, or after a reconfigure. Listing its peers makes it try them."""
+        def count_up():  # with collapsed_forwarding, Squid would cache the listing
+            _, listing = self.get("/squid-internal-mgr/server_list", {"Cache-Control": "no-cache"})
+            self.hang_up()
+            return len(re.findall(rb"Status *: Up", listing))
+        wait_until(lambda: count_up() == count, f"the peers of {self.name}")
+
     def start(self):
         """Starts Squid, or starts it again. Start its peerd first, unless it is to have none."""
         self.hang_up()

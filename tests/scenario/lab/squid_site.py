@@ -70,9 +70,7 @@ class Site:
             squid.config = STOCK_ICP.format(squid=squid) + peers + squid.config
             squid.start()
         for squid in self.squids:
-            url = "/squid-internal-mgr/server_list"
-            wait_until(lambda: squid.get(url)[1].count(b": Up") == len(self.squids) - 1,
-                       "Squid to find its siblings alive")
+            squid.probe_peers(len(self.squids) - 1)
 
     def cost(self, squid, paths, headers=None):
         """Checks each response, and returns how many fetches they cost at the origin."""
