@@ -140,7 +140,7 @@ class Checks:
     def test_proxies_keep_peering_on_the_configuration_that_it_generated(self):
         with self.release.selected():
             # Release 0.1 has no VMOD from Varnish 7.3 on, so nobody has its VCL there.
-            mesh = MixedMesh(self.lab, with_varnish=self.release.vmod.exists())
+            mesh = MixedMesh(self.lab, with_varnish=self.release.vmod.exists(), wait=False)
             squid, nginx, *varnishes = mesh.nodes
             self.check_peering(mesh, "released")
             configs = {node: node.peerd.ctl("config", node.name) for node in mesh.nodes}

@@ -11,13 +11,13 @@ EACH = 10
 
 
 class MixedMesh:
-    def __init__(self, lab, with_varnish=True):
+    def __init__(self, lab, with_varnish=True, wait=True):
         self.origin = PolicyOrigin(lab)
         self.nodes = [Squid(lab, "squid", *GENEROUS, "--squid-icp-timeout", 500),
                       Nginx(lab, "nginx", *GENEROUS, origin=self.origin)]
         if with_varnish:
             self.nodes.append(Varnish(lab, "varnish", self.origin, *GENEROUS))
-        start_mesh(self.nodes)
+        start_mesh(self.nodes, wait)
         self.pairs = list(itertools.permutations(self.nodes, 2))
 
     def urls(self, paths):
