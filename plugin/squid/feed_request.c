@@ -31,6 +31,8 @@ void squid_feed_take_request(squid_feed *f, squid_request *r, bool is_new)
         squid_store_observe(f->store, r, &key, f->is_this_run);
         if (is_new)
             squid_report_fetch(&f->reports, f->store, r, &key);
+        else if (f->is_this_run) /* after a crash, the disk may have an older copy than the log */
+            squid_report_renewal(f->store, r, &key);
     } else if (slice_is(r->method, "ICP_QUERY")) {
         squid_store_observe(f->store, r, &key, f->is_this_run);
     } else if (is_new || is_unreported_purge(f, r)) {

@@ -103,6 +103,17 @@ static bool is_inconclusive(const squid_request *r)
            squid_forbids_storing(r);
 }
 
+bool squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    const bool is_renewed = (r->detailed && squid_was_stored(store->conf, r)) ||
+                            slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
+                            slice_is(r->result, "TCP_MISS_ABORTED");
+    if (!is_renewed || !squid_store_advertised(store, key))
+        return false;
+    squid_store_report_age(store, key);
+    return true;
+}
+
 void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
                         const cd_key *key)
 {
@@ -113,11 +124,9 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     if (was_stored && r->selected.len == 0)
         squid_refusals_clear(&reports->refusals, r, key);
 
-    const bool is_renewed = was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
-                            slice_is(r->result, "TCP_MISS_ABORTED");
-    if (is_renewed && squid_store_advertised(store, key))
-        squid_store_report_age(store, key);
-    else if (may_hold_lease(r))
+    if (squid_report_renewal(store, r, key))
+        return;
+    if (may_hold_lease(r))
         host->report_fetch(host->node, key,
                            is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
 }

@@ -1,8 +1,9 @@
 """A purge at one Squid removes the object from the others."""
 import socket
+import time
 import unittest
 
-from lab.core import Lab, wait_until
+from lab.core import Lab, LabTest, wait_until
 from lab.squid_origin import HeaderOrigin
 from lab.squid_site import STORE_ID, Site
 
@@ -116,3 +117,21 @@ class Purges(unittest.TestCase):
             self.assertEqual(c.recv(12), b"HTTP/1.1 403")
         self.purge("/last")
         self.assertTrue(self.c.has(url))
+
+
+class Ages(LabTest):
+    def test_new_copies_are_still_shared_after_the_logs_are_read_again(self):
+        """peerd reads them again when it starts, and when it finds that Squid has restarted."""
+        origin = HeaderOrigin(self.lab)
+        site = Site(self.lab, origin, "peerd", "--collapse", 5)
+        paths = [f"/new/{i}" for i in range(40)]
+        urls = [origin.url + path for path in paths]
+        site.b.peerd.feed(f"purge {url}" for url in urls)
+        time.sleep(0.05)  # ages are rounded, so a fetch must begin clearly after the purge
+        site.cost(site.a, paths)
+        site.catch_up(site.a)
+        site.a.peerd.stop()
+        site.a.peerd.start()
+        site.wait_for_leases()
+        site.warm([f"/later/{i}" for i in range(5)])  # a lookup of a held URL gives no sibling
+        self.assertEqual(site.cost(site.b, paths), 0)
