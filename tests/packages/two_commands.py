@@ -141,7 +141,8 @@ class TwoCommands:
         node.wait_for_boot()
         self.wait_for_proxy(node)
         self.configure(node, self.origin)
-        node.run(f"systemctl reload {self.proxy}")
+        # After a reload, nginx's old workers go on taking connections for a moment.
+        node.run(f"systemctl {'restart' if self.proxy == 'nginx' else 'reload'} {self.proxy}")
         wait_until(lambda: self.serves(node), f"{node.name}'s site", 120)
         self.check_caches(node)
 
