@@ -82,7 +82,7 @@ class Sharing(unittest.TestCase):
     def test_mirrors_share_one_store_id(self):
         def scenario(site):
             site.cost(site.a, paths("/mirror1/{}.deb") + paths("/mirror1/{}.rpm"))
-            site.warm(["/after-the-mirrors"])
+            site.warm(paths("/after-the-mirrors/{}"))  # one alone could be a false positive
             return site.cost(site.b, paths("/mirror2/{}.deb") + paths("/mirror2/{}.rpm"))
         self.assert_shares_all(scenario)
 
