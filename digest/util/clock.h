@@ -25,15 +25,21 @@ static inline double clock_now_s(void)
     return (double)clock_now_ns() / NS_PER_S;
 }
 
+/* The time of day, which is the clock of the proxies' logs. */
+static inline uint64_t clock_unix_ms(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / NS_PER_MS;
+}
+
 /*
  * Use this in place of time(), which lags by up to a kernel tick. A proxy's clock does not, so for
  * those milliseconds peerd would confirm a copy that its proxy refuses as expired.
  */
 static inline time_t clock_unix_s(void)
 {
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    return now.tv_sec;
+    return (time_t)(clock_unix_ms() / 1000);
 }
 
 #endif

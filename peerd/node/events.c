@@ -1,7 +1,5 @@
 #include "peerd/node/events.h"
 
-#include <time.h>
-
 #include "digest/core/assert.h"
 #include "digest/util/clock.h"
 

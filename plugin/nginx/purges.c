@@ -1,6 +1,4 @@
 /* The PURGEs that nginx has answered itself, from the purge log or else the access log. */
-#include <time.h>
-
 #include "digest/util/clock.h"
 #include "plugin/nginx/feed.h"
 
@@ -47,9 +45,7 @@ static bool on_purge_line(void *context, slice line)
     cd_key url_key;
     if (!identify(f, &request, &url, &url_key))
         return true;
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    const uint64_t now_ms = 1000 * (uint64_t)now.tv_sec + (uint64_t)now.tv_nsec / NS_PER_MS;
+    const uint64_t now_ms = clock_unix_ms();
     const uint64_t ended_ms = logged_ms + 1; /* nginx rounds down */
     take_purge(f, nginx_text_slice(&url), &url_key, now_ms > ended_ms ? now_ms - ended_ms : 0);
     cd_lru_use(&p->logged, cd_shorten(&url_key), uv_now(f->host->loop));

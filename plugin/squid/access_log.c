@@ -3,13 +3,6 @@
 #include "plugin/squid/escape.h"
 #include "plugin/squid/store_key.h"
 
-uint64_t squid_now_ms(void)
-{
-    uv_timeval64_t now;
-    uv_gettimeofday(&now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_usec / 1000;
-}
-
 uint64_t squid_log_time_ms(slice line)
 {
     slice fraction = slice_word(&line);

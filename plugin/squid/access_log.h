@@ -62,8 +62,6 @@ typedef struct squid_request {
  * one. */
 bool squid_access_log_parse(slice line, squid_request *out);
 
-/* The time now, on the clock of the logs. */
-uint64_t squid_now_ms(void);
 /* The time that starts a line of either log, or 0. */
 uint64_t squid_log_time_ms(slice line);
 

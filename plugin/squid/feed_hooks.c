@@ -1,5 +1,7 @@
 #include "plugin/squid/feed_hooks.h"
 
+#include "digest/util/clock.h"
+
 /* ICP would say HIT for a copy that Squid has already, such as another variant. */
 void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url)
 {
@@ -26,7 +28,7 @@ bool squid_feed_skips_siblings(squid_feed *f, const cd_key *key, uint64_t varian
 {
     squid_feed_catch_up(f);
     return squid_store_has_stale(f->store, key) ||
-           squid_refusals_has(&f->reports.refusals, key, variant, squid_now_ms());
+           squid_refusals_has(&f->reports.refusals, key, variant, clock_unix_ms());
 }
 
 /* Until the store is loaded, an object's variants are not known. */

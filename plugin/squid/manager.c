@@ -1,7 +1,7 @@
 #include "plugin/squid/manager.h"
 
+#include "digest/util/clock.h"
 #include "plugin/common/http_date.h"
-#include "plugin/squid/access_log.h"
 #include "plugin/squid/memory.h"
 
 enum {
@@ -187,7 +187,7 @@ static void on_info_end(void *context, unsigned status, int error)
 
 void squid_query_start(squid_query *s, uv_loop_t *loop, int64_t known_start_s)
 {
-    s->asked_ms = squid_now_ms();
+    s->asked_ms = clock_unix_ms();
     s->loop = loop;
     s->known_start_s = known_start_s;
     s->layout.started_s = 0;

@@ -1,5 +1,6 @@
 #include "plugin/squid/report.h"
 
+#include "digest/util/clock.h"
 #include "plugin/squid/escape.h"
 #include "plugin/squid/freshness.h"
 #include "plugin/squid/store_key.h"
@@ -103,15 +104,17 @@ static bool is_inconclusive(const squid_request *r)
            squid_forbids_storing(r);
 }
 
-bool squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key)
+static bool is_renewal(const squid_request *r, bool was_stored)
 {
-    const bool is_renewed = (r->detailed && squid_was_stored(store->conf, r)) ||
-                            slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
-                            slice_is(r->result, "TCP_MISS_ABORTED");
-    if (!is_renewed || !squid_store_advertised(store, key))
-        return false;
-    squid_store_report_age(store, key);
-    return true;
+    return was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
+           slice_is(r->result, "TCP_MISS_ABORTED");
+}
+
+void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
+    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
+        squid_store_report_age(store, key);
 }
 
 void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
@@ -124,9 +127,9 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     if (was_stored && r->selected.len == 0)
         squid_refusals_clear(&reports->refusals, r, key);
 
-    if (squid_report_renewal(store, r, key))
-        return;
-    if (may_hold_lease(r))
+    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
+        squid_store_report_age(store, key);
+    else if (may_hold_lease(r))
         host->report_fetch(host->node, key,
                            is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
 }
@@ -142,7 +145,7 @@ static void report_purge(const plugin_host *host, const squid_request *r, const 
     if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
         url = squid_decode(r->url, &room);
     uv_update_time(host->loop); /* the daemon counts the age back from that clock */
-    const uint64_t now_ms = squid_now_ms();
+    const uint64_t now_ms = clock_unix_ms();
     host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
     cd_buf_free(&room);
 }

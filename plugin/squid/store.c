@@ -4,7 +4,6 @@
 
 #include "digest/core/assert.h"
 #include "digest/util/clock.h"
-#include "plugin/squid/access_log.h"
 
 enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
 
@@ -39,7 +38,7 @@ void squid_store_report_age(squid_store *store, const cd_key *key)
 {
     const uint64_t requested_ms = squid_store_recent(store, key)->requested_ms;
     uv_update_time(store->host->loop); /* the daemon counts the age back from that clock */
-    const uint64_t now_ms = squid_now_ms();
+    const uint64_t now_ms = clock_unix_ms();
     if (requested_ms > 0 && requested_ms <= now_ms && squid_store_advertised(store, key))
         store->host->fetched(store->host->node, key, now_ms - requested_ms);
 }
