@@ -10,7 +10,7 @@ from hashing_traffic import CACHE_MB
 from lab.core import wait_until
 from lab.nginx import Nginx
 from lab.nginx_module import ModuleNginx
-from lab.proxies import drop_flags
+from lab.proxies import drop_varnish_timeouts
 from lab.squid import Squid
 from lab.varnish import Varnish
 
@@ -265,7 +265,7 @@ class ShardVarnishes(Varnishes):
 class PeerdVarnishes(WithPeerd, Varnishes):
     def make(self, name):
         cache = Varnish(self.lab, name, self.origin, *RECOMMENDED, cache_mb=CACHE_MB)
-        return drop_flags(cache, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+        return drop_varnish_timeouts(cache)
 
 
 NGINX_SITE = "proxy_cache_lock on;"

@@ -17,6 +17,10 @@ def drop_flags(node, *names):
     return node
 
 
+def drop_varnish_timeouts(node):
+    return drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+
+
 class Proxy:
     """`peerd_flags` go to each peerd of the mesh."""
 
@@ -121,7 +125,7 @@ class VarnishProxy(Proxy):
 
     def make(self, lab, name, origin, peering):
         node = Varnish(lab, name, origin, *self.peerd_flags, cache_mb=256, peering=peering)
-        return drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+        return drop_varnish_timeouts(node)
 
     def make_purgeable(self, lab, name, origin, default_timeouts):
         if default_timeouts:

@@ -7,7 +7,7 @@ import unittest
 
 from lab.core import Lab, wait_until
 from lab.mesh import learn
-from lab.proxies import drop_flags
+from lab.proxies import drop_varnish_timeouts
 from lab.squid import start_mesh
 from lab.varnish import Varnish
 from lab.varnish_origin import StagedOrigin
@@ -104,7 +104,7 @@ class VarnishMesh:
 def start_with_default_timeouts(lab, count, *flags):
     mesh = VarnishMesh(lab, count, *flags, cache_mb=256)
     for node in mesh.nodes:
-        drop_flags(node, "--varnish-lookup-timeout", "--varnish-sibling-timeout")
+        drop_varnish_timeouts(node)
         node.parameters.append("thread_pool_min=120")
     return mesh.start()
 
