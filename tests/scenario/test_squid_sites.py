@@ -134,7 +134,7 @@ class Sharing(unittest.TestCase):
         site.catch_up(site.b)
         self.assertEqual(site.cost(site.b, [path], english), 0)
         self.assertEqual(site.cost(site.b, [path] * 5, french | {"User-Agent": "other"}), 1)
-        site.warm(["/after-the-variant"])
+        site.warm(paths("/after-the-variant/{}"))  # one alone could be a false positive
         self.assertEqual(site.cost(site.b, [path], english), 0)
         self.assertEqual(site.b.peerd.status()["purges"], 0)
 
