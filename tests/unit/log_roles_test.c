@@ -198,6 +198,30 @@ Test(hosts, the_machine_is_not_the_site)
     cr_assert(!same_key(0, 1) && !warns("\"host\""));
 }
 
+Test(hosts, each_vendors_name_for_the_site)
+{
+    /* Azure Application Gateway's `host` is the backend's, and its `requestUri` has no query. */
+    READ("{\"originalHost\":\"a.test\",\"host\":\"app.test\",\"requestUri\":\"/a\"}\n"
+         "{\"originalHost\":\"b.test\",\"host\":\"app.test\",\"requestUri\":\"/a\"}\n");
+    cr_assert(!same_key(0, 1));
+    READ("{\"originalRequestUriWithArgs\":\"/a?1\",\"requestUri\":\"/a\"}\n"
+         "{\"originalRequestUriWithArgs\":\"/a?2\",\"requestUri\":\"/a\"}\n");
+    cr_assert(!same_key(0, 1));
+    /* Suricata */
+    READ("{\"http\":{\"hostname\":\"a.test\",\"url\":\"/a\"}}\n"
+         "{\"http\":{\"hostname\":\"b.test\",\"url\":\"/a\"}}\n");
+    cr_assert(!same_key(0, 1));
+    /* OpenTelemetry */
+    READ("server.address,client.address,url.path\na.test,::1,/a\nb.test,::1,/a\n");
+    cr_assert(!same_key(0, 1));
+}
+
+Test(names, of_the_time_and_the_size)
+{
+    READ("time_micros,cs_uri,written_bytes\n1735689600000000,/a,9\n");
+    cr_assert(summary.readings[0].role_count == 3 && requests[0].size_bytes == 9);
+}
+
 Test(hosts, a_shippers_fields_are_not_the_requests)
 {
     READ("{\"log\":{\"file\":{\"path\":\"/srv/a.log\"}},\"e\":{\"uri\":\"/"

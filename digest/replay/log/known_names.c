@@ -12,20 +12,22 @@ static const struct {
     field_unit unit;
     field_quirk quirk;
 } known[] = {
-    {ROLE_URL, " requesturi requesturl httprequestrequesturl clientrequesturi urloriginal urlfull "
-               "fullurl httpurl url csuri csurl requrl requri request requestline httprequest uri "
-               "csuristem requestpath reqpath urlpath uripath csuripath httptarget httpuri "
-               "httppath xenvoyoriginpath xenvoyoriginalpath path documenturi clientrequestpath "
-               "cachekey key objectid objid object "},
+    {ROLE_URL, " originalrequesturiwithargs requesturi requesturl httprequestrequesturl "
+               "clientrequesturi urloriginal urlfull fullurl httpurl url csuri csurl requrl "
+               "requri request requestline httprequest uri csuristem requestpath reqpath urlpath "
+               "uripath csuripath httptarget httpuri httppath xenvoyoriginpath "
+               "xenvoyoriginalpath path documenturi clientrequestpath cachekey key objectid "
+               "objid object "},
     {ROLE_QUERY, " csuriquery querystring querystr requestquery requestquerystring reqquery "
                  "urlquery uriquery httpquery args query "},
     {ROLE_HOST, " cacheidentifier ", .quirk = QUIRK_SERVICE},
-    {ROLE_HOST, " requesthost clientrequesthost reqhost httphost cshost xhostheader hostheader "
-                "headershost vhost virtualhost urldomain urlhost authority "},
-    {ROLE_HOST, " host servername ", .quirk = QUIRK_BARE_HOST},
+    {ROLE_HOST,
+     " requesthost clientrequesthost reqhost httphost cshost xhostheader hostheader "
+     "headershost vhost virtualhost urldomain urlhost authority originalhost httphostname "},
+    {ROLE_HOST, " host servername serveraddress ", .quirk = QUIRK_BARE_HOST},
     {ROLE_HOST, " domain domainname ssitename bucket "},
     {ROLE_TIME,
-     " msec timestampms timeiso8601 timelocal timeutc edgestarttimestamp reqtimesec "
+     " msec timestampms timemicros timeiso8601 timelocal timeutc edgestarttimestamp reqtimesec "
      "timestamp ts datetime startutc starttime timestart httpmessagestart startedat eventtime "
      "timegenerated unixtime epoch time edgeendtimestamp "},
     {ROLE_DATE, " datelocal dateutc date "},
@@ -34,13 +36,14 @@ static const struct {
     {ROLE_STATUS, " httpresponsestatuscode edgeresponsestatus downstreamstatus elbstatuscode "
                   "scstatus httpstatuscode httpstatus responsestatus responsestatuscode respstatus "
                   "responsecode httpcode statuscode status cstatus response code "},
-    {ROLE_SIZE, " bodybytessent httpresponsebodybytes edgeresponsebytes edgeresponsebodybytes "
-                "responsesize downstreamcontentsize responsebytes responsebodysize "
-                "responsebodybytes responsebodylen respbodysize respbodybytes respbytes respsize "
-                "bytessent sentbytes scbytes sizebytes size bytes bytesout outbytes bodybytes "
-                "bodysize byteswritten responselength responsecontentlength rspcontentlen "
-                "sccontentlen senthttpcontentlength objectsize objsize filesize contentsize "
-                "transfersize bytestransferred totalbytes contentlength length "},
+    {ROLE_SIZE,
+     " bodybytessent httpresponsebodybytes edgeresponsebytes edgeresponsebodybytes "
+     "responsesize downstreamcontentsize responsebytes responsebodysize "
+     "responsebodybytes responsebodylen respbodysize respbodybytes respbytes respsize "
+     "bytessent sentbytes scbytes sizebytes size bytes bytesout outbytes bodybytes "
+     "bodysize byteswritten writtenbytes responselength responsecontentlength rspcontentlen "
+     "sccontentlen senthttpcontentlength objectsize objsize filesize contentsize "
+     "transfersize bytestransferred totalbytes contentlength length "},
     {ROLE_CLIENT, " requestclientip clientip cliip cip remoteaddr requestremoteip remoteip "
                   "requestremoteaddr remoteaddress downstreamremoteaddress clienthost clientaddr "
                   "clientaddress clientipaddress sourceip sourceaddress srcip idorigh remotehost "
