@@ -98,8 +98,9 @@ static void take_lease(cache_miss *m)
 {
     m->report.holds_url |= m->topic == ABOUT_URL;
     m->report.holds_variant |= m->topic == ABOUT_VARIANT;
-    /* A proxy without the module advertises no variants, only their URL. */
-    if (m->subject.is_real_url && m->asked[ABOUT_URL] == 0)
+    /* A proxy without the module advertises no variants, only their URL. And whoever fetches the
+     * first variant cannot know yet that the response varies, so it holds the URL's lease. */
+    if (m->asked[ABOUT_URL] == 0)
         ask(m, ABOUT_URL);
     else if (m->use > 0)
         ask(m, ABOUT_USE);

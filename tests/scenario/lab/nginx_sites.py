@@ -97,6 +97,7 @@ KINDS = {
         Ask("/ranged?size=5000", {"Range": "bytes=10-99"}),
         Ask("/tagged", {"If-None-Match": '"v1"'}),
         *[Ask("/say?vary=Accept-Language", {"Accept-Language": each}) for each in "abcd"],
+        *[Ask("/other/say?vary=Accept-Language", {"Accept-Language": each}) for each in "ab"],
         *[Ask("/me?vary=Cookie", {"Cookie": f"id={each}"}) for each in "ab"],
         Ask("/me?vary=Cookie")],
         "proxy_cache_path DIR/other keys_zone=other:1m use_temp_path=off;"),
