@@ -5,7 +5,7 @@ import socket
 import statistics
 import time
 
-from bench_proxies import OBJECT_BYTES, OBJECTS, SCRIPT, burst, miss_us, take_turns
+from bench_proxies import OBJECT_BYTES, OBJECTS, SCRIPT, burst, measure_in_turn, miss_us
 from lab.core import Lab, wait_until
 from lab.mesh import PolicyOrigin, learn
 from lab.nginx import Nginx
@@ -13,7 +13,7 @@ from lab.nginx_module import ModuleNginx, start_module_mesh
 from lab.nginx_sites import SitesOrigin
 from rig import Targets, scaled
 
-TURNS, MISSES, DOWNLOADS = scaled(20), scaled(2000), scaled(10)
+TURNS, MISSES, DOWNLOADS = scaled(45), scaled(2000), scaled(12)
 LARGE_BYTES = 100_000_000
 
 
@@ -40,22 +40,32 @@ def compare_misses(lab, origin, plain, module, targets):
                     added[module] / added[configured], 0.5)
 
 
+def median_with_range(title, ratios):
+    return f"{title} ({min(ratios):.2f} to {max(ratios):.2f})", statistics.median(ratios)
+
+
 def compare_hits(lab, origin, plain, module, targets):
-    for node in (plain, module):
+    """A second plain nginx shows the machine's noise."""
+    again = ModuleNginx(lab, "again", origin=origin, peering=False).start()
+    nodes = [plain, module, again]
+    for node in nodes:
         origin.cost(node, [f"/hot/{i + 1}" for i in range(OBJECTS)])
     script = lab.dir / "hits.lua"
     script.write_text(SCRIPT.format(objects=OBJECTS, host=origin.url[7:], prefix=""))
     fetches = origin.total()
-    bursts = take_turns(lambda node, turn: burst(node, script), plain, module, TURNS)
+    bursts = measure_in_turn(lambda node, turn: burst(node, script), nodes, TURNS)
     assert origin.total() == fetches, "some of the requests were not hits"
-    wait_until(lambda: module.peerd.status()["requests"] >= 0.9 * sum(b.hits for _, b in bursts),
+    hits = {node: sum(b.hits for b in bursts[node]) for node in nodes}
+    wait_until(lambda: module.peerd.status()["requests"] >= 0.9 * hits[module],
                "peerd to hear of the hits")
-    for side, title in zip(zip(*bursts), ("on plain nginx", "with the module, peerd's included")):
+    for node, title in (plain, "on plain nginx"), (module, "with the module, peerd's included"):
         targets.note(f"CPU time of a hit {title}",
-                     sum(b.cpu_ns for b in side) / sum(b.hits for b in side) / 1000, "us")
-    ratios = [b.per_s / a.per_s for a, b in bursts]
-    targets.at_least(f"Hits a second, divided by plain nginx's ({min(ratios):.2f} to "
-                     f"{max(ratios):.2f})", statistics.median(ratios), 0.97)
+                     sum(b.cpu_ns for b in bursts[node]) / hits[node] / 1000, "us")
+    ratios = {node: [b.per_s / a.per_s for a, b in zip(bursts[plain], bursts[node])]
+              for node in (module, again)}
+    targets.at_least(*median_with_range("Hits a second, divided by plain nginx's", ratios[module]),
+                     0.97)
+    targets.note(*median_with_range("The same for a second plain nginx", ratios[again]))
 
 
 def download_s(node, origin, path):
@@ -77,25 +87,35 @@ def peak_bytes(node):
                                     .read_text())[1]) for child in children)
 
 
+def start_control(lab, name, origin, holder, cache_line):
+    """A plain nginx that passes every request to the holder's siblings' port."""
+    return ModuleNginx(lab, name, origin=origin, peering=False, cache_mb=300, site=f"""
+        proxy_set_header Host $http_host;
+        location / {{ {cache_line} proxy_pass http://{holder.host}:{holder.sibling_port}; }}
+        """).start()
+
+
 def compare_downloads(lab, targets):
-    """The control passes to the holder's siblings' port, and stores nothing. The module stores."""
+    """The module stores its copy. The control that stores too shows what that alone costs."""
     origin = SitesOrigin(lab)
     holder, asker = module_pair(lab, "large", origin, cache_mb=300)
-    control = ModuleNginx(lab, "control", origin=origin, peering=False, site=f"""
-        proxy_set_header Host $http_host;
-        location / {{ proxy_cache off; proxy_pass http://{holder.host}:{holder.sibling_port}; }}
-        """).start()
-    ratios, before = [], peak_bytes(asker)
-    for turn in range(DOWNLOADS):
+    passing = start_control(lab, "passing", origin, holder, "proxy_cache off;")
+    storing = start_control(lab, "storing", origin, holder, "")
+    before = peak_bytes(asker)
+
+    def download(node, turn):
         path = f"/{turn}?size={LARGE_BYTES}&cc=max-age=600"
-        download_s(holder, origin, path)
-        learn(holder, asker, [origin.url + path])
-        order = (control, asker) if turn % 2 else (asker, control)
-        seconds = {node: download_s(node, origin, path) for node in order}
-        ratios.append(seconds[control] / seconds[asker])
-    assert origin.total() == DOWNLOADS
-    targets.at_least(f"100 MB from a sibling: speed, divided by proxy_pass's ({min(ratios):.2f} to "
-                     f"{max(ratios):.2f})", statistics.median(ratios), 0.8)
+        if origin.total() == turn:
+            download_s(holder, origin, path)
+            learn(holder, asker, [origin.url + path])
+        return download_s(node, origin, path)
+    seconds = measure_in_turn(download, [asker, passing, storing], DOWNLOADS)
+    assert origin.total() == DOWNLOADS and storing.files() and not passing.files()
+    ratios = {node: [theirs / ours for theirs, ours in zip(seconds[node], seconds[asker])]
+              for node in (passing, storing)}
+    targets.at_least(*median_with_range("100 MB from a sibling: speed, divided by proxy_pass's",
+                                        ratios[passing]), 0.8)
+    targets.note(*median_with_range("The same, if proxy_pass stores it too", ratios[storing]))
     targets.at_most("The worker's peak memory grew by", (peak_bytes(asker) - before) / 1e6, 5, "MB",
                     any_size=True)
 

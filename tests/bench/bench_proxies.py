@@ -103,11 +103,6 @@ def measure_in_turn(measure, nodes, count):
     return figures
 
 
-def take_turns(measure, without, beside, count):
-    """The same for two nodes, as pairs of figures."""
-    return list(zip(*measure_in_turn(measure, [without, beside], count).values()))
-
-
 def start_leased_mesh(lab, origin, make):
     nodes = [make(lab, f"leased{i}", origin, True, *LEASES) for i in range(3)]
     start_mesh(nodes)
