@@ -53,6 +53,7 @@ static bool open_caches(nginx_module_feed *f, cd_error *err)
         cache->watcher = nginx_watcher_begin(f->host->loop, cache->zone, cache->index, err);
         if (!cache->watcher)
             return false;
+        nginx_watcher_ignore_rewrites(cache->watcher);
     }
     return true;
 }
@@ -86,16 +87,23 @@ static void take_announcement(nginx_module_feed *f, slice text)
     log_say(LOG_LEVEL_ERROR, "cannot watch the zones of nginx's module: %s", f->fault.text);
 }
 
-/* Takes "ZONE NAME". Gives the key of the file's URL, or NULL if the file is not known yet. */
-static const cd_key *touch(const nginx_module_feed *f, slice text, cd_key *name)
+/* Takes "ZONE NAME". NULL if that is malformed, or the zone was not announced. */
+static const nginx_cache *parse_file(const nginx_module_feed *f, slice text, cd_key *name)
 {
     const slice zone = slice_word(&text);
     if (!nginx_name_parse(slice_trim(text), name))
         return NULL;
     for (size_t i = 0; i < f->cache_count; i++)
         if (slice_is(zone, f->caches[i].zone->name))
-            return nginx_index_touch(f->caches[i].index, name);
+            return &f->caches[i];
     return NULL;
+}
+
+/* Gives the key of the file's URL, or NULL if the file is not known yet. */
+static const cd_key *touch(const nginx_module_feed *f, slice text, cd_key *name)
+{
+    const nginx_cache *cache = parse_file(f, text, name);
+    return cache ? nginx_index_touch(cache->index, name) : NULL;
 }
 
 static void take_hits(nginx_module_feed *f, slice text)
@@ -131,6 +139,15 @@ static void begin_fetch(nginx_module_feed *f, const cd_key *url)
     nginx_misses_begin(&f->misses, url, false, uv_now(f->host->loop));
 }
 
+static void take_revalidation(const nginx_module_feed *f, slice text)
+{
+    cd_key name;
+    const nginx_cache *cache = parse_file(f, text, &name);
+    catch_up(f); /* so that it is read after what happened before it */
+    if (cache)
+        nginx_watcher_note_rewrite(cache->watcher, &name);
+}
+
 static void take_line(void *state, slice text)
 {
     nginx_module_feed *f = state;
@@ -150,6 +167,8 @@ static void take_line(void *state, slice text)
         nginx_misses_abandon(&f->misses, &name);
     } else if (slice_is(word, "stored")) {
         catch_up(f); /* reading the file ends its lease */
+    } else if (slice_is(word, "revalidated")) {
+        take_revalidation(f, text);
     } else if (slice_is(word, "refused") && ip_parse(slice_trim(text), &ip)) {
         f->refused++;
         f->last_refused = ip_format(&ip);

@@ -85,6 +85,15 @@ bool nginx_job_of_entry(const nginx_subdir *dir, const char *name, nginx_job *jo
     return (size_t)len < sizeof job->dir.text;
 }
 
+nginx_job nginx_job_of_file(const nginx_zone *zone, const cd_key *name)
+{
+    nginx_job job = {NGINX_READ_FILE, .name = *name};
+    const nginx_path path = nginx_zone_path(zone, name);
+    const char *below_zone = path.text + strlen(zone->dir);
+    memcpy(job.dir.text, below_zone, (size_t)(strrchr(below_zone, '/') - below_zone));
+    return job;
+}
+
 /* On the thread. */
 
 static void list_directory(nginx_result *result)

@@ -66,5 +66,7 @@ void nginx_reader_start(nginx_reader *reader, uv_loop_t *loop, const nginx_job *
 
 /* The job for a directory's entry. False if nginx would not have given that name. */
 bool nginx_job_of_entry(const nginx_subdir *dir, const char *name, nginx_job *job);
+/* The job that reads the zone's file of this name. */
+nginx_job nginx_job_of_file(const nginx_zone *zone, const cd_key *name);
 
 #endif

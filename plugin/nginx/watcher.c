@@ -16,14 +16,16 @@ enum { SLICE_NS = 1000000, EVENT_BYTES = 1024, CHECK_S = 1, UNWATCHED_SCAN_S = 3
 enum { MAX_CHANGES = 1 << 16 };
 
 /* nginx renames a finished file into place, and rewrites its header when it revalidates. */
-#define WATCHED (IN_MOVED_TO | IN_CLOSE_WRITE | IN_DELETE | IN_MOVED_FROM | IN_CREATE | IN_ONLYDIR)
+#define NAME_EVENTS (IN_MOVED_TO | IN_DELETE | IN_MOVED_FROM | IN_CREATE | IN_ONLYDIR)
+#define REWRITE_EVENTS IN_CLOSE_WRITE
 
 struct nginx_watcher {
     uv_loop_t *loop; /* NULL during the first scan, which nothing waits behind */
-    const char *root;
+    const nginx_zone *zone;
     nginx_index *index;
     nginx_reader *reader;
     int fd;
+    uint32_t event_mask;
     uv_poll_t *events; /* a purge is dated when its event is read, so that must be soon */
     json_t *watches;   /* each nginx_subdir, by the number of its watch */
 
@@ -91,8 +93,8 @@ static size_t take_changes(nginx_watcher *w, nginx_job *jobs, size_t room)
 static void add_watch(nginx_watcher *w, const nginx_subdir *dir)
 {
     nginx_path path;
-    snprintf(path.text, sizeof path.text, "%s%s", w->root, dir->text);
-    const int watch = inotify_add_watch(w->fd, path.text, WATCHED);
+    snprintf(path.text, sizeof path.text, "%s%s", w->zone->dir, dir->text);
+    const int watch = inotify_add_watch(w->fd, path.text, w->event_mask);
     if (watch >= 0) {
         json_object_set_new(w->watches, id_of(watch).text, json_string(dir->text));
     } else if (errno == ENOSPC || errno == ENOMEM) {
@@ -100,7 +102,7 @@ static void add_watch(nginx_watcher *w, const nginx_subdir *dir)
         log_limited(&w->watch_log, LOG_LEVEL_WARNING,
                     "cannot watch all of %s, so it is scanned every %d s; raise "
                     "fs.inotify.max_user_watches",
-                    w->root, UNWATCHED_SCAN_S);
+                    w->zone->dir, UNWATCHED_SCAN_S);
     }
 }
 
@@ -163,7 +165,7 @@ static void on_batch(void *context, const nginx_result *results, size_t count)
 static struct stat root_now(const nginx_watcher *w)
 {
     struct stat info;
-    return stat(w->root, &info) == 0 ? info : (struct stat){0};
+    return stat(w->zone->dir, &info) == 0 ? info : (struct stat){0};
 }
 
 static void begin_scan(nginx_watcher *w)
@@ -244,7 +246,7 @@ static void take_event(nginx_watcher *w, const struct inotify_event *event)
         log_limited(&w->overflow_log, LOG_LEVEL_WARNING,
                     "%s changed faster than peerd could follow, so it is scanned again; if this "
                     "recurs, raise fs.inotify.max_queued_events",
-                    w->root);
+                    w->zone->dir);
         return;
     }
     const watch_id id = id_of(event->wd);
@@ -333,6 +335,21 @@ void nginx_watcher_note_bypass(nginx_watcher *w, slice key)
         queue_change(w, &(nginx_job){NGINX_NOTE_BYPASS, .name = nginx_index_name(w->index, key)});
 }
 
+void nginx_watcher_ignore_rewrites(nginx_watcher *w)
+{
+    w->event_mask = NAME_EVENTS;
+}
+
+void nginx_watcher_note_rewrite(nginx_watcher *w, const cd_key *name)
+{
+    const nginx_job job = nginx_job_of_file(w->zone, name);
+    if (count_changes(w) < MAX_CHANGES)
+        queue_change(w, &job);
+    else
+        w->scan_wanted = true;
+    start_batch(w);
+}
+
 static bool open_watcher(nginx_watcher *w, const nginx_zone *zone, cd_error *err)
 {
     w->fd = inotify_init1(IN_NONBLOCK | IN_CLOEXEC);
@@ -373,7 +390,11 @@ nginx_watcher *nginx_watcher_begin(uv_loop_t *loop, const nginx_zone *zone, ngin
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
         return NULL;
     }
-    *w = (nginx_watcher){.loop = loop, .root = zone->dir, .index = index, .scan_wanted = true};
+    *w = (nginx_watcher){.loop = loop,
+                         .zone = zone,
+                         .index = index,
+                         .event_mask = NAME_EVENTS | REWRITE_EVENTS,
+                         .scan_wanted = true};
     if (!open_watcher(w, zone, err)) {
         nginx_watcher_free(w);
         return NULL;

@@ -41,4 +41,11 @@ bool nginx_watcher_is_scanning(const nginx_watcher *w);
 /* Calls nginx_index_bypassed() once the files that have changed by now are read. */
 void nginx_watcher_note_bypass(nginx_watcher *w, slice key);
 
+/*
+ * Watching for rewritten files slows every open, read and close in the zone, and so nginx's hits. A
+ * caller that hears of revalidations itself turns that off before the first poll, and notes each.
+ */
+void nginx_watcher_ignore_rewrites(nginx_watcher *w);
+void nginx_watcher_note_rewrite(nginx_watcher *w, const cd_key *name);
+
 #endif

@@ -78,6 +78,20 @@ class Sharing(ModuleTest):
         wait_until(lambda: self.a.peerd.status()["requests"] == 300, "the requests")
         self.assertEqual(self.a.feed_status()["requests"]["hits"], 293)
 
+    def test_each_revalidated_variant_is_advertised_again(self):
+        self.start(lines="proxy_cache_revalidate on; proxy_cache_valid 200 3s;")
+        self.origin.headers["/a"] = {"Cache-Control": None, "ETag": '"1"', "Vary": "X-Size"}
+        sizes = [{"X-Size": size} for size in ("small", "large")]
+
+        def results(node):
+            return [self.ask(node, "/a", size).headers["X-Result"] for size in sizes]
+        self.assertEqual(results(self.a), 2 * ["MISS"])
+        self.a.wait_for_objects(3)  # the URL, and each variant
+        self.a.wait_for_objects(0)
+        time.sleep(2)  # nginx counts in whole seconds, and peerd withdraws early
+        self.assertEqual(results(self.a), 2 * ["REVALIDATED"])
+        self.a.wait_for_objects(3)
+
     def test_the_keep_rule(self):
         self.start("--keep", "hot")
         self.origin.headers["/a"] = {"Accept-Ranges": "bytes"}

@@ -47,9 +47,14 @@ static bool has_fresh_file(const upstream_control *control, ngx_int_t code)
 }
 
 /* peerd reads the file, and advertises its URL and its variant, which ends their leases. */
-static void report_file(miss_report *report, const ngx_http_cache_t *cache)
+static void report_file(miss_report *report, const upstream_control *control)
 {
-    link_send("module stored");
+    const ngx_http_cache_t *cache = control->request->cache;
+    if (control->upstream->cache_status == NGX_HTTP_CACHE_REVALIDATED)
+        link_send("module revalidated %s %*xs", report->subject->zone->name, sizeof cache->key,
+                  cache->key);
+    else
+        link_send("module stored");
     report->is_fetching = report->holds_url = false;
     if (cache->vary.len > 0 &&
         memcmp(cache->variant, report->subject->variant.bytes, CD_KEY_BYTES) == 0)
@@ -72,7 +77,7 @@ void report_end(miss_report *report, const upstream_control *control, ngx_int_t 
                                 code == (ngx_int_t)u->headers_in.status_n;
     const bool may_go_on = (is_intercepted && code / 100 == 3) || code == NGX_DECLINED;
     if (has_fresh_file(control, code))
-        report_file(report, cache);
+        report_file(report, control);
     else if (cache->error / 100 == 4)
         report_error(report, cache);
     else if (!may_go_on && u->headers_in.status_n > 0 && code < NGX_HTTP_INTERNAL_SERVER_ERROR)
