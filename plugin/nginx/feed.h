@@ -50,6 +50,7 @@ typedef struct nginx_feed {
     nginx_purges purges;
     nginx_traffic traffic;
     nginx_recent_hit recent[NGINX_RECENT_HITS];
+    cd_lru in_other_zone; /* the URLs last counted in traffic.other_zone */
 } nginx_feed;
 
 /* The sums over all zones, and the last zone's example of each fault. */

@@ -9,6 +9,7 @@
 #include "plugin/nginx/feed.h"
 
 enum { CLIENT_GONE = 499 }; /* nginx logs this, and may still store the response */
+enum { MAX_IN_OTHER_ZONE = 65536 };
 
 static bool parse_zone(const option *opt, const char *text, void *field, cd_error *err)
 {
@@ -77,6 +78,16 @@ static bool mark_used(const nginx_feed *f, slice key)
     return may_have;
 }
 
+/* Counts each object once, unless MAX_IN_OTHER_ZONE others have had hits since its last. */
+static void count_hit_without_file(nginx_feed *f, const cd_key *url)
+{
+    f->traffic.logged_hits_unknown++;
+    if (!cd_lru_find(&f->in_other_zone, cd_shorten(url)))
+        f->traffic.other_zone++;
+    cd_lru_use(&f->in_other_zone, cd_shorten(url), uv_now(f->host->loop));
+    cd_lru_trim(&f->in_other_zone, MAX_IN_OTHER_ZONE);
+}
+
 static void take_hit(nginx_feed *f, slice key)
 {
     const plugin_host *host = f->host;
@@ -87,8 +98,8 @@ static void take_hit(nginx_feed *f, slice key)
         if (!url_of(f, key, &recent->url))
             return;
         const bool has_file = mark_used(f, key);
-        f->traffic.logged_hits_unknown += !has_file;
-        f->traffic.other_zone += !has_file && recent->key_hash != hash;
+        if (!has_file)
+            count_hit_without_file(f, &recent->url);
         recent->key_hash = hash;
         recent->second = has_file ? now : 0;
     }
@@ -145,6 +156,7 @@ static void stop(void *state)
     tail_free(f->access_log);
     nginx_purges_stop(f);
     nginx_misses_free(&f->misses);
+    cd_lru_free(&f->in_other_zone);
     sibling_addresses_free(&f->addresses);
     for (size_t i = 0; i < f->cache_count; i++) {
         nginx_watcher_free(f->caches[i].watcher);
@@ -201,6 +213,7 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
     f->host = f->addresses.host = host;
     f->settings = settings;
     nginx_misses_init(&f->misses, uv_hrtime());
+    cd_lru_init(&f->in_other_zone, sizeof(cd_lru_entry), uv_hrtime());
     if (!open_sources(f, err)) {
         stop(f);
         return false;

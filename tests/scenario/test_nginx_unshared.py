@@ -77,6 +77,13 @@ class Zones(NginxTest):
         self.assertIn("add an nginx-cache-path", fault)
         self.assertEqual(self.a.unshared("not_advertised"), {"other_zone": len(paths)})
 
+    def test_an_object_of_such_a_zone_is_counted_once(self):
+        self.start_with_images(watched=False)
+        paths = [f"/images/{i}" for i in range(400)]
+        self.assertEqual(self.fetch(self.a, 4 * paths), len(paths))
+        wait_until(lambda: self.a.peerd.status()["requests"] == 4 * len(paths), "the log")
+        self.assertEqual(self.a.unshared("not_advertised"), {"other_zone": len(paths)})
+
 
 class NotFetched(NginxTest):
     def test_a_false_hit_and_a_frozen_and_a_dead_sibling_are_told_apart(self):
