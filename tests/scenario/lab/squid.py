@@ -50,6 +50,15 @@ STORES = {
 IPC_DIR = "/var/run/squid"  # where a Squid's processes meet; it is fixed when Squid is built
 
 
+def need_ipc_dir():
+    """Debian makes the directory at boot, so a system that was never booted may lack it."""
+    if os.geteuid() == 0 and not os.path.isdir(IPC_DIR):
+        os.makedirs(IPC_DIR, exist_ok=True)
+        shutil.chown(IPC_DIR, "proxy", "proxy")
+    if not os.access(IPC_DIR, os.W_OK):
+        raise unittest.SkipTest(f"Squid's workers need to write in {IPC_DIR}")
+
+
 class Squid:
     """
     `workers` is 0 for a single process, as `squid -N` gives. `extra` is more of squid.conf. With
@@ -60,8 +69,8 @@ class Squid:
                  one_port=False):
         self.lab, self.name, self.binary = lab, name, system_program("squid")
         self.store, self.workers = store, workers
-        if workers and not os.access(IPC_DIR, os.W_OK):
-            raise unittest.SkipTest(f"Squid's workers need to write in {IPC_DIR}")
+        if workers:
+            need_ipc_dir()
         self.peerd = Peerd(lab, name, *peerd_flags)
         self.dir, self.host = self.peerd.dir, self.peerd.host
         self.port, self.icp_port, self.sibling_port = (free_port(self.host) for _ in range(3))
