@@ -20,7 +20,7 @@ dist_doc_DATA = README
 BUILT_SOURCES =
 CLEANFILES =
 LINT_CPPFLAGS =
-EXTRA_DIST = bootstrap m4/build-deb.sh m4/debian m4/in-debian.sh m4/packages tests/packages \
+EXTRA_DIST = bootstrap m4/in-debian.sh m4/packages peerd/packaging tests/packages \
 	.clang-format .clang-tidy .flake8
 
 include digest/build.am

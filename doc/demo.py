@@ -14,8 +14,8 @@ from lab.core import Lab, run  # noqa: E402
 from lab.peerd import Peerd  # noqa: E402
 from lab.servers import Origin  # noqa: E402
 from lab.squid import Squid, start_mesh, wait_for_requests  # noqa: E402
-from lab.squid_site import Site  # noqa: E402
-from lab.squid_slow import SlowOrigin  # noqa: E402
+from lab.squid.site import Site  # noqa: E402
+from lab.squid.slow import SlowOrigin  # noqa: E402
 from lab.traces import zipf  # noqa: E402
 
 OBJECTS = 10000

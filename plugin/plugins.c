@@ -1,8 +1,8 @@
 #include "plugin/plugins.h"
 
-#include "plugin/common/icp.h"
-#include "plugin/nginx/module_feed.h"
-#include "plugin/nginx/nginx.h"
+#include "plugin/icp/icp.h"
+#include "plugin/nginx/by_config/nginx.h"
+#include "plugin/nginx/module_feed/feed.h"
 #include "plugin/squid/squid.h"
 #include "plugin/varnish/varnish.h"
 

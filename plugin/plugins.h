@@ -2,7 +2,7 @@
 #ifndef PLUGIN_PLUGINS_H
 #define PLUGIN_PLUGINS_H
 
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 
 enum { MAX_PLUGINS = 8 };
 

@@ -6,7 +6,7 @@ build=$1
 shift
 files=("$@")
 if [ $# -eq 0 ]; then
-    mapfile -t files < <(find bootstrap .ci digest doc m4/*.sh m4/debian peerd plugin tests -type f | sort)
+    mapfile -t files < <(find bootstrap .ci digest doc m4/*.sh peerd plugin tests -type f | sort)
 fi
 
 # Runs a command on the files whose names match, if there are any.

@@ -28,7 +28,7 @@ Job = collections.namedtuple("Job", "name command build sanitized expect_report"
 
 def run_scenario_file(name):
     """Runs one file in this process, and prints a line of TAP for each test."""
-    sys.path.insert(0, str(SCENARIOS))
+    sys.path[:0] = [str(SCENARIOS), str(next(SCENARIOS.glob(f"*/{name}.py")).parent)]
     result = unittest.TestResult()
     unittest.defaultTestLoader.loadTestsFromName(name).run(result)
     faults = result.failures + result.errors
@@ -41,7 +41,7 @@ def run_scenario_file(name):
 
 def find_jobs(build, sanitized):
     build = pathlib.Path(build).resolve()
-    patterns = ["test_*.py"] if sanitized else ["figures_*.py", "test_*.py"]
+    patterns = ["*/test_*.py"] if sanitized else ["*/figures_*.py", "*/test_*.py"]
     for path in (p for pattern in patterns for p in sorted(SCENARIOS.glob(pattern))):
         command = [sys.executable, "-B", __file__, "--file", path.stem]
         yield Job(path.stem, command, build, sanitized)

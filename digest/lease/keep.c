@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
-#include "digest/lease/table.h"
+#include "digest/core/lru.h"
 
 enum {
     HOT_FETCHES = 3,

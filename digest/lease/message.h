@@ -2,8 +2,8 @@
 #ifndef CABDIGEST_LEASE_MESSAGE_H
 #define CABDIGEST_LEASE_MESSAGE_H
 
+#include "digest/core/lru.h"
 #include "digest/lease/leases.h"
-#include "digest/lease/table.h"
 
 /* The values are those of the wire. */
 typedef enum cd_lease_type {

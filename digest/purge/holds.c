@@ -8,7 +8,7 @@
 #include <sys/param.h>
 
 #include "digest/core/assert.h"
-#include "digest/lease/table.h"
+#include "digest/core/lru.h"
 
 enum {
     MAX_LATEST_BYTES = 8 << 20,

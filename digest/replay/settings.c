@@ -5,9 +5,9 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "digest/core/slice.h"
 #include "digest/replay/sim/policy.h"
 #include "digest/replay/sim/strategy.h"
-#include "digest/util/slice.h"
 
 /* Types of value. */
 

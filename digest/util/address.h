@@ -2,8 +2,8 @@
 #ifndef UTIL_ADDRESS_H
 #define UTIL_ADDRESS_H
 
+#include "digest/core/slice.h"
 #include "digest/util/options.h"
-#include "digest/util/slice.h"
 
 enum { MAX_HOST_LEN = 253 };
 

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 /* A string from outside text. If that is not UTF-8, its bytes above ASCII become '?'. */
 json_t *json_text(slice text);

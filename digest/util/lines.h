@@ -6,7 +6,7 @@
 #define UTIL_LINES_H
 
 #include "cabdigest/error.h"
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 enum { MAX_LINE_BYTES = 256 << 10 };
 

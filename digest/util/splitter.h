@@ -3,7 +3,7 @@
 #define UTIL_SPLITTER_H
 
 #include "cabdigest/buf.h"
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 /* Room for the longest URL that a proxy accepts, with every byte escaped. */
 enum { MAX_STREAM_LINE_BYTES = 256 << 10 };

@@ -4,7 +4,7 @@
 #include <stdarg.h>
 #include <stdlib.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 enum { MAX_COLUMNS = 32 };
 

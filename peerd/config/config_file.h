@@ -4,8 +4,8 @@
 #define PEERD_CONFIG_FILE_H
 
 #include "cabdigest/buf.h"
+#include "digest/core/slice.h"
 #include "digest/util/options.h"
-#include "digest/util/slice.h"
 
 /* A NULL path sets nothing. Errors start with "FILE:LINE: ". */
 bool config_file_read(const char *path, const option_group *groups, cd_error *err);

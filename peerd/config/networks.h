@@ -3,7 +3,7 @@
 #define PEERD_NETWORKS_H
 
 #include "digest/util/address.h"
-#include "plugin/common/ip.h"
+#include "plugin/net/ip.h"
 
 /* The first address of an endpoint's host. A name is looked up, which may block. */
 bool endpoint_resolve(const endpoint *where, ip_address *ip, cd_error *err);

@@ -3,7 +3,7 @@
 #define PEERD_SECRETS_H
 
 #include "cabdigest/error.h"
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 #define AUTH_SCHEME "Cabdigest"
 

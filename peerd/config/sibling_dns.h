@@ -3,7 +3,7 @@
 #define PEERD_SIBLING_DNS_H
 
 #include "peerd/config/sibling_spec.h"
-#include "plugin/common/ip.h"
+#include "plugin/net/ip.h"
 
 typedef struct sibling_dns_answer {
     ip_address addresses[MAX_SIBLINGS]; /* sorted, and without this node's */

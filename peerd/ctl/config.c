@@ -3,9 +3,9 @@
 
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
-#include "peerd/setup/follow.h"
-#include "peerd/setup/offline_site.h"
-#include "peerd/setup/setup.h"
+#include "peerd/ctl/setup/follow.h"
+#include "peerd/ctl/setup/offline_site.h"
+#include "peerd/ctl/setup/setup.h"
 #include "plugin/client/connect.h"
 
 static const char *config_file_of(const invocation *call)

@@ -3,9 +3,9 @@
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
-#include "plugin/common/fetcher.h"
-#include "plugin/common/finding.h"
-#include "plugin/common/reasons.h"
+#include "plugin/api/finding.h"
+#include "plugin/api/reasons.h"
+#include "plugin/net/fetcher.h"
 
 #define APPLY_CONFIG "apply the output of `digestctl config` to the proxy, and send it a request"
 

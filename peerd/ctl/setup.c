@@ -1,5 +1,5 @@
 /* digestctl setup: its command line, and the run of doctor that ends it. */
-#include "peerd/setup/setup.h"
+#include "peerd/ctl/setup/setup.h"
 
 #include "digest/util/program.h"
 #include "peerd/config/config.h"

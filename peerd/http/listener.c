@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "plugin/common/acceptor.h"
+#include "plugin/net/acceptor.h"
 
 enum { SURPLUS_CONNECTIONS = 64, CONNECTION_BYTES = 128 << 10 };
 

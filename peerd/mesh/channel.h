@@ -8,7 +8,7 @@
 #define PEERD_MESH_CHANNEL_H
 
 #include "cabdigest/buf.h"
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 
 typedef struct channel channel;
 

@@ -3,7 +3,7 @@
 #define PEERD_MESH_CONTEXT_H
 
 #include "peerd/config/config.h"
-#include "plugin/common/fetcher.h"
+#include "plugin/net/fetcher.h"
 
 typedef struct mesh_context {
     uv_loop_t *loop;

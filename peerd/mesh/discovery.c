@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "peerd/config/sibling_dns.h"
-#include "plugin/common/resolver.h"
+#include "plugin/net/resolver.h"
 
 struct discovery {
     const mesh_context *mesh;

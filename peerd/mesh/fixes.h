@@ -4,7 +4,7 @@
 
 #include <curl/curl.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 #define FIX_SECRET "give both nodes the same secret-file, and reload them"
 

@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 
 enum { MAX_TEXT_LEN = 200, MAX_PROBLEMS = 16 };
 

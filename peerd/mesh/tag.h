@@ -3,7 +3,7 @@
 #define PEERD_TAG_H
 
 #include "cabdigest/message.h"
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 typedef struct tag {
     char text[40];

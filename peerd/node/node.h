@@ -6,7 +6,7 @@
 #define PEERD_NODE_NODE_H
 
 #include "cabdigest/journal.h"
-#include "digest/lease/table.h"
+#include "digest/core/lru.h"
 #include "digest/purge/holds.h"
 #include "digest/purge/relay.h"
 #include "peerd/mesh/mesh.h"

@@ -6,7 +6,7 @@
 #define PEERD_NODE_SAVINGS_H
 
 #include "cabdigest/keyset.h"
-#include "digest/lease/table.h"
+#include "digest/core/lru.h"
 
 typedef struct savings {
     uint64_t served_misses;

@@ -3,7 +3,7 @@
 
 #include "peerd/node/purges.h"
 #include "peerd/purge/private.h"
-#include "plugin/common/finding.h"
+#include "plugin/api/finding.h"
 
 enum { STALLED_MS = 5000 };
 

@@ -13,7 +13,7 @@
 #include "peerd/socket/admin.h"
 #include "peerd/socket/commands.h"
 #include "plugin/client/connect.h"
-#include "plugin/common/acceptor.h"
+#include "plugin/net/acceptor.h"
 
 enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16, MAX_GROUPS = 256 };
 

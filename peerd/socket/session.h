@@ -7,7 +7,7 @@
 #include "peerd/lease/service.h"
 #include "peerd/node/batch.h"
 #include "peerd/purge/service.h"
-#include "plugin/common/sibling_addresses.h"
+#include "plugin/net/sibling_addresses.h"
 
 typedef bool reload_handler(void *context, cd_error *err);
 

@@ -6,7 +6,7 @@
 #include "digest/core/assert.h"
 #include "digest/util/json.h"
 #include "peerd/mesh/summary.h"
-#include "plugin/common/reasons.h"
+#include "plugin/api/reasons.h"
 
 static double seconds_since(const uv_loop_t *loop, uint64_t then_ms)
 {

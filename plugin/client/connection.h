@@ -9,7 +9,7 @@
 #ifndef PLUGIN_CLIENT_CONNECTION_H
 #define PLUGIN_CLIENT_CONNECTION_H
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 /* Above the reply to `locate` with the most siblings that peerd takes. */
 enum { MAX_LOOKUP_REPLY_BYTES = 96 << 10 };

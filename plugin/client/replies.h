@@ -2,7 +2,7 @@
 #ifndef PLUGIN_CLIENT_REPLIES_H
 #define PLUGIN_CLIENT_REPLIES_H
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 #include "plugin/client/peerd_client.h"
 
 /* A line that answers an `acquire`. Every kind but the first is the last line for its ID. */

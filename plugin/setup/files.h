@@ -9,7 +9,7 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/error.h"
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 typedef struct file_state {
     bool exists;

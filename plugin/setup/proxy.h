@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SETUP_PROXY_H
 #define PLUGIN_SETUP_PROXY_H
 
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 #include "plugin/setup/changes.h"
 #include "plugin/setup/service.h"
 

@@ -2,11 +2,11 @@
 
 #include <stdlib.h>
 
-#include "plugin/squid/config.h"
-#include "plugin/squid/digest5.h"
-#include "plugin/squid/digest5_server.h"
-#include "plugin/squid/doctor.h"
-#include "plugin/squid/feed_hooks.h"
+#include "plugin/squid/config/config.h"
+#include "plugin/squid/digest/digest5.h"
+#include "plugin/squid/digest/digest5_server.h"
+#include "plugin/squid/feed/doctor.h"
+#include "plugin/squid/feed/hooks.h"
 
 #define AT(field) offsetof(squid_settings, field)
 

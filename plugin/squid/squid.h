@@ -2,7 +2,7 @@
 #ifndef PLUGIN_SQUID_H
 #define PLUGIN_SQUID_H
 
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 
 extern const plugin squid_plugin;
 

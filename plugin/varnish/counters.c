@@ -1,5 +1,5 @@
 /* What the VMOD has counted, for the status and for digestctl doctor. */
-#include "plugin/common/reasons.h"
+#include "plugin/api/reasons.h"
 #include "plugin/varnish/varnish.h"
 
 static const unshared_reason not_advertised[] = {

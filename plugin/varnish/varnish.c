@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "plugin/common/ip.h"
+#include "plugin/net/ip.h"
 #include "plugin/varnish/vmod_dir.h"
 
 #define VMOD_FILE "libvmod_peerd.so"

@@ -3,7 +3,7 @@
 #define PLUGIN_VARNISH_H
 
 #include "digest/util/path.h"
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 #include "plugin/varnish/counters.h"
 
 typedef struct varnish_settings {

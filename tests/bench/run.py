@@ -1,4 +1,4 @@
-"""Usage: run.py BUILD [NAME...]. Runs each bench_*.py here, one at a time, or those named."""
+"""Usage: run.py BUILD [NAME...]. Runs each bench_*.py, one at a time, or those named."""
 import os
 import pathlib
 import subprocess
@@ -8,9 +8,10 @@ HERE = pathlib.Path(__file__).resolve().parent
 
 
 def main(build, *names):
+    folders = [HERE.parent / "scenario", HERE, *filter(pathlib.Path.is_dir, HERE.iterdir())]
     env = dict(os.environ, CABDIGEST_BUILD=os.path.abspath(build),
-               PYTHONPATH=str(HERE.parent / "scenario"))
-    chosen = [path for path in sorted(HERE.glob("bench_*.py"))
+               PYTHONPATH=os.pathsep.join(map(str, folders)))
+    chosen = [path for path in sorted(HERE.glob("*/bench_*.py"))
               if not names or any(name in path.stem for name in names)]
     if not chosen:
         return "no benchmark has such a name"

@@ -10,7 +10,7 @@
 #include "peerd/socket/commands.h"
 #include "peerd/state/format.h"
 #include "peerd/state/load.h"
-#include "plugin/squid/escape.h"
+#include "plugin/squid/log/escape.h"
 #include "tests/fuzz/fuzz.h"
 
 /* Only read, and never acted on: it may name any host or file. */

@@ -4,8 +4,8 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
+#include "digest/core/slice.h"
 #include "digest/util/options.h"
-#include "digest/util/slice.h"
 
 enum { MAX_SEEDS = 128 };
 

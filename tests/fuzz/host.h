@@ -2,7 +2,7 @@
 #ifndef FUZZ_HOST_H
 #define FUZZ_HOST_H
 
-#include "plugin/common/plugin.h"
+#include "plugin/api/plugin.h"
 
 /* The sibling is 127.0.0.1. */
 const plugin_host *fuzz_host_open(void);

@@ -1,10 +1,10 @@
 /* What the nginx feed reads: cache files, log lines, and directives pasted from nginx.conf. */
 #include <stdlib.h>
 
-#include "plugin/nginx/access_log.h"
-#include "plugin/nginx/cache_file.h"
-#include "plugin/nginx/hops.h"
-#include "plugin/nginx/zone.h"
+#include "plugin/nginx/by_config/access_log.h"
+#include "plugin/nginx/cache/cache_file.h"
+#include "plugin/nginx/cache/hops.h"
+#include "plugin/nginx/cache/zone.h"
 #include "tests/fuzz/fuzz.h"
 
 static bool run_file(cd_span input)

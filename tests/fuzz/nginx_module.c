@@ -2,7 +2,7 @@
 #include <stdlib.h>
 
 #include "plugin/nginx/module/messages.h"
-#include "plugin/nginx/module_feed.h"
+#include "plugin/nginx/module_feed/feed.h"
 #include "tests/fuzz/fuzz.h"
 
 #define NAME "0123456789abcdef0123456789abcdef"

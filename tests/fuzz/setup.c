@@ -1,9 +1,9 @@
 /* What `digestctl setup` reads, and the edits that it must be able to take back. */
 #include <stdlib.h>
 
-#include "plugin/nginx/setup_conf.h"
+#include "plugin/nginx/setup/conf.h"
 #include "plugin/setup/service.h"
-#include "plugin/varnish/setup.h"
+#include "plugin/varnish/setup/setup.h"
 #include "tests/fuzz/fuzz.h"
 
 /* Wherever a block goes, and whichever lines are turned off, removal gives the text back. */

@@ -5,16 +5,16 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "plugin/common/icp.h"
-#include "plugin/squid/conf_reader.h"
-#include "plugin/squid/digest5.h"
-#include "plugin/squid/observe.h"
-#include "plugin/squid/peer_list.h"
-#include "plugin/squid/reconcile.h"
-#include "plugin/squid/report.h"
-#include "plugin/squid/site_conf.h"
-#include "plugin/squid/store_log.h"
-#include "plugin/squid/swap_state.h"
+#include "plugin/icp/icp.h"
+#include "plugin/squid/digest/digest5.h"
+#include "plugin/squid/feed/peer_list.h"
+#include "plugin/squid/feed/report.h"
+#include "plugin/squid/site/conf_reader.h"
+#include "plugin/squid/site/site_conf.h"
+#include "plugin/squid/store/observe.h"
+#include "plugin/squid/store/reconcile.h"
+#include "plugin/squid/store/store_log.h"
+#include "plugin/squid/store/swap_state.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/host.h"
 

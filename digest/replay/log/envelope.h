@@ -2,7 +2,7 @@
 #ifndef REPLAY_ENVELOPE_H
 #define REPLAY_ENVELOPE_H
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 enum { MAX_ENVELOPES = 4 };
 

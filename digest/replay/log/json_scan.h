@@ -5,7 +5,7 @@
 #ifndef REPLAY_JSON_SCAN_H
 #define REPLAY_JSON_SCAN_H
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 enum { JSON_MAX_DEPTH = 16 };
 

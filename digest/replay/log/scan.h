@@ -6,7 +6,7 @@
 #include <stddef.h>
 #include <stdlib.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 static inline bool is_digit(char c)
 {

@@ -3,8 +3,8 @@
 #define REPLAY_TRACE_H
 
 #include "cabdigest/key.h"
+#include "digest/core/slice.h"
 #include "digest/util/options.h"
-#include "digest/util/slice.h"
 
 /* Whether a shared cache may serve the response again without asking the origin. */
 typedef enum cacheability { CACHEABLE_UNKNOWN, CACHEABLE_YES, CACHEABLE_NO } cacheability;

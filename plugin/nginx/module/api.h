@@ -7,7 +7,7 @@
 #include <ngx_core.h>
 #include <ngx_http.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 
 #define CONTAINER_OF(pointer, type, member) \
     ((type *)(void *)((char *)(pointer) - (offsetof(type, member))))

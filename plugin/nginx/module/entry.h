@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_MODULE_ENTRY_H
 #define PLUGIN_NGINX_MODULE_ENTRY_H
 
-#include "plugin/nginx/cache_file.h"
+#include "plugin/nginx/cache/cache_file.h"
 #include "plugin/nginx/module/messages.h"
 #include "plugin/nginx/module/settings.h"
 

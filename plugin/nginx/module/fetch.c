@@ -17,7 +17,7 @@ const char *fetch_result_name(fetch_result result)
 {
     static const char *const names[] = {
 #define REASON(name, text, fix) #name,
-#include "plugin/nginx/module_reasons.def"
+#include "plugin/nginx/module_feed/reasons.def"
 #undef REASON
         "fetched"};
     return names[result];

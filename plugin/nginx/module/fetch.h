@@ -10,7 +10,7 @@
 
 typedef enum fetch_result {
 #define REASON(name, text, fix) FETCH_##name,
-#include "plugin/nginx/module_reasons.def"
+#include "plugin/nginx/module_feed/reasons.def"
 #undef REASON
     FETCH_OK,
 } fetch_result;

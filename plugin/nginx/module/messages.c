@@ -2,8 +2,8 @@
 
 #include <strings.h>
 
-#include "plugin/common/http_date.h"
-#include "plugin/nginx/hops.h"
+#include "plugin/http/date.h"
+#include "plugin/nginx/cache/hops.h"
 
 enum { MAX_CHUNK_LINE_BYTES = 1024 };
 

@@ -5,8 +5,8 @@
 #ifndef PLUGIN_NGINX_MODULE_MESSAGES_H
 #define PLUGIN_NGINX_MODULE_MESSAGES_H
 
-#include "plugin/common/freshness.h"
-#include "plugin/nginx/mesh_url.h"
+#include "plugin/http/freshness.h"
+#include "plugin/nginx/cache/mesh_url.h"
 
 enum { MAX_HEAD_BYTES = 64 << 10, KEY_CHECK_BYTES = 20 };
 

@@ -2,8 +2,8 @@
 #ifndef PLUGIN_NGINX_MODULE_SETTINGS_H
 #define PLUGIN_NGINX_MODULE_SETTINGS_H
 
-#include "plugin/common/ip.h"
-#include "plugin/nginx/mesh_url.h"
+#include "plugin/net/ip.h"
+#include "plugin/nginx/cache/mesh_url.h"
 #include "plugin/nginx/module/api.h"
 
 extern ngx_module_t ngx_http_peerd_module;

@@ -5,7 +5,7 @@
 #include <sys/random.h>
 #include <vtree.h>
 
-#include "digest/util/slice.h"
+#include "digest/core/slice.h"
 #include "plugin/varnish/vmod/ban_spec.h"
 
 /* The count also bounds the time that testing one copy takes. */

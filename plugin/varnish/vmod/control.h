@@ -2,7 +2,7 @@
 #ifndef VMOD_CONTROL_H
 #define VMOD_CONTROL_H
 
-#include "plugin/common/ip.h"
+#include "plugin/net/ip.h"
 #include "plugin/varnish/vmod/module.h"
 
 /* Starts the thread, or moves it to this socket. Only one thread may call these two. */

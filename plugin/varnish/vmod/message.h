@@ -2,7 +2,7 @@
 #ifndef VMOD_MESSAGE_H
 #define VMOD_MESSAGE_H
 
-#include "plugin/common/freshness.h"
+#include "plugin/http/freshness.h"
 #include "plugin/varnish/vmod/module.h"
 
 /*

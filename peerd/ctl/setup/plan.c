@@ -1,0 +1,132 @@
+#include "peerd/ctl/setup/plan.h"
+
+#include <stdlib.h>
+
+#include "digest/util/log.h"
+#include "peerd/ctl/setup/services.h"
+#include "plugin/setup/process.h"
+
+static const char *const recommended[][2] = {
+    {"strategy", "cab-fp"}, {"collapse", "5"}, {"keep", "hot"}, {"state-dir", DEFAULT_STATE_DIR}};
+
+const char *plan_recommended(const char *key)
+{
+    for (size_t i = 0; i < COUNT_OF(recommended); i++)
+        if (strcmp(recommended[i][0], key) == 0)
+            return recommended[i][1];
+    return NULL;
+}
+
+/* A later run may leave out what the first was given, but may not change it. */
+static bool settle(const char *what, const char *given, const char *recorded, bool is_set_up,
+                   const char **value, cd_error *err)
+{
+    *value = is_set_up ? recorded : given;
+    if (!is_set_up || !given || (recorded && strcmp(given, recorded) == 0))
+        return true;
+    return CD_FAIL(err, CD_INVALID,
+                   "this host is set up with another %s; run `digestctl setup --undo` first", what);
+}
+
+static const char *absolute(const char *path, full_path *out)
+{
+    if (!path)
+        return NULL;
+    path_make_absolute(path, out);
+    return out->text;
+}
+
+static bool find_proxy_and_files(setup_plan *plan, cd_error *err)
+{
+    const setup_request *request = plan->request;
+    const record_facts facts = record_get_facts(&plan->record);
+    const bool is_set_up = facts.proxy != NULL;
+    full_path given;
+    const char *value;
+    if (!settle("--config", absolute(request->config, &given), facts.config, is_set_up, &value,
+                err))
+        return false;
+    absolute(value ? value : setup_default_config(), &plan->config_file);
+    if (!check_path_fits(plan->config_file.text, "", "a service", err))
+        return false;
+
+    if (!settle("proxy", request->proxy, facts.proxy, is_set_up, &value, err))
+        return false;
+    const proxy_setup *kind;
+    if (value)
+        kind = proxy_kind_named(value);
+    else
+        kind = proxy_kind_detect(err);
+    if (!kind && value)
+        return CD_FAIL(err, CD_INVALID, "\"%s\" is not squid, nginx or varnish", value);
+    if (!kind)
+        return false;
+    if (!process_find(kind->program, NULL))
+        return CD_FAIL(err, CD_INVALID, "there is no %s on this host", kind->program);
+
+    if (!settle("--proxy-config", absolute(request->proxy_config, &given), facts.proxy_config,
+                is_set_up, &value, err))
+        return false;
+    return proxy_survey(&plan->proxy, kind, value, err);
+}
+
+static bool plan_settings(setup_plan *plan, cd_error *err)
+{
+    setting_list *settings = &plan->settings;
+    file_change *file = changes_open(&plan->of_peerd, plan->config_file.text, FILE_EDITED, err);
+    if (!file)
+        return false;
+    if (!settings_read(settings, file, err))
+        return false;
+    const node_ports in_use = ports_in_use(settings, &plan->proxy);
+    settings_apply_flags(settings, &plan->request->settings);
+    if (!ports_choose(settings, &plan->proxy, in_use, &plan->ports, &plan->own_host, err))
+        return false;
+
+    const file_path secret_file = path_beside(plan->config_file.text, slice_of("peerd.secret"));
+    if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, err))
+        return false;
+    for (size_t i = 0; i < COUNT_OF(recommended); i++)
+        settings_suggest(settings, recommended[i][0], recommended[i][1]);
+    if (plan->proxy.kind->recommend)
+        plan->proxy.kind->recommend(&plan->proxy.site, settings_suggest, settings);
+    if (!settings_write(settings, err))
+        return false;
+    if (!settings_to_config(settings, &plan->config, err))
+        return false;
+    plan->config.file = strdup(plan->config_file.text);
+    if (!plan->config.file)
+        return CD_FAIL_MEMORY(err);
+    return true;
+}
+
+static bool plan_proxy(setup_plan *plan, cd_error *err)
+{
+    size_t index;
+    if (!find_config_plugin(plan->proxy.kind->name, &index, err))
+        return false;
+    if (!offline_site_make(&plan->config, &plan->site, err))
+        return false;
+    if (plan->site.dns_error.code != CD_OK)
+        log_say(LOG_LEVEL_WARNING, "%s; its siblings will be added when it resolves",
+                plan->site.dns_error.text);
+    const proxy_plan part = {&plan->proxy.site, plan->ports, &plan->site.site,
+                             plan->config.plugin_settings[index], &plan->of_proxy};
+    return plan->proxy.kind->plan(&part, err);
+}
+
+bool plan_setup(setup_plan *plan, cd_error *err)
+{
+    if (!find_proxy_and_files(plan, err))
+        return false;
+    printf("Found %s, configured in %s.\n", plan->proxy.kind->title, plan->proxy.site.conf.text);
+    if (!account_of_proxy(&plan->proxy.site, &plan->user, err))
+        return false;
+    if (!plan_settings(plan, err))
+        return false;
+    if (!plan_proxy(plan, err))
+        return false;
+    const service_plan services = {&plan->config, &plan->user, &plan->proxy.site.writable,
+                                   plan->proxy.kind->lists_siblings};
+    return services_plan(&services, &plan->of_peerd, err);
+}

@@ -1,0 +1,295 @@
+#include "plugin/icp/icp.h"
+
+#include <stdlib.h>
+
+#include "digest/util/clock.h"
+#include "digest/util/log.h"
+#include "plugin/net/http_fetch.h"
+#include "plugin/net/sibling_addresses.h"
+
+enum { OP_QUERY = 1, OP_HIT = 2, OP_MISS = 3, ICP_VERSION = 2 };
+enum { HEADER_BYTES = 20, REQUESTER_BYTES = 4, MAX_MESSAGE_BYTES = 16384 };
+enum { PROBE_MS = 500, MAX_HELD_BYTES = 1 << 20 };
+
+struct icp_responder {
+    const plugin_host *host;
+    uv_udp_t socket;
+    sibling_addresses siblings;
+
+    http_fetch_options probe_options; /* its port is 0 without icp-proxy */
+    http_fetch *probe;
+    int probe_error;
+    /* HITs that wait for this probe, and for the next. Each is a socket address and a reply. */
+    cd_buf probed;
+    cd_buf held;
+
+    uint64_t hits;
+    uint64_t misses;
+    uint64_t strangers;
+    uint64_t malformed;
+    log_limit stranger_log;
+    log_limit proxy_log;
+    uint8_t message[MAX_MESSAGE_BYTES];
+};
+
+/* A reply that cannot be sent at once is lost, as it might be on the way. */
+static void send_reply(icp_responder *r, const struct sockaddr *to, uint8_t *reply, bool hit)
+{
+    reply[0] = hit ? OP_HIT : OP_MISS;
+    r->hits += hit;
+    r->misses += !hit;
+    const uv_buf_t buffer = uv_buf_init((char *)reply, (unsigned)(reply[2] << 8 | reply[3]));
+    uv_udp_try_send(&r->socket, &buffer, 1, to);
+}
+
+static void send_held(icp_responder *r, cd_buf *held, bool hit)
+{
+    for (size_t at = 0; at < held->len;) {
+        struct sockaddr_in6 client;
+        memcpy(&client, held->data + at, sizeof client);
+        uint8_t *reply = held->data + at + sizeof client;
+        send_reply(r, (const struct sockaddr *)&client, reply, hit);
+        at += sizeof client + (size_t)(reply[2] << 8 | reply[3]);
+    }
+    cd_buf_clear(held);
+}
+
+static void start_probe(icp_responder *r);
+
+static void on_probe_end(void *context, unsigned status, int error)
+{
+    (void)status; /* any will do */
+    icp_responder *r = context;
+    r->probe = NULL;
+    r->probe_error = error;
+    if (error)
+        log_limited(&r->proxy_log, LOG_LEVEL_WARNING,
+                    "the proxy at icp-proxy does not answer: %s; ICP says MISS until it does",
+                    uv_strerror(error));
+    send_held(r, &r->probed, !error);
+    start_probe(r);
+}
+
+static void start_probe(icp_responder *r)
+{
+    if (r->probe || r->held.len == 0)
+        return;
+    const cd_buf empty = r->probed;
+    r->probed = r->held;
+    r->held = empty;
+    r->probe = http_fetch_start(r->host->loop, &r->probe_options);
+    if (!r->probe)
+        send_held(r, &r->probed, false);
+}
+
+static bool hold(icp_responder *r, const struct sockaddr *client, const uint8_t *reply, size_t len)
+{
+    const size_t room = sizeof(struct sockaddr_in6);
+    if (r->held.len >= MAX_HELD_BYTES)
+        return false;
+    uint8_t *to = cd_buf_extend(&r->held, room + len);
+    r->held.failed = false;
+    if (!to)
+        return false;
+    memcpy(to, client, client->sa_family == AF_INET6 ? room : sizeof(struct sockaddr_in));
+    memcpy(to + room, reply, len);
+    start_probe(r);
+    return true;
+}
+
+static bool is_cached(const plugin_host *host, const char *url)
+{
+    const cd_key key = cd_key_of_url(host->hasher, url, strlen(url));
+    const cd_entry *entry = cd_keyset_find(host->keys(host->node), &key);
+    return entry && entry->expires > clock_unix_s();
+}
+
+const char *icp_parse_query(const uint8_t *message, size_t len)
+{
+    const bool valid = len > HEADER_BYTES + REQUESTER_BYTES && message[0] == OP_QUERY &&
+                       (message[1] == 2 || message[1] == 3) &&
+                       (size_t)(message[2] << 8 | message[3]) == len && message[len - 1] == '\0';
+    return valid ? (const char *)message + HEADER_BYTES + REQUESTER_BYTES : NULL;
+}
+
+/* The reply is the query without the requester's address, so it is made in place. */
+static void answer(icp_responder *r, const struct sockaddr *client, size_t len)
+{
+    const char *url = icp_parse_query(r->message, len);
+    if (!url) {
+        r->malformed++;
+        return;
+    }
+    uint8_t header[HEADER_BYTES] = {0, ICP_VERSION, (uint8_t)((len - REQUESTER_BYTES) >> 8),
+                                    (uint8_t)(len - REQUESTER_BYTES)};
+    memcpy(header + 4, r->message + 4, 4); /* the request's number */
+    uint8_t *reply = memcpy(r->message + REQUESTER_BYTES, header, sizeof header);
+
+    const bool hit = is_cached(r->host, url);
+    if (!hit || !r->probe_options.port)
+        send_reply(r, client, reply, hit);
+    else if (!hold(r, client, reply, len - REQUESTER_BYTES))
+        send_reply(r, client, reply, false);
+}
+
+static void on_alloc(uv_handle_t *socket, size_t suggested, uv_buf_t *buffer)
+{
+    (void)suggested;
+    icp_responder *r = socket->data;
+    *buffer = uv_buf_init((char *)r->message, sizeof r->message);
+}
+
+/* Only siblings get a reply, since it tells what users have browsed and could be reflected. */
+static void on_datagram(uv_udp_t *socket, ssize_t len, const uv_buf_t *buffer,
+                        const struct sockaddr *from, unsigned flags)
+{
+    (void)buffer;
+    icp_responder *r = socket->data;
+    if (len < 0 || !from)
+        return;
+    const ip_address source = ip_from_socket(from);
+    if (!sibling_addresses_contain(&r->siblings, &source)) {
+        r->strangers++;
+        log_limited(&r->stranger_log, LOG_LEVEL_WARNING,
+                    "ignored ICP from %s, which is the host of no sibling's proxy",
+                    ip_format(&source).text);
+    } else if (flags & UV_UDP_PARTIAL) {
+        r->malformed++;
+    } else {
+        answer(r, from, (size_t)len);
+    }
+}
+
+static bool open_socket(icp_responder *r, const endpoint *listen, const endpoint *proxy,
+                        cd_error *err)
+{
+    ip_address listen_ip;
+    ip_address proxy_ip = {0};
+    if (!ip_parse(slice_of(listen->host), &listen_ip))
+        return CD_FAIL(err, CD_INVALID, "icp-listen takes an address, not a name");
+    if (proxy->port && !ip_parse(slice_of(proxy->host), &proxy_ip))
+        return CD_FAIL(err, CD_INVALID, "icp-proxy takes an address, not a name");
+    r->probe_options = (http_fetch_options){
+        .from = proxy_ip,
+        .to = proxy_ip,
+        .port = proxy->port,
+        .path = "/",
+        .headers = {"Host: peerd.invalid", "Cache-Control: only-if-cached"},
+        .idle_timeout_ms = PROBE_MS,
+        .on_end = on_probe_end,
+        .context = r,
+    };
+    const socket_address address = ip_to_socket(&listen_ip, listen->port);
+    int error = uv_udp_bind(&r->socket, &address.any, 0);
+    if (!error)
+        error = uv_udp_recv_start(&r->socket, on_alloc, on_datagram);
+    if (error)
+        return CD_FAIL(err, CD_IO, "cannot answer ICP on %s: %s; set another icp-listen",
+                       endpoint_text(listen).text, uv_strerror(error));
+    return true;
+}
+
+icp_responder *icp_start(const plugin_host *host, const endpoint *listen, const endpoint *proxy,
+                         cd_error *err)
+{
+    icp_responder *r = calloc(1, sizeof *r);
+    if (!r) {
+        cd_error_set(err, CD_NO_MEMORY, "out of memory");
+        return NULL;
+    }
+    r->host = r->siblings.host = host;
+    uv_udp_init(host->loop, &r->socket);
+    r->socket.data = r;
+    if (open_socket(r, listen, proxy, err))
+        return r;
+    icp_stop(r);
+    return NULL;
+}
+
+static void on_closed(uv_handle_t *socket)
+{
+    free(socket->data);
+}
+
+void icp_stop(icp_responder *r)
+{
+    http_fetch_cancel(r->probe);
+    sibling_addresses_free(&r->siblings);
+    cd_buf_free(&r->probed);
+    cd_buf_free(&r->held);
+    uv_close((uv_handle_t *)&r->socket, on_closed);
+}
+
+static json_t *status(const void *state)
+{
+    const icp_responder *r = state;
+    return json_pack("{s{sI sI sI sI}}", "icp", "hits", (json_int_t)r->hits, "misses",
+                     (json_int_t)r->misses, "strangers", (json_int_t)r->strangers, "malformed",
+                     (json_int_t)r->malformed);
+}
+
+static void diagnose(const void *state, json_t *findings)
+{
+    const icp_responder *r = state;
+    if (!r->probe_options.port)
+        plugin_finding(findings, "ICP", "set icp-proxy to the proxy's port for siblings",
+                       "peerd would say HIT for a frozen proxy, and Squid's client would wait");
+    else if (r->probe_error)
+        plugin_finding(findings, "ICP", "start the proxy, or correct icp-proxy",
+                       "the proxy did not answer: %s", uv_strerror(r->probe_error));
+    else if (r->strangers > 0 && r->hits + r->misses == 0)
+        plugin_finding(findings, "ICP",
+                       "list each Squid as a sibling, with the address that its ICP comes from as "
+                       "the host of proxy=",
+                       "every query came from an unknown address, and was ignored");
+    else
+        plugin_finding(findings, "ICP", NULL, "%ju hits and %ju misses", (uintmax_t)r->hits,
+                       (uintmax_t)r->misses);
+}
+
+typedef struct icp_settings {
+    endpoint listen; /* each port is 0 if not given */
+    endpoint proxy;
+} icp_settings;
+
+static const option options[] = {
+    {"icp-listen", "ADDR:PORT", &option_endpoint, offsetof(icp_settings, listen),
+     .help = "Answer Squid siblings' ICP here, for a proxy that has none"},
+    {"icp-proxy", "ADDR:PORT", &option_endpoint, offsetof(icp_settings, proxy),
+     .help = "That proxy's port for siblings, which must answer before ICP says HIT"},
+    {0},
+};
+
+static bool start(const plugin_host *host, const void *opaque, void **state, cd_error *err)
+{
+    const icp_settings *settings = opaque;
+    if (!settings->listen.port)
+        return true;
+    *state = icp_start(host, &settings->listen, &settings->proxy, err);
+    return *state != NULL;
+}
+
+static bool poll_siblings(void *state)
+{
+    icp_responder *r = state;
+    sibling_addresses_poll(&r->siblings);
+    return false;
+}
+
+static void stop(void *state)
+{
+    icp_stop(state);
+}
+
+const plugin icp_plugin = {
+    .name = "icp",
+    .status_name = "squid",
+    .title = "ICP, for Squid siblings",
+    .options = options,
+    .settings_bytes = sizeof(icp_settings),
+    .start = start,
+    .poll = poll_siblings,
+    .stop = stop,
+    .status = status,
+    .diagnose = diagnose,
+};

@@ -1,0 +1,38 @@
+/* The files of nginx's cache, in version 5 of the format, which dates from nginx 1.11.10. */
+#ifndef PLUGIN_NGINX_CACHE_CACHE_FILE_H
+#define PLUGIN_NGINX_CACHE_CACHE_FILE_H
+
+#include "cabdigest/buf.h"
+#include "cabdigest/key.h"
+#include "plugin/http/freshness.h"
+#include "plugin/nginx/cache/reasons.h"
+
+/* The format's offsets have 16 bits. */
+enum { NGINX_MAX_HEAD_BYTES = UINT16_MAX };
+
+/* Its slices point into the bytes that were parsed. */
+typedef struct nginx_file {
+    slice key;
+    slice vary;     /* the names of the headers that choose among the key's files */
+    cd_key variant; /* with `vary`: the hash of the key and of their values */
+    uint64_t status;
+    uint32_t stored;      /* when it was fetched or last revalidated, in Unix time */
+    uint32_t valid_until; /* by nginx's rules */
+    freshness freshness;
+} nginx_file;
+
+/* Takes a file's first bytes. Fails with CD_TRUNCATED if they end before its headers do. */
+bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err);
+
+/* What a sibling may be told of a file. Times are Unix time. */
+typedef struct nginx_sharing {
+    uint32_t until;           /* 0 if siblings may not have it */
+    uint32_t aged_since;      /* for an Age that gives a sibling no longer a TTL than ours */
+    uint32_t came_aged_since; /* for the Age that it came with, plus its time here; 0 with none */
+} nginx_sharing;
+
+/* NGINX_ADVERTISED, or why its status or headers keep it from siblings. */
+nginx_admission nginx_file_admission(const nginx_file *file);
+nginx_sharing nginx_file_sharing(const nginx_file *file);
+
+#endif

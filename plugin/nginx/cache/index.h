@@ -1,0 +1,81 @@
+/*
+ * The files of one zone, and what each means for the digest. A file's name is the MD5 of its
+ * cache key. With Vary, that is the main file, and nginx finds the other variants only through it.
+ */
+#ifndef PLUGIN_NGINX_CACHE_INDEX_H
+#define PLUGIN_NGINX_CACHE_INDEX_H
+
+#include "plugin/nginx/cache/mesh_url.h"
+#include "plugin/nginx/cache/misses.h"
+#include "plugin/nginx/cache/reader.h"
+#include "plugin/nginx/cache/settings.h"
+
+typedef struct nginx_index nginx_index;
+
+/* Why a file is of no use. */
+typedef enum nginx_fault {
+    NGINX_NO_FAULT,
+    NGINX_UNREADABLE,
+    NGINX_MALFORMED,
+    NGINX_MISPLACED, /* not where the zone's levels put it */
+    NGINX_OTHER_KEY,
+    NGINX_FAULT_KINDS,
+} nginx_fault;
+
+typedef struct nginx_index_metrics {
+    uint64_t files[NGINX_FAULT_KINDS];          /* that are there now */
+    cd_error example[NGINX_FAULT_KINDS];        /* the last of each kind */
+    uint64_t admissions[NGINX_ADMISSION_KINDS]; /* of each new file */
+    uint64_t purges;
+    uint64_t purges_not_relayed; /* deleted files that purge-siblings kept to this node */
+    uint64_t ttl_extended;       /* new files that nginx keeps past their X-Accel-Expires */
+} nginx_index_metrics;
+
+/* The arguments must outlive the index. NULL when out of memory. */
+nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
+                             const nginx_zone *zone, nginx_misses *misses);
+/* The same for a zone of the module's, which shares every file until nginx finds it stale. */
+nginx_index *nginx_index_new_announced(const plugin_host *host, const nginx_url_forms *forms,
+                                       const nginx_zone *zone, nginx_misses *misses);
+void nginx_index_free(nginx_index *index);
+const nginx_index_metrics *nginx_index_get_metrics(const nginx_index *index);
+
+/* The name of a key's main file. */
+cd_key nginx_index_name(const nginx_index *index, slice key);
+
+/* A file was read, or found to be absent. */
+void nginx_index_take_file(nginx_index *index, const nginx_result *result);
+/* No sibling gets this file until the result of its NGINX_READ_REPLACED is taken. */
+void nginx_index_replaced(nginx_index *index, const cd_key *name);
+void nginx_index_deleted(nginx_index *index, const cd_key *name);
+/* The NGINX_READ_DELETED that followed has found no file. */
+void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name);
+
+/* nginx never removes a directory, so somebody is emptying the cache. */
+void nginx_index_directory_deleted(nginx_index *index);
+
+/* These append names: of a URL's files, and of one of the CD_SHARDS parts of all the files. */
+void nginx_index_list_url(const nginx_index *index, slice url, cd_buf *names);
+void nginx_index_list_shard(const nginx_index *index, unsigned shard, cd_buf *names);
+/* peerd will delete the file, which is then no new purge. False when out of memory. */
+bool nginx_index_begin_erasure(nginx_index *index, const cd_key *name);
+/* It found none to delete. */
+void nginx_index_cancel_erasure(nginx_index *index, const cd_key *name);
+
+/* What is not read between these two is gone. Call the second until it returns true. */
+void nginx_index_begin_scan(nginx_index *index);
+bool nginx_index_end_scan(nginx_index *index);
+
+/* nginx looked this key up. Says whether it has a file. */
+bool nginx_index_used(nginx_index *index, slice key);
+/* The same by the file's name. Gives the key of its URL until the index next changes, or NULL. */
+const cd_key *nginx_index_touch(nginx_index *index, const cd_key *name);
+/* nginx fetched this while bypassing its cache. If that replaced a fresh file, it was a purge. */
+void nginx_index_bypassed(nginx_index *index, const cd_key *name);
+/* nginx has missed on this key. Completes a purge that came before we had read the file. */
+void nginx_index_missed(nginx_index *index, slice key, const cd_key *url_key, const char *url);
+
+/* Of the file that nginx would answer `request` from. This does not touch the disk. */
+nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request);
+
+#endif

@@ -1,0 +1,182 @@
+#include "plugin/squid/feed/report.h"
+
+#include "digest/util/clock.h"
+#include "plugin/squid/log/escape.h"
+#include "plugin/squid/log/store_key.h"
+#include "plugin/squid/store/freshness.h"
+
+/* The full format logs the peer's name, and others its address. One candidate needs neither. */
+static bool served_by(const site *where, const squid_request *r, slice name)
+{
+    if (name.len == r->selected.len)
+        return true;
+    if (r->detailed)
+        return name.len == r->server_name.len && memcmp(name.at, r->server_name.at, name.len) == 0;
+    for (size_t i = 0; i < where->sibling_count; i++)
+        if (slice_is(name, where->siblings[i].name))
+            return slice_is(r->server, where->siblings[i].proxy.host);
+    return false;
+}
+
+/*
+ * Squid asks no sibling to revalidate or reload, or with credentials. Nor is it a sibling's fault
+ * if it has the object, but not as fresh as the client wants, or if the client left before the
+ * reply.
+ */
+static bool could_use_sibling(const squid_request *r)
+{
+    return slice_is(r->result, "TCP_MISS") && !slice_has(r->hierarchy, "HIER_NONE") &&
+           !slice_has(r->hierarchy, "PINNED") && !r->authorized && !squid_restricts_reuse(r);
+}
+
+static unfetched_reason why_unfetched(const squid_request *r)
+{
+    if (!could_use_sibling(r))
+        return UNFETCHED_NOT_ASKED;
+    if (r->tried_sibling)
+        return r->vary.len > 0 ? UNFETCHED_VARIANT : UNFETCHED_REFUSED;
+    return slice_starts(r->hierarchy, "TIMEOUT_") ? UNFETCHED_ICP_TIMEOUT : UNFETCHED_FALSE_HIT;
+}
+
+/* Of an only-if-cached request, which is a sibling's miss and not this node's. */
+static bool is_refusal(const squid_request *r)
+{
+    return r->status == 504 && slice_is(r->hierarchy, "HIER_NONE");
+}
+
+static void report_served(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    const bool has_size = r->detailed && r->sent_bytes >= r->header_bytes;
+    host->served(host->node, key, has_size ? r->sent_bytes - r->header_bytes : SIZE_UNKNOWN);
+}
+
+void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
+                      const cd_key *key)
+{
+    if (is_refusal(r))
+        return;
+    host->request(host->node, key, squid_is_hit(r) ? CD_HIT : CD_MISS);
+    if (r->selected.len == 0)
+        return;
+    reports->unshared.selected++;
+    const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
+    if (hit) {
+        report_served(host, r, key);
+    } else {
+        const unfetched_reason reason = why_unfetched(r);
+        reports->unshared.unfetched[reason]++;
+        /* The released log format does not show whether a sibling was tried. */
+        if (r->tried_sibling || (r->vary.len > 0 && r->vary_names.len == 0))
+            squid_refusals_add(&reports->refusals, r, key);
+        if (reason == UNFETCHED_NOT_ASKED || reason == UNFETCHED_VARIANT)
+            return; /* the digest was not wrong */
+    }
+    for (slice rest = r->selected; rest.len > 0;) {
+        const slice name = slice_until(&rest, ',');
+        if (!hit || served_by(host->site, r, name)) /* after a hit, nothing is known of the rest */
+            host->outcome(host->node, name, hit);
+    }
+}
+
+static void count_stored(squid_unshared *counts, const squid_store *store, const squid_request *r)
+{
+    counts->stored++;
+    if (squid_store_excludes(store, r->url))
+        counts->unadvertised[UNADVERTISED_BUMPED]++;
+    else if (squid_reply_expiry(store->conf, r) <= r->time_ms / 1000)
+        counts->unadvertised[UNADVERTISED_STALE]++;
+}
+
+/* A request that was given a sibling, has credentials or got part of an object took no lease. */
+static bool may_hold_lease(const squid_request *r)
+{
+    return slice_starts(r->result, "TCP_") && !squid_is_hit(r) && !is_refusal(r) &&
+           r->selected.len == 0 && !r->authorized && r->status != 206 &&
+           (squid_went_upstream(r) || r->status != 200);
+}
+
+/* Whether the response says nothing of what another client's request for the URL would get. */
+static bool is_inconclusive(const squid_request *r)
+{
+    return !r->detailed || r->status < 200 || r->status >= 500 || r->status == 304 ||
+           r->status == 412 || r->status == 416 || slice_has(r->result, "_ABORTED") ||
+           slice_has(r->result, "_TIMEDOUT") || slice_has(r->result, "_FAIL_") ||
+           squid_forbids_storing(r);
+}
+
+static bool is_renewal(const squid_request *r, bool was_stored)
+{
+    return was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
+           slice_is(r->result, "TCP_MISS_ABORTED");
+}
+
+void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key)
+{
+    const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
+    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
+        squid_store_report_age(store, key);
+}
+
+void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
+                        const cd_key *key)
+{
+    const plugin_host *host = store->host;
+    const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
+    if (was_stored)
+        count_stored(&reports->unshared, store, r);
+    if (was_stored && r->selected.len == 0)
+        squid_refusals_clear(&reports->refusals, r, key);
+
+    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
+        squid_store_report_age(store, key);
+    else if (may_hold_lease(r))
+        host->report_fetch(host->node, key,
+                           is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
+}
+
+/*
+ * Siblings are given the Store-ID where that can pass for a URL, since it is what they have the
+ * object under.
+ */
+static void report_purge(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    cd_buf room = {0};
+    slice url = r->stored_as;
+    if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
+        url = squid_decode(r->url, &room);
+    uv_update_time(host->loop); /* the daemon counts the age back from that clock */
+    const uint64_t now_ms = clock_unix_ms();
+    host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
+    cd_buf_free(&room);
+}
+
+bool squid_is_from_peerd(const squid_request *r)
+{
+    return slice_is(r->client, SQUID_CONTROL_ADDRESS);
+}
+
+/* Squid never forwards a PURGE, so a 404 is its own: allowed, but not cached here. */
+bool squid_is_purge(const squid_request *r)
+{
+    return squid_is_from_peerd(r) ||
+           (slice_is(r->method, "PURGE") && (r->status == 200 || r->status == 404));
+}
+
+bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    if (squid_is_from_peerd(r))
+        return true;
+    if (squid_is_purge(r)) {
+        report_purge(host, r, key);
+        return true;
+    }
+    if (r->status < 200 || r->status >= 400 ||
+        !(slice_is(r->method, "POST") || slice_is(r->method, "PUT") ||
+          slice_is(r->method, "DELETE") || slice_is(r->method, "PATCH")))
+        return false;
+    /* Most such URLs are cached nowhere, and would only crowd out the purges that matter. */
+    const sibling_spec *found[MAX_SIBLINGS];
+    if (host->lookup(host->node, key, found) > 0)
+        host->purge(host->node, key);
+    return true;
+}

@@ -1,0 +1,32 @@
+/* What the daemon is told of a logged request: its outcome, the end of its fetch, or a purge. */
+#ifndef PLUGIN_SQUID_FEED_REPORT_H
+#define PLUGIN_SQUID_FEED_REPORT_H
+
+#include "plugin/squid/feed/refusals.h"
+#include "plugin/squid/feed/unshared.h"
+#include "plugin/squid/store/store.h"
+
+/* All zeros is a new one. */
+typedef struct squid_reports {
+    squid_unshared unshared;
+    squid_refusals refusals;
+} squid_reports;
+
+/* For a GET, before the store learns of it. */
+void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
+                      const cd_key *key);
+/* For a GET, after the store has learnt of it: ends the lease that it may have held. */
+void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
+                        const cd_key *key);
+/* For a GET that is read again: gives only the age of the copy that it stored or revalidated. */
+void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key);
+
+/* peerd sent it, to carry out a purge that it knows of already. */
+bool squid_is_from_peerd(const squid_request *r);
+/* That, or a client's PURGE that Squid allowed. */
+bool squid_is_purge(const squid_request *r);
+
+/* For any other method. Says whether the request made any cached copy obsolete. */
+bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key);
+
+#endif

@@ -1,0 +1,137 @@
+"""A purge at one Squid removes the object from the others."""
+import socket
+import time
+import unittest
+
+from lab.core import Lab, LabTest, wait_until
+from lab.squid.origin import HeaderOrigin
+from lab.squid.site import STORE_ID, Site
+
+
+class MirrorOrigin(HeaderOrigin):
+    def body(self, path):
+        return super().body(path.replace("/mirror2/", "/mirror1/"))
+
+
+def allow_purge_at_a(squid):
+    if squid.name != "peerd0":
+        squid.config = squid.config.replace("acl PURGE method PURGE\n", "")
+
+
+class Purges(unittest.TestCase):
+    """Clients may PURGE at A. B and C have no PURGE at all, as Squid ships."""
+
+    @classmethod
+    def setUpClass(cls):
+        lab = Lab()
+        cls.addClassCleanup(lab.close)
+        cls.origin = MirrorOrigin(lab)
+        (lab.dir / "store-id").write_text(STORE_ID)
+        (lab.dir / "store-id").chmod(0o755)
+        cls.site = Site(lab, cls.origin, "peerd", "--purge-siblings", "--collapse", 5, count=3,
+                        extra=f"store_id_program {lab.dir}/store-id\n", adjust=allow_purge_at_a)
+        cls.a, cls.b, cls.c = cls.site.squids
+        cls.site.wait_for_leases()
+
+    def fill(self, path, variants=({},)):
+        """Gives every Squid its own copy."""
+        for squid in self.site.squids:
+            for headers in variants:
+                self.site.cost(squid, [path], headers | {"Cache-Control": "no-cache"})
+            self.site.catch_up(squid)
+
+    def purge(self, path, squids=None):
+        """Changes the object, purges it at A, and waits until the others have applied that."""
+        self.origin.version += 1
+        counts = {squid: self.evictions(squid) for squid in squids or (self.b, self.c)}
+        self.assertIn(self.a.get(self.origin.url + path, method="PURGE")[0], (200, 404))
+        for squid, before in counts.items():
+            wait_until(lambda: self.evictions(squid) > before, "the purge to arrive")
+        for squid in self.site.squids:
+            wait_until(lambda: squid.feed_status()["purges"]["pending"] == 0, "its last step")
+
+    def evictions(self, squid):
+        return squid.read("requests.log").count(" PEERD-EVICT ")
+
+    def test_the_new_copy_is_fetched_once_and_the_purge_does_not_return(self):
+        self.fill("/plain?a=%20b")
+        evictions = self.evictions(self.a)
+        self.purge("/plain?a=%20b")
+        costs = [self.site.cost(squid, ["/plain?a=%20b"]) for squid in (self.b, self.c, self.a)]
+        self.assertEqual(costs, [1, 0, 0])
+        self.assertEqual(self.evictions(self.a), evictions)
+
+    def test_a_purge_at_a_node_that_lacks_the_object_reaches_its_holder(self):
+        url = self.origin.url + "/elsewhere"
+        self.site.cost(self.b, ["/elsewhere"])
+        self.assertEqual(self.a.get(url, method="PURGE")[0], 404)
+        wait_until(lambda: not self.b.has(url), "the purge")
+
+    def test_every_variant_goes(self):
+        variants = [{"Accept-Encoding": encoding, "Accept-Language": language}
+                    for encoding, language in (("gzip, br", "en-GB,en;q=0.9"), ("br", "fr"),
+                                               ("identity", "de"))]
+        for vary in "Accept-Language", "Accept-Encoding, Accept-Language", "Origin":
+            with self.subTest(vary):
+                path = self.origin.path("varies", Vary=vary)
+                self.fill(path, variants)
+                reloads = self.b.feed_status()["purges"]["reloads"]
+                repeated = self.b.peerd.status()["purges_repeated"]
+                self.purge(path)
+                for squid in self.site.squids:
+                    for headers in variants:
+                        self.site.cost(squid, [path], headers)
+                self.assertEqual(self.b.feed_status()["purges"]["reloads"] - reloads,
+                                 3 * ("," in vary))
+                self.assertEqual(self.b.peerd.status()["purges_repeated"], repeated)
+
+    def test_a_copy_under_a_store_id_goes_whichever_mirror_is_named(self):
+        self.fill("/mirror1/a.deb")
+        self.purge("/mirror2/a.deb")
+        self.assertEqual(sum(self.site.cost(squid, ["/mirror1/a.deb"])
+                             for squid in self.site.squids), 1)
+
+    def test_a_purge_waits_for_a_squid_that_is_restarting(self):
+        self.fill("/restart")
+        self.c.process.stop()
+        self.origin.version += 1
+        self.assertEqual(self.a.get(self.origin.url + "/restart", method="PURGE")[0], 200)
+        wait_until(lambda: self.c.feed_status()["purges"]["pending"], "the purge to arrive")
+        self.c.start()
+        wait_until(lambda: not self.c.feed_status()["purges"]["pending"], "it to be applied")
+        self.site.cost(self.c, ["/restart"])
+        self.site.wait_for_peers()
+
+    def test_nothing_else_that_a_client_sends_purges_a_sibling(self):
+        self.fill("/stays")
+        self.fill("/last")
+        url = self.origin.url + "/stays"
+        self.assertEqual(self.b.get(url, method="PURGE")[0], 403)
+        self.assertEqual(self.a.get(url, {"Cache-Control": "no-cache"})[0], 200)
+        self.assertEqual(self.a.get(url, method="POST")[0], 200)
+        if_cached = {"Cache-Control": "only-if-cached"}
+        self.assertEqual(self.a.get(url, if_cached, "PEERD-EVICT")[0], 504)
+        with socket.create_connection((self.a.host, self.a.port), 10, (self.origin.host, 0)) as c:
+            c.sendall(f"PURGE {url} HTTP/1.0\r\nX-Forwarded-For: 127.31.29.1\r\n"
+                      "Cache-Control: only-if-cached\r\n\r\n".encode())
+            self.assertEqual(c.recv(12), b"HTTP/1.1 403")
+        self.purge("/last")
+        self.assertTrue(self.c.has(url))
+
+
+class Ages(LabTest):
+    def test_new_copies_are_still_shared_after_the_logs_are_read_again(self):
+        """peerd reads them again when it starts, and when it finds that Squid has restarted."""
+        origin = HeaderOrigin(self.lab)
+        site = Site(self.lab, origin, "peerd", "--collapse", 5)
+        paths = [f"/new/{i}" for i in range(40)]
+        urls = [origin.url + path for path in paths]
+        site.b.peerd.feed(f"purge {url}" for url in urls)
+        time.sleep(0.05)  # ages are rounded, so a fetch must begin clearly after the purge
+        site.cost(site.a, paths)
+        site.catch_up(site.a)
+        site.a.peerd.stop()
+        site.a.peerd.start()
+        site.wait_for_leases()
+        site.warm([f"/later/{i}" for i in range(5)])  # a lookup of a held URL gives no sibling
+        self.assertEqual(site.cost(site.b, paths), 0)
