@@ -1,4 +1,5 @@
-/* A plain Bloom filter, as siblings hold it, and the bodies of its messages (doc/protocol.md). */
+/* A plain Bloom filter, as siblings hold it, and the bodies of its messages
+ * (doc/internals/protocol.md). */
 #ifndef CABDIGEST_BLOOM_H
 #define CABDIGEST_BLOOM_H
 

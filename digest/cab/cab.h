@@ -1,6 +1,7 @@
 /*
  * The CAB controller: Algorithm 1 of Cohen, Einziger and Scalosub, "Self-adjusting Advertisement of
- * Cache Indicators with Bandwidth Constraints", INFOCOM 2021. doc/cab.md gives our departures.
+ * Cache Indicators with Bandwidth Constraints", INFOCOM 2021. doc/internals/cab.md gives our
+ * departures.
  */
 #ifndef CABDIGEST_CAB_H
 #define CABDIGEST_CAB_H

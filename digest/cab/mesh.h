@@ -1,6 +1,6 @@
 /*
- * What takes the place of Algorithm 1 when several siblings read the digest. doc/cab.md has the
- * reasoning.
+ * What takes the place of Algorithm 1 when several siblings read the digest. doc/internals/cab.md
+ * has the reasoning.
  *
  * A lookup then tests several digests, whose false positives add up. The filter has the largest
  * size, and the number of hashes is tuned in its place: a sparse filter with few hashes flips fewer

@@ -1,4 +1,5 @@
-/* The framing of messages, as doc/protocol.md lays it out. Bodies belong to the digest's kind. */
+/* The framing of messages, as doc/internals/protocol.md lays it out. Bodies belong to the digest's
+ * kind. */
 #ifndef CABDIGEST_WIRE_H
 #define CABDIGEST_WIRE_H
 

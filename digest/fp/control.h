@@ -3,7 +3,7 @@
  *
  * It puts a price on a bit, in units of that excess cost. At a given price, the best width and the
  * best batching policies for additions and for removals can each be chosen separately. It takes the
- * lowest price at which they fit the budget. doc/cab-fp.md has the reasoning.
+ * lowest price at which they fit the budget. doc/internals/cab-fp.md has the reasoning.
  */
 #ifndef CABDIGEST_FP_CONTROL_H
 #define CABDIGEST_FP_CONTROL_H

@@ -1,4 +1,4 @@
-/* The `cab-fp` strategy, which publishes a set of fingerprints (doc/cab-fp.md). */
+/* The `cab-fp` strategy, which publishes a set of fingerprints (doc/internals/cab-fp.md). */
 #ifndef CABDIGEST_FP_KIND_FP_H
 #define CABDIGEST_FP_KIND_FP_H
 

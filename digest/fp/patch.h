@@ -1,4 +1,5 @@
-/* Changes to a set of fingerprints, and their bodies on the wire (doc/fingerprints.md). */
+/* Changes to a set of fingerprints, and their bodies on the wire (doc/internals/fingerprints.md).
+ */
 #ifndef CABDIGEST_FP_PATCH_H
 #define CABDIGEST_FP_PATCH_H
 

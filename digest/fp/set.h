@@ -1,6 +1,6 @@
 /*
- * A multiset of fingerprints, as siblings hold it. doc/fingerprints.md gives the rules, which
- * publisher and reader must follow alike.
+ * A multiset of fingerprints, as siblings hold it. doc/internals/fingerprints.md gives the rules,
+ * which publisher and reader must follow alike.
  *
  * A fingerprint is a prefix of a key, of any width. Buckets divide the key space by prefix, and
  * split or merge one at a time as the count moves, so no change touches the whole set. A bucket

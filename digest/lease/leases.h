@@ -1,5 +1,5 @@
 /*
- * Leases: one origin fetch for the whole mesh. doc/leases.md describes the protocol.
+ * Leases: one origin fetch for the whole mesh. doc/internals/leases.md describes the protocol.
  *
  * A cd_leases is one node's part in it, in three roles. As an asker, it finds a source for each
  * miss. As an owner, it remembers which node last took the lease on each of its keys. As a holder,

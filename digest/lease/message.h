@@ -1,4 +1,4 @@
-/* The messages of doc/leases.md, and their encoding. */
+/* The messages of doc/internals/leases.md, and their encoding. */
 #ifndef CABDIGEST_LEASE_MESSAGE_H
 #define CABDIGEST_LEASE_MESSAGE_H
 

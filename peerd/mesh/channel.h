@@ -1,5 +1,5 @@
 /*
- * Addressed messages between this peerd and its siblings' (doc/protocol.md).
+ * Addressed messages between this peerd and its siblings' (doc/internals/protocol.md).
  *
  * A sibling is a member while both directions are up and it has been heard lately. Messages to a
  * member arrive in order. One is lost only if the membership is interrupted, which both sides see.

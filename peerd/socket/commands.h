@@ -1,4 +1,4 @@
-/* The protocol on the unix socket, as doc/socket.md describes it. */
+/* The protocol on the unix socket, as doc/internals/socket.md describes it. */
 #ifndef PEERD_COMMANDS_H
 #define PEERD_COMMANDS_H
 

@@ -1,4 +1,4 @@
-/* The socket's commands for purges (doc/socket.md). */
+/* The socket's commands for purges (doc/internals/socket.md). */
 #ifndef PEERD_SOCKET_PURGE_H
 #define PEERD_SOCKET_PURGE_H
 

@@ -1,4 +1,4 @@
-/* The events of doc/socket.md. They are only queued. */
+/* The events of doc/internals/socket.md. They are only queued. */
 #include <inttypes.h>
 #include <stdio.h>
 

@@ -1,4 +1,4 @@
-/* All of libcabdigest's interface, for C and C++. doc/library.md is the guide. */
+/* All of libcabdigest's interface, for C and C++. doc/internals/library.md is the guide. */
 #ifndef CABDIGEST_H
 #define CABDIGEST_H
 

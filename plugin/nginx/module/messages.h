@@ -1,5 +1,5 @@
 /*
- * What passes between the module and a sibling's proxy. doc/nginx-internals.md has the protocol.
+ * What passes between the module and a sibling's proxy. doc/internals/nginx.md has the protocol.
  * This needs nothing of nginx, so that it can be fuzzed.
  */
 #ifndef PLUGIN_NGINX_MODULE_MESSAGES_H

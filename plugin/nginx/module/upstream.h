@@ -1,7 +1,7 @@
 /*
  * Control of the proxy module's upstream, for which nginx has no hooks. The proxy module looks in
  * the cache, as always. On a miss the request can be paused, and then go on to the origin, or read
- * a sibling's copy as if the origin had sent it. doc/nginx-internals.md says how.
+ * a sibling's copy as if the origin had sent it. doc/internals/nginx.md says how.
  */
 #ifndef PLUGIN_NGINX_MODULE_UPSTREAM_H
 #define PLUGIN_NGINX_MODULE_UPSTREAM_H

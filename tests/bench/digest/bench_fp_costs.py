@@ -1,4 +1,4 @@
-"""For doc/results.md: each strategy's cost beside its bytes, and cab-fp's excess."""
+"""For doc/measuring/results.md: each strategy's cost beside its bytes, and cab-fp's excess."""
 import statistics
 
 from lab.core import shared

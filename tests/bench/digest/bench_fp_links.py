@@ -1,4 +1,4 @@
-"""For doc/results.md: the headline table, with packets charged and messages delayed."""
+"""For doc/measuring/results.md: the headline table, with packets charged and messages delayed."""
 import statistics
 
 from lab.core import shared

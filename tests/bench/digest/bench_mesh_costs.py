@@ -1,4 +1,4 @@
-"""For doc/results.md: the share of a perfect digest's gain that cab gets in a mesh."""
+"""For doc/measuring/results.md: the share of a perfect digest's gain that cab gets in a mesh."""
 from lab.results import mesh_results
 from rig import Targets
 

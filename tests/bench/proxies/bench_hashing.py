@@ -1,6 +1,7 @@
 """One traffic through real proxies: alone, with ICP, with consistent hashing, and with peerd.
 
-doc/hashing.md has the method. CABDIGEST_BENCH_PROXY=squid, varnish or nginx runs one proxy alone.
+doc/measuring/hashing.md has the method.
+CABDIGEST_BENCH_PROXY=squid, varnish or nginx runs one proxy alone.
 A proxy's contenders run side by side, each in a process and a network namespace of its own.
 """
 import asyncio

@@ -1,4 +1,4 @@
-"""A reader of kind 2, from doc/protocol.md and doc/fingerprints.md. It shares nothing with the C.
+"""A reader of kind 2, from the manual's protocol.md and fingerprints.md. It shares no code.
 
 Fingerprints and prefixes are strings of "0" and "1". A fault is an AssertionError.
 """

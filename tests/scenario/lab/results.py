@@ -1,4 +1,4 @@
-"""The experiments behind doc/results.md, for the tests and the benchmarks."""
+"""The experiments behind doc/measuring/results.md, for the tests and the benchmarks."""
 import collections
 import itertools
 import lzma

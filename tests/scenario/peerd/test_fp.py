@@ -18,7 +18,7 @@ def urls_of(keys):
 class Format(LabTest):
     def test_both_readers_agree_with_the_manuals_vectors(self):
         vectors = re.findall(r"^((?:[0-9a-f]+\n)+)= (\d+) (\d+) (\w+) (.*)$",
-                             (TOP / "doc/fingerprints.md").read_text(), re.MULTILINE)
+                             (TOP / "doc/internals/fingerprints.md").read_text(), re.MULTILINE)
         self.assertEqual(len(vectors), 8)
         urls = [f"http://example.org/{n}" for n in range(1, 61)]
         reader, stream = Reader(), b""

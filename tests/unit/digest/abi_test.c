@@ -1,6 +1,7 @@
 /*
  * The structs and constants of libcabdigest.so.0, as programs have them compiled in. If this file
- * does not compile, a header has broken those programs: see "Compatibility" in doc/library.md.
+ * does not compile, a header has broken those programs: see "Compatibility" in
+ * doc/internals/library.md.
  */
 #include "cabdigest/cabdigest.h"
 
