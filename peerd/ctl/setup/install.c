@@ -1,6 +1,6 @@
-/* Carries a plan out. The proxy is touched last, once all else has passed its check. */
+#include "peerd/ctl/setup/install.h"
+
 #include "digest/util/program.h"
-#include "peerd/ctl/setup/plan.h"
 #include "peerd/ctl/setup/services.h"
 #include "plugin/setup/process.h"
 

@@ -1,7 +1,7 @@
-/* The command that sets up the next node to match this one. */
+#include "peerd/ctl/setup/next_node.h"
+
 #include <unistd.h>
 
-#include "peerd/ctl/setup/plan.h"
 #include "plugin/setup/process.h"
 
 static bool is_for_this_node_alone(const setting *s, const char *proxy)

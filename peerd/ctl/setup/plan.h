@@ -6,7 +6,17 @@
 #include "peerd/ctl/setup/offline_site.h"
 #include "peerd/ctl/setup/ports.h"
 #include "peerd/ctl/setup/record.h"
-#include "peerd/ctl/setup/setup.h"
+
+typedef struct setup_request {
+    const char *proxy; /* NULL to find it */
+    char *config;      /* peerd.conf, or NULL */
+    char *proxy_config;
+    bool dry_run;
+    bool undo;
+    bool yes;
+    bool no_restart;
+    text_list settings; /* "key=value", from peerd's flags */
+} setup_request;
 
 typedef struct setup_plan {
     const setup_request *request;
@@ -26,19 +36,9 @@ typedef struct setup_plan {
     endpoint own_host; /* as the list of siblings names this node, or empty */
 } setup_plan;
 
-/* plan.c: works out every change, and makes none. */
+/* Works out every change, and makes none. */
 bool plan_setup(setup_plan *plan, cd_error *err);
 /* The value that setup gives a key on any node, or NULL. */
 const char *plan_recommended(const char *key);
-
-/* install.c and undo.c */
-bool install(setup_plan *plan, cd_error *err);
-bool plan_undo(setup_plan *plan, cd_error *err);
-bool undo(setup_plan *plan, cd_error *err);
-/* Reloads or restarts the proxy, if it is running and its files have changed. */
-bool activate_proxy(const setup_plan *plan, cd_error *err);
-
-/* next_node.c */
-void describe_next_node(const setup_plan *plan, cd_buf *out);
 
 #endif

@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include "digest/util/path.h"
-#include "peerd/ctl/setup/setup.h"
 #include "plugin/client/connect.h"
 #include "plugin/client/connection.h"
 #include "plugin/setup/process.h"

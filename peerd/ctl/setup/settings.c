@@ -8,6 +8,11 @@
 #include "peerd/config/config_file.h"
 #include "plugin/setup/marks.h"
 
+const char *setup_default_config(void)
+{
+    return SYSCONF_DIR "/peerd.conf";
+}
+
 static void append(setting_list *list, setting s, const char *value)
 {
     setting *items = realloc(list->items, (list->count + 1) * sizeof *items);

@@ -28,6 +28,9 @@ typedef struct setting_list {
     bool failed; /* memory ran out */
 } setting_list;
 
+/* Where peerd.conf was installed. */
+const char *setup_default_config(void);
+
 /* Free the list either way. */
 bool settings_read(setting_list *list, file_change *file, cd_error *err);
 void settings_free(setting_list *list);

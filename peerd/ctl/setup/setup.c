@@ -8,14 +8,11 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "peerd/ctl/setup/plan.h"
+#include "peerd/ctl/setup/install.h"
+#include "peerd/ctl/setup/next_node.h"
+#include "peerd/ctl/setup/undo.h"
 
 #define LOCK "/run/cabdigest-setup.lock"
-
-const char *setup_default_config(void)
-{
-    return SYSCONF_DIR "/peerd.conf";
-}
 
 int setup_lock(bool waits, cd_error *err)
 {

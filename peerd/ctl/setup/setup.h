@@ -2,19 +2,7 @@
 #ifndef PEERD_CTL_SETUP_SETUP_H
 #define PEERD_CTL_SETUP_SETUP_H
 
-#include "digest/util/options.h"
-#include "plugin/setup/files.h"
-
-typedef struct setup_request {
-    const char *proxy; /* NULL to find it */
-    char *config;      /* peerd.conf, or NULL */
-    char *proxy_config;
-    bool dry_run;
-    bool undo;
-    bool yes;
-    bool no_restart;
-    text_list settings; /* "key=value", from peerd's flags */
-} setup_request;
+#include "peerd/ctl/setup/plan.h"
 
 typedef struct setup_result {
     file_path socket_path; /* of the peerd that now runs; empty after a dry run or an undo */
@@ -23,9 +11,6 @@ typedef struct setup_result {
 
 /* On failure every file is as it was. */
 bool setup_run(const setup_request *request, setup_result *result, cd_error *err);
-
-/* Where peerd.conf was installed. */
-const char *setup_default_config(void);
 
 /* Keeps setup and `digestctl follow` from changing files at once. Returns a file to close, or -1.
  */

@@ -1,6 +1,7 @@
-/* Takes a setup back: the proxy first, so that it never asks a peerd that has gone. */
+#include "peerd/ctl/setup/undo.h"
+
 #include "digest/util/program.h"
-#include "peerd/ctl/setup/plan.h"
+#include "peerd/ctl/setup/install.h"
 #include "peerd/ctl/setup/services.h"
 #include "plugin/setup/process.h"
 
