@@ -1,4 +1,4 @@
-/* Borrowed pieces of text, for parsers that copy nothing. */
+/* A view of borrowed text, which is only read. To decode binary fields, use the cursor cd_span. */
 #ifndef CABDIGEST_CORE_SLICE_H
 #define CABDIGEST_CORE_SLICE_H
 
@@ -17,6 +17,11 @@ typedef struct slice {
 static inline slice slice_of(const char *text)
 {
     return (slice){text, strlen(text)};
+}
+
+static inline slice slice_of_bytes(const void *bytes, size_t len)
+{
+    return (slice){bytes, len};
 }
 
 static inline bool slice_starts(slice s, const char *prefix)

@@ -102,7 +102,7 @@ static void remember(cd_holds *holds, const cd_hold *hold, uint64_t purged_ms, u
     last->others_ms = others_ms;
     last->tag = hold->tag;
     if (hold->url.len > 0)
-        cd_buf_put(&last->url, hold->url.data, hold->url.len);
+        cd_buf_put(&last->url, hold->url.at, hold->url.len);
     holds->latest_bytes += sizeof *last + last->url.cap;
     while (holds->latest_bytes > MAX_LATEST_BYTES)
         forget(holds, cd_lru_oldest(&holds->latest));
@@ -189,15 +189,15 @@ uint32_t cd_holds_tag(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
     return last && is_newer(last, age_ms, now_ms) ? last->tag : 0;
 }
 
-cd_span cd_holds_check_admission(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
-                                 uint64_t now_ms)
+slice cd_holds_check_admission(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
+                               uint64_t now_ms)
 {
     const last_purge *last = find_last(holds, key);
     if (!last || last->supplied_since || is_newer(last, age_ms, now_ms))
-        return (cd_span){0};
+        return (slice){0};
     if (age_ms == CD_AGE_UNKNOWN && (last->missed_since || !cd_holds_is_recent(holds, key, now_ms)))
-        return (cd_span){0};
-    return (cd_span){last->url.data, last->url.len, false};
+        return (slice){0};
+    return slice_of_bytes(last->url.data, last->url.len);
 }
 
 bool cd_holds_doubts(const cd_holds *holds, uint64_t age_ms, uint64_t now_ms, uint32_t unix_time)

@@ -8,6 +8,7 @@
 #define CABDIGEST_PURGE_HOLDS_H
 
 #include "cabdigest/keyset.h"
+#include "digest/core/slice.h"
 #include "digest/lease/leases.h"
 
 /*
@@ -21,7 +22,7 @@ typedef struct cd_hold {
     uint64_t purged_ms; /* no earlier than the purge */
     uint32_t expires;
     uint32_t tag; /* of a relayed purge, or 0 */
-    cd_span url;  /* of a relayed purge, so that it can be repeated */
+    slice url;    /* of a relayed purge, so that it can be repeated */
 } cd_hold;
 
 typedef struct cd_holds cd_holds;
@@ -58,8 +59,8 @@ uint32_t cd_holds_tag(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
  * For a copy that has just been stored: the URL to purge again if its fetch was under way during a
  * relayed purge. Otherwise it is empty. It is valid until the next cd_holds_put().
  */
-cd_span cd_holds_check_admission(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
-                                 uint64_t now_ms);
+slice cd_holds_check_admission(const cd_holds *holds, const cd_key *key, uint64_t age_ms,
+                               uint64_t now_ms);
 
 /* Whether a copy must not be shared, because it may predate a purge that this node missed. */
 bool cd_holds_doubts(const cd_holds *holds, uint64_t age_ms, uint64_t now_ms, uint32_t unix_time);

@@ -58,7 +58,7 @@ bool cd_inbox_put_own(cd_relay *r, const cd_purge_record *record)
     return true;
 }
 
-bool cd_relay_purge_here(cd_relay *relay, cd_span url)
+bool cd_relay_purge_here(cd_relay *relay, slice url)
 {
     const cd_purge_record *record = NULL;
     if (cd_inbox_has_room(relay) && cd_purge_check(CD_PURGE_URL, url, NULL))

@@ -53,7 +53,7 @@ const cd_purge_record *cd_log_append(cd_relay *r, const cd_relay_message *purge,
 }
 
 /* NULL when out of memory. */
-static const cd_purge_record *log_purge(cd_relay *r, cd_purge_kind kind, cd_span text,
+static const cd_purge_record *log_purge(cd_relay *r, cd_purge_kind kind, slice text,
                                         uint64_t time_ms)
 {
     const cd_relay_message entry = {CD_RELAY_SAVED_PURGE, .sequence = r->last_sequence + 1,
@@ -73,7 +73,7 @@ static bool refuse(cd_relay *r)
     return false;
 }
 
-bool cd_relay_report(cd_relay *relay, cd_purge_kind kind, cd_span text, uint64_t time_ms,
+bool cd_relay_report(cd_relay *relay, cd_purge_kind kind, slice text, uint64_t time_ms,
                      cd_error *err)
 {
     if (!cd_purge_check(kind, text, err))
@@ -100,7 +100,7 @@ static bool check_room(const cd_relay *r, size_t text_len, cd_error *err)
     return true;
 }
 
-bool cd_relay_purge_all(cd_relay *relay, cd_span url, uint64_t now_ms, cd_error *err)
+bool cd_relay_purge_all(cd_relay *relay, slice url, uint64_t now_ms, cd_error *err)
 {
     if (!cd_purge_check(CD_PURGE_URL, url, err) || !check_room(relay, url.len, err))
         return refuse(relay);

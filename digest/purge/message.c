@@ -34,7 +34,7 @@ void cd_relay_encode(const cd_relay_message *message, cd_buf *body)
     if (fields & KIND_AND_TEXT) {
         cd_buf_put_uint(body, message->kind, 1);
         cd_buf_put_varint(body, message->text.len);
-        cd_buf_put(body, message->text.data, message->text.len);
+        cd_buf_put(body, message->text.at, message->text.len);
     }
 }
 
@@ -55,12 +55,12 @@ bool cd_relay_decode(unsigned type, cd_span body, cd_relay_message *message)
     if (!(fields & KIND_AND_TEXT))
         return !body.failed;
     message->kind = (cd_purge_kind)cd_span_uint(&body, 1);
-    message->text.len = (size_t)cd_span_varint(&body);
-    message->text.data = cd_span_take(&body, message->text.len);
+    const size_t len = (size_t)cd_span_varint(&body);
+    message->text = slice_of_bytes(cd_span_take(&body, len), len);
     return !body.failed && cd_purge_check(message->kind, message->text, NULL);
 }
 
-bool cd_purge_check(cd_purge_kind kind, cd_span text, cd_error *err)
+bool cd_purge_check(cd_purge_kind kind, slice text, cd_error *err)
 {
     if (kind != CD_PURGE_URL && kind != CD_PURGE_BAN)
         return CD_FAIL(err, CD_UNSUPPORTED, "only URLs and bans go to siblings");
@@ -71,9 +71,9 @@ bool cd_purge_check(cd_purge_kind kind, cd_span text, cd_error *err)
         return CD_FAIL(err, CD_TOO_LARGE, "the %s has %zu bytes, and siblings take at most %d",
                        what, text.len, CD_PURGE_MAX_TEXT_BYTES);
     for (size_t i = 0; i < text.len; i++) {
-        if (text.data[i] < ' ' || text.data[i] == 0x7f)
+        if ((unsigned char)text.at[i] < ' ' || text.at[i] == 0x7f)
             return CD_FAIL(err, CD_INVALID, "the %s has a control character", what);
-        if (text.data[i] == ' ' && kind == CD_PURGE_URL)
+        if (text.at[i] == ' ' && kind == CD_PURGE_URL)
             return CD_FAIL(err, CD_INVALID, "the URL has a space; write it as %%20");
     }
     return true;

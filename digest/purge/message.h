@@ -28,7 +28,7 @@ typedef struct cd_relay_message {
     uint64_t sequence;
     uint64_t age_ms;
     cd_purge_kind kind;
-    cd_span text;
+    slice text;
 } cd_relay_message;
 
 void cd_relay_encode(const cd_relay_message *message, cd_buf *body);
@@ -36,6 +36,6 @@ void cd_relay_encode(const cd_relay_message *message, cd_buf *body);
 bool cd_relay_decode(unsigned type, cd_span body, cd_relay_message *message);
 
 /* Whether a purge may travel. Its text must be safe as a line of the socket and of HTTP. */
-bool cd_purge_check(cd_purge_kind kind, cd_span text, cd_error *err);
+bool cd_purge_check(cd_purge_kind kind, slice text, cd_error *err);
 
 #endif

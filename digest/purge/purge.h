@@ -2,7 +2,7 @@
 #ifndef CABDIGEST_PURGE_PURGE_H
 #define CABDIGEST_PURGE_PURGE_H
 
-#include <stdint.h>
+#include "digest/core/slice.h"
 
 enum { CD_PURGE_MAX_TEXT_BYTES = 16 << 10 };
 

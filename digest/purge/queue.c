@@ -35,7 +35,7 @@ static bool make_room(cd_purge_queue *q)
 }
 
 const cd_purge_record *cd_purge_queue_push(cd_purge_queue *q, const cd_purge_record *fields,
-                                           cd_span text)
+                                           slice text)
 {
     if (!make_room(q))
         return NULL;
@@ -46,7 +46,7 @@ const cd_purge_record *cd_purge_queue_push(cd_purge_queue *q, const cd_purge_rec
     record->offset = q->end_offset;
     record->len = text.len;
     if (text.len > 0)
-        memcpy(record->text, text.data, text.len);
+        memcpy(record->text, text.at, text.len);
     record->text[text.len] = '\0';
     *slot(q, q->count) = record;
     q->count++;

@@ -30,7 +30,7 @@ size_t cd_purge_record_bytes(size_t text_len);
 
 /* Appends a copy of `fields` with this text. NULL when out of memory. */
 const cd_purge_record *cd_purge_queue_push(cd_purge_queue *q, const cd_purge_record *fields,
-                                           cd_span text);
+                                           slice text);
 void cd_purge_queue_pop(cd_purge_queue *q);
 void cd_purge_queue_free(cd_purge_queue *q);
 

@@ -31,7 +31,7 @@ typedef struct cd_relay_host {
      * A URL was purged, here or at a sibling, no later than `time_ms`. Every node gets the same
      * `tag` for one purge, and it is never 0.
      */
-    void (*hold)(void *context, cd_span url, uint64_t time_ms, uint32_t tag);
+    void (*hold)(void *context, slice url, uint64_t time_ms, uint32_t tag);
     /* A sibling's log has dropped purges that this node never got, the last by `time_ms`. */
     void (*missed)(void *context, cd_node_id from, uint64_t time_ms);
 } cd_relay_host;
@@ -73,13 +73,13 @@ void cd_relay_send(cd_relay *relay, uint64_t now_ms);
 /* This node's purges. */
 
 /* Logs a purge that the proxy carried out at `time_ms`. */
-bool cd_relay_report(cd_relay *relay, cd_purge_kind kind, cd_span text, uint64_t time_ms,
+bool cd_relay_report(cd_relay *relay, cd_purge_kind kind, slice text, uint64_t time_ms,
                      cd_error *err);
 /*
  * Logs an operator's purge, which this node's proxy must apply too. It is refused if it would push
  * out of the log a purge that a member has yet to apply.
  */
-bool cd_relay_purge_all(cd_relay *relay, cd_span url, uint64_t now_ms, cd_error *err);
+bool cd_relay_purge_all(cd_relay *relay, slice url, uint64_t now_ms, cd_error *err);
 
 /* The sequence number of the last purge in the log, or 0. They rise, with jumps. */
 uint64_t cd_relay_last(const cd_relay *relay);
@@ -89,7 +89,7 @@ uint64_t cd_relay_confirmed(const cd_relay *relay, cd_node_id member);
 /* The inbox: what this node's proxy has yet to apply. */
 
 /* Queues a purge for this node's proxy alone. */
-bool cd_relay_purge_here(cd_relay *relay, cd_span url);
+bool cd_relay_purge_here(cd_relay *relay, slice url);
 /* Gives the first pending purge after `number`. Its text lasts until it is applied. */
 bool cd_relay_next(const cd_relay *relay, uint64_t number, cd_purge *purge);
 /* The proxy has applied all the purges up to `number`. */

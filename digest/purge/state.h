@@ -84,9 +84,9 @@ void cd_relay_write(cd_relay *r, const cd_relay_message *entry, cd_relay_saver *
 /* Tells the host of a purge, if it is of a URL. */
 void cd_relay_hold(const cd_relay *r, const cd_purge_record *record);
 
-static inline cd_span cd_record_text(const cd_purge_record *record)
+static inline slice cd_record_text(const cd_purge_record *record)
 {
-    return (cd_span){(const uint8_t *)record->text, record->len, false};
+    return (slice){record->text, record->len};
 }
 
 /* inbox.c: following the siblings' logs. */

@@ -14,9 +14,9 @@ typedef struct paused_reply {
     LIST_ENTRY(paused_reply) link;
 } paused_reply;
 
-static cd_span body_of(const route_reply *reply)
+static slice body_of(const route_reply *reply)
 {
-    return reply->release ? reply->shared : (cd_span){reply->body.data, reply->body.len};
+    return reply->release ? reply->shared : slice_of_bytes(reply->body.data, reply->body.len);
 }
 
 static void free_body(route_reply *reply)
@@ -38,10 +38,10 @@ static ssize_t on_read(void *context, uint64_t position, char *to, size_t room)
     }
     if (p->resume_ms)
         return 0;
-    const cd_span body = body_of(reply);
+    const slice body = body_of(reply);
     const size_t left = (reply->pause_ms ? reply->pause_after : body.len) - (size_t)position;
     const size_t count = left < room ? left : room;
-    memcpy(to, body.data + position, count);
+    memcpy(to, body.at + position, count);
     return (ssize_t)count;
 }
 

@@ -65,7 +65,7 @@ static void record_fetch_time(node *n, const cd_key *key, uint64_t age_ms)
 /* A fetch that was under way during a purge has stored the old object. */
 static bool repeat_purge_if_outdated(node *n, const cd_key *key, uint64_t age_ms)
 {
-    const cd_span url = cd_holds_check_admission(n->holds, key, age_ms, uv_now(n->loop));
+    const slice url = cd_holds_check_admission(n->holds, key, age_ms, uv_now(n->loop));
     if (url.len == 0 || !n->relay)
         return false;
     n->counters.purges_repeated++;

@@ -7,11 +7,6 @@
 
 enum { HOLD_STEPS = 16 };
 
-static cd_span span_of(slice text)
-{
-    return (cd_span){(const uint8_t *)text.at, text.len, false};
-}
-
 static void ignore(void *context, const cd_entry *entry)
 {
     (void)context, (void)entry;
@@ -60,9 +55,9 @@ void node_outdate(node *n, const cd_key *key)
     put_hold(n, (cd_hold){*key, uv_now(n->loop)});
 }
 
-void node_hold_relayed(node *n, cd_span url, uint64_t purged_ms, uint32_t tag)
+void node_hold_relayed(node *n, slice url, uint64_t purged_ms, uint32_t tag)
 {
-    const cd_key key = cd_key_of_url(n->hasher, (const char *)url.data, url.len);
+    const cd_key key = cd_key_of_url(n->hasher, url.at, url.len);
     remove_and_hold(n, (cd_hold){key, purged_ms, .tag = tag, .url = url});
 }
 
@@ -70,7 +65,7 @@ static bool relay(node *n, cd_purge_kind kind, slice text, uint64_t time_ms, cd_
 {
     node_settle(n);
     cd_error why;
-    if (cd_relay_report(n->relay, kind, span_of(text), time_ms, &why))
+    if (cd_relay_report(n->relay, kind, text, time_ms, &why))
         return true;
     log_limited(&n->relay_log, LOG_LEVEL_ERROR, "a purge was not sent to the siblings: %s",
                 why.text);

@@ -21,7 +21,7 @@ bool node_ban(node *n, slice expression, cd_error *err);
 void node_purge_applied(node *n, uint64_t number);
 
 /* For the relay's callbacks. */
-void node_hold_relayed(node *n, cd_span url, uint64_t purged_ms, uint32_t tag);
+void node_hold_relayed(node *n, slice url, uint64_t purged_ms, uint32_t tag);
 void node_distrust_older_copies(node *n, uint64_t time_ms);
 
 /* Whether this node withholds its older copies, because it has missed purges. */

@@ -21,7 +21,7 @@ static bool send_message(void *context, cd_node_id to, unsigned type, cd_span bo
                         body.len);
 }
 
-static void on_hold(void *context, cd_span url, uint64_t time_ms, uint32_t tag)
+static void on_hold(void *context, slice url, uint64_t time_ms, uint32_t tag)
 {
     const purge_service *s = context;
     node_hold_relayed(s->node, url, time_ms, tag);
@@ -175,6 +175,5 @@ bool purge_service_purge_all(purge_service *s, slice url, cd_error *err)
     if (!s->node->relay)
         return CD_FAIL(err, CD_INVALID, "this node does not have purge-siblings set");
     node_settle(s->node);
-    return cd_relay_purge_all(s->node->relay, (cd_span){(const uint8_t *)url.at, url.len, false},
-                              now_ms(s), err);
+    return cd_relay_purge_all(s->node->relay, url, now_ms(s), err);
 }

@@ -127,7 +127,7 @@ typedef struct route_reply {
     size_t pause_after; /* with `pause_ms`: send this much of the body, wait, then the rest */
     uint32_t pause_ms;
     /* With `release`, this is sent in place of `body`, uncopied, and `owner` is then released. */
-    cd_span shared;
+    slice shared;
     void (*release)(void *owner);
     void *owner;
     route_lookup lookup; /* with its `finish`, that makes the reply instead */

@@ -16,7 +16,7 @@ static bool check_sent(void *context, cd_node_id to, unsigned type, cd_span body
     return true;
 }
 
-static void check_hold(void *context, cd_span url, uint64_t time_ms, uint32_t tag)
+static void check_hold(void *context, slice url, uint64_t time_ms, uint32_t tag)
 {
     (void)context, (void)time_ms;
     REQUIRE(tag != 0 && cd_purge_check(CD_PURGE_URL, url, NULL));
@@ -47,7 +47,7 @@ static void take_step(cd_relay *relay, cd_span part, uint64_t now_ms)
     uint8_t *body = fuzz_exact_copy(part.data, part.len);
     cd_purge purge;
     if (action == REPORT) {
-        cd_relay_purge_all(relay, (cd_span){body, part.len}, now_ms, NULL);
+        cd_relay_purge_all(relay, slice_of_bytes(body, part.len), now_ms, NULL);
     } else if (action != APPLY) {
         cd_relay_receive(relay, MEMBER, action, (cd_span){body, part.len}, now_ms);
     } else if (cd_relay_next(relay, 0, &purge)) {
@@ -93,7 +93,7 @@ static void put_message(cd_buf *seed, cd_relay_message message)
 
 static void make_seeds(seeds *out)
 {
-    const cd_span url = {(const uint8_t *)"http://a/b", 10, false};
+    const slice url = slice_of("http://a/b");
     cd_buf *seed = seeds_add(out);
     put_message(seed, (cd_relay_message){CD_RELAY_SAVED_LOG, 5, 1, 2});
     put_message(seed, (cd_relay_message){CD_RELAY_SAVED_PURGE, .sequence = 3, .text = url});

@@ -117,7 +117,7 @@ void digest5_serve(digest5_server *s, route_reply *reply)
     cd_buf_printf(&reply->headers, "Last-Modified: %s\nExpires: %s\n", now, now);
     reply->type = "application/cache-digest";
     s->ready->references++;
-    reply->shared = (cd_span){s->ready->bytes.data, s->ready->bytes.len};
+    reply->shared = slice_of_bytes(s->ready->bytes.data, s->ready->bytes.len);
     reply->release = release;
     reply->owner = s->ready;
     reply->pause_after = DIGEST5_HEADER_BYTES;

@@ -79,10 +79,10 @@ static cd_key key_of(unsigned url)
     return (cd_key){{'k', (uint8_t)url}};
 }
 
-static cd_span text_of(unsigned url)
+static slice text_of(unsigned url)
 {
-    static const uint8_t letters[] = "abcdefghijklmnopqrstuvwxyz";
-    return (cd_span){letters + url, 1, false};
+    static const char letters[] = "abcdefghijklmnopqrstuvwxyz";
+    return (slice){letters + url, 1};
 }
 
 static proxy *proxy_with_id(purge_mesh *m, cd_node_id id)
@@ -174,10 +174,10 @@ static unsigned version_at_purge(purge_mesh *m, uint32_t tag)
     return m->purging_version;
 }
 
-static void on_hold(void *context, cd_span text, uint64_t time_ms, uint32_t tag)
+static void on_hold(void *context, slice text, uint64_t time_ms, uint32_t tag)
 {
     proxy *p = context;
-    object *o = &p->objects[text.data[0] - 'a'];
+    object *o = &p->objects[text.at[0] - 'a'];
     const cd_hold hold = {key_of(o->url), time_ms, CD_NEVER, tag, text};
     const unsigned version = version_at_purge(p->mesh, tag);
     o->held_version = MAX(o->held_version, version);
@@ -351,7 +351,7 @@ static void finish_fetch(object *o)
     o->advertised = true;
     if (p->id == 0)
         return;
-    const cd_span url =
+    const slice url =
         cd_holds_check_admission(p->holds, &key, age_of(p->mesh, o->stored), clock_of(p));
     if (url.len > 0 && !p->mesh->config.skips_repeated_purge) {
         o->advertised = false;

@@ -173,7 +173,7 @@ Test(purge, an_operator_is_refused_before_a_member_would_miss_a_purge)
 static cd_code check(cd_purge_kind kind, const char *text)
 {
     cd_error err = {CD_OK};
-    cd_purge_check(kind, (cd_span){(const uint8_t *)text, strlen(text), false}, &err);
+    cd_purge_check(kind, slice_of(text), &err);
     return err.code;
 }
 
