@@ -9,7 +9,7 @@ usage() {
 Usage: m4/in-debian.sh [OPTION]... RELEASE BOOTSTRAP-COMMAND...
        m4/in-debian.sh [OPTION]... RELEASE -- COMMAND...
 
-Makes a root of RELEASE (such as bookworm or trixie) with debootstrap, from this machine's Debian
+Makes a root of RELEASE (such as bookworm, trixie or forky) with debootstrap, from this machine's Debian
 mirror. Copies this tree into it, runs ./bootstrap or COMMAND there, and removes it. Needs root.
 
   --cache DIR   keep the base system and the downloaded packages in DIR, for later runs
@@ -31,9 +31,12 @@ mirror_of() {
 
 run_debootstrap() {
     echo "Making a root of Debian $release" >&2
+    # An older debootstrap has no script for a later release, and all of Debian's are alike.
+    local script=$release
+    [ -e "/usr/share/debootstrap/scripts/$release" ] || script=sid
     # It mounts /proc in the root, which the namespace undoes however it ends.
     unshare --mount debootstrap --variant=minbase --include=ca-certificates "$release" "$root" \
-        "$mirror" >"$work/debootstrap.log" 2>&1 || {
+        "$mirror" "$script" >"$work/debootstrap.log" 2>&1 || {
         tail "$work/debootstrap.log" >&2
         die "debootstrap could not make \"$release\""
     }
