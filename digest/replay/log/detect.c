@@ -2,8 +2,9 @@
 
 #include <stdlib.h>
 
+#include "digest/replay/log/fields/unnamed.h"
+#include "digest/replay/log/formats/formats.h"
 #include "digest/replay/log/lookalike.h"
-#include "digest/replay/log/unnamed.h"
 
 /* What one format, under some number of envelopes, makes of the sample. */
 typedef struct trial {
@@ -186,7 +187,7 @@ static file_traits traits_of(const trial *t, const url_forms *forms)
     return traits;
 }
 
-bool detect_format(reader *r, const format *forced, cd_error *err)
+static bool detect(reader *r, const format *forced, cd_error *err)
 {
     const field_names *names = &r->parser.names;
     trial best;
@@ -206,4 +207,13 @@ bool detect_format(reader *r, const format *forced, cd_error *err)
             return CD_FAIL(err, CD_INVALID, "it has no field \"%.*s\", which --field %s names",
                            SLICE_ARG(names->chosen[i]), role_name(i));
     return restart(r, &best, err);
+}
+
+bool detect_format(reader *r, const trace_settings *settings, cd_error *err)
+{
+    const format *forced = settings->format ? format_named(settings->format) : NULL;
+    if (r->sample.count == 0 || detect(r, settings->log_format ? &format_custom : forced, err))
+        return true;
+    cd_error_prefix(err, "%s", lines_name(r->file));
+    return false;
 }

@@ -4,7 +4,7 @@
 
 #include "digest/replay/log/reader.h"
 
-/* The reader has its sample. Leaves it ready to parse from the top. `forced` may be NULL. */
-bool detect_format(reader *r, const format *forced, cd_error *err);
+/* The reader has its sample. Leaves it ready to parse from the top. */
+bool detect_format(reader *r, const trace_settings *settings, cd_error *err);
 
 #endif

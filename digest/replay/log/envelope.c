@@ -1,7 +1,7 @@
 #include "digest/replay/log/envelope.h"
 
-#include "digest/replay/log/json_scan.h"
-#include "digest/replay/log/timestamp.h"
+#include "digest/replay/log/fields/json_scan.h"
+#include "digest/replay/log/fields/timestamp.h"
 #include "digest/util/options.h"
 
 /* Each of these takes its prefix off `rest`, and may leave `rest` anywhere if it finds none. */

@@ -1,6 +1,6 @@
 #include "digest/replay/log/lookalike.h"
 
-#include "digest/replay/log/grade.h"
+#include "digest/replay/log/fields/grade.h"
 
 static size_t count_lines(const sample *s, bool (*test)(slice line))
 {

@@ -3,7 +3,6 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "digest/replay/log/detect.h"
 #include "digest/util/table.h"
 
 enum { SAMPLE_BYTES = 1 << 20 };
@@ -27,9 +26,6 @@ static bool read_sample(reader *r, cd_error *err)
 static bool prepare(reader *r, const trace_settings *settings, cd_error *err)
 {
     parser *p = &r->parser;
-    const format *forced = settings->format ? format_named(settings->format) : NULL;
-    if (settings->log_format)
-        forced = &format_custom;
     p->log_format = settings->log_format;
     if (settings->date_order)
         p->dates.order = settings->date_order[0] == 'd' ? DATES_DAY_FIRST : DATES_MONTH_FIRST;
@@ -42,7 +38,7 @@ static bool prepare(reader *r, const trace_settings *settings, cd_error *err)
         return CD_FAIL_MEMORY(err);
 
     r->ignored_roles = field_names_ignored(&p->names);
-    return detect_format(r, forced, err);
+    return true;
 }
 
 bool reader_open(reader *r, const char *path, const trace_settings *settings, cd_error *err)

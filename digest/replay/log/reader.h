@@ -1,9 +1,10 @@
-/* The records of one file, whose format is told from its first lines. */
+/* The records of one file. detect.h tells its format from its first lines. */
 #ifndef REPLAY_READER_H
 #define REPLAY_READER_H
 
 #include "cabdigest/buf.h"
 #include "digest/replay/log/envelope.h"
+#include "digest/replay/log/settings.h"
 #include "digest/replay/log/url_forms.h"
 
 /* What most records in the first lines have, and so what the file is taken to have. */

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <time.h>
 
-#include "digest/replay/log/fields.h"
+#include "digest/replay/log/fields/field_set.h"
 
 enum { RANGE_TEXT_BYTES = 56 };
 

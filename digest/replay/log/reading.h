@@ -3,6 +3,7 @@
 #define REPLAY_READING_H
 
 #include "digest/replay/log/reader.h"
+#include "digest/replay/log/summary.h"
 
 /* `rec` is the line last read, and `url` its URL with all its parts. Sets all but the file. */
 void reading_describe(const reader *r, const record *rec, slice url, log_reading *out);

@@ -2,7 +2,7 @@
 #ifndef REPLAY_REORDER_H
 #define REPLAY_REORDER_H
 
-#include "digest/replay/log/trace.h"
+#include "digest/replay/log/request.h"
 
 enum { REORDER_REQUESTS = 1 << 16 };
 

@@ -5,7 +5,8 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-#include "digest/replay/log/fields.h"
+#include "digest/replay/log/detect.h"
+#include "digest/replay/log/fields/field_set.h"
 #include "digest/replay/log/reading.h"
 
 enum { NOT_MODIFIED = 304, CLIENT_CLOSED_NGINX = 499, CLIENT_CLOSED_AWS = 460 };
@@ -16,7 +17,7 @@ bool source_open(source *s, const char *path, uint16_t index, const trace_settin
     s->name = lines_name_of(path);
     s->index = index;
     s->slice_bytes = settings->slice_bytes;
-    return reader_open(&s->reader, path, settings, err);
+    return reader_open(&s->reader, path, settings, err) && detect_format(&s->reader, settings, err);
 }
 
 void source_close(source *s)

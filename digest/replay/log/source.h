@@ -5,6 +5,7 @@
 #include "digest/replay/log/object.h"
 #include "digest/replay/log/reader.h"
 #include "digest/replay/log/reorder.h"
+#include "digest/replay/log/summary.h"
 
 /* Counts of the problems found in a file so far. */
 typedef struct file_counters {

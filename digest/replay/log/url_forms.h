@@ -5,7 +5,7 @@
 #ifndef REPLAY_URL_FORMS_H
 #define REPLAY_URL_FORMS_H
 
-#include "digest/replay/log/format.h"
+#include "digest/replay/log/fields/parser.h"
 
 typedef enum url_policy {
     URLS_AS_WRITTEN,

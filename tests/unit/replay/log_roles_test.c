@@ -1,5 +1,5 @@
 /* What the readers make of hosts, ranges and the fields about caching, in each vendor's words. */
-#include "digest/replay/log/caching.h"
+#include "digest/replay/log/fields/caching.h"
 #include "tests/unit/replay/log_fixture.h"
 
 #define COMMON "::1 - - [01/Jan/2025:00:00:00 +0000] \"GET /a HTTP/1.1\" "

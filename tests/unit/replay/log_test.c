@@ -3,7 +3,7 @@
 
 #include "cabdigest/buf.h"
 #include "digest/core/mix.h"
-#include "digest/replay/log/timestamp.h"
+#include "digest/replay/log/fields/timestamp.h"
 #include "tests/unit/replay/log_fixture.h"
 
 Test(timestamp, spellings_of_one_moment)

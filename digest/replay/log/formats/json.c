@@ -1,0 +1,95 @@
+/* One JSON object a line, from nginx, Caddy, Traefik or anything else that names its fields. */
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+#include "digest/replay/log/fields/field_set.h"
+#include "digest/replay/log/fields/json_scan.h"
+
+enum { CACHE_SLOTS = 1024, CACHE_PROBES = 4, MAX_PATH_LEN = 256 };
+
+/* Every line has much the same names, so each is looked up once. */
+typedef struct name_cache {
+    uint64_t hashes[CACHE_SLOTS];
+    meaning meanings[CACHE_SLOTS];
+    const char *parent; /* the name, in this line, of the object last looked into */
+    uint64_t parent_hash;
+} name_cache;
+
+__attribute__((flatten)) static uint64_t hash_name(slice name, uint64_t seed)
+{
+    return XXH3_64bits(name.at, name.len) + seed * 31;
+}
+
+static meaning look_up(parser *p, const json_scan *scan)
+{
+    char path[MAX_PATH_LEN];
+    size_t len = 0;
+    for (size_t i = 0; i <= scan->depth; i++) {
+        const slice name = scan->names[i];
+        if (name.len >= sizeof path - len)
+            return (meaning){0};
+        memcpy(path + len, name.at, name.len);
+        len += json_unescape(name, path + len).len;
+        path[len++] = '.';
+    }
+    return field_names_lookup(&p->names, (slice){path, len - 1});
+}
+
+static meaning meaning_of(parser *p, const json_scan *scan)
+{
+    name_cache *m = p->state;
+    /* A name's seed tells where it is nested. Members of one object mostly follow each other. */
+    if (scan->depth > 0 && scan->names[scan->depth - 1].at != m->parent) {
+        m->parent = scan->names[scan->depth - 1].at;
+        m->parent_hash = 0;
+        for (size_t i = 0; i < scan->depth; i++)
+            m->parent_hash = hash_name(scan->names[i], m->parent_hash);
+    }
+    const uint64_t hash = hash_name(scan->names[scan->depth], scan->depth > 0 ? m->parent_hash : 0);
+    size_t slot = hash % CACHE_SLOTS;
+    for (size_t i = 1; i < CACHE_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
+        slot = (slot + 1) % CACHE_SLOTS;
+    if (m->hashes[slot] != hash) {
+        m->hashes[slot] = hash;
+        m->meanings[slot] = look_up(p, scan);
+    }
+    return m->meanings[slot];
+}
+
+/* An array with one element a line is as good. */
+static bool is_array_punctuation(slice text)
+{
+    text = slice_trim(text);
+    return text.len == 0 || slice_is(text, ",") || slice_is(text, "]");
+}
+
+static line_kind parse(parser *p, slice line, record *out)
+{
+    if (slice_is(line, "[") || slice_is(line, "]"))
+        return LINE_HEADER;
+    slice_until(&line, '{'); /* past any prefix */
+    json_scan scan = {.rest = line};
+    const bool has_escapes = memchr(line.at, '\\', line.len) != NULL;
+    name_cache *names = p->state;
+    names->parent = NULL;
+    fields_begin(p);
+    while (json_scan_next(&scan)) {
+        const meaning m = meaning_of(p, &scan);
+        if (m.role == ROLE_NONE || (scan.value.len == 0 && m.role != ROLE_URL) ||
+            (scan.is_list && !m.is_list))
+            continue;
+        char *unescaped = p->scratch + (scan.value.at - line.at);
+        fields_add(p, m,
+                   slice_trim(has_escapes ? json_unescape(scan.value, unescaped) : scan.value));
+    }
+    if (!scan.complete || !is_array_punctuation(scan.rest))
+        return LINE_MALFORMED;
+    return fields_to_record(p, out);
+}
+
+const format format_json = {.name = "json",
+                            .is_log = true,
+                            .has_names = true,
+                            .is_surveyed = true,
+                            .state_bytes = sizeof(name_cache),
+                            .parse = parse};
