@@ -4,11 +4,10 @@
 
 #include "digest/util/clock.h"
 #include "digest/util/log.h"
+#include "plugin/icp/message.h"
 #include "plugin/net/http_fetch.h"
 #include "plugin/net/sibling_addresses.h"
 
-enum { OP_QUERY = 1, OP_HIT = 2, OP_MISS = 3, ICP_VERSION = 2 };
-enum { HEADER_BYTES = 20, REQUESTER_BYTES = 4, MAX_MESSAGE_BYTES = 16384 };
 enum { PROBE_MS = 500, MAX_HELD_BYTES = 1 << 20 };
 
 struct icp_responder {
@@ -19,7 +18,7 @@ struct icp_responder {
     http_fetch_options probe_options; /* its port is 0 without icp-proxy */
     http_fetch *probe;
     int probe_error;
-    /* HITs that wait for this probe, and for the next. Each is a socket address and a reply. */
+    /* HITs that wait for this probe, and for the next. Each is a socket address and a query. */
     cd_buf probed;
     cd_buf held;
 
@@ -29,27 +28,30 @@ struct icp_responder {
     uint64_t malformed;
     log_limit stranger_log;
     log_limit proxy_log;
-    uint8_t message[MAX_MESSAGE_BYTES];
+    cd_buf reply;
+    uint8_t message[ICP_MAX_BYTES];
 };
 
 /* A reply that cannot be sent at once is lost, as it might be on the way. */
-static void send_reply(icp_responder *r, const struct sockaddr *to, uint8_t *reply, bool hit)
+static void send_reply(icp_responder *r, const struct sockaddr *to, icp_message query, bool hit)
 {
-    reply[0] = hit ? OP_HIT : OP_MISS;
     r->hits += hit;
     r->misses += !hit;
-    const uv_buf_t buffer = uv_buf_init((char *)reply, (unsigned)(reply[2] << 8 | reply[3]));
-    uv_udp_try_send(&r->socket, &buffer, 1, to);
+    cd_buf_clear(&r->reply);
+    icp_encode(&(icp_message){hit ? ICP_HIT : ICP_MISS, query.number, query.url}, &r->reply);
+    const uv_buf_t buffer = uv_buf_init((char *)r->reply.data, (unsigned)r->reply.len);
+    if (!r->reply.failed)
+        uv_udp_try_send(&r->socket, &buffer, 1, to);
 }
 
 static void send_held(icp_responder *r, cd_buf *held, bool hit)
 {
-    for (size_t at = 0; at < held->len;) {
+    for (cd_span rest = {held->data, held->len}; rest.len > 0;) {
         struct sockaddr_in6 client;
-        memcpy(&client, held->data + at, sizeof client);
-        uint8_t *reply = held->data + at + sizeof client;
-        send_reply(r, (const struct sockaddr *)&client, reply, hit);
-        at += sizeof client + (size_t)(reply[2] << 8 | reply[3]);
+        icp_message query;
+        memcpy(&client, cd_span_take(&rest, sizeof client), sizeof client);
+        if (icp_decode(&rest, &query))
+            send_reply(r, (const struct sockaddr *)&client, query, hit);
     }
     cd_buf_clear(held);
 }
@@ -82,7 +84,7 @@ static void start_probe(icp_responder *r)
         send_held(r, &r->probed, false);
 }
 
-static bool hold(icp_responder *r, const struct sockaddr *client, const uint8_t *reply, size_t len)
+static bool hold(icp_responder *r, const struct sockaddr *client, size_t len)
 {
     const size_t room = sizeof(struct sockaddr_in6);
     if (r->held.len >= MAX_HELD_BYTES)
@@ -92,7 +94,7 @@ static bool hold(icp_responder *r, const struct sockaddr *client, const uint8_t 
     if (!to)
         return false;
     memcpy(to, client, client->sa_family == AF_INET6 ? room : sizeof(struct sockaddr_in));
-    memcpy(to + room, reply, len);
+    memcpy(to + room, r->message, len);
     start_probe(r);
     return true;
 }
@@ -104,32 +106,19 @@ static bool is_cached(const plugin_host *host, const char *url)
     return entry && entry->expires > clock_unix_s();
 }
 
-const char *icp_parse_query(const uint8_t *message, size_t len)
-{
-    const bool valid = len > HEADER_BYTES + REQUESTER_BYTES && message[0] == OP_QUERY &&
-                       (message[1] == 2 || message[1] == 3) &&
-                       (size_t)(message[2] << 8 | message[3]) == len && message[len - 1] == '\0';
-    return valid ? (const char *)message + HEADER_BYTES + REQUESTER_BYTES : NULL;
-}
-
-/* The reply is the query without the requester's address, so it is made in place. */
 static void answer(icp_responder *r, const struct sockaddr *client, size_t len)
 {
-    const char *url = icp_parse_query(r->message, len);
-    if (!url) {
+    cd_span datagram = {r->message, len};
+    icp_message query;
+    if (!icp_decode(&datagram, &query) || query.opcode != ICP_QUERY || datagram.len > 0) {
         r->malformed++;
         return;
     }
-    uint8_t header[HEADER_BYTES] = {0, ICP_VERSION, (uint8_t)((len - REQUESTER_BYTES) >> 8),
-                                    (uint8_t)(len - REQUESTER_BYTES)};
-    memcpy(header + 4, r->message + 4, 4); /* the request's number */
-    uint8_t *reply = memcpy(r->message + REQUESTER_BYTES, header, sizeof header);
-
-    const bool hit = is_cached(r->host, url);
+    const bool hit = is_cached(r->host, query.url);
     if (!hit || !r->probe_options.port)
-        send_reply(r, client, reply, hit);
-    else if (!hold(r, client, reply, len - REQUESTER_BYTES))
-        send_reply(r, client, reply, false);
+        send_reply(r, client, query, hit);
+    else if (!hold(r, client, len))
+        send_reply(r, client, query, false);
 }
 
 static void on_alloc(uv_handle_t *socket, size_t suggested, uv_buf_t *buffer)
@@ -217,6 +206,7 @@ void icp_stop(icp_responder *r)
     sibling_addresses_free(&r->siblings);
     cd_buf_free(&r->probed);
     cd_buf_free(&r->held);
+    cd_buf_free(&r->reply);
     uv_close((uv_handle_t *)&r->socket, on_closed);
 }
 

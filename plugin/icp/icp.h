@@ -19,7 +19,4 @@ icp_responder *icp_start(const plugin_host *host, const endpoint *listen, const 
                          cd_error *err);
 void icp_stop(icp_responder *r);
 
-/* The URL in a datagram, or NULL if it is no query. */
-const char *icp_parse_query(const uint8_t *message, size_t len);
-
 #endif

@@ -1,34 +1,22 @@
 #include "plugin/nginx/module/siblings.h"
 
-static struct {
-    char *reply;
-    slice proxies; /* NAME=ADDRESS:PORT,... in `reply` */
-    ip_list allowed;
-} known;
+#include "plugin/client/directory.h"
+
+static sibling_directory *known;
 
 void siblings_free(void)
 {
-    free(known.reply);
-    ip_list_free(&known.allowed);
-    memset(&known, 0, sizeof known);
+    directory_free(known);
+    known = NULL;
 }
 
 void siblings_update(slice reply)
 {
-    if (known.reply && slice_is(reply, known.reply))
+    sibling_directory *fresh = directory_parse(reply);
+    if (!fresh)
         return;
-    char *copy = strndup(reply.at, reply.len);
-    if (!copy)
-        return;
-    siblings_free();
-    known.reply = copy;
-    slice rest = slice_of(copy);
-    known.proxies = slice_word(&rest);
-    for (slice list = slice_word(&rest); list.len > 0;) {
-        ip_address ip;
-        if (ip_parse(slice_until(&list, ','), &ip))
-            ip_list_add(&known.allowed, &ip);
-    }
+    directory_free(known);
+    known = fresh;
 }
 
 bool siblings_allow(const main_settings *settings, const ip_address *ip)
@@ -37,7 +25,7 @@ bool siblings_allow(const main_settings *settings, const ip_address *ip)
         if (ip_equal(ip, &settings->own[i]))
             return true;
     const ip_address localhost = ip_localhost(ip);
-    return ip_equal(ip, &localhost) || ip_list_contains(&known.allowed, ip);
+    return ip_equal(ip, &localhost) || directory_lists(known, ip);
 }
 
 static const ip_address *source_for(const main_settings *settings, const ip_address *to)
@@ -53,20 +41,12 @@ static const ip_address *source_for(const main_settings *settings, const ip_addr
 /* Of a sibling with several addresses, prefers one that our own address can reach. */
 static bool resolve(const main_settings *settings, const char *name, ip_address *ip)
 {
-    bool is_found = false;
-    for (slice list = known.proxies; list.len > 0;) {
-        peerd_sibling entry;
-        size_t count;
-        ip_address candidate;
-        reply_parse_siblings(slice_until(&list, ','), &entry, 1, &count);
-        if (count == 0 || strcmp(entry.name, name) != 0 ||
-            !ip_parse(slice_of(entry.host), &candidate))
-            continue;
-        if (!is_found || (!source_for(settings, ip) && source_for(settings, &candidate)))
-            *ip = candidate;
-        is_found = true;
-    }
-    return is_found;
+    size_t count;
+    const sibling_address *proxies = directory_find(known, name, &count);
+    for (size_t i = 0; i < count; i++)
+        if (i == 0 || (!source_for(settings, ip) && source_for(settings, &proxies[i].ip)))
+            *ip = proxies[i].ip;
+    return count > 0;
 }
 
 bool siblings_route(const main_settings *settings, const peerd_sibling *sibling,

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "plugin/icp/message.h"
 #include "plugin/squid/store/manager.h"
 
 enum {
@@ -12,8 +13,6 @@ enum {
     LEASE_SLOTS = 8192,
     MAX_WATCHED = 1024, /* the rest are reported by the usual reading of the logs */
 };
-
-enum { ICP_QUERY = 1, ICP_HIT = 2, ICP_VERSION = 2, ICP_QUERY_HEADER_BYTES = 24 };
 
 typedef struct lease {
     cd_key key;
@@ -109,15 +108,8 @@ static void send_query(squid_awaited *a, const watched *w)
     const lease *slot = slot_of(a, &w->key);
     if (a->fd < 0 || !slot->url || !cd_key_equal(&slot->key, &w->key))
         return;
-    const size_t url_bytes = strlen(slot->url) + 1;
     cd_buf query = {0};
-    cd_buf_put_uint(&query, ICP_QUERY, 1);
-    cd_buf_put_uint(&query, ICP_VERSION, 1);
-    cd_buf_put_uint(&query, ICP_QUERY_HEADER_BYTES + url_bytes, 2);
-    cd_buf_put_uint(&query, w->request_number, 4);
-    cd_buf_put_uint(&query, 0, 8); /* options */
-    cd_buf_put_uint(&query, 0, 8); /* the sender's and the requester's addresses */
-    cd_buf_put(&query, slot->url, url_bytes);
+    icp_encode(&(icp_message){ICP_QUERY, w->request_number, slot->url}, &query);
     if (!query.failed)
         sendto(a->fd, query.data, query.len, 0, &a->squid.any, a->squid.len);
     cd_buf_free(&query);
@@ -138,12 +130,13 @@ static void report_streaming(squid_awaited *a, uint64_t request_number)
 static void read_replies(squid_awaited *a)
 {
     for (size_t count = 0; a->fd >= 0 && count < MAX_WATCHED; count++) {
-        uint8_t start[8];
-        if (recv(a->fd, start, sizeof start, 0) != sizeof start)
+        uint8_t datagram[ICP_MAX_BYTES];
+        const ssize_t len = recv(a->fd, datagram, sizeof datagram, 0);
+        if (len < 0)
             return;
-        cd_span number = {start + 4, 4};
-        if (start[0] == ICP_HIT)
-            report_streaming(a, cd_span_uint(&number, 4));
+        icp_message reply;
+        if (icp_decode(&(cd_span){datagram, (size_t)len}, &reply) && reply.opcode == ICP_HIT)
+            report_streaming(a, reply.number);
     }
 }
 

@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "plugin/client/connection.h"
-#include "plugin/client/replies.h"
+#include "plugin/client/directory.h"
 #include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/message.h"
@@ -15,13 +15,7 @@ enum { MAX_QUEUE_BYTES = 1 << 20, MAX_LINE_BYTES = 512 << 10 };
 
 static const vtim_dur refresh_s = 0.25; /* of the siblings, and between tries to connect */
 
-typedef struct directory {
-    peerd_sibling *proxies; /* one for each address */
-    size_t proxy_count;
-    ip_list sources;
-} directory;
-
-static directory known;
+static sibling_directory *known;
 static pthread_rwlock_t known_lock = PTHREAD_RWLOCK_INITIALIZER;
 
 typedef struct control {
@@ -46,13 +40,11 @@ bool control_find_address(const char *sibling, proxy_address *address)
 {
     *address = (proxy_address){0};
     pthread_rwlock_rdlock(&known_lock);
-    for (size_t i = 0; i < known.proxy_count; i++) {
-        const peerd_sibling *proxy = &known.proxies[i];
-        ip_address ip;
-        if (strcmp(proxy->name, sibling) == 0 && ip_parse(slice_of(proxy->host), &ip)) {
-            proxy_address_add(address, &ip);
-            address->port = proxy->port;
-        }
+    size_t count;
+    const sibling_address *proxies = directory_find(known, sibling, &count);
+    for (size_t i = 0; i < count; i++) {
+        proxy_address_add(address, &proxies[i].ip);
+        address->port = proxies[i].port;
     }
     pthread_rwlock_unlock(&known_lock);
     return address->port != 0;
@@ -61,52 +53,25 @@ bool control_find_address(const char *sibling, proxy_address *address)
 bool control_admits(const ip_address *source)
 {
     pthread_rwlock_rdlock(&known_lock);
-    const bool admits = ip_list_contains(&known.sources, source);
+    const bool admits = directory_lists(known, source);
     pthread_rwlock_unlock(&known_lock);
     return admits;
 }
 
-static void free_directory(directory *d)
-{
-    free(d->proxies);
-    ip_list_free(&d->sources);
-}
-
-static void replace_directory(directory fresh)
+static void replace_directory(sibling_directory *fresh)
 {
     pthread_rwlock_wrlock(&known_lock);
-    directory old = known;
+    sibling_directory *old = known;
     known = fresh;
     pthread_rwlock_unlock(&known_lock);
-    free_directory(&old);
-}
-
-static bool parse_directory(slice reply, directory *d)
-{
-    const slice proxies = slice_word(&reply);
-    size_t capacity = 1;
-    for (size_t i = 0; i < proxies.len; i++)
-        capacity += proxies.at[i] == ',';
-    d->proxies = calloc(capacity, sizeof *d->proxies);
-    if (!d->proxies || !reply_parse_siblings(proxies, d->proxies, capacity, &d->proxy_count))
-        return false;
-    for (slice sources = slice_word(&reply); sources.len > 0;) {
-        ip_address ip;
-        if (!ip_parse(slice_until(&sources, ','), &ip))
-            continue;
-        if (!ip_list_add(&d->sources, &ip))
-            return false;
-    }
-    return true;
+    directory_free(old);
 }
 
 static void take_siblings(slice reply)
 {
-    directory fresh = {0};
-    if (parse_directory(reply, &fresh))
+    sibling_directory *fresh = directory_parse(reply);
+    if (fresh)
         replace_directory(fresh);
-    else
-        free_directory(&fresh);
 }
 
 /* A URL that Varnish could not have is purged already. */
@@ -253,5 +218,5 @@ void control_stop(void)
     pthread_join(running->thread, NULL);
     free_control(running);
     running = NULL;
-    replace_directory((directory){0});
+    replace_directory(NULL);
 }
