@@ -5,11 +5,11 @@
 #include <openssl/evp.h>
 #include <openssl/md5.h>
 #include <stdlib.h>
-#include <strings.h>
 
+#include "digest/core/key_text.h"
 #include "digest/core/md5.h"
 
-enum { METHOD_GET = 1, MAX_PLAIN_URL_BYTES = 1023 };
+enum { MAX_PLAIN_URL_BYTES = 1023 };
 
 struct cd_hasher {
     cd_md5 md5;
@@ -41,73 +41,18 @@ void cd_hasher_free(cd_hasher *hasher)
     free(hasher);
 }
 
-/* Offsets into "scheme://user@host:port/rest". */
-typedef struct url_parts {
-    size_t authority; /* just after "://" */
-    size_t host;
-    size_t path;
-} url_parts;
-
-static bool split_url(const char *url, size_t len, url_parts *parts)
+static void hash_piece(void *context, const void *bytes, size_t len)
 {
-    size_t i = 0;
-    while (i < len && (url[i] | 0x20) >= 'a' && (url[i] | 0x20) <= 'z')
-        i++;
-    if (i == 0 || len - i < 3 || memcmp(url + i, "://", 3) != 0)
-        return false;
-    parts->authority = parts->host = i + 3;
-    for (i += 3; i < len && url[i] != '/' && url[i] != '?' && url[i] != '#'; i++)
-        if (url[i] == '@')
-            parts->host = i + 1;
-    parts->path = i;
-    return true;
-}
-
-static size_t default_port_len(const char *url, const url_parts *parts)
-{
-    static const char *const defaults[][2] = {
-        {"http://", ":80"}, {"https://", ":443"}, {"ftp://", ":21"}};
-    for (size_t i = 0; i < sizeof defaults / sizeof *defaults; i++) {
-        const size_t len = strlen(defaults[i][1]);
-        if (parts->path - parts->host > len &&
-            memcmp(url + parts->path - len, defaults[i][1], len) == 0 &&
-            strncasecmp(url, defaults[i][0], parts->authority) == 0)
-            return len;
-    }
-    return 0;
-}
-
-static void hash_lower(EVP_MD_CTX *context, const char *text, size_t len)
-{
-    uint8_t chunk[64];
-    while (len > 0) {
-        const size_t count = len < sizeof chunk ? len : sizeof chunk;
-        for (size_t i = 0; i < count; i++)
-            chunk[i] = (uint8_t)(text[i] >= 'A' && text[i] <= 'Z' ? text[i] | 0x20 : text[i]);
-        EVP_DigestUpdate(context, chunk, count);
-        text += count;
-        len -= count;
-    }
+    EVP_DigestUpdate(context, bytes, len);
 }
 
 static cd_key hash_in_pieces(cd_hasher *hasher, const char *url, size_t len)
 {
-    static const uint8_t method_get = METHOD_GET;
     EVP_MD_CTX *context = hasher->md5.context;
     cd_key key = {{0}};
     if (!EVP_DigestInit_ex2(context, hasher->md5.algorithm, NULL))
         return key; /* out of memory: a wrong key costs one wrong hint */
-    EVP_DigestUpdate(context, &method_get, 1);
-
-    url_parts parts = {0};
-    if (split_url(url, len, &parts)) {
-        hash_lower(context, url, parts.authority); /* Squid leaves user names out, and so do we */
-        hash_lower(context, url + parts.host,
-                   parts.path - parts.host - default_port_len(url, &parts));
-        if (parts.path == len || url[parts.path] != '/')
-            EVP_DigestUpdate(context, "/", 1);
-    }
-    EVP_DigestUpdate(context, url + parts.path, len - parts.path);
+    cd_write_key_text(url, len, hash_piece, context);
     EVP_DigestFinal_ex(context, key.bytes, NULL);
     return key;
 }
@@ -142,7 +87,7 @@ cd_key cd_key_of_url(cd_hasher *hasher, const char *url, size_t len)
         return hasher->key;
     if (!is_plain(url, len))
         return hash_in_pieces(hasher, url, len);
-    hasher->text[0] = METHOD_GET;
+    hasher->text[0] = CD_METHOD_GET;
     memcpy(hasher->text + 1, url, len);
     hasher->url_len = len;
     hash_text(hasher);

@@ -1,19 +1,37 @@
 #include "plugin/http/date.h"
 
-#include <curl/curl.h>
+#include <time.h>
+
+/* East of Greenwich. Only GMT is valid, but some origins write their own zone's offset. */
+static int64_t zone_offset_s(slice zone)
+{
+    uint64_t digits;
+    zone = slice_word(&zone);
+    if (zone.len != 5 || !slice_to_uint(slice_from(zone, 1), 10, &digits))
+        return 0;
+    return (zone.at[0] == '-' ? -60 : 60) * (int64_t)(digits / 100 * 60 + digits % 100);
+}
 
 int64_t http_date_parse(slice text)
 {
+    static const char *const forms[] = {" %d %b %y %T", " %d %b %Y %T", " %d-%b-%y %T",
+                                        " %d-%b-%Y %T", " %b %d %T %Y"};
     char copy[64] = "";
-    /* libcurl would also take a date without a time, such as the number 20300101. */
-    if (text.len == 0 || text.len >= sizeof copy || !slice_has(text, ":"))
+    text = slice_trim(text);
+    if (text.len == 0 || text.len >= sizeof copy)
         return HTTP_ABSENT;
     memcpy(copy, text.at, text.len);
-    copy[strcspn(copy, ";")] = '\0'; /* old browsers append "; length=N" */
-    const time_t time = curl_getdate(copy, NULL);
-    if (time == -1)
-        return HTTP_ABSENT;
-    return time < 0 ? 0 : time;
+    const char *date = strptime(copy, "%a", &(struct tm){0});
+    date = date ? date + (*date == ',') : copy;
+    for (size_t i = 0; i < sizeof forms / sizeof *forms; i++) {
+        struct tm parts = {0};
+        const char *zone = strptime(date, forms[i], &parts);
+        if (!zone)
+            continue;
+        const int64_t time = timegm(&parts) - zone_offset_s(slice_of(zone));
+        return time < 0 ? 0 : time;
+    }
+    return HTTP_ABSENT;
 }
 
 void freshness_read_dated_header(freshness *f, slice name, slice value)

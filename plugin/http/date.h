@@ -1,4 +1,4 @@
-/* HTTP dates (RFC 9110, section 5.6.7). Apart from freshness.h, since libcurl parses them. */
+/* HTTP dates (RFC 9110, section 5.6.7). Needs only libc. */
 #ifndef PLUGIN_HTTP_DATE_H
 #define PLUGIN_HTTP_DATE_H
 

@@ -1,6 +1,8 @@
 #include "plugin/nginx/module/subject.h"
 
-#include "plugin/nginx/module/entry.h"
+#include <ngx_md5.h>
+
+#include "digest/core/key_text.h"
 #include "plugin/nginx/module/zones.h"
 
 /* nginx's default key is in two parts. */
@@ -40,23 +42,19 @@ bool subject_read(ngx_http_request_t *r, miss_subject *subject)
     return true;
 }
 
-/* As cd_key_of_url(), which needs OpenSSL. */
+static void hash_piece(void *md5, const void *bytes, size_t len)
+{
+    ngx_md5_update(md5, bytes, len);
+}
+
 static cd_key key_of_url(slice url)
 {
-    nginx_url parts;
-    char text[1 + NGINX_MAX_URL_LEN] = {1};
-    char *to = text + 1;
-    if (nginx_url_split(url, &parts)) {
-        const char *default_port = slice_is(parts.scheme, "https") ? ":443" : ":80";
-        size_t len = (size_t)(parts.target.at - url.at);
-        if (slice_is(slice_from((slice){url.at, len}, len - strlen(default_port)), default_port))
-            len -= strlen(default_port);
-        for (size_t i = 0; i < len; i++)
-            *to++ = (char)tolower((unsigned char)url.at[i]);
-        url = parts.target;
-    }
-    to = mempcpy(to, url.at, url.len);
-    return entry_name((slice){text, (size_t)(to - text)});
+    cd_key key;
+    ngx_md5_t md5;
+    ngx_md5_init(&md5);
+    cd_write_key_text(url.at, url.len, hash_piece, &md5);
+    ngx_md5_final(key.bytes, &md5);
+    return key;
 }
 
 variant_url subject_variant_url(const miss_subject *subject)

@@ -1,9 +1,10 @@
 #include "digest/replay/log/fields/caching.h"
 
+#include "digest/core/cache_control.h"
 #include "digest/replay/log/fields/timestamp.h"
 #include "digest/util/options.h"
 
-enum { MAX_STATUS_LEN = 120 };
+enum { MAX_STATUS_LEN = 120, MAX_CONTROL_LEN = 512 };
 
 /* A status may have several words, as TCP_REFRESH_HIT has. The last in this order decides. */
 typedef enum outcome {
@@ -60,13 +61,13 @@ static outcome outcome_of_word(slice word)
     return OUTCOME_NOT_KNOWN;
 }
 
-/* Takes the next run of letters and `also` off `rest`. */
-static slice take_letters(slice *rest, char also)
+/* Takes the next run of letters off `rest`. */
+static slice take_letters(slice *rest)
 {
     while (rest->len > 0 && !is_letter(rest->at[0]))
         *rest = slice_from(*rest, 1);
     slice word = {rest->at, 0};
-    while (word.len < rest->len && (is_letter(word.at[word.len]) || word.at[word.len] == also))
+    while (word.len < rest->len && is_letter(word.at[word.len]))
         word.len++;
     *rest = slice_from(*rest, word.len);
     return word;
@@ -91,7 +92,7 @@ static outcome outcome_of(slice text)
     if (text.len > MAX_STATUS_LEN)
         text.len = MAX_STATUS_LEN;
     for (text = own_status(text); text.len > 0;) {
-        const slice word = take_letters(&text, 'a');
+        const slice word = take_letters(&text);
         if (slice_is(word, "from") || slice_is(word, "key") || slice_is(word, "detail"))
             break; /* a name follows, which may be any word */
         const outcome next = outcome_of_word(word);
@@ -128,53 +129,39 @@ void caching_set_lifetime(caching *out, double seconds)
         out->cacheable = CACHEABLE_YES;
 }
 
-/* The number after a directive's name, or -1. */
-static double directive_seconds(slice rest)
+/* Logs quote a header, or escape it once or twice. Keeps its names and numbers, and what joins
+ * them. */
+static slice plain_directives(slice text, char plain[static MAX_CONTROL_LEN])
 {
-    if (slice_starts(rest, "%3D") || slice_starts(rest, "%3d"))
-        rest = slice_from(rest, 3);
-    while (slice_starts(rest, "=") || slice_starts(rest, "\"") || slice_starts(rest, "\\"))
-        rest = slice_from(rest, 1);
-    if (rest.len == 0 || !is_digit(rest.at[0]))
-        return -1;
-    double seconds = 0;
-    for (size_t i = 0; i < rest.len && is_digit(rest.at[i]) && seconds < UINT32_MAX; i++)
-        seconds = 10 * seconds + (rest.at[i] - '0');
-    return seconds;
+    size_t len = 0;
+    while (text.len > 0 && len < MAX_CONTROL_LEN) {
+        char c = text.at[0];
+        size_t used = c != '%' ? 1 : slice_starts(text, "%25") ? 5 : 3;
+        used = used < text.len ? used : text.len;
+        if (c == '%' && used > 2 && text.at[used - 2] == '3' && (text.at[used - 1] | 0x20) == 'd')
+            c = '=';
+        if (is_letter(c) || is_digit(c) || c == '-' || c == '=')
+            plain[len++] = c;
+        else if (len > 0 && plain[len - 1] != '=')
+            plain[len++] = ',';
+        text = slice_from(text, used);
+    }
+    return (slice){plain, len};
 }
 
 bool caching_read_control(slice text, caching *out)
 {
-    double max_age = -1;
-    double shared_max_age = -1;
-    bool is_forbidden = false;
-    bool is_public = false;
-    bool has_other = false;
-    while (text.len > 0) {
-        slice name = take_letters(&text, '-');
-        if (name.len > 1 && (name.at[0] | 0x20) == 'c') /* what is left of an encoded comma, %2C */
-            name = slice_from(name, 1);
-        if (slice_is_anycase(name, "max-age"))
-            max_age = directive_seconds(text);
-        else if (slice_is_anycase(name, "s-maxage"))
-            shared_max_age = directive_seconds(text);
-        else if (slice_is_anycase(name, "no-store"))
-            is_forbidden = true;
-        else if (slice_is_anycase(name, "private") || slice_is_anycase(name, "no-cache"))
-            is_forbidden |= !slice_starts(text, "="); /* with a value, it is about those headers */
-        else if (slice_is_anycase(name, "public"))
-            is_public = true;
-        else
-            has_other |= slice_is_anycase(name, "must-revalidate");
-    }
-    const double seconds = shared_max_age >= 0 ? shared_max_age : max_age;
-    if (is_forbidden)
+    char plain[MAX_CONTROL_LEN];
+    const cache_control control = cache_control_parse(plain_directives(text, plain));
+    const int64_t seconds = cache_control_lifetime_s(&control);
+    if (control.forbids_reuse)
         out->cacheable = CACHEABLE_NO;
-    else if (seconds >= 0)
-        caching_set_lifetime(out, seconds);
-    else if (is_public && out->cacheable == CACHEABLE_UNKNOWN)
+    else if (seconds != HTTP_ABSENT)
+        caching_set_lifetime(out, seconds < INT32_MAX ? (double)seconds : UINT32_MAX);
+    else if (control.is_public && out->cacheable == CACHEABLE_UNKNOWN)
         out->cacheable = CACHEABLE_YES;
-    return is_forbidden || is_public || has_other || seconds >= 0;
+    return control.forbids_reuse || control.is_public || control.must_revalidate ||
+           seconds != HTTP_ABSENT;
 }
 
 void caching_read_expires(slice text, uint64_t now_ms, caching *out)
