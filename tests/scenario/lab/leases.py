@@ -81,6 +81,34 @@ class Node:
         return number
 
 
+class PurgingNode(Node):
+    """It also subscribes to purges, on a connection of its own."""
+
+    def connect(self):
+        self.subscription = self.peerd.connect()
+        self.purges = self.peerd.lab.enter_context(self.subscription.makefile())
+        self.subscription.sendall(b"subscribe-purges\n")
+        assert self.purges.readline() == "ok\n"
+        return super().connect()
+
+    def apply(self, count=1):
+        """Confirms the next purges, and returns them without their numbers, one to a line."""
+        purges = [self.purges.readline().rstrip("\n").split(" ", 2) for _ in range(count)]
+        self.subscription.sendall(f"purged {purges[-1][1]}\n".encode())
+        return "\n".join(" ".join([kind[1:], *text]) for kind, _, *text in purges)
+
+    def fetch(self, url):
+        """A miss, and what follows it. Returns the source."""
+        source = self.acquire(url)
+        self.tell(f"add {url}", *[f"fetched 0 {url}"] * (source == "origin"))
+        return source
+
+    def restart(self):
+        self.peerd.kill()
+        self.peerd.start()
+        return self.connect()
+
+
 def sibling_flag(peerd):
     return f"--sibling={peerd.name}={peerd.url},proxy={peerd.host}:3128"
 

@@ -8,12 +8,20 @@ import unittest
 from unittest import mock
 
 from lab import core, varnish
-from lab.core import BUILD, TOP, shell
+from lab import release_interfaces as interfaces
+from lab.core import BUILD, TOP, LabTest, shell
+from lab.nginx import module
+from lab.recommended import SETTINGS
 
-# Oldest first. A line here gives a release every test of figures_release.py.
-RELEASES = [
-    "3d1551f",  # 0.1.0
-]
+# Oldest first, each with the settings that its setup wrote. A line here gives a release every
+# test in tests/scenario/release/.
+RELEASES = {
+    "3d1551f": {},  # 0.1.0
+    "a96888c": {"strategy": "cab-fp", "collapse": "5", "keep": "hot"},  # 0.2.0
+}
+
+STRATEGIES = ("cab", "cab-fp")
+URLS = [f"http://example.test/{i}" for i in range(5000)]
 
 GIT = ("git", "-c", f"safe.directory={TOP}", "-C", TOP)
 
@@ -21,17 +29,19 @@ GIT = ("git", "-c", f"safe.directory={TOP}", "-C", TOP)
 class Build:
     """A source tree and the directory that it was built in."""
 
-    def __init__(self, source, directory):
-        self.source, self.dir = source, directory
+    def __init__(self, source, directory, settings):
+        self.source, self.dir, self.settings = source, directory, settings
         self.libraries = directory / ".libs"
         self.helper = directory / "bin/peerd-squid-helper"
         self.vmod = self.libraries / "libvmod_peerd.so"
+        self.nginx_module = directory / "nginx/ngx_http_peerd_module.so"
 
     @contextlib.contextmanager
     def selected(self):
         """Whatever the lab starts meanwhile comes from this build."""
         with mock.patch.object(core, "BUILD", self.dir), \
-                mock.patch.object(varnish, "VMOD", self.vmod):
+                mock.patch.object(varnish, "VMOD", self.vmod), \
+                mock.patch.object(module, "MODULE", self.nginx_module):
             yield
 
     def run(self, *args, **options):
@@ -44,7 +54,7 @@ class Build:
         return directory
 
 
-TODAY = Build(TOP, BUILD)
+TODAY = Build(TOP, BUILD, SETTINGS)
 
 
 def require_history(commit):
@@ -75,4 +85,32 @@ def build_release(commit, optimized=False):
             require_history(commit)
             compile_release(commit, source, [] if optimized else ["CFLAGS=-O0"])
             (source / "complete").touch()
-    return Build(source, source / "build")
+    return Build(source, source / "build", RELEASES[commit])
+
+
+class ReleaseChecks:
+    """Tests of `self.release`, which for_each_release() makes into TestCases."""
+
+    @classmethod
+    def setUpClass(cls):
+        cls.release = build_release(cls.commit)
+
+    def start_old(self, peerd, *flags):
+        with self.release.selected():
+            return peerd.start(*flags)
+
+    def assert_kept(self, released, today):
+        self.assertTrue(released, "nothing was found to compare")
+        self.assertEqual(sorted(released - today), [], "the release has these, and we do not")
+
+    def assert_same_fields(self, *command, **options):
+        self.assert_kept(*(interfaces.json_fields(build.run(*command, **options).stdout)
+                           for build in (self.release, TODAY)))
+
+
+def for_each_release(checks, namespace, since="3d1551f"):
+    commits = list(RELEASES)
+    for commit in commits[commits.index(since):]:
+        name = f"{checks.__name__}_{commit}"
+        namespace[name] = type(name, (checks, LabTest),
+                               {"commit": commit, "__module__": checks.__module__})

@@ -3,38 +3,10 @@ import json
 import time
 
 from lab.core import LabTest, program, wait_until
-from lab.leases import Node, sibling_flag, wait_for_members
+from lab.leases import PurgingNode, sibling_flag, wait_for_members
 from lab.peerd import Peerd
 
 URL = "http://example.org/a"
-
-
-class Proxy(Node):
-    """It subscribes on a connection of its own."""
-
-    def connect(self):
-        self.subscription = self.peerd.connect()
-        self.purges = self.peerd.lab.enter_context(self.subscription.makefile())
-        self.subscription.sendall(b"subscribe-purges\n")
-        assert self.purges.readline() == "ok\n"
-        return super().connect()
-
-    def apply(self, count=1):
-        """Confirms the next purges, and returns them without their numbers, one to a line."""
-        purges = [self.purges.readline().rstrip("\n").split(" ", 2) for _ in range(count)]
-        self.subscription.sendall(f"purged {purges[-1][1]}\n".encode())
-        return "\n".join(" ".join([kind[1:], *text]) for kind, _, *text in purges)
-
-    def fetch(self, url):
-        """A miss, and what follows it. Returns the source."""
-        source = self.acquire(url)
-        self.tell(f"add {url}", *[f"fetched 0 {url}"] * (source == "origin"))
-        return source
-
-    def restart(self):
-        self.peerd.kill()
-        self.peerd.start()
-        return self.connect()
 
 
 class PurgeTest(LabTest):
@@ -43,7 +15,7 @@ class PurgeTest(LabTest):
         for peerd in peerds:
             peerd.flags += [sibling_flag(other) for other in peerds if other is not peerd]
             peerd.flags += ["--state-dir", peerd.dir / "state"]
-        return [Proxy(peerd.start()).connect() for peerd in peerds]
+        return [PurgingNode(peerd.start()).connect() for peerd in peerds]
 
     def relaying_mesh(self, *flags, size=3):
         proxies = self.mesh("--purge-siblings", "--collapse=5", *flags, size=size)
