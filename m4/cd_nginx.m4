@@ -23,12 +23,16 @@ AS_IF([test "$with_nginx" != no], [
                      2>/dev/null)
   AS_IF([test -z "$cd_nginx_version"],
         [cd_nginx_lacks="the headers of nginx in $NGINX_SOURCE (Debian: nginx-dev)"],
-        [test "$cd_nginx_version" -lt 1022000 || test "$cd_nginx_version" -ge 1029000],
-        [cd_nginx_lacks="nginx 1.22 to 1.28, and $NGINX_SOURCE has another release"],
+        [test "$cd_nginx_version" -lt 1022000],
+        [cd_nginx_lacks="nginx 1.22 or later, and $NGINX_SOURCE has an older release"],
         [cd_nginx=yes])])
 AC_MSG_CHECKING([whether to build the nginx module])
 AC_MSG_RESULT([$cd_nginx${cd_nginx_lacks:+: it needs $cd_nginx_lacks}])
 AS_IF([test -n "$cd_nginx_lacks" && test "$with_nginx" != check],
       [AC_MSG_ERROR([the nginx module needs $cd_nginx_lacks])])
+AS_IF([test -n "$cd_nginx_lacks"],
+      [AC_MSG_WARN([the nginx module is left out: it needs $cd_nginx_lacks])],
+      [test "$cd_nginx" = yes && test "$cd_nginx_version" -ge 1032000],
+      [AC_MSG_WARN([the nginx module is untested past nginx 1.31; it checks nginx when it loads])])
 AM_CONDITIONAL([HAVE_NGINX], [test "$cd_nginx" = yes])
 ])

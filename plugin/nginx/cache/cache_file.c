@@ -1,7 +1,9 @@
 #include "plugin/nginx/cache/cache_file.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <time.h>
+#include <unistd.h>
 
 #include "plugin/http/date.h"
 
@@ -72,9 +74,49 @@ bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
                          .variant = h.variant,
                          .stored = clamp_time(h.stored),
                          .valid_until = clamp_time(h.valid_until)};
-    parse_response((slice){bytes + h.response_offset, (size_t)(h.body_offset - h.response_offset)},
-                   file);
+    file->head = (slice){bytes + h.response_offset, (size_t)(h.body_offset - h.response_offset)};
+    file->note = nginx_note_take(&file->head);
+    parse_response(file->head, file);
     return true;
+}
+
+slice nginx_head_lines(char *head, size_t len)
+{
+    enum { FASTCGI_VERSION = 1, FASTCGI_STDOUT = 6, RECORD_HEADER_BYTES = 8 };
+    if (len == 0 || head[0] != FASTCGI_VERSION)
+        return (slice){head, len};
+    size_t kept = 0;
+    for (size_t at = 0; at + RECORD_HEADER_BYTES <= len;) {
+        const uint8_t *record = (const uint8_t *)head + at;
+        const bool is_output = record[1] == FASTCGI_STDOUT;
+        const size_t content_bytes = (size_t)record[4] << 8 | record[5];
+        const size_t padding_bytes = record[6];
+        at += RECORD_HEADER_BYTES;
+        /* The last record goes on into the body. */
+        const size_t count = content_bytes < len - at ? content_bytes : len - at;
+        if (is_output) {
+            memmove(head + kept, head + at, count);
+            kept += count;
+        }
+        at += content_bytes + padding_bytes;
+    }
+    return (slice){head, kept};
+}
+
+int nginx_file_expire(int fd, uint32_t now)
+{
+    const off_t offset = offsetof(file_header, valid_until);
+    const time_t expired = (time_t)now - 1;
+    time_t valid_until = 0;
+    if (pread(fd, &valid_until, sizeof valid_until, offset) < 0)
+        return errno;
+    return valid_until > expired && pwrite(fd, &expired, sizeof expired, offset) < 0 ? errno : 0;
+}
+
+void nginx_file_invalidate(int fd)
+{
+    const uintptr_t no_version = 0;
+    (void)!pwrite(fd, &no_version, sizeof no_version, offsetof(file_header, version));
 }
 
 nginx_admission nginx_file_admission(const nginx_file *file)

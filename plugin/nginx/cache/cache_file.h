@@ -5,6 +5,7 @@
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
 #include "plugin/http/freshness.h"
+#include "plugin/nginx/cache/note.h"
 #include "plugin/nginx/cache/reasons.h"
 
 /* The format's offsets have 16 bits. */
@@ -13,9 +14,11 @@ enum { NGINX_MAX_HEAD_BYTES = UINT16_MAX };
 /* Its slices point into the bytes that were parsed. */
 typedef struct nginx_file {
     slice key;
-    slice vary;     /* the names of the headers that choose among the key's files */
-    cd_key variant; /* with `vary`: the hash of the key and of their values */
-    uint64_t status;
+    slice head; /* as the upstream sent it, in its own protocol */
+    nginx_note note;
+    slice vary;           /* the names of the headers that choose among the key's files */
+    cd_key variant;       /* with `vary`: the hash of the key and of their values */
+    uint64_t status;      /* 0 unless the head is that of HTTP/1 */
     uint32_t stored;      /* when it was fetched or last revalidated, in Unix time */
     uint32_t valid_until; /* by nginx's rules */
     freshness freshness;
@@ -23,6 +26,17 @@ typedef struct nginx_file {
 
 /* Takes a file's first bytes. Fails with CD_TRUNCATED if they end before its headers do. */
 bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err);
+
+/*
+ * The lines of a head. FastCGI's are taken out of their records, in place, so `head` must be
+ * writable and is of no other use afterwards.
+ */
+slice nginx_head_lines(char *head, size_t len);
+
+/* Makes an open file's entry stale from now on, unless it is already. Returns an errno, or 0. */
+int nginx_file_expire(int fd, uint32_t now);
+/* Makes an open file a miss for whoever still has it open, as open_file_cache does. */
+void nginx_file_invalidate(int fd);
 
 /* What a sibling may be told of a file. Times are Unix time. */
 typedef struct nginx_sharing {

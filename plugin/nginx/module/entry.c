@@ -112,8 +112,7 @@ static bool read_head(ngx_http_request_t *r, size_t size, cache_entry *entry, cd
     if (count < 0 || !nginx_file_parse((cd_span){bytes, (size_t)count}, &entry->parsed, err))
         return false;
     memcpy(&entry->times, bytes, sizeof entry->times);
-    entry->head = (slice){(const char *)bytes + entry->times.header_start,
-                          (size_t)(entry->times.body_start - entry->times.header_start)};
+    entry->head = entry->parsed.head;
     return true;
 }
 

@@ -92,7 +92,7 @@ static char *merge_location(ngx_conf_t *cf, void *parent, void *child)
     main_settings *settings = ngx_http_conf_get_module_main_conf(cf, ngx_http_peerd_module);
     ngx_http_core_loc_conf_t *core = ngx_http_conf_get_module_loc_conf(cf, ngx_http_core_module);
     const ngx_int_t result = zones_read_location(cf, settings, location);
-    if (result == NGX_OK && core->handler) {
+    if (result == NGX_OK && core->handler && location->protocol == NGINX_HTTP) {
         location->proxy_handler = core->handler;
         core->handler = miss_content_handler;
     }

@@ -34,11 +34,20 @@ typedef struct server_settings {
     bool serves;
 } server_settings;
 
+typedef enum upstream_protocol {
+    NGINX_HTTP,
+    NGINX_FASTCGI,
+    NGINX_UWSGI,
+    NGINX_SCGI,
+    NGINX_PROTOCOLS,
+} upstream_protocol;
+
 typedef struct location_settings {
     ngx_flag_t is_on;
     ngx_http_handler_pt proxy_handler;
+    upstream_protocol protocol;
     const ngx_http_upstream_conf_t *upstream;
-    slice key; /* proxy_cache_key, as written */
+    slice key; /* proxy_cache_key or its like, as written */
 } location_settings;
 
 static inline const main_settings *settings_of(const ngx_http_request_t *r)

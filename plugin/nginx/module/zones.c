@@ -1,44 +1,9 @@
 #include "plugin/nginx/module/zones.h"
 
-extern ngx_module_t ngx_http_proxy_module;
+#include "plugin/nginx/module/protocols.h"
 
 /* nginx's default key is the upstream's URL. */
 #define DEFAULT_KEY "$scheme://$host$request_uri"
-
-/*
- * A part of the proxy module's private settings for a location. Its table of directives gives the
- * offsets of `method` and `http_version`, by which this is found and checked.
- */
-typedef struct proxy_private {
-    ngx_array_t *pass_lengths; /* set if proxy_pass has variables */
-    ngx_array_t *pass_values;
-    ngx_array_t *redirects;
-    ngx_array_t *cookie_rules[3];
-    ngx_http_complex_value_t *method;
-    ngx_str_t location;
-    ngx_str_t url;
-    ngx_http_complex_value_t cache_key;
-    ngx_str_t variables[5];
-    ngx_flag_t redirect;
-    ngx_uint_t http_version;
-} proxy_private;
-
-static size_t offset_of_directive(const char *name)
-{
-    for (const ngx_command_t *command = ngx_http_proxy_module.commands; command->name.len;
-         command++)
-        if (slice_is(slice_of_str(command->name), name))
-            return command->offset;
-    return 0;
-}
-
-static bool is_layout_known(void)
-{
-    return offset_of_directive("proxy_cache_min_uses") ==
-               offsetof(ngx_http_upstream_conf_t, cache_min_uses) &&
-           offset_of_directive("proxy_http_version") - offset_of_directive("proxy_method") ==
-               offsetof(proxy_private, http_version) - offsetof(proxy_private, method);
-}
 
 const shared_zone *zones_find(const main_settings *settings, const ngx_http_file_cache_t *cache)
 {
@@ -91,10 +56,8 @@ static shared_zone *add_zone(ngx_conf_t *cf, main_settings *settings, ngx_http_f
 }
 
 static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
-                           const location_settings *location)
+                           const location_settings *location, const ngx_array_t *all)
 {
-    const char *proxy_main = ngx_http_conf_get_module_main_conf(cf, ngx_http_proxy_module);
-    const ngx_array_t *all = (const void *)(proxy_main + offset_of_directive("proxy_cache_path"));
     const ngx_shm_zone_t *named = location->upstream->cache_zone; /* NULL with variables */
     ngx_http_file_cache_t *const *caches = all->elts;
     for (ngx_uint_t i = 0; i < all->nelts; i++) {
@@ -110,21 +73,29 @@ static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
 
 ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_settings *location)
 {
-    if (!is_layout_known()) {
-        ngx_log_error(NGX_LOG_EMERG, cf->log, 0,
-                      "peerd does not know this nginx's proxy module; use nginx 1.22 to 1.28");
-        return NGX_ERROR;
+    protocol_location found = {0};
+    for (upstream_protocol protocol = 0; protocol < NGINX_PROTOCOLS && !found.has_pass;
+         protocol++) {
+        protocol_location candidate;
+        const ngx_int_t result = protocol_read_location(cf, protocol, &candidate);
+        if (result == NGX_ERROR)
+            return NGX_ERROR;
+        if (result != NGX_OK)
+            continue;
+        if (found.upstream && !candidate.has_pass)
+            continue;
+        found = candidate;
+        location->protocol = protocol;
     }
-    const char *proxy = ngx_http_conf_get_module_loc_conf(cf, ngx_http_proxy_module);
-    const proxy_private *private = (const void *)(proxy + offset_of_directive("proxy_method") -
-                                                  offsetof(proxy_private, method));
-    const ngx_str_t key = private->cache_key.value;
-    location->upstream = (const void *)proxy;
-    location->key = key.data ? slice_of_str(key) : slice_of(DEFAULT_KEY);
-    const bool has_pass = location->upstream->upstream || private->pass_lengths;
-    if (!has_pass || location->upstream->cache <= 0 || !location->upstream->buffering)
+    if (!found.upstream)
         return NGX_DECLINED;
-    return add_zones(cf, settings, location);
+    location->upstream = found.upstream;
+    location->key = slice_of_str(found.key->value);
+    if (!found.key->value.data && location->protocol == NGINX_HTTP)
+        location->key = slice_of(DEFAULT_KEY);
+    if (!found.has_pass || found.upstream->cache <= 0 || !found.upstream->buffering)
+        return NGX_DECLINED;
+    return add_zones(cf, settings, location, found.caches);
 }
 
 /* As the arguments of its proxy_cache_path. */

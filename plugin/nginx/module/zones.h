@@ -1,11 +1,11 @@
-/* Finds the caching locations and their zones in the proxy module's configuration. */
+/* Finds the caching locations and their zones in nginx's configuration. */
 #ifndef PLUGIN_NGINX_MODULE_ZONES_H
 #define PLUGIN_NGINX_MODULE_ZONES_H
 
 #include "plugin/nginx/module/settings.h"
 
 /*
- * Reads the location that is being merged into `location`. If it has proxy_pass and a cache, this
+ * Reads the location that is being merged into `location`. If it has an upstream and a cache, this
  * adds its zones and returns NGX_OK. NGX_DECLINED if not, and NGX_ERROR after logging why.
  */
 ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_settings *location);

@@ -89,6 +89,12 @@ static bool note_cache(proxy_site *proxy, slice directory, cd_error *err)
     return true;
 }
 
+static bool names_cache(slice directive)
+{
+    return slice_is(directive, "proxy_cache_path") || slice_is(directive, "fastcgi_cache_path") ||
+           slice_is(directive, "uwsgi_cache_path") || slice_is(directive, "scgi_cache_path");
+}
+
 static bool note_directive(void *context, const nginx_directive *d, cd_error *err)
 {
     proxy_site *proxy = context;
@@ -109,7 +115,7 @@ static bool note_directive(void *context, const nginx_directive *d, cd_error *er
         note_listen(proxy, d);
     else if (is_in_http && slice_is(name, "include"))
         note_http_include(proxy, d->words[1]);
-    else if (is_in_http && slice_is(name, "proxy_cache_path"))
+    else if (is_in_http && names_cache(name))
         return note_cache(proxy, d->words[1], err);
     return true;
 }
@@ -127,7 +133,8 @@ static bool survey(proxy_site *proxy, cd_error *err)
     proxy->is_running = proxy->pid != 0;
     if (ok && proxy->writable.count == 0)
         return CD_FAIL(err, CD_UNSUPPORTED,
-                       "%s and its includes have no proxy_cache_path, so there is nothing to share",
+                       "%s and its includes have no proxy_cache_path, nor one for FastCGI, uwsgi "
+                       "or SCGI, so there is nothing to share",
                        proxy->conf.text);
     return ok;
 }
