@@ -86,11 +86,18 @@ bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant)
     return skip;
 }
 
-void feeds_module_line(const feeds *f, slice text)
+void feeds_module_line(const feeds *f, module_link *link, slice text)
 {
     for (size_t i = 0; plugin_at(i); i++)
         if (f->states[i] && plugin_at(i)->take_module_line)
-            plugin_at(i)->take_module_line(f->states[i], text);
+            plugin_at(i)->take_module_line(f->states[i], link, text);
+}
+
+void feeds_module_closed(const feeds *f, const module_link *link)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->module_closed)
+            plugin_at(i)->module_closed(f->states[i], link);
 }
 
 purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge)

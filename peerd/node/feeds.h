@@ -21,7 +21,8 @@ void feeds_lease_granted(const feeds *f, const cd_key *key, slice url);
 void feeds_lease_awaited(const feeds *f, const cd_key *key);
 bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant);
 void feeds_count(const feeds *f, slice name, uint64_t amount);
-void feeds_module_line(const feeds *f, slice text);
+void feeds_module_line(const feeds *f, module_link *link, slice text);
+void feeds_module_closed(const feeds *f, const module_link *link);
 
 /* Offers it to the plugins that apply purges, until one is not busy. */
 purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge);

@@ -79,6 +79,8 @@ void commands_end(session *s)
         node_abandon_resync(s->services.node);
     acquire_cancel_all(s);
     purge_end_subscription(s);
+    if (s->module.send)
+        feeds_module_closed(s->services.feeds, &s->module);
     cd_buf_free(&s->notices);
 }
 
@@ -102,10 +104,19 @@ static bool do_count(session *s, slice rest, cd_error *err)
     return true;
 }
 
+static void tell_module(module_link *link, const char *text)
+{
+    session *s = (void *)((char *)link - offsetof(session, module));
+    cd_buf_printf(&s->notices, "@module %s\n", text);
+    if (s->wake)
+        s->wake(s);
+}
+
 static bool do_module(session *s, slice text, cd_error *err)
 {
     (void)err;
-    feeds_module_line(s->services.feeds, text);
+    s->module.send = tell_module;
+    feeds_module_line(s->services.feeds, &s->module, text);
     return true;
 }
 

@@ -48,6 +48,7 @@ typedef struct session {
     uint64_t id;                        /* of the tagged command that is running */
     LIST_HEAD(, acquisition) acquisitions;
     recent_grant grants[RECENT_GRANTS];
+    module_link module;          /* all zeros until a `module` line */
     purge_subscriber subscriber; /* all zeros until subscribe-purges */
 
     /*

@@ -163,6 +163,12 @@ typedef enum purge_response {
     PURGE_UNSUPPORTED, /* this proxy has no such thing */
 } purge_response;
 
+/* One connection of a proxy's module. It lasts until the plugin's `module_closed`. */
+typedef struct module_link {
+    /* Sends the notice "@module TEXT". */
+    void (*send)(struct module_link *self, const char *text);
+} module_link;
+
 typedef struct plugin {
     const char *name;        /* as in `digestctl config NAME` */
     const char *status_name; /* optional: its sources join those of this plugin in the status */
@@ -205,7 +211,8 @@ typedef struct plugin {
     /* Has the proxy carry out a purge. It must not call the host, and must copy what it keeps. */
     purge_response (*apply_purge)(void *state, const cd_purge *purge);
     /* Takes the socket's `module TEXT`, from a proxy's module. It ignores what it does not know. */
-    void (*take_module_line)(void *state, slice text);
+    void (*take_module_line)(void *state, module_link *link, slice text);
+    void (*module_closed)(void *state, const module_link *link);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

@@ -148,8 +148,9 @@ static void take_revalidation(const nginx_module_feed *f, slice text)
         nginx_watcher_note_rewrite(cache->watcher, &name);
 }
 
-static void take_line(void *state, slice text)
+static void take_line(void *state, module_link *link, slice text)
 {
+    (void)link;
     nginx_module_feed *f = state;
     const slice word = slice_word(&text);
     cd_key name = {{0}};
