@@ -82,28 +82,13 @@ static enum vfp_status after_vcl(VRT_CTX, struct vfp_ctx *filters, struct vfp_en
     return VFP_NULL;
 }
 
-/* If the site's vcl_hash adds anything, a URL does not say which object is meant. */
-static bool is_hashed_by_url_alone(const struct busyobj *bo)
-{
-    const char *url = bo->bereq0->hd[HTTP_HDR_URL].b;
-    const char *host = "";
-    http_GetHdr(bo->bereq0, H_Host, &host);
-    VSHA256_CTX hash;
-    unsigned char digest[VSHA256_LEN];
-    VSHA256_Init(&hash);
-    VSHA256_Update(&hash, url, strlen(url) + 1);
-    VSHA256_Update(&hash, host, strlen(host) + 1);
-    VSHA256_Final(digest, &hash);
-    return memcmp(digest, bo->digest, sizeof digest) == 0;
-}
-
 /* nginx and Squid send the origin's response, so its time in their cache counts as age. */
 static counter accept_foreign(VRT_CTX, fetch *f)
 {
     static const struct vfp hook_filter = {.name = "peerd_check", .init = after_vcl};
     struct busyobj *bo = ctx->bo;
     struct objcore *oc = bo->fetch_objcore;
-    if (!is_hashed_by_url_alone(bo))
+    if (!is_hashed_by_url(bo->bereq0, bo->digest))
         return COUNT_CUSTOM_HASH;
     const char *date;
     if (!http_GetHdr(bo->beresp, H_Age, NULL) && http_GetHdr(bo->beresp, H_Date, &date))

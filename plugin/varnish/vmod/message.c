@@ -67,6 +67,36 @@ bool url_parse(slice text, absolute_url *url)
     return join_url(host, slice_from(text, host.len), url);
 }
 
+bool is_hashed_by_url(const struct http *request, const uint8_t digest[DIGEST_LEN])
+{
+    const char *url = request->hd[HTTP_HDR_URL].b;
+    const char *host = "";
+    http_GetHdr(request, H_Host, &host);
+    VSHA256_CTX hash;
+    unsigned char built_in[VSHA256_LEN];
+    VSHA256_Init(&hash);
+    VSHA256_Update(&hash, url, strlen(url) + 1);
+    VSHA256_Update(&hash, host, strlen(host) + 1);
+    VSHA256_Final(built_in, &hash);
+    return memcmp(built_in, digest, sizeof built_in) == 0;
+}
+
+bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name)
+{
+    if (!url_of(request, name))
+        return false;
+    /* A URL with a fragment of its own could pass for another's name. */
+    if (!strchr(name->text, '#') && is_hashed_by_url(request, digest))
+        return true;
+    const size_t len = strlen(name->text);
+    if (len + 1 + DIGEST_LEN >= sizeof name->text)
+        return false;
+    name->text[len] = '#';
+    memcpy(name->text + len + 1, hash_to_text(digest).text, DIGEST_LEN);
+    name->text[len + 1 + DIGEST_LEN] = '\0';
+    return true;
+}
+
 freshness freshness_of(const struct http *response)
 {
     freshness headers = freshness_empty();

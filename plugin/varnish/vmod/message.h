@@ -38,6 +38,10 @@ typedef struct absolute_url {
 bool url_of(const struct http *request, absolute_url *url);
 /* The same for an absolute URL, whatever its scheme: Varnish does not tell http from https. */
 bool url_parse(slice text, absolute_url *url);
+/* Whether that is the built-in vcl_hash's result, so that the URL says which object is meant. */
+bool is_hashed_by_url(const struct http *request, const uint8_t digest[DIGEST_LEN]);
+/* What the mesh calls the objects under a hash: the URL, or else URL#HEX with half of the hash. */
+bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name);
 
 freshness freshness_of(const struct http *response);
 /* Whether anyone may have this response, whatever the site's VCL chose to cache. */
