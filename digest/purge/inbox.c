@@ -100,7 +100,7 @@ static void receive_gap(cd_relay *r, cd_log_cursor *cursor, const cd_relay_messa
     /* A new node has not missed the purges from before it joined. */
     const bool missed = r->restored || time_ms >= r->started_ms;
     if (missed && r->config.flushes) {
-        if (!enqueue(r, cursor, CD_PURGE_FLUSH, gap, time_ms))
+        if (!enqueue(r, cursor, CD_PURGE_EVERYTHING, gap, time_ms))
             return;
     }
     cursor->received = gap->sequence;
@@ -149,7 +149,7 @@ bool cd_relay_next(const cd_relay *relay, uint64_t number, cd_purge *purge)
     const cd_purge_record *record =
         cd_purge_queue_at(&relay->inbox, (size_t)(previous - relay->inbox.popped));
     if (record)
-        *purge = (cd_purge){previous + 1, record->kind, record->text};
+        *purge = (cd_purge){previous + 1, record->kind, cd_record_text(record)};
     return record != NULL;
 }
 

@@ -110,7 +110,7 @@ static bool has_pending_flush(const node *n, uint64_t last_number)
 {
     cd_purge purge = {0};
     while (purge.number < last_number && cd_relay_next(n->relay, purge.number, &purge))
-        if (purge.kind == CD_PURGE_FLUSH && purge.number <= last_number)
+        if (purge.kind == CD_PURGE_EVERYTHING && purge.number <= last_number)
             return true;
     return false;
 }

@@ -135,7 +135,7 @@ static bool pass_over(const purge_service *s, const cd_purge *purge)
     cd_purge first;
     if (!cd_relay_next(s->node->relay, 0, &first) || first.number != purge->number)
         return false;
-    if (purge->kind == CD_PURGE_FLUSH)
+    if (purge->kind == CD_PURGE_EVERYTHING)
         log_say(LOG_LEVEL_ERROR, "peerd cannot flush this proxy; empty its cache yourself");
     cd_relay_applied(s->node->relay, purge->number);
     return true;

@@ -47,12 +47,12 @@ static bool do_ban(session *s, slice expression, cd_error *err)
 static bool deliver(void *context, const cd_purge *purge)
 {
     static const char *const words[] = {
-        [CD_PURGE_URL] = "purge", [CD_PURGE_BAN] = "ban", [CD_PURGE_FLUSH] = "flush"};
+        [CD_PURGE_URL] = "purge", [CD_PURGE_BAN] = "ban", [CD_PURGE_EVERYTHING] = "flush"};
     session *s = context;
     if (s->replies.len + s->notices.len >= MAX_UNREAD_BYTES)
         return false;
     cd_buf_printf(&s->notices, "@%s %" PRIu64 "%s%s\n", words[purge->kind], purge->number,
-                  *purge->text ? " " : "", purge->text);
+                  purge->text.len > 0 ? " " : "", purge->text.at);
     if (s->wake)
         s->wake(s);
     return true;

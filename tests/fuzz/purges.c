@@ -51,7 +51,7 @@ static void take_step(cd_relay *relay, cd_span part, uint64_t now_ms)
     } else if (action != APPLY) {
         cd_relay_receive(relay, MEMBER, action, (cd_span){body, part.len}, now_ms);
     } else if (cd_relay_next(relay, 0, &purge)) {
-        REQUIRE(!strpbrk(purge.text, purge.kind == CD_PURGE_URL ? " \r\n" : "\r\n"));
+        REQUIRE(!strpbrk(purge.text.at, purge.kind == CD_PURGE_URL ? " \r\n" : "\r\n"));
         cd_relay_applied(relay, purge.number);
     }
     free(body);

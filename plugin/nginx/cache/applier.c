@@ -116,12 +116,12 @@ purge_response nginx_applier_apply(nginx_applier *a, const cd_purge *purge)
         return PURGE_UNSUPPORTED;
     if (a->flush != 0 || nginx_eraser_is_full(a->eraser) || !knows_files(a))
         return PURGE_BUSY;
-    if (purge->kind == CD_PURGE_FLUSH) {
+    if (purge->kind == CD_PURGE_EVERYTHING) {
         a->flush = purge->number;
         a->flushed_shards = 0;
         return PURGE_STARTED;
     }
-    bool queued = queue_url(a, slice_of(purge->text));
+    bool queued = queue_url(a, purge->text);
     if (queued)
         queued = nginx_eraser_mark(a->eraser, purge->number);
     nginx_eraser_run(a->eraser);

@@ -38,6 +38,6 @@ purge_response squid_feed_apply_purge(squid_feed *f, const cd_purge *purge)
         return PURGE_UNSUPPORTED;
     if (f->phase != FEED_LIVE)
         return PURGE_BUSY;
-    const bool is_queued = squid_purger_add(f->purger, slice_of(purge->text), purge->number);
+    const bool is_queued = squid_purger_add(f->purger, purge->text, purge->number);
     return is_queued ? PURGE_STARTED : PURGE_BUSY;
 }

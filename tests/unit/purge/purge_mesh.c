@@ -365,9 +365,9 @@ static void apply_purges(proxy *p)
 {
     for (cd_purge purge; cd_relay_next(p->relay, 0, &purge);) {
         for (unsigned url = 0; url < PURGE_URLS; url++)
-            if (purge.kind == CD_PURGE_FLUSH || url == (unsigned)(purge.text[0] - 'a'))
+            if (purge.kind == CD_PURGE_EVERYTHING || url == (unsigned)(purge.text.at[0] - 'a'))
                 p->objects[url].stored.version = 0;
-        p->mesh->counts.flushes += purge.kind == CD_PURGE_FLUSH;
+        p->mesh->counts.flushes += purge.kind == CD_PURGE_EVERYTHING;
         cd_relay_applied(p->relay, purge.number);
     }
 }

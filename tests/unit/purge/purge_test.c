@@ -186,5 +186,5 @@ Test(purge, text_that_could_end_a_line_or_a_url_never_travels)
     cr_expect_eq(check(CD_PURGE_URL, "http://a/ HTTP/1.1"), CD_INVALID);
     cr_expect_eq(check(CD_PURGE_BAN, "obj.http.tag ~ a"), CD_OK);
     cr_expect_eq(check(CD_PURGE_BAN, "obj.http.tag ~ a\nstop"), CD_INVALID);
-    cr_expect_eq(check(CD_PURGE_FLUSH, "a"), CD_UNSUPPORTED);
+    cr_expect_eq(check(CD_PURGE_EVERYTHING, "a"), CD_UNSUPPORTED);
 }
