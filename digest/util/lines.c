@@ -21,6 +21,8 @@ struct lines {
     bool is_utf16;
     iconv_t from_utf16;
     char terminator;
+    lines_rewriter *rewrite;
+    void *rewrite_context;
     size_t start; /* of what is unread in `text` */
     size_t end;
     size_t wide_len;
@@ -54,11 +56,12 @@ static bool fill(lines *reader, cd_error *err)
     if (!input_read(reader->in, (uint8_t *)to, CHUNK_BYTES, &got, err))
         return false;
     reader->at_end = got == 0;
-    if (reader->is_utf16) {
-        reader->wide_len += got;
-        return convert(reader, err);
-    }
-    reader->end += got;
+    const size_t old_end = reader->end;
+    *(reader->is_utf16 ? &reader->wide_len : &reader->end) += got;
+    if (reader->is_utf16 && !convert(reader, err))
+        return false;
+    if (reader->rewrite)
+        reader->rewrite(reader->rewrite_context, reader->text + old_end, reader->end - old_end);
     return true;
 }
 
@@ -230,6 +233,28 @@ bool lines_next(lines *reader, slice *line, cd_error *err)
 void lines_keep_tabs(lines *reader)
 {
     reader->keeps_tabs = true;
+}
+
+bool lines_peek(lines *reader, slice *start, cd_error *err)
+{
+    while (reader->end < SNIFF_BYTES && !reader->at_end) {
+        if (!fill(reader, err)) {
+            cd_error_prefix(err, "%s", reader->name);
+            return false;
+        }
+    }
+    *start = (slice){reader->text, reader->end};
+    if (slice_starts(*start, "\xef\xbb\xbf"))
+        *start = slice_from(*start, 3);
+    return true;
+}
+
+void lines_rewrite(lines *reader, lines_rewriter *rewrite, void *context)
+{
+    reader->terminator = '\n';
+    reader->rewrite = rewrite;
+    reader->rewrite_context = context;
+    rewrite(context, reader->text, reader->end);
 }
 
 bool lines_ready(const lines *reader)

@@ -25,6 +25,13 @@ bool lines_next(lines *reader, slice *line, cd_error *err);
 /* From now on, a line keeps the tabs at its start, which are empty cells in a table. */
 void lines_keep_tabs(lines *reader);
 
+/* Before the first line: the start of the text, past any byte-order mark. */
+bool lines_peek(lines *reader, slice *start, cd_error *err);
+
+/* Before the first line: all the text goes through `rewrite`, and only LF then ends a line. */
+typedef void lines_rewriter(void *context, char *text, size_t len);
+void lines_rewrite(lines *reader, lines_rewriter *rewrite, void *context);
+
 /* Whether the next call can be answered without waiting for input. */
 bool lines_ready(const lines *reader);
 

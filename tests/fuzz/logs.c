@@ -99,6 +99,11 @@ static const char *const log_seeds[] = {
     "\"h\","
     "\"uri\":\"/"
     "\\ud83d\\ude00\\x22\",\"headers\":{\"A\":[\"]\",{}]}},\"size\":null,\"status\":200},\n]\n",
+    "{\"n\":1,\"records\":[{\"url\":\"/a\\\"]\",\"a\":[{}]},\n{\"url\":\"/"
+    "b\",\n\"requestId\":1}]}\n",
+    "time:1700000000\turi:/a\tstatus:200\fts=1700000001 url=\"/a\\\"b\" msg=\"\" status=200 x\n",
+    "HIT|200|1741946400000|9|7|::1|-|https://h/a|DE\f"
+    "2025-03-14\t10:00:00\tA\t9\t::1\tGET\th\t/a\t200\t-\tc\t-\t-\tMiss\ti\n",
     "sep=;\nDate;Time;URL;Size (B);Note\n13/02/25;1:02:03 PM;\"/a\"\"b\";1.234;\"x\ny\"\n;;;;\n",
     "\ttimestamp\tkey\thost\n0\tFeb 29, 2024 @ "
     "15:00:05.1\tk\t10.0.0.1\n1\t20240229150005\tk\t::1\n",

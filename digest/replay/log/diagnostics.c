@@ -66,6 +66,7 @@ static void add_counters(diagnostics *r, const char *file, const file_counters *
     note(&r->many_malformed, file, is_many(malformed, total) ? malformed : 0);
     note(&r->stripped_queries, file, urls->has_queries ? 0 : urls->bare_queries);
     note(&r->unplaced_parts, file, counters->unplaced_parts);
+    note(&r->repeated_ids, file, counters->repeated_ids);
     note(&r->merged_hosts, file, urls->dropped_several || dropped_another);
     note(&r->paths, file, urls->paths);
     r->records += counters->records;
@@ -89,7 +90,9 @@ void diagnostics_add(diagnostics *r, const source *s, uint64_t start_ms)
     if (counters->records == 0)
         return;
     add_findings(r, file, &traits->findings);
-    note(&r->no_methods, file, traits->has_urls && !traits->has_methods);
+    /* The advice is to name the field, which a fixed layout does not allow. */
+    note(&r->no_methods, file,
+         traits->has_urls && !traits->has_methods && !traits->format->layouts);
     note(&r->no_statuses, file, traits->has_urls && !traits->has_statuses);
     note(&r->no_times, file, traits->has_urls && !traits->has_times);
     note(&r->no_sizes, file, traits->has_urls && !traits->has_sizes);
@@ -201,6 +204,11 @@ void diagnostics_summarise(const diagnostics *r, trace_summary *summary)
              "for them. All parts of a URL count as one object, so hits are overstated. Log the "
              "Range header.",
              label_count(r->unplaced_parts.count).text, where(r->unplaced_parts));
+    if (r->repeated_ids.count)
+        warn(summary,
+             "Some rows (%s, first in %s) have the request id and the URL of an earlier row. Each "
+             "counts as a request, so hits are overstated. Export one row for each request.",
+             label_count(r->repeated_ids.count).text, where(r->repeated_ids));
     if (r->stripped_queries.count)
         warn(summary,
              "Squid has stripped the query from URLs (%s of them, first in %s). That merges "

@@ -21,6 +21,7 @@ typedef struct diagnostics {
     occurrence zero_sizes;
     occurrence no_times;
     occurrence unplaced_parts;
+    occurrence repeated_ids;
     occurrence many_malformed;
     occurrence merged_hosts;
     uint64_t dropped_host; /* a hash of the first */

@@ -70,15 +70,18 @@ bool lookalike_refuse(const sample *s, const field_names *names, cd_error *err)
         return CD_FAIL(
             err, CD_UNSUPPORTED,
             "it looks like JSON, but no line is one object with a URL and a readable time and "
-            "status; name the fields with --field url=NAME, or put an array on lines with jq -c "
-            "'.[]'");
+            "status; name the fields with --field url=NAME, or if the records are in a member of "
+            "it, "
+            "take them out with jq -c '.MEMBER[]'");
     if (2 * count_lines(s, looks_like_cells) > s->count)
         return CD_FAIL(err, CD_UNSUPPORTED,
                        "not a log or trace of a known format; name a table's column of URLs with "
-                       "--field url=NAME, describe the lines with --log-format, or take each as a "
+                       "--field url=NAME or, if it has no header, by its number, as in --field "
+                       "url=3; describe the lines with --log-format, or take each as a "
                        "key with --format keys");
     return CD_FAIL(err, CD_UNSUPPORTED,
-                   "not a log or trace of a known format; describe its lines with --log-format");
+                   "not a log or trace of a known format; describe its lines with --log-format or, "
+                   "if they are name=value pairs, name the URL's with --field url=NAME");
 }
 
 static bool is_number(slice line)

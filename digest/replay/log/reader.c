@@ -47,7 +47,7 @@ bool reader_open(reader *r, const char *path, const trace_settings *settings, cd
     if (!r->file)
         return false;
     lines_keep_tabs(r->file);
-    if (!read_sample(r, err))
+    if (!json_records_attach(&r->json, r->file, err) || !read_sample(r, err))
         return false;
     if (r->sample.count == 0)
         return true;

@@ -4,6 +4,7 @@
 
 #include "cabdigest/buf.h"
 #include "digest/replay/log/envelope.h"
+#include "digest/replay/log/json_records.h"
 #include "digest/replay/log/settings.h"
 #include "digest/replay/log/url_forms.h"
 
@@ -41,6 +42,7 @@ static inline slice sample_line(const sample *s, size_t i)
 
 typedef struct reader {
     lines *file;
+    json_records json;
     file_traits traits;
     unsigned envelopes; /* to take off each line */
     bool has_title;     /* that the format would take for a key */
@@ -51,7 +53,8 @@ typedef struct reader {
     char *unwrapped;
 } reader;
 
-/* `r` must be zeroed, and closed whatever the outcome. Closing keeps the traits. */
+/* `r` must be zeroed, stay where it is, and be closed whatever the outcome. Closing keeps the
+ * traits. */
 bool reader_open(reader *r, const char *path, const trace_settings *settings, cd_error *err);
 void reader_close(reader *r);
 

@@ -66,6 +66,8 @@ static void print_value(role r, const parser *p, const record *rec, char *to, si
         reading_copy_text(rec->query, to, room);
     else if (r == ROLE_HOST)
         reading_copy_text(rec->host, to, room);
+    else if (r == ROLE_REQUEST_ID)
+        reading_copy_text(rec->request_id, to, room);
     else if (r == ROLE_METHOD)
         reading_copy_text(rec->method, to, room);
     else if (r == ROLE_CLIENT && rec->client.len > 0)

@@ -124,6 +124,14 @@ __attribute__((noinline)) static void describe_first(source *s, slice url)
     s->reading.file = s->name;
 }
 
+static void note_request_id(source *s, slice id, const cd_key *key)
+{
+    const uint64_t hash = XXH3_64bits(id.at, id.len) ^ cd_key_half(key, 0);
+    uint32_t *recent = &s->recent_ids[hash % RECENT_IDS];
+    s->counters.repeated_ids += *recent == hash >> 32;
+    *recent = (uint32_t)(hash >> 32);
+}
+
 /* The request for the whole URL. */
 static inline void describe_http(source *s, request *out)
 {
@@ -143,6 +151,8 @@ static inline void describe_http(source *s, request *out)
                      .file = s->index,
                      .url_len = capped_len(url),
                      .caching = rec->caching};
+    if (rec->request_id.len > 0)
+        note_request_id(s, rec->request_id, &out->key);
     const slice client = rec->client.len > 0 ? field_client_address(rec->client) : rec->client;
     if (client.len > 0) {
         const uint32_t hash = (uint32_t)XXH3_64bits(client.at, client.len);

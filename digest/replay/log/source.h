@@ -13,9 +13,12 @@ typedef struct file_counters {
     uint64_t records;        /* that are requests, in an HTTP log */
     uint64_t sized;          /* of those, with a size above zero */
     uint64_t unplaced_parts; /* 206s without a range */
+    uint64_t repeated_ids;   /* rows with the id and the URL of a recent one */
     url_counters urls;
     uint64_t late; /* requests too far out of order to be put back */
 } file_counters;
+
+enum { RECENT_IDS = 256 };
 
 typedef struct source {
     const char *name;
@@ -28,6 +31,7 @@ typedef struct source {
     slice_run slices; /* of the record */
     request sliced;   /* the record as one request */
     cd_buf url;
+    uint32_t recent_ids[RECENT_IDS];
     log_reading reading; /* set by the first request */
     reorder_buffer reorder;
     uint64_t clock; /* the time last given */

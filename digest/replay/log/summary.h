@@ -33,7 +33,7 @@ typedef struct skipped_lines {
 enum { MAX_TRACE_WARNINGS = 20, TRACE_WARNING_BYTES = 400 };
 enum {
     MAX_READINGS = 4,
-    MAX_READING_ROLES = 20,
+    MAX_READING_ROLES = 21,
     READING_FIELD_BYTES = 64,
     READING_VALUE_BYTES = 160
 };
@@ -63,6 +63,7 @@ typedef struct trace_summary {
     bool has_clock;          /* these three hold for every file */
     bool has_sizes;
     bool has_clients;
+    bool has_urls;        /* some file is an HTTP log, and not a trace of keys */
     bool merged;          /* the files are merged by time, not played in turn */
     size_t reading_count; /* one for each of the first files that differ in format or fields */
     log_reading readings[MAX_READINGS];

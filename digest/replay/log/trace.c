@@ -132,6 +132,7 @@ static bool plan(trace *t, cd_error *err)
             summary->format_name = "mixed";
         summary->has_sizes &= f->traits.has_sizes;
         summary->has_clients &= f->traits.has_clients;
+        summary->has_urls |= f->traits.format->is_log && f->traits.has_urls;
         dated_logs &= f->traits.format->is_log && f->start_ms >= FIRST_DATE_MS;
         timed += f->traits.has_times;
         untimed = f->traits.has_times ? untimed : f;

@@ -53,8 +53,10 @@ static void describe_capacity(const sim_results *sim, text_list *sentences)
 double logged_hit_ratio(const sim_results *sim)
 {
     const census_totals *t = &sim->census;
-    const uint64_t lines = t->proxy_hits + t->proxy_misses;
-    return lines > 0 ? (double)t->proxy_hits / (double)lines : -1;
+    /* Some logs mark only the hits, as Google's does with cacheHit. */
+    const uint64_t lines =
+        t->proxy_misses > 0 ? t->proxy_hits + t->proxy_misses : sim->trace.requests;
+    return t->proxy_hits + t->proxy_misses > 0 ? (double)t->proxy_hits / (double)lines : -1;
 }
 
 static void describe_hit_ratio(const sim_results *sim, text_list *sentences)
@@ -76,6 +78,12 @@ void describe_input(const sim_results *sim, text_list *sentences)
     describe_hit_ratio(sim, sentences);
 }
 
+bool has_few_objects(const sim_results *sim)
+{
+    const uint64_t objects = sim->census.objects;
+    return objects <= FEW_OBJECTS && sim->trace.requests >= REQUESTS_PER_FEW_OBJECT * objects;
+}
+
 void list_warnings(const sim_results *sim, text_list *warnings)
 {
     static const char check[] =
@@ -86,7 +94,7 @@ void list_warnings(const sim_results *sim, text_list *warnings)
         return;
     const uint64_t objects = sim->census.objects;
     const uint64_t requests = sim->trace.requests;
-    if (objects <= FEW_OBJECTS && requests >= REQUESTS_PER_FEW_OBJECT * objects)
+    if (has_few_objects(sim))
         add_line(warnings, "%s requests ask for only %s %s. %s", label_count(requests).text,
                  label_count(objects).text, objects == 1 ? "object" : "objects", check);
     if (requests >= REQUESTS_WITHOUT_REPEATS && (double)objects >= NEARLY_ALL * (double)requests)

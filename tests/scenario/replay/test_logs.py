@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import itertools
+import json
 import lzma
 import random
 import struct
@@ -142,6 +143,45 @@ class Logs(LabTest):
             ["sep=,", "Note," + header, ",,,"] + ['"a,\n""b""\nc",' + row for row in rows]))
         self.check("a stray quote", "\n".join([header, '"oops', *rows]), more_skipped=1)
 
+    def test_json_documents_of_any_length(self):
+        rows = [{"time": e.time.isoformat(), "method": e.method, "url": logs.url(e), "ip": e.client,
+                 "status": e.status, "bytes": e.size, "note": '}],"\\' * 60} for e in ENTRIES]
+        for indent in None, 1:
+            self.check("an array", json.dumps(rows, indent=indent))
+            self.check("a wrapper", json.dumps({"count": 1200, "Records": rows}, indent=indent))
+        self.check("indented objects", "\r\n".join(json.dumps(r, indent=2) for r in rows))
+        self.check("a wrapper a line", "\n".join(json.dumps({"records": rows[i:i + 7]})
+                                                 for i in range(0, 1200, 7)).encode("utf-16"))
+
+    def test_names_and_values(self):
+        for layout in ("time:{}\tmethod:{}\turi:{}\tstatus:{}\tsize:{}\tua:a b=c",
+                       'at=info ts="{}" msg="a \\"url=b\\"" method={} url="{}" status={} bytes={}',
+                       'time={}, method={}, url="{}", status={}, bytes={}, ua=a b'):
+            self.check(layout, "\n".join(layout.format(e.time.isoformat(), e.method, logs.url(e),
+                                                       e.status, e.size) for e in ENTRIES))
+
+    def test_the_advice_for_a_table_without_a_header_works(self):
+        text = "\n".join(f"{e.status}|{e.time.timestamp():.0f}|{logs.url(e)}|{e.method}|{e.size}"
+                         for e in ENTRIES)
+        self.assertIn("--field url=3", run("digest-replay", "-", stdin=text, expect=1).stderr)
+        self.check("numbers", text, *(f"--field={role}={i + 1}" for i, role in
+                                      enumerate(["status", "time", "url", "method", "size"])))
+
+    def test_a_quoted_cell_of_any_length(self):
+        header, first, *rows = logs.write("csv", ENTRIES).splitlines()
+        prose = ", ".join(["some words"] * (header.count(",") + 2)) + "\n"
+        self.check("long", "\n".join(["note," + header, f'"{prose * 3000}",{first}',
+                                      *("," + row for row in rows)]))
+
+    def test_a_log_that_marks_only_its_hits(self):
+        text = '{"url":"/a"}\n' * 3 + '{"url":"/a","cacheHit":true}\n'
+        self.assertEqual(replay("-", *COUNTING, stdin=text)["logged_hit_ratio"], 0.25)
+
+    def test_rows_of_one_request_get_a_warning(self):
+        for second, warned in ("/a,r1", True), ("/a,r2", False), ("/b,r1", False):
+            report = replay("-", *COUNTING, stdin=f"url,request_id\n/a,r1\n{second}\n")
+            self.assertEqual("request id" in str(report["warnings"]), warned)
+
     def test_a_date_that_could_go_either_way_is_not_guessed(self):
         text = logs.write("csv", ENTRIES)
         self.check("day first", text.replace("2025-03-14", "14/03/2025")
@@ -170,8 +210,7 @@ class Logs(LabTest):
                 (b"Dear reader,\nthis is prose.\n", "--log-format"),
                 (b"a,b\n1,2\n3,4\n", "--field url=NAME"), (b'{"a":1}\n' * 3, "--field url=NAME"),
                 (b'{"message":"served","a":1}\n' * 3, "--field url=NAME"),
-                (b'[{"url":"/a"},{"url":"/b"}]', "jq"),
-                (b'[\n' + b'{\n"url": "/a",\n"status": 200\n},\n' * 3 + b']', "jq"),
+                (b'{"rows":[{"url":"/a"},{"url":"/b"}]}', "jq -c '.MEMBER[]'"),
                 (b"page,when\n/a,1741946400\n/b,1741946401\n", "--field url=NAME"),
                 (b"/a?b,1741946400,GET\n/b?c,1741946401,GET\n", "--field url=NAME"),
                 (b'{"request":"GET","status":200}\n' * 3, "--field url=NAME"),
@@ -194,10 +233,11 @@ class Logs(LabTest):
             self.assertEqual(replay("-", *COUNTING, stdin=text)["requests"], 1)
 
     def test_layouts_of_real_logs_give_their_counts(self):
-        with shared("cases/expected.tsv").open() as table:
-            for name, *wanted in list(csv.reader(table, delimiter="\t"))[1:]:
-                self.assertEqual(counts(replay(shared("cases/" + name), *COUNTING)),
-                                 tuple(map(int, wanted)), name)
+        for folder in "cases/", "cases/formats/":
+            with shared(folder + "expected.tsv").open() as table:
+                for name, *wanted in list(csv.reader(table, delimiter="\t"))[1:]:
+                    self.assertEqual(counts(replay(shared(folder + name), *COUNTING)),
+                                     tuple(map(int, wanted)), name)
         self.assertEqual(counts(replay(shared("traces/lancache-wow.log.xz"), *COUNTING))[:2],
                          (12868, 12864))
 

@@ -137,6 +137,8 @@ static void read_optional_roles(parser *p, record *out)
     caching *c = &out->caching;
     bool flag;
     read_range(p, out);
+    if (has_value(set, ROLE_REQUEST_ID))
+        out->request_id = set->values[ROLE_REQUEST_ID];
     if (has_value(set, ROLE_CACHE) && !caching_read_status(set->values[ROLE_CACHE], c) &&
         caching_read_flag(set->values[ROLE_CACHE], &flag))
         c->cache_status = flag ? CACHE_STATUS_HIT : CACHE_STATUS_MISS;

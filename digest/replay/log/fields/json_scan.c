@@ -25,6 +25,11 @@ static inline bool take_string(slice *rest, slice *text)
     return false;
 }
 
+bool json_take_string(slice *rest, slice *text)
+{
+    return take_string(rest, text);
+}
+
 /* `rest` starts at an opening bracket or brace. */
 static bool skip_nested(slice *rest)
 {

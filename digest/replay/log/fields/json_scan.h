@@ -26,6 +26,9 @@ typedef struct json_scan {
  */
 bool json_scan_next(json_scan *scan);
 
+/* Takes a string, with its escapes, off `rest`, which starts at its opening quote. */
+bool json_take_string(slice *rest, slice *text);
+
 /* Gives `value`, or its text in `to`, which needs no more room than it and may be where it is. */
 slice json_unescape(slice value, char *to);
 

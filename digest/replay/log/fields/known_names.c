@@ -12,12 +12,13 @@ static const struct {
     field_unit unit;
     field_quirk quirk;
 } known[] = {
-    {ROLE_URL, " originalrequesturiwithargs requesturi requesturl httprequestrequesturl "
-               "clientrequesturi urloriginal urlfull fullurl httpurl url csuri csurl requrl "
-               "requri request requestline httprequest uri csuristem requestpath reqpath urlpath "
-               "uripath csuripath httptarget httpuri httppath xenvoyoriginpath "
-               "xenvoyoriginalpath path documenturi clientrequestpath cachekey key objectid "
-               "objid object "},
+    {ROLE_URL,
+     " originalrequesturiwithargs requesturi requesturl httprequestrequesturl "
+     "clientrequesturi urloriginal urlfull fullurl httpurl url csuri csurl requrl "
+     "requri request req requestline httprequest uri csuristem requestpath reqpath urlpath "
+     "uripath csuripath httptarget httpuri httppath xenvoyoriginpath "
+     "xenvoyoriginalpath path documenturi clientrequestpath cachekey key objectid "
+     "objid object "},
     {ROLE_QUERY, " csuriquery querystring querystr requestquery requestquerystring reqquery "
                  "urlquery uriquery httpquery args query "},
     {ROLE_HOST, " cacheidentifier ", .quirk = QUIRK_SERVICE},
@@ -52,6 +53,7 @@ static const struct {
     {ROLE_CLIENT, " httpxforwardedfor xforwardedfor csxforwardedfor forwardedfor xff ",
      .quirk = QUIRK_FORWARDED},
     {ROLE_LOGGER, " logger "},
+    {ROLE_REQUEST_ID, " requestid reqid xrequestid httpxrequestid "},
     {ROLE_RANGE, " senthttpcontentrange sccontentrange responsecontentrange contentrange httprange "
                  "csrange requestrange reqrange rangeheader byterange range "},
     {ROLE_RANGE_START, " scrangestart rangestart "},
@@ -60,7 +62,7 @@ static const struct {
                  "varnishhandling varnishhitmiss fastlyinfostate fastlystate responsestate "
                  "cachestatus cacheresult cachestate cachehit senthttpxcachestatus xcachestatus "
                  "senthttpcachestatus senthttpxcache scxcache xcache cfcachestatus saction "
-                 "handling hitmiss resultcode cache cached hit ucs cs state "},
+                 "handling hitmiss resultcode cache vercelcache cached hit ucs cs state "},
     {ROLE_CACHEABLE, " cacheable iscacheable objcacheable berespcacheable "},
     {ROLE_CACHE_CONTROL, " upstreamhttpcachecontrol senthttpcachecontrol responsecachecontrol "
                          "respcachecontrol resphttpcachecontrol sccachecontrol rscachecontrol "
@@ -69,14 +71,16 @@ static const struct {
                    "responseexpires scexpires rsexpires headersexpires expires "},
     {ROLE_TTL, " maxagesec maxage berespttl cachettl ttl lifetime "},
     {ROLE_TTL, " objttl ", .quirk = QUIRK_TIME_LEFT},
-    {ROLE_ORIGIN_TIME, " upstreamresponsetime urt upstreamheadertime uht upstreamtime originlbl "
-                       "originfbl targetprocessingtime backendprocessingtime origintime "
-                       "originresponsetime "},
+    {ROLE_ORIGIN_TIME,
+     " upstreamresponsetime urt upstreamheadertime uht upstreamtime apptime originlbl "
+     "originfbl targetprocessingtime backendprocessingtime origintime "
+     "originresponsetime "},
     {ROLE_ORIGIN_TIME, " originresponsedurationms upstreamservicetime xenvoyupstreamservicetime ",
      UNIT_MS},
     {ROLE_ORIGIN_TIME, " originduration ", UNIT_NS},
     {ROLE_ORIGIN_TIME, " turnaroundtimemsec ", UNIT_MS, QUIRK_TOTAL_TIME},
-    {ROLE_ORIGIN_TIME, " timetofirstbyte varnishtimefirstbyte requesttime rt httprequestlatency ",
+    {ROLE_ORIGIN_TIME,
+     " timetofirstbyte varnishtimefirstbyte requesttime reqtime rt httprequestlatency ",
      .quirk = QUIRK_TOTAL_TIME},
     {ROLE_ORIGIN_TIME, " timeelapsed ", UNIT_US, QUIRK_TOTAL_TIME},
     {ROLE_ORIGIN_TIME, " timetaken ", UNIT_W3C, QUIRK_TOTAL_TIME},

@@ -13,11 +13,12 @@ typedef struct record {
     slice query;     /* likewise */
     slice method;
     slice client;
+    slice request_id;
     uint64_t time_ms;
     uint64_t size_bytes;
     caching caching;
     uint16_t status;       /* 0 if no response was sent */
-    uint16_t joined_lines; /* earlier ones that seemed malformed, and were this record's start */
+    uint32_t joined_lines; /* earlier ones that seemed malformed, and were this record's start */
     bool has_time;
     bool has_size;
     bool has_status;

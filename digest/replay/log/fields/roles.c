@@ -25,6 +25,7 @@ static const char *const role_names[ROLES] = {
     [ROLE_EXPIRES] = "expires",
     [ROLE_TTL] = "ttl",
     [ROLE_ORIGIN_TIME] = "origin-time",
+    [ROLE_REQUEST_ID] = "request-id",
 };
 
 const char *role_name(role r)
@@ -49,7 +50,7 @@ bool field_names_choose(field_names *names, const char *choice, cd_error *err)
     return CD_FAIL(err, CD_INVALID,
                    "is not ROLE=NAME, with a role of url, query, host, time, date, method, status, "
                    "size, client, range, range-start, range-end, cache, cacheable, cache-control, "
-                   "expires, ttl or origin-time");
+                   "expires, ttl, origin-time or request-id");
 }
 
 uint32_t field_names_ignored(const field_names *names)

@@ -28,6 +28,7 @@ typedef enum role {
     ROLE_EXPIRES,
     ROLE_TTL,
     ROLE_ORIGIN_TIME,
+    ROLE_REQUEST_ID,
     ROLES,
     FIRST_OPTIONAL_ROLE = ROLE_RANGE
 } role;

@@ -1,7 +1,12 @@
-/* CSV and TSV. The header is the first line that names a column of URLs or keys. */
+/*
+ * CSV and TSV. The header is the first line that names a column of URLs or keys. If --field gives
+ * that column by its number, there is none.
+ */
+#include <stdio.h>
+
 #include "digest/replay/log/fields/field_set.h"
 
-enum { MAX_ROW_LINES = 32, MAX_HELD_BYTES = 64 << 10 };
+enum { MAX_HELD_BYTES = 64 << 10 };
 
 typedef struct table {
     char separator; /* NUL until the header */
@@ -11,7 +16,7 @@ typedef struct table {
     size_t needed; /* up to the last column that a row cannot do without */
 
     /* The lines so far of a row that has a line break inside quotes. */
-    uint16_t held_lines;
+    uint32_t held_lines;
     size_t held_len;
     char held[MAX_HELD_BYTES];
 } table;
@@ -96,11 +101,9 @@ static bool is_header(const parser *p, slice line, char separator)
     return has_url && count >= 2 && !r.ragged && roles >= t->roles;
 }
 
-/* Changes nothing unless the line is a header with this separator, and as good as the last. */
-static bool read_header(parser *p, slice line, char separator)
+/* The columns are named by the line's cells, or else by their numbers. */
+static void set_columns(parser *p, slice line, char separator, bool is_numbered)
 {
-    if (!is_header(p, line, separator))
-        return false;
     table *t = p->state;
     row r = {line, separator, p->scratch};
     t->separator = separator;
@@ -108,7 +111,10 @@ static bool read_header(parser *p, slice line, char separator)
     t->needed = 0;
     size_t count = 0;
     for (; !r.ended; count++) {
-        const slice name = take_cell(&r);
+        slice name = take_cell(&r);
+        char number[24];
+        if (is_numbered)
+            name = (slice){number, (size_t)snprintf(number, sizeof number, "%zu", count + 1)};
         if (count >= MAX_COLUMNS)
             continue;
         t->columns[count] =
@@ -121,15 +127,44 @@ static bool read_header(parser *p, slice line, char separator)
     t->count = count < MAX_COLUMNS ? count : MAX_COLUMNS;
     if (count > MAX_COLUMNS)
         p->excess_columns = count;
-    return true;
 }
 
+static const char separators[] = "\t,;|";
+
+/* Changes nothing unless the line is a header, and as good as the last. */
 static bool find_header(parser *p, slice line)
 {
-    for (const char *separator = "\t,;|"; *separator; separator++)
-        if (memchr(line.at, *separator, line.len) && read_header(p, line, *separator))
+    for (const char *separator = separators; *separator; separator++) {
+        if (memchr(line.at, *separator, line.len) && is_header(p, line, *separator)) {
+            set_columns(p, line, *separator, false);
             return true;
+        }
+    }
     return false;
+}
+
+static size_t count_cells(parser *p, slice line, char separator)
+{
+    size_t count = 0;
+    for (row r = {line, separator, p->scratch}; !r.ended; count++)
+        take_cell(&r);
+    return count;
+}
+
+/* Takes the separator that gives the first row the most cells. */
+static bool number_columns(parser *p, slice line)
+{
+    uint64_t url_column;
+    if (!slice_to_uint(p->names.chosen[ROLE_URL], 10, &url_column))
+        return false;
+    char best = separators[0];
+    for (const char *separator = separators; *separator; separator++)
+        if (count_cells(p, line, *separator) > count_cells(p, line, best))
+            best = *separator;
+    if (count_cells(p, line, best) < url_column)
+        return false;
+    set_columns(p, line, best, true);
+    return true;
 }
 
 static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
@@ -162,17 +197,6 @@ static line_kind read_row(parser *p, slice line, record *out, bool *in_quotes)
     return kind;
 }
 
-static bool hold(table *t, slice line)
-{
-    if (t->held_lines == MAX_ROW_LINES || line.len >= sizeof t->held - t->held_len)
-        return false;
-    memcpy(t->held + t->held_len, line.at, line.len);
-    t->held_len += line.len;
-    t->held[t->held_len++] = ' ';
-    t->held_lines++;
-    return true;
-}
-
 static bool has_odd_quotes(slice line)
 {
     bool odd = false;
@@ -181,21 +205,45 @@ static bool has_odd_quotes(slice line)
     return odd;
 }
 
-/* A line that can be a row by itself is one, so an unclosed quote costs only its own line. */
+/* Lines that lie wholly inside a cell are only counted, so the cell may have any length. */
+static bool hold(table *t, slice line)
+{
+    if (t->held_lines == 0 || has_odd_quotes(line)) {
+        if (line.len >= sizeof t->held - t->held_len)
+            return false;
+        memcpy(t->held + t->held_len, line.at, line.len);
+        t->held_len += line.len;
+        t->held[t->held_len++] = ' ';
+    }
+    t->held_lines++;
+    return true;
+}
+
+/*
+ * A line that can be a row by itself is one, so an unclosed quote costs only its own line. The
+ * survey must not see the trial, or a cell's prose would count against the columns' names.
+ */
+static bool continues_row(parser *p, slice line)
+{
+    survey *const suspended = p->survey;
+    p->survey = NULL;
+    const bool is_row = read_row(p, line, &(record){0}, &(bool){false}) == LINE_RECORD;
+    p->survey = suspended;
+    return !is_row || has_odd_quotes(line);
+}
+
 static line_kind parse(parser *p, slice line, record *out)
 {
     table *t = p->state;
     bool in_quotes = false;
     line_kind kind = LINE_MALFORMED;
-    if (t->separator)
-        kind = read_row(p, line, out, &in_quotes);
-    const bool continues = t->held_lines > 0 && (kind != LINE_RECORD || has_odd_quotes(line));
-    if (continues && hold(t, line)) {
-        *out = (record){0};
+    if (t->held_lines > 0 && continues_row(p, line) && hold(t, line)) {
         kind = read_row(p, (slice){t->held, t->held_len}, out, &in_quotes);
         if (in_quotes)
             return LINE_MALFORMED;
-        out->joined_lines = (uint16_t)(t->held_lines - 1);
+        out->joined_lines = t->held_lines - 1;
+    } else if (t->separator || number_columns(p, line)) {
+        kind = read_row(p, line, out, &in_quotes);
     }
     t->held_lines = 0;
     t->held_len = 0;

@@ -124,7 +124,7 @@ static bool is_number_or_dash(const field_set *set, role r)
 /* A line of another layout may have the same punctuation, with its fields in other places. */
 static bool is_aligned(const field_set *set)
 {
-    const slice host = set->values[ROLE_HOST];
+    const slice host = fields_have(set, ROLE_HOST) ? set->values[ROLE_HOST] : slice_of("");
     const slice client = set->values[ROLE_CLIENT];
     return is_number_or_dash(set, ROLE_SIZE) && is_number_or_dash(set, ROLE_ORIGIN_TIME) &&
            !memchr(host.at, '/', host.len) && !memchr(host.at, ' ', host.len) &&
@@ -150,7 +150,7 @@ static line_kind parse_layouts(parser *p, slice line, record *out)
     .is_log = true, .layouts = (const char *const[]){__VA_ARGS__, NULL}, \
     .state_bytes = sizeof(layout_set), .start = start_layouts, .parse = parse_layouts
 
-/* Each layout has a host and a client. A field without a role is $_. */
+/* Each layout has a client. A field without a role is $_. */
 
 #define ENVOY_START "[$start_time] \"$request\" $response_code $_ "
 #define ENVOY_END                                                                                 \
@@ -188,4 +188,16 @@ const format format_npm = {
         "[$time_local] $status - $request_method $_ $host \"$request_uri\" [Client $remote_addr] "
         "[Length $body_bytes_sent]",
         "[$time_local] $host $remote_addr $_ \"$request\" $status $body_bytes_sent $_ "),
+};
+
+/* CloudFront's standard log, where Athena or Firehose has dropped its "#Fields:" line. */
+const format format_cloudfront = {
+    .name = "cloudfront-rows",
+    LOG_WITH_LAYOUTS("$date\t$time\t$_\t$sc_bytes\t$c_ip\t$cs_method\t$cs_host\t$cs_uri_stem\t"
+                     "$sc_status\t$_\t$_\t$cs_uri_query\t$_\t$x_edge_result_type\t"),
+};
+
+const format format_bunny = {
+    .name = "bunny",
+    LOG_WITH_LAYOUTS("$cache_status|$status|$timestamp|$bytes_sent|$_|$remote_ip|$_|$url|"),
 };

@@ -3,9 +3,10 @@
 #include "digest/util/options.h"
 
 static const format *const formats[] = {
-    &format_squid, &format_haproxy,   &format_elb,      &format_lancache, &format_envoy,
-    &format_s3,    &format_npm,       &format_combined, &format_w3c,      &format_json,
-    &format_csv,   &format_wikibench, &format_spc,      &format_arc,      &format_keys,
+    &format_squid,      &format_haproxy, &format_elb,      &format_lancache, &format_envoy,
+    &format_s3,         &format_npm,     &format_combined, &format_w3c,      &format_json,
+    &format_cloudfront, &format_bunny,   &format_pairs,    &format_csv,      &format_wikibench,
+    &format_spc,        &format_arc,     &format_keys,
 };
 
 static const struct {
@@ -15,6 +16,7 @@ static const struct {
     {"common", &format_combined}, {"vhost", &format_combined}, {"varnishncsa", &format_combined},
     {"iis", &format_w3c},         {"cloudfront", &format_w3c}, {"alb", &format_elb},
     {"caddy", &format_json},      {"tsv", &format_csv},        {"istio", &format_envoy},
+    {"ltsv", &format_pairs},      {"logfmt", &format_pairs},
 };
 
 const format *format_at(size_t i)

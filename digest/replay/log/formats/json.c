@@ -1,24 +1,15 @@
 /* One JSON object a line, from nginx, Caddy, Traefik or anything else that names its fields. */
-#define XXH_INLINE_ALL
-#include <xxhash.h>
-
 #include "digest/replay/log/fields/field_set.h"
 #include "digest/replay/log/fields/json_scan.h"
+#include "digest/replay/log/fields/name_cache.h"
 
-enum { CACHE_SLOTS = 1024, CACHE_PROBES = 4, MAX_PATH_LEN = 256 };
+enum { MAX_PATH_LEN = 256 };
 
-/* Every line has much the same names, so each is looked up once. */
-typedef struct name_cache {
-    uint64_t hashes[CACHE_SLOTS];
-    meaning meanings[CACHE_SLOTS];
+typedef struct members {
+    name_cache names;
     const char *parent; /* the name, in this line, of the object last looked into */
     uint64_t parent_hash;
-} name_cache;
-
-__attribute__((flatten)) static uint64_t hash_name(slice name, uint64_t seed)
-{
-    return XXH3_64bits(name.at, name.len) + seed * 31;
-}
+} members;
 
 static meaning look_up(parser *p, const json_scan *scan)
 {
@@ -37,23 +28,20 @@ static meaning look_up(parser *p, const json_scan *scan)
 
 static meaning meaning_of(parser *p, const json_scan *scan)
 {
-    name_cache *m = p->state;
+    members *m = p->state;
     /* A name's seed tells where it is nested. Members of one object mostly follow each other. */
     if (scan->depth > 0 && scan->names[scan->depth - 1].at != m->parent) {
         m->parent = scan->names[scan->depth - 1].at;
         m->parent_hash = 0;
         for (size_t i = 0; i < scan->depth; i++)
-            m->parent_hash = hash_name(scan->names[i], m->parent_hash);
+            m->parent_hash = name_hash(scan->names[i], m->parent_hash);
     }
-    const uint64_t hash = hash_name(scan->names[scan->depth], scan->depth > 0 ? m->parent_hash : 0);
-    size_t slot = hash % CACHE_SLOTS;
-    for (size_t i = 1; i < CACHE_PROBES && m->hashes[slot] && m->hashes[slot] != hash; i++)
-        slot = (slot + 1) % CACHE_SLOTS;
-    if (m->hashes[slot] != hash) {
-        m->hashes[slot] = hash;
-        m->meanings[slot] = look_up(p, scan);
-    }
-    return m->meanings[slot];
+    const uint64_t hash = name_hash(scan->names[scan->depth], scan->depth > 0 ? m->parent_hash : 0);
+    bool is_new;
+    meaning *known = name_cache_find(&m->names, hash, &is_new);
+    if (is_new)
+        *known = look_up(p, scan);
+    return *known;
 }
 
 /* An array with one element a line is as good. */
@@ -70,8 +58,7 @@ static line_kind parse(parser *p, slice line, record *out)
     slice_until(&line, '{'); /* past any prefix */
     json_scan scan = {.rest = line};
     const bool has_escapes = memchr(line.at, '\\', line.len) != NULL;
-    name_cache *names = p->state;
-    names->parent = NULL;
+    ((members *)p->state)->parent = NULL;
     fields_begin(p);
     while (json_scan_next(&scan)) {
         const meaning m = meaning_of(p, &scan);
@@ -91,5 +78,5 @@ const format format_json = {.name = "json",
                             .is_log = true,
                             .has_names = true,
                             .is_surveyed = true,
-                            .state_bytes = sizeof(name_cache),
+                            .state_bytes = sizeof(members),
                             .parse = parse};
