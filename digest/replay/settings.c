@@ -124,6 +124,8 @@ static const option timing_options[] = {
     {"ttl", "SECONDS", &option_number, AT(sim.ttl_s), NULL,
      "An object's lifetime, where the log gives none (default for ever)", .min = 0.001,
      .max = 1e10},
+    {"trust-log", NULL, &option_switch, AT(sim.trusts_log), NULL,
+     "Give a verdict even if the log does not show what the cache could store"},
     {"origin-time", "SECONDS", &option_number, AT(sim.origin_time_s), NULL,
      "How long the origin takes to answer a mesh, where the log does not say (default the log's "
      "mean, or 0)",

@@ -105,7 +105,10 @@ static void assume_links(const sim_results *sim, text_list *list)
     const phrase time =
         s->delay_s > 0 ? phrase_of("take %g s", s->delay_s) : phrase_of("arrive at once (--delay)");
     add_line(list, "Messages %s%s, and none is lost.", time.text,
-             s->packet_overhead_bytes > 0 ? "" : " with no packet headers (--packet-overhead)");
+             s->packet_overhead_bytes > 0 ? ""
+             : sim->advised.packet_overhead_bytes > 0
+                 ? " with packet headers charged only in the verdict's own run (--packet-overhead)"
+                 : " with no packet headers (--packet-overhead)");
 }
 
 void list_assumptions(const sim_results *sim, text_list *assumptions)

@@ -144,6 +144,11 @@ static void put_verdict(const verdict *v, FILE *out)
         put_element("p", v->reasons.items[i], out);
     if (v->choice)
         put_command(v->peerd_flags, out);
+    for (const log_format_advice *f = advised_formats;
+         f < advised_formats + v->advised_format_count; f++) {
+        put_element("p", phrase_of("For %s:", f->where).text, out);
+        put_element("code", f->format, out);
+    }
     fputs("<h3>It assumes</h3>\n<ul>\n", out);
     for (size_t i = 0; i < v->assumptions.count; i++)
         put_element("li", v->assumptions.items[i], out);

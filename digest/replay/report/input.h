@@ -19,4 +19,7 @@ text_table reading_table(const log_reading *reading);
 /* Of the proxy that wrote the log. Negative if no line tells. */
 double logged_hit_ratio(const sim_results *sim);
 
+/* So few, for its requests, that the log was probably misread. */
+bool has_few_objects(const sim_results *sim);
+
 #endif

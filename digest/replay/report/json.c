@@ -247,6 +247,11 @@ static json_t *verdict_object(const verdict *v)
                         v->choice ? json_real(v->choice->budget_bytes) : json_null());
     put_text(row, "peerd_flags", v->choice ? v->peerd_flags : NULL);
     put_sharing(row, v->choice);
+    json_t *formats = json_object();
+    for (const log_format_advice *f = advised_formats;
+         f < advised_formats + v->advised_format_count; f++)
+        put_text(formats, f->proxy, f->format);
+    json_object_set_new(row, "log_formats", formats);
     put_texts(row, "assumptions", &v->assumptions);
     return row;
 }

@@ -62,12 +62,13 @@ static series *series_for(line_chart *chart, const result *r)
     return chart_add_series(chart, name, colour);
 }
 
-/* The verdict tries keeping every copy at one budget only, and a second perfect digest. */
+/* The verdict tries keeping only hot copies at one budget only, and a second perfect digest. */
 static bool is_only_for_verdict(const sim_results *sim, const result *r)
 {
     if (r->strategy->method == BY_ORACLE)
-        return !same_sharing(r->sharing, sim->advised) && r->scenario == sim->primary;
-    return r->sharing.keep == CD_KEEP_ALWAYS && sim->config->keep != CD_KEEP_ALWAYS;
+        return r->scenario == sim->primary && (r->sharing.keep != sim->advised.keep ||
+                                               r->sharing.collapse_s != sim->advised.collapse_s);
+    return r->sharing.keep == CD_KEEP_HOT && sim->config->keep != CD_KEEP_HOT;
 }
 
 void plot_budgets(const sim_results *sim, const scenario *sc, FILE *out)

@@ -75,6 +75,9 @@ static void print_verdict(const verdict *v, FILE *out)
     fprintf(out, "\nVerdict: %s\n", v->headline);
     for (size_t i = 0; i < v->reasons.count; i++)
         print_wrapped("  ", v->reasons.items[i], out);
+    for (const log_format_advice *f = advised_formats;
+         f < advised_formats + v->advised_format_count; f++)
+        fprintf(out, "\n  For %s:\n    '%s'\n", f->where, f->format);
     fputs("\n  It assumes:\n", out);
     for (size_t i = 0; i < v->assumptions.count; i++)
         print_wrapped("  - ", v->assumptions.items[i], out);

@@ -3,8 +3,7 @@
 #include <math.h>
 
 #include "digest/replay/report/assumptions.h"
-
-enum { MIN_REQUESTS = 1000 };
+#include "digest/util/recommended.h"
 
 #define FEW_MISSES 0.005 /* of the requests: with fewer misses, peering is not worth a daemon */
 #define MIN_GAIN 0.03    /* of the cost without peering: nor is it for a smaller gain */
@@ -80,33 +79,29 @@ static bool is_peerd_with(const result *r, sharing wanted)
     return strategy_is_peerds(r->strategy) && same_sharing(r->sharing, wanted);
 }
 
-/* The smallest budget that is good enough, and at that budget the cheapest strategy; or NULL. */
-static const result *best_value(const comparison *h, sharing wanted)
+static bool is_as_set_up(const result *r)
+{
+    return strcmp(r->name, RECOMMENDED_STRATEGY) == 0 && r->budget_bytes == DEFAULT_BUDGET_BYTES;
+}
+
+/* Setup's own settings if they are good enough; otherwise the smallest budget that is. */
+static const result *choose(const comparison *h)
 {
     const result *best = NULL;
     for (const result *r = h->first; r < h->end; r++)
-        if (is_peerd_with(r, wanted) && (!best || r->cost < best->cost))
+        if (is_peerd_with(r, h->sim->advised) && (!best || r->cost < best->cost))
             best = r;
     const result *choice = best;
-    for (const result *r = h->first; best && r < h->end; r++)
-        if (is_peerd_with(r, wanted) && gain(h, r) >= GOOD_ENOUGH * gain(h, best) &&
-            (r->budget_bytes < choice->budget_bytes ||
-             (r->budget_bytes == choice->budget_bytes && r->cost < choice->cost)))
+    for (const result *r = h->first; r < h->end; r++) {
+        if (!is_peerd_with(r, h->sim->advised) || gain(h, r) < GOOD_ENOUGH * gain(h, best))
+            continue;
+        if (is_as_set_up(r))
+            return r;
+        if (r->budget_bytes < choice->budget_bytes ||
+            (r->budget_bytes == choice->budget_bytes && r->cost < choice->cost))
             choice = r;
-    return choice;
-}
-
-/* Keeping only what is hot takes more sibling fetches, so it must save some from the origin. */
-static const result *choose(const comparison *h)
-{
-    const sharing advised = h->sim->advised;
-    const result *choice = best_value(h, advised);
-    const result *always = best_value(h, (sharing){advised.collapse_s, CD_KEEP_ALWAYS});
-    if (always && always->cost < choice->cost &&
-        (gain(h, choice) < MIN_GAIN || (double)choice->counts.origin_fetches >
-                                           (1 - MIN_LEAD) * (double)always->counts.origin_fetches))
-        choice = always;
-    return gain(h, choice) >= MIN_GAIN ? choice : h->best;
+    }
+    return choice && gain(h, choice) >= MIN_GAIN ? choice : h->best;
 }
 
 static const result *baseline(const comparison *h, const char *name)
@@ -153,10 +148,43 @@ static void write_flags(const comparison *h, const result *r, verdict *v)
         flags = phrase_of("%s --keep %s", flags.text, cd_keep_rule_name(r->sharing.keep));
     if (config->idle_bytes_per_s > 0)
         flags = phrase_of("%s --idle-rate %g", flags.text, config->idle_bytes_per_s);
-    if (config->packet_overhead_bytes > 0)
-        flags = phrase_of("%s --packet-overhead %u", flags.text,
-                          (unsigned)config->packet_overhead_bytes);
+    if (packet_overhead_of(config, r) > 0)
+        flags = phrase_of("%s --packet-overhead %u", flags.text, packet_overhead_of(config, r));
     snprintf(v->peerd_flags, sizeof v->peerd_flags, "%s", flags.text);
+}
+
+static void compare_with_setup(const comparison *h, const result *choice, verdict *v)
+{
+    const sim_config *config = h->sim->config;
+    const result *usual = NULL;
+    const result *hot = NULL;
+    for (const result *r = h->first; r < h->end; r++) {
+        if (is_as_set_up(r) && r->sharing.keep == CD_KEEP_HOT)
+            hot = r;
+        else if (is_as_set_up(r) && same_sharing(r->sharing, h->sim->advised))
+            usual = r;
+    }
+    if (!usual || config->strategies.count > 0 || config->keep != CD_KEEP_UNSET ||
+        is_given(config->collapse_s)) {
+        add_line(&v->reasons,
+                 "These settings follow your options, and may differ from digestctl setup's.");
+        return;
+    }
+    if (choice == usual)
+        add_line(&v->reasons, "These are the settings that digestctl setup writes.");
+    else
+        add_line(&v->reasons,
+                 "digestctl setup's own settings, %s at %g bytes a request, would cut origin "
+                 "fetches by %.1f%% and the cost by %.1f%%, so give it these flags.",
+                 variant_phrase(usual).text, usual->budget_bytes,
+                 percent_saved(h, (double)usual->counts.origin_fetches), 100 * gain(h, usual));
+    if (hot && usual->filled &&
+        (double)hot->counts.origin_fetches < (1 - MIN_LEAD) * (double)usual->counts.origin_fetches)
+        add_line(&v->reasons,
+                 "Since the caches fill up, --keep hot would cut origin fetches by %.1f%%, with %s "
+                 "requests between nodes in place of %s.",
+                 percent_saved(h, (double)hot->counts.origin_fetches),
+                 label_count(hot->counts.queries).text, label_count(usual->counts.queries).text);
 }
 
 static void recommend(const comparison *h, verdict *v)
@@ -183,6 +211,8 @@ static void recommend(const comparison *h, verdict *v)
              variant_phrase(r).text, r->budget_bytes, 100 * gain(h, r),
              percent_saved(h, h->fetches_perfect));
     compare_budgets(h, r, v);
+    if (is_mesh)
+        compare_with_setup(h, r, v);
     write_flags(h, r, v);
 }
 
@@ -190,11 +220,7 @@ static void decide(const comparison *h, verdict *v)
 {
     const phrase caches = caches_phrase(&h->scenario->caches);
     const bool is_mesh = h->scenario->caches.nodes > 1;
-    if (h->requests < MIN_REQUESTS) {
-        v->headline = "Too few requests to tell.";
-        add_line(&v->reasons, "A verdict needs %s, and a day's or a week's log is better.",
-                 label_count(MIN_REQUESTS).text);
-    } else if (is_mesh && h->fetches_alone > 0 && h->fetches_alone < FEW_MISSES * h->requests) {
+    if (is_mesh && h->fetches_alone > 0 && h->fetches_alone < FEW_MISSES * h->requests) {
         v->answer = ANSWER_DO_NOT_PEER;
         v->headline = "Do not peer.";
         add_line(
@@ -283,11 +309,18 @@ verdict verdict_of(const sim_results *sim)
 {
     const comparison h = comparison_of(sim);
     verdict v = {0};
-    decide(&h, &v);
+    const hit_range simulated = {1 - h.fetches_alone / h.requests,
+                                 1 - h.fetches_perfect / h.requests};
+    const objection objected = evidence_objection(sim, simulated, &v.reasons);
+    const bool is_declined = objected.headline != NULL;
+    v.headline = objected.headline;
+    v.advised_format_count = objected.needs_format ? ADVISED_FORMATS : 0;
+    if (!is_declined)
+        decide(&h, &v);
     const result *peerd = v.choice ? v.choice : h.best;
     v.savings = savings_of(sim, peerd);
     list_assumptions(sim, &v.assumptions);
-    if (h.requests < MIN_REQUESTS)
+    if (is_declined)
         return v;
     compare_hashing(&h, v.choice, &v);
     compare_baseline(&h, "hourly", peerd, &v);

@@ -55,6 +55,7 @@ typedef struct sim_config {
 
     double origin_price_per_gb; /* or NOT_GIVEN */
     double sibling_price_per_gb;
+    bool trusts_log; /* give a verdict even from a log that cannot support one */
     bool timeline;
     bool staleness;
     bool charts; /* also run what the HTML report's charts need */

@@ -165,7 +165,7 @@ bool mesh_finish(mesh *m, cd_error *err)
     r->sent = m->queries;
     r->filled = m->filled;
     r->leases.messages = m->lease_messages;
-    r->leases.bytes = (double)(m->lease_messages * m->config->packet_overhead_bytes);
+    r->leases.bytes = (double)(m->lease_messages * packet_overhead_of(m->config, r));
     for (const node *n = m->nodes; n < m->nodes + m->node_count; n++) {
         r->busiest_share = fmax(r->busiest_share, (double)n->requests / (double)m->requests);
         if (n->digest)

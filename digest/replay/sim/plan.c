@@ -2,14 +2,16 @@
 
 #include <stdlib.h>
 
-enum { MIN_CHOSEN_CAPACITY = 100, ASSUMED_NODES = 2, ADVISED_COLLAPSE_S = 5 };
+#include "digest/util/recommended.h"
+
+enum { MIN_CHOSEN_CAPACITY = 100, ASSUMED_NODES = 2 };
 
 /* Extra budgets for the charts. The verdict needs only some, and only for one strategy. */
 static const struct {
     double budget_bytes;
     bool for_verdict;
 } extra_budgets[] = {{0.6, true}, {1.25, false}, {5, false}, {10, true}};
-static const char verdict_strategy[] = "cab-fp";
+static const char verdict_strategy[] = RECOMMENDED_STRATEGY;
 
 /* The config's lists, with the defaults filled in. */
 typedef struct planner {
@@ -74,7 +76,7 @@ static sharing sharing_given(const sim_config *s)
     return (sharing){is_given(s->collapse_s) ? s->collapse_s : 0, s->keep};
 }
 
-/* Unless the strategies are named, the verdict tries leases and the keep rule too. */
+/* Unless the strategies are named, the verdict starts from what `digestctl setup` writes. */
 static sharing sharing_advised(const planner *p)
 {
     const sim_config *s = p->sim->config;
@@ -82,9 +84,11 @@ static sharing sharing_advised(const planner *p)
     if (s->strategies.count > 0 || p->sim->primary->caches.nodes == 1)
         return advised;
     if (!is_given(s->collapse_s) && p->log->has_clock)
-        advised.collapse_s = ADVISED_COLLAPSE_S;
+        advised.collapse_s = RECOMMENDED_COLLAPSE_S;
     if (s->keep == CD_KEEP_UNSET)
-        advised.keep = CD_KEEP_HOT;
+        advised.keep = CD_KEEP_ALWAYS;
+    if (s->packet_overhead_bytes == 0 && !config_uses_model(s))
+        advised.packet_overhead_bytes = RECOMMENDED_PACKET_OVERHEAD;
     return advised;
 }
 
@@ -95,6 +99,8 @@ static sharing sharing_for(const scenario *sc, const strategy *s, sharing wanted
         return (sharing){0};
     if (!s->may_lease)
         return (sharing){.keep = wanted.keep == CD_KEEP_NEVER ? CD_KEEP_NEVER : CD_KEEP_UNSET};
+    if (!strategy_is_peerds(s))
+        wanted.packet_overhead_bytes = 0;
     return wanted;
 }
 
@@ -141,9 +147,10 @@ static void add_verdict_results(planner *p, const scenario *sc)
     const double budget = p->budgets.values[0].number;
     for (size_t b = 0; s->strategies.count == 0 && b < p->budgets.count; b++)
         add_further(p, result_for(sc, verdict_strategy, p->budgets.values[b].number, advised));
+    sharing hot = advised;
+    hot.keep = CD_KEEP_HOT;
     if (advised.keep != s->keep)
-        add_further(p, result_for(sc, verdict_strategy, budget,
-                                  (sharing){advised.collapse_s, CD_KEEP_ALWAYS}));
+        add_further(p, result_for(sc, verdict_strategy, budget, hot));
     add_further(p, result_for(sc, "none", budget, advised));
     add_further(p, result_for(sc, "perfect", budget, advised));
 }

@@ -32,13 +32,15 @@ typedef struct outcomes {
 
 /* What the nodes of a mesh do besides asking each other. All zeros is as a bare peerd does. */
 typedef struct sharing {
-    double collapse_s; /* 0 for no leases */
-    cd_keep_rule keep; /* unset is played as always */
+    double collapse_s;              /* 0 for no leases */
+    cd_keep_rule keep;              /* unset is played as always */
+    uint32_t packet_overhead_bytes; /* if above 0, in place of the config's */
 } sharing;
 
 static inline bool same_sharing(sharing a, sharing b)
 {
-    return a.collapse_s == b.collapse_s && a.keep == b.keep;
+    return a.collapse_s == b.collapse_s && a.keep == b.keep &&
+           a.packet_overhead_bytes == b.packet_overhead_bytes;
 }
 
 /* Over all nodes. */
@@ -106,6 +108,12 @@ typedef struct sim_results {
     size_t staleness_count;
 } sim_results;
 
+static inline uint32_t packet_overhead_of(const sim_config *config, const result *r)
+{
+    const uint32_t own = r->sharing.packet_overhead_bytes;
+    return own > 0 ? own : (uint32_t)config->packet_overhead_bytes;
+}
+
 static inline digest_params digest_params_of(const sim_config *config, result *r, unsigned node)
 {
     const bool wanted = node == 0 && r->requested && (config->timeline || config->charts);
@@ -116,7 +124,8 @@ static inline digest_params digest_params_of(const sim_config *config, result *r
                            r->budget_bytes,
                            r->scenario->miss_penalty,
                            caches->nodes - 1,
-                           wanted ? &r->timeline : NULL};
+                           wanted ? &r->timeline : NULL,
+                           packet_overhead_of(config, r)};
 }
 
 /* Objects, digests or queries, and leases, on all links. */

@@ -22,6 +22,7 @@ typedef struct digest_params {
     double miss_penalty;
     unsigned readers;
     cd_buf *timeline; /* gets a segment_record for each segment, unless it is NULL */
+    uint32_t packet_overhead_bytes;
 } digest_params;
 
 /* What a node sent on one link. */

@@ -86,8 +86,7 @@ static bool start(void *self, const digest_params *params, cd_error *err)
     e->publisher = cd_publisher_new(&config, err);
     if (!e->publisher)
         return false;
-    const uint32_t overhead_bytes = (uint32_t)params->config->packet_overhead_bytes;
-    if (!cd_publisher_set_packet_overhead(e->publisher, overhead_bytes, err))
+    if (!cd_publisher_set_packet_overhead(e->publisher, params->packet_overhead_bytes, err))
         return false;
     cd_publisher_set_readers(e->publisher, params->readers);
     if (params->readers > 1) /* as peerd does when its first reader joins */

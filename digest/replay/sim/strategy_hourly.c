@@ -84,7 +84,7 @@ static bool wait_until(void *self, uint64_t time_ms, cd_error *err)
     if (!config_uses_model(h->params.config))
         digest_bytes = ceil(digest_bytes) + HEADER_BYTES;
     const double packets = ceil(digest_bytes / CD_PACKET_PAYLOAD_BYTES);
-    digest_bytes += packets * (double)h->params.config->packet_overhead_bytes;
+    digest_bytes += packets * (double)h->params.packet_overhead_bytes;
     h->sent.messages += period - h->period;
     h->sent.bytes += (double)(period - h->period) * digest_bytes;
     h->period = period;

@@ -11,13 +11,24 @@ def size_of(key):
     return 100 + key * 7919 % 5000 * (40 if key % 97 == 0 else 1)
 
 
-def squid_line(second, key, client=1):
-    return (f"{1700000000 + second}.250 1 10.0.0.{client} TCP_MISS/200 {size_of(key)} GET "
+def squid_line(second, key, client=1, result="TCP_MISS"):
+    return (f"{1700000000 + second}.250 1 10.0.0.{client} {result}/200 {size_of(key)} GET "
             f"http://h/{key} - HIER_DIRECT/127.0.0.1 text/html\n")
 
 
 def squid_log(keys):
     return "".join(itertools.starmap(squid_line, enumerate(keys)))
+
+
+def logged_by_cache(keys, capacity):
+    """The log of a Squid that holds this many objects."""
+    cache, lines = collections.OrderedDict(), []
+    for second, key in enumerate(keys):
+        lines.append(squid_line(second, key, result="TCP_HIT" if key in cache else "TCP_MISS"))
+        cache[key] = cache.pop(key, None)
+        if len(cache) > capacity:
+            cache.popitem(last=False)
+    return "".join(lines)
 
 
 LOG = squid_log(KEYS)

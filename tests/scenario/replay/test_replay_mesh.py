@@ -51,7 +51,7 @@ class Meshes(LabTest):
 
     def test_clients_that_share_nothing_gain_only_if_they_are_split(self):
         log = "".join(squid_line(i, key, client=key % 50) for i, key in enumerate(KEYS[:9000]))
-        flags = ["-", "--nodes", 4, "--capacity", 300, "--budget", 20]
+        flags = ["-", "--nodes", 4, "--capacity", 300, "--budget", 20, "--trust-log"]
         split, kept = replay(*flags, stdin=log), replay(*flags, "--spread", "client", stdin=log)
         self.assertEqual(split["verdict"]["answer"], "peer")
         self.assertEqual(kept["verdict"]["answer"], "do-not-peer")

@@ -11,7 +11,7 @@ import unittest
 
 from lab.browser import Browser
 from lab.core import SANITIZED, LabTest, program, run
-from lab.replay import KEYS, LOG, size_of, squid_log
+from lab.replay import KEYS, LOG, logged_by_cache, size_of, squid_log
 from lab.traces import replay, zipf
 
 POPULAR = "".join(f"k{key}\n" for key in zipf(20000, 4000, seed=3))
@@ -81,8 +81,40 @@ class Verdict(unittest.TestCase):
         self.assertIn("No cache filled", " ".join(roomy["reasons"]))
 
 
+class Evidence(unittest.TestCase):
+    def declined(self, log, *flags):
+        said = verdict(log, *flags)
+        self.assertEqual((said["answer"], said["peerd_flags"]), ("unknown", None))
+        self.assertNotEqual(verdict(log, *flags, "--trust-log")["answer"], "unknown")
+        return said
+
+    def test_a_log_without_hits_gets_a_format_that_gives_a_verdict(self):
+        said = self.declined("".join(
+            f'::1 - - [14/Mar/2025:10:00:00 +0000] "GET /{key} HTTP/1.1" 200 9\n' for key in KEYS))
+        self.assertIn("does not say what was a hit", said["reasons"][0])
+        rows = [line.split() for line in logged_by_cache(KEYS, 500).splitlines()]
+        for proxy, line in (("nginx", '::1 {0} GET 200 9 {1} "0.1" "max-age=99999" h/{2}\n'),
+                            ("varnish", '::1 [14/Mar/2025:10:00:00 +0000] GET 200 9 {1} '
+                                        '"max-age=99999" h/{2}?a=1\n')):
+            log = "".join(line.format(row[0], row[3][4:-4], row[6][9:]) for row in rows)
+            report = replay("-", "--log-format", said["log_formats"][proxy], stdin=log)
+            self.assertEqual((report["verdict"]["answer"], report["objects"], report["warnings"]),
+                             ("peer", len(set(KEYS)), []), proxy)
+
+    def test_a_log_of_two_objects_is_not_told_not_to_peer(self):
+        said = self.declined(logged_by_cache([1, 2] * 900, 9))
+        self.assertIn("only 2 objects", said["reasons"][0])
+
+    def test_hits_that_the_simulation_cannot_match(self):
+        self.assertIn("variants, lifetimes", self.declined(LOG)["reasons"][0])
+        roomy = logged_by_cache(KEYS, 5000)
+        self.assertIn("Give --capacity", self.declined(roomy)["reasons"][0])
+        self.assertEqual(verdict(roomy, "--capacity", 5000, "--nodes", 3)["answer"], "peer")
+
+
 class OperatorsUnits(unittest.TestCase):
-    FLAGS = "-", "--nodes", 3, "--capacity", 300, "--price-per-gb", 80, "--sibling-price-per-gb", 10
+    FLAGS = ("-", "--nodes", 3, "--capacity", 300, "--price-per-gb", 80, "--sibling-price-per-gb",
+             10, "--trust-log")
 
     def test_savings_follow_from_the_results(self):
         report = replay(*self.FLAGS, stdin=LOG)
@@ -106,14 +138,22 @@ class OperatorsUnits(unittest.TestCase):
     def test_the_advice_has_leases_and_gives_the_figures_shown(self):
         report = replay(*self.FLAGS, stdin=LOG)
         flags = report["verdict"]["peerd_flags"].split()
-        self.assertEqual(flags[-4:], ["--collapse", "5", "--keep", "hot"])
+        self.assertEqual(flags[-6:],
+                         ["--collapse", "5", "--keep", "always", "--packet-overhead", "104"])
         run("peerd", "--check", "--name", "a", *flags)
         again, = replay(*self.FLAGS, *flags, stdin=LOG)["results"]
         self.assertLessEqual(again.items(), report["savings"][-1].items())
         self.assertEqual({(r["collapse"], r["keep"]) for r in report["results"]}, {(None, None)})
 
-    def test_roomy_caches_are_advised_to_keep_every_copy(self):
-        self.assertEqual(verdict(LOG, "--nodes", 2, "--capacity", 5000)["keep"], "always")
+    def test_the_advice_is_what_setup_writes_or_says_why_not(self):
+        roomy = verdict(logged_by_cache(KEYS, 5000), "--nodes", 2, "--capacity", 5000, "--budget",
+                        2.5)
+        self.assertEqual(roomy["keep"], "always")
+        self.assertIn("the settings that digestctl setup writes", " ".join(roomy["reasons"]))
+        self.assertNotIn("--keep hot", " ".join(roomy["reasons"]))
+        full = verdict(logged_by_cache(KEYS, 300), "--nodes", 3, "--capacity", 300)
+        self.assertEqual((full["keep"], full["budget"]), ("always", 10))
+        self.assertRegex(" ".join(full["reasons"]), "setup's own settings.*would cut.*--keep hot")
 
     def test_assumptions_start_with_a_guessed_capacity(self):
         guessed = verdict(LOG, "--field", "origin-time=-")["assumptions"]
