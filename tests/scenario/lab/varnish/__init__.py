@@ -41,6 +41,8 @@ def environment():
 class Varnish:
     """A reverse proxy for one origin. `vcl` is the site's own, after our include."""
 
+    template = SITE
+
     def __init__(self, lab, name, origin, *peerd_flags, cache_mb=64, vcl="", peering=True):
         self.lab, self.name, self.origin = lab, name, origin
         self.binary = system_program("varnishd")
@@ -78,7 +80,7 @@ class Varnish:
             (self.dir / "peerd.vcl").write_text(self.peerd.ctl("config", "varnish").stdout)
             include = f'include "{self.dir}/peerd.vcl";'
         (self.dir / "site.vcl").write_text(
-            SITE.format(include=include, origin=self.origin, vcl=self.vcl))
+            self.template.format(include=include, origin=self.origin, vcl=self.vcl))
         for path in self.dir.glob("*.vcl"):
             path.chmod(0o644)
         return self.dir / "site.vcl"
