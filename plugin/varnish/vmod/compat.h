@@ -1,6 +1,6 @@
 /*
- * What differs from Varnish 7.1 to 8.0, and what varnishd exports without installing its header.
- * Check all of it against the source before m4/cd_varnish.m4 admits another release.
+ * What differs from Varnish 7.1 to 9.0, and what varnishd exports without installing its header.
+ * Check all of it against the source before m4/cd_varnish.m4 calls another release tested.
  */
 #ifndef VMOD_COMPAT_H
 #define VMOD_COMPAT_H
@@ -24,6 +24,15 @@
 #ifndef VRT_BACKEND_INIT
 #define VRT_BACKEND_INIT(settings) INIT_OBJ(settings, VRT_BACKEND_MAGIC)
 #endif
+
+#ifdef __GLIBC__
+#define RWLOCK_PREFERRING_WRITERS PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP
+#else
+#define RWLOCK_PREFERRING_WRITERS PTHREAD_RWLOCK_INITIALIZER
+#endif
+
+/* From 7.5, purge.soft() only shortens an object's grace and keep. */
+enum { SOFT_PURGE_EXTENDS = VRT_MAJOR_VERSION < 19 };
 
 /* A header's name, given as its length in one byte and then "Name:". 8.0 makes that a struct. */
 #define HEADER(text) ((hdr_t)(const void *)(text))
@@ -82,5 +91,26 @@ typedef struct storage_prefix {
 
 extern struct stevedore *stv_transient;
 int STV__iter(struct stevedore **storage);
+
+/* From common/heritage.h: how the socket of a -a argument begins. */
+typedef struct listener_prefix {
+    unsigned magic;
+    const struct listener_prefix *next;
+    void *links[VRT_MAJOR_VERSION >= 21 /* 7.7 */ ? 5 : 3];
+    int fd;
+    int is_unix;
+    const char *endpoint;
+    const char *name;
+} listener_prefix;
+
+const listener_prefix *first_listener(void);
+
+/* From cache/cache_vcl.h. */
+extern struct vcl *vcl_active;
+/* NULL if the structure is not as we know it. */
+const struct VCL_conf *conf_of(const struct vcl *vcl);
+
+/* For a VCL that is being loaded: the name of a structure that is not as above, or NULL. */
+const char *find_unknown_internal(VRT_CTX);
 
 #endif
