@@ -241,7 +241,8 @@ bool options_parse_noting(const option_group *groups, int argc, char **argv, int
     const size_t count = bind_all(groups, all);
     for (size_t i = 0, used = 1; i < count; i++) {
         const option *opt = all[i].opt;
-        longs[i] = (struct option){opt->name, opt->value ? required_argument : no_argument, NULL,
+        const int argument = opt->type == &option_switch ? optional_argument : no_argument;
+        longs[i] = (struct option){opt->name, opt->value ? required_argument : argument, NULL,
                                    opt->letter ? opt->letter : FIRST_LONG_CODE + (int)i};
         if (opt->letter)
             letters[used++] = opt->letter;

@@ -23,6 +23,8 @@ static void put_flag(cd_buf *out, const char *key, const char *value)
         option_switch.parse(opt, value, &is_on, NULL);
     if (is_on)
         cd_buf_printf(out, " --%s%s", key, opt->value ? " " : "");
+    else
+        cd_buf_printf(out, " --%s=no", key);
     if (opt->value)
         put_shell_word(out, value);
 }

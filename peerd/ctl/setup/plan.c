@@ -7,7 +7,9 @@
 #include "plugin/setup/process.h"
 
 static const char *const recommended[][2] = {
-    {"strategy", "cab-fp"}, {"collapse", "5"}, {"keep", "hot"}, {"state-dir", DEFAULT_STATE_DIR}};
+    {"strategy", "cab-fp"},    {"collapse", "5"},          {"keep", "always"},
+    {"purge-siblings", "yes"}, {"packet-overhead", "104"}, {"state-dir", DEFAULT_STATE_DIR},
+};
 
 const char *plan_recommended(const char *key)
 {
@@ -70,6 +72,20 @@ static bool find_proxy_and_files(setup_plan *plan, cd_error *err)
     return proxy_survey(&plan->proxy, kind, value, err);
 }
 
+/* The earlier block does not show whether its `keep = hot` was a choice or that release's default.
+ */
+static void replace_earlier_defaults(setting_list *settings)
+{
+    const setting *keep = settings_find(settings, "keep");
+    if (!settings->has_earlier_defaults || !keep || keep->source != FROM_SETUP ||
+        strcmp(keep->value, "hot") != 0)
+        return;
+    settings_set(settings, "keep", plan_recommended("keep"), FROM_SETUP);
+    printf("keep = hot was the earlier default, and becomes keep = %s. To have it back, give "
+           "--keep hot.\n",
+           plan_recommended("keep"));
+}
+
 static bool plan_settings(setup_plan *plan, cd_error *err)
 {
     setting_list *settings = &plan->settings;
@@ -86,6 +102,7 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
     const file_path secret_file = path_beside(plan->config_file.text, slice_of("peerd.secret"));
     if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, err))
         return false;
+    replace_earlier_defaults(settings);
     for (size_t i = 0; i < COUNT_OF(recommended); i++)
         settings_suggest(settings, recommended[i][0], recommended[i][1]);
     if (plan->proxy.kind->recommend)

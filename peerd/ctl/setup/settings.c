@@ -8,6 +8,9 @@
 #include "peerd/config/config_file.h"
 #include "plugin/setup/marks.h"
 
+/* The block's first line. Its number rises when a default that setup has written changes. */
+#define DEFAULTS_MARK "# Defaults: version 2"
+
 const char *setup_default_config(void)
 {
     return SYSCONF_DIR "/peerd.conf";
@@ -58,7 +61,9 @@ bool settings_read(setting_list *list, file_change *file, cd_error *err)
     config_free(&c);
     if (!is_valid)
         return false;
-    reading r = {list, marks_find_block(buf_text(&file->before.text))};
+    const slice text = buf_text(&file->before.text);
+    reading r = {list, marks_find_block(text)};
+    list->has_earlier_defaults = r.block.first > 0 && !slice_has(text, DEFAULTS_MARK);
     return config_file_walk(file->path.text, take, &r, err);
 }
 
@@ -184,6 +189,7 @@ bool settings_write(const setting_list *list, cd_error *err)
 {
     cd_buf *text = &list->file->after.text;
     cd_buf block = {0};
+    cd_buf_puts(&block, DEFAULTS_MARK "\n");
     bool ok = true;
     for (size_t i = 0; ok && i < list->count; i++) {
         const setting *s = &list->items[i];

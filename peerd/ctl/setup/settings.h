@@ -25,7 +25,8 @@ typedef struct setting_list {
     setting *items;
     size_t count;
     file_change *file;
-    bool failed; /* memory ran out */
+    bool has_earlier_defaults; /* the block is from a release that recommended `keep = hot` */
+    bool failed;               /* memory ran out */
 } setting_list;
 
 /* Where peerd.conf was installed. */

@@ -75,7 +75,8 @@ class Mesh(LabTest):
         before = west.files()
 
         diffs = west.setup("--sibling-dns", MESH, "--dry-run")
-        for line in ("+strategy = cab-fp", "+collapse = 5", "+keep = hot",
+        for line in ("+strategy = cab-fp", "+collapse = 5", "+keep = always",
+                     "+purge-siblings = yes", "+packet-overhead = 104",
                      "+state-dir = /var/lib/peerd", "+include /etc/squid/peerd.conf",
                      "+cache_peer 192.0.2.2 sibling 3128 3130", "create /etc/peerd.secret"):
             self.assertIn(line, diffs)
@@ -173,7 +174,7 @@ class OneHost(LabTest):
         self.assertEqual(status["strategy"], "cab")
         settings = host.read("/etc/peerd.conf")
         self.assertIn('secret-file = "/etc/a #secret"\r\n', settings)
-        self.assertNotIn("keep = hot", settings)
+        self.assertNotIn("keep = always", settings)
         self.assertIn("No file needs to change", host.setup("--dry-run"))
 
         host.write(conf, host.read(conf) + "\r\nvia off\r\n", 0o640)
@@ -182,6 +183,20 @@ class OneHost(LabTest):
         after = host.files()
         self.assertEqual(after.pop(conf)[0], before.pop(conf)[0] + b"\r\nvia off\r\n")
         self.assertEqual(after, before)
+
+    def test_the_earlier_defaults_are_replaced_and_choices_stay(self):
+        host = self.host
+        install(host)
+        earlier = (f"# BEGIN digestctl setup\nsibling-dns = {MESH}\ncollapse = 2\nkeep = hot\n"
+                   "# END digestctl setup\n")
+        host.write("/etc/peerd.conf", earlier)
+        diffs = host.setup("squid", "--dry-run")
+        for line in "-keep = hot", "+keep = always", "+purge-siblings = yes", " collapse = 2":
+            self.assertIn(line + "\n", diffs)
+
+        printed = host.setup("squid", "--keep", "hot", "--purge-siblings=no")
+        self.assertIn(" --keep hot --purge-siblings=no", printed)
+        self.assertIn("No file needs to change", host.setup("--dry-run"))
 
     def test_a_failure_leaves_every_file_and_squid_as_they_were(self):
         host = self.host
