@@ -34,6 +34,11 @@ static inline bool slice_is(slice s, const char *text)
     return s.len == strlen(text) && slice_starts(s, text);
 }
 
+static inline bool texts_equal(slice a, slice b)
+{
+    return a.len == b.len && memcmp(a.at, b.at, a.len) == 0;
+}
+
 /* `lower` has only small letters and hyphens. */
 static inline bool slice_is_anycase(slice s, const char *lower)
 {

@@ -29,11 +29,6 @@ static inline slice buf_text(const cd_buf *buf)
     return (slice){buf->data ? (const char *)buf->data : "", buf->len};
 }
 
-static inline bool texts_equal(slice a, slice b)
-{
-    return a.len == b.len && memcmp(a.at, b.at, a.len) == 0;
-}
-
 static inline void copy_text(char *to, size_t size, slice text)
 {
     snprintf(to, size, "%.*s", (int)text.len, text.at);

@@ -1,12 +1,14 @@
 #include "plugin/setup/process.h"
 
 #include <ctype.h>
+#include <dirent.h>
 #include <errno.h>
 #include <signal.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -158,6 +160,53 @@ pid_t process_of_pid_file(const char *path, const char *name)
     const bool is_number = slice_to_uint(slice_trim(slice_until(&rest, '\n')), 10, &pid);
     cd_buf_free(&file.text);
     return is_number && is_alive_as(pid, name) ? (pid_t)pid : 0;
+}
+
+/* A container's processes are listed too, and their paths are not ours. */
+static bool shares_our_network(uint64_t pid)
+{
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%ju/ns/net", (uintmax_t)pid);
+    struct stat theirs;
+    struct stat ours;
+    return stat(path, &theirs) == 0 && stat("/proc/self/ns/net", &ours) == 0 &&
+           theirs.st_ino == ours.st_ino;
+}
+
+static bool add_option_of(uint64_t pid, char letter, text_list *values)
+{
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%ju/cmdline", (uintmax_t)pid);
+    file_state file;
+    file_load(path, &file, NULL);
+    slice value = {"", 0};
+    for (slice rest = buf_text(&file.text); rest.len > 0 && value.len == 0;) {
+        const slice word = slice_until(&rest, '\0');
+        if (word.len >= 2 && word.at[0] == '-' && word.at[1] == letter)
+            value = word.len > 2 ? slice_from(word, 2) : slice_until(&rest, '\0');
+    }
+    bool is_new = value.len > 0;
+    for (size_t i = 0; i < values->count; i++)
+        is_new &= !slice_is(value, values->items[i]);
+    const bool ok = !is_new || text_list_add(values, value.at, value.len);
+    cd_buf_free(&file.text);
+    return ok;
+}
+
+bool process_list_option(const char *name, char letter, text_list *values)
+{
+    DIR *processes = opendir("/proc");
+    if (!processes)
+        return true;
+    bool ok = true;
+    for (const struct dirent *entry; ok && (entry = readdir(processes));) {
+        uint64_t pid;
+        if (slice_to_uint(slice_of(entry->d_name), 10, &pid) && is_alive_as(pid, name) &&
+            shares_our_network(pid))
+            ok = add_option_of(pid, letter, values);
+    }
+    closedir(processes);
+    return ok;
 }
 
 void put_shell_word(cd_buf *out, const char *word)

@@ -46,6 +46,7 @@ typedef struct proxy_site {
     node_ports current;  /* what an earlier setup gave it, or 0 */
     node_ports required; /* what its configuration settles, or 0 */
 
+    text_list readable; /* what peerd reads, besides `conf` and the paths among its settings */
     text_list writable; /* the directories in which peerd removes what is purged */
     void *details;      /* the proxy's own; one block from malloc */
 } proxy_site;
@@ -75,6 +76,8 @@ typedef struct proxy_setup {
     const char *icp_key;
     /* Its configuration lists the siblings, so `digestctl follow` must run beside it. */
     bool lists_siblings;
+    /* Packages run further instances of it, under services of their own. */
+    bool has_instances;
 
     /*
      * Reads the configuration, given `command` and `conf`. CD_UNSUPPORTED says that it is no cache.

@@ -39,14 +39,31 @@ bool account_of_proxy(const proxy_site *proxy, account *out, cd_error *err)
     return true;
 }
 
-/* The unit's sandbox hides these. */
+unsigned sandbox_hiding(const char *path)
+{
+    static const struct {
+        const char *directory;
+        unsigned setting;
+    } hidden[] = {{"/home", PROTECT_HOME},
+                  {"/root", PROTECT_HOME},
+                  {"/run/user", PROTECT_HOME},
+                  {"/tmp", PRIVATE_TMP},
+                  {"/var/tmp", PRIVATE_TMP}};
+    file_path real;
+    const char *const names[] = {path, realpath(path, real.text) ? real.text : path};
+    unsigned settings = 0;
+    for (size_t i = 0; i < COUNT_OF(hidden); i++) {
+        const size_t len = strlen(hidden[i].directory);
+        for (size_t k = 0; k < COUNT_OF(names); k++)
+            if (strncmp(names[k], hidden[i].directory, len) == 0 && strchr("/", names[k][len]))
+                settings |= hidden[i].setting;
+    }
+    return settings;
+}
+
 static bool is_hidden(const char *path)
 {
-    static const char *const hidden[] = {"/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/"};
-    for (size_t i = 0; systemd_is_running() && i < COUNT_OF(hidden); i++)
-        if (slice_starts(slice_of(path), hidden[i]))
-            return true;
-    return false;
+    return systemd_is_running() && sandbox_hiding(path) != 0;
 }
 
 static bool become(const account *user)

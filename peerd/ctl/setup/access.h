@@ -17,6 +17,11 @@ typedef struct account {
 /* That of the proxy's workers. It is never root. */
 bool account_of_proxy(const proxy_site *proxy, account *out, cd_error *err);
 
+enum { PROTECT_HOME = 1, PRIVATE_TMP = 2 };
+
+/* Those of the unit's settings that keep peerd from a path. */
+unsigned sandbox_hiding(const char *path);
+
 /* Makes a secret at `default_path` unless there is one, and lets the account read it. */
 bool access_plan_secret(setting_list *settings, const account *user, const char *default_path,
                         change_list *changes, cd_error *err);

@@ -119,7 +119,7 @@ bool install(setup_plan *plan, cd_error *err)
 {
     const record_facts before = {
         .proxy = plan->proxy.kind->name,
-        .proxy_config = plan->request->proxy_config ? plan->proxy.site.conf.text : NULL,
+        .proxy_config = plan->proxy.is_named ? plan->proxy.site.conf.text : NULL,
         .config = plan->config.file,
         .was_enabled = service_is_enabled("peerd"),
         .was_running = service_is_active("peerd"),

@@ -69,6 +69,8 @@ static bool find_proxy_and_files(setup_plan *plan, cd_error *err)
     if (!settle("--proxy-config", absolute(request->proxy_config, &given), facts.proxy_config,
                 is_set_up, &value, err))
         return false;
+    if (!value && !is_set_up)
+        return proxy_survey_running(&plan->proxy, kind, err);
     return proxy_survey(&plan->proxy, kind, value, err);
 }
 
@@ -132,6 +134,23 @@ static bool plan_proxy(setup_plan *plan, cd_error *err)
     return plan->proxy.kind->plan(&part, err);
 }
 
+static unsigned hiding_of_proxy(const setup_plan *plan)
+{
+    const proxy_site *proxy = &plan->proxy.site;
+    unsigned hiding = sandbox_hiding(proxy->conf.text);
+    for (size_t i = 0; i < proxy->readable.count; i++)
+        hiding |= sandbox_hiding(proxy->readable.items[i]);
+    for (size_t i = 0; i < proxy->writable.count; i++)
+        hiding |= sandbox_hiding(proxy->writable.items[i]);
+    for (size_t i = 0; i < plan->settings.count; i++) {
+        const setting *s = &plan->settings.items[i];
+        if (s->value && s->value[0] == '/' &&
+            slice_starts(slice_of(s->key), plan->proxy.kind->name))
+            hiding |= sandbox_hiding(s->value);
+    }
+    return hiding;
+}
+
 bool plan_setup(setup_plan *plan, cd_error *err)
 {
     if (!find_proxy_and_files(plan, err))
@@ -144,6 +163,6 @@ bool plan_setup(setup_plan *plan, cd_error *err)
     if (!plan_proxy(plan, err))
         return false;
     const service_plan services = {&plan->config, &plan->user, &plan->proxy.site.writable,
-                                   plan->proxy.kind->lists_siblings};
+                                   hiding_of_proxy(plan), plan->proxy.kind->lists_siblings};
     return services_plan(&services, &plan->of_peerd, err);
 }

@@ -1,6 +1,7 @@
 #include "peerd/ctl/setup/proxies.h"
 
 #include <stdlib.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "digest/util/path.h"
@@ -87,7 +88,7 @@ static bool locate_conf(found_proxy *proxy, const char *given, cd_error *err)
 /* The proxy is surveyed whatever fails first, so that an undo can still reload it. */
 bool proxy_survey(found_proxy *proxy, const proxy_setup *kind, const char *conf, cd_error *err)
 {
-    *proxy = (found_proxy){.kind = kind};
+    *proxy = (found_proxy){.kind = kind, .is_named = conf != NULL};
     cd_error later;
     bool ok = service_command_read(kind->name, kind->init_arguments, &proxy->site.command, err);
     ok &= locate_conf(proxy, conf, ok ? err : &later);
@@ -95,9 +96,59 @@ bool proxy_survey(found_proxy *proxy, const proxy_setup *kind, const char *conf,
     return ok;
 }
 
+static bool is_same_file(const char *a, const char *b)
+{
+    struct stat first;
+    struct stat second;
+    return stat(a, &first) == 0 && stat(b, &second) == 0 && first.st_dev == second.st_dev &&
+           first.st_ino == second.st_ino;
+}
+
+static bool choose_instance(found_proxy *proxy, const text_list *running, cd_error *err)
+{
+    const proxy_setup *kind = proxy->kind;
+    const char *other = NULL;
+    size_t others = 0;
+    for (size_t i = 0; i < running->count; i++) {
+        const char *conf = running->items[i];
+        if (conf[0] == '/' && access(conf, F_OK) == 0 &&
+            !is_same_file(conf, proxy->site.conf.text)) {
+            other = conf;
+            others++;
+        }
+    }
+    if (others == 0)
+        return true;
+    if (others > 1 || proxy->site.is_running)
+        return CD_FAIL(err, CD_INVALID,
+                       "more than one %s is running; name the one to peer, with `--proxy-config "
+                       "%.150s` or `--proxy-config %.150s`",
+                       kind->title, other, proxy->site.is_running ? proxy->site.conf.text : "FILE");
+    proxy_free(proxy);
+    return proxy_survey(proxy, kind, other, err);
+}
+
+bool proxy_survey_running(found_proxy *proxy, const proxy_setup *kind, cd_error *err)
+{
+    cd_error of_service;
+    const bool is_read = proxy_survey(proxy, kind, NULL, &of_service);
+    text_list running = {0};
+    bool ok = !kind->has_instances ||
+              process_list_option(kind->program, kind->conf_letter, &running) ||
+              CD_FAIL_MEMORY(err);
+    if (ok)
+        ok = choose_instance(proxy, &running, err);
+    text_list_free(&running);
+    if (!ok || is_read || proxy->is_named)
+        return ok;
+    *err = of_service;
+    return false;
+}
+
 void proxy_free(found_proxy *proxy)
 {
     service_command_free(&proxy->site.command);
+    text_list_free(&proxy->site.readable);
     text_list_free(&proxy->site.writable);
     free(proxy->site.details);
     proxy->site.details = NULL;

@@ -59,6 +59,10 @@ static void write_drop_in(const service_plan *plan, const programs *own, cd_buf 
     if (plan->follows)
         cd_buf_puts(out, "[Unit]\nWants=" FOLLOWER "\n\n");
     cd_buf_printf(out, "[Service]\nUser=%s\nGroup=%s\n", plan->user->user, plan->user->group);
+    if (plan->hiding & PROTECT_HOME)
+        cd_buf_puts(out, "ProtectHome=read-only\n");
+    if (plan->hiding & PRIVATE_TMP)
+        cd_buf_puts(out, "PrivateTmp=no\n");
     put_writable(out, c->state_dir, DEFAULT_STATE_DIR);
     put_writable(out, path_directory(c->socket_path).text,
                  path_directory(PEERD_DEFAULT_SOCKET).text);

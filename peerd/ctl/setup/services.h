@@ -8,6 +8,7 @@ typedef struct service_plan {
     const config *config; /* with its `file` */
     const account *user;
     const text_list *writable; /* directories of the proxy's */
+    unsigned hiding;           /* as sandbox_hiding(), of all the proxy's files */
     bool follows;              /* the siblings, for a proxy whose configuration lists them */
 } service_plan;
 

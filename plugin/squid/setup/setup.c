@@ -130,6 +130,11 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
         return note_icp_port(proxy, d, value, err);
     if (slice_is(d->name, "cache_store_log"))
         return note_store_log(details, d, value, err);
+    if (slice_is(d->name, "cache_dir") || slice_is(d->name, "include")) {
+        const slice path = slice_is(d->name, "include") ? value : squid_conf_word(&rest);
+        if (!text_list_add(&proxy->readable, path.at, path.len))
+            return CD_FAIL_MEMORY(err);
+    }
     if (slice_is(d->name, "cache_effective_user"))
         copy_text(proxy->user, sizeof proxy->user, value);
     else if (slice_is(d->name, "cache_effective_group"))
@@ -249,6 +254,7 @@ const proxy_setup squid_setup = {
     .port_key = "squid-sibling-port",
     .icp_key = "squid-icp-port",
     .lists_siblings = true,
+    .has_instances = true,
     .survey = survey,
     .recommend = recommend,
     .plan = plan_changes,

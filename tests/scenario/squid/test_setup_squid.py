@@ -198,6 +198,26 @@ class OneHost(LabTest):
         self.assertIn(" --keep hot --purge-siblings=no", printed)
         self.assertIn("No file needs to change", host.setup("--dry-run"))
 
+    def test_a_second_squid_is_not_passed_over(self):
+        host, other = self.host, "/etc/squid-deb-proxy/squid-deb-proxy.conf"
+        install(host)
+        host.write(other, ORDINARY.replace("3128", "8000") + "pid_filename /run/other.pid\n")
+        start(host, 8000, other)
+        self.assertIn(f"configured in {other}.", host.setup("--sibling-dns", MESH, "--dry-run"))
+        start(host)
+        self.assertIn(f"`--proxy-config {other}` or `--proxy-config /etc/squid/squid.conf`",
+                      host.setup("--sibling-dns", MESH, expect=1))
+
+    def test_the_unit_hides_no_cache(self):
+        host = self.host
+        host.use_systemd()
+        for directory, lines in (("/var/spool/squid", []), ("/tmp/squid", ["PrivateTmp=no"]),
+                                 ("/home/squid", ["ProtectHome=read-only"])):
+            install(host, ORDINARY + f"cache_dir ufs {directory} 100 16 256\n")
+            diffs = host.setup("squid", "--sibling-dns", MESH, "--dry-run")
+            self.assertEqual(re.findall(r"^\+(PrivateTmp.*|ProtectHome.*)\n\+ExecStart=$", diffs,
+                                        re.M), lines)
+
     def test_a_failure_leaves_every_file_and_squid_as_they_were(self):
         host = self.host
         install(host)
