@@ -7,6 +7,7 @@
 
 #include "plugin/icp/icp.h"
 #include "plugin/squid/digest/digest5.h"
+#include "plugin/squid/feed/changes.h"
 #include "plugin/squid/feed/peer_list.h"
 #include "plugin/squid/feed/report.h"
 #include "plugin/squid/site/conf_reader.h"
@@ -52,8 +53,12 @@ static bool take_line(const plugin_host *host, squid_store *store, slice line)
         squid_report_get(&reports, host, &r, &key);
     if (is_get || slice_is(r.method, "ICP_QUERY"))
         squid_store_observe(store, &r, &key, true);
-    else if (squid_report_change(host, &r, &key))
-        squid_store_forget(store, &key);
+    else if (squid_change_of(&r) != CHANGE_NONE)
+        squid_store_purge(store, &key);
+    cd_buf named = {0};
+    if (squid_resolve_location(&r, r.location, &named))
+        REQUIRE(!memchr(named.data, ' ', named.len) && !memchr(named.data, '\n', named.len));
+    cd_buf_free(&named);
     if (is_get)
         squid_report_fetch(&reports, store, &r, &key);
     cd_buf_free(&room);
@@ -112,6 +117,8 @@ static bool run_logs(cd_span input)
     "4102444802.200 ::1 GET TCP_HIT 200 HIER_NONE - - 0 4420 - http://m/a id=http://H/%2520\n"    \
     "4102444803.000 1 ::1 UDP_MISS/000 50 ICP_QUERY http://h/a - HIER_NONE/- -\n"                 \
     "4102444804.000 RELEASE 00 00000001 " KEY " 200 1 1 -1 a/b 9/9 GET http://h/a\n"              \
+    "4102444804.500 ::1 PUT TCP_MISS 201 HIER_DIRECT ::1 - 1 90 - http://h/b/c ::1 3128 h 90"     \
+    " - - - - \"-\" \"-\" \"-\" \"-\" id=- notes=- location=../a?%2520 content_location=-\n"      \
     "4102444805.000 1 ::1 TCP_MISS/200 50 PURGE http://h/a - HIER_NONE/- -\n"
 
 static const char *const log_seeds[] = {"0" LOG_LINES, "1" LOG_LINES, "2" LOG_LINES, "3" LOG_LINES,

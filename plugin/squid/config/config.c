@@ -4,6 +4,7 @@
 
 #include "digest/util/path.h"
 #include "plugin/squid/config/parts.h"
+#include "plugin/squid/helper/protocol.h"
 #include "plugin/squid/log/access_log.h"
 #include "plugin/squid/purge/purger.h"
 #include "plugin/squid/site/conf_reader.h"
@@ -77,12 +78,15 @@ static bool write_logs(const config_input *in, cd_buf *out, cd_error *err)
                   "logformat peerd %s\n"
                   "logformat peerd_brief %s\n"
                   "logformat peerd_varied %s\n"
+                  "logformat peerd_write %s\n"
                   "acl peerd_request has request\n"
                   "acl peerd_response has response\n"
                   "acl peerd_local hier_code HIER_NONE\n"
                   "acl peerd_vary rep_header Vary .\n"
-                  "acl peerd_varied all-of peerd_response peerd_vary\n",
-                  SQUID_LOG_FORMAT, SQUID_BRIEF_LOG_FORMAT, SQUID_VARIED_LOG_FORMAT);
+                  "acl peerd_varied all-of peerd_response peerd_vary\n"
+                  "acl peerd_safe method GET HEAD CONNECT\n",
+                  SQUID_LOG_FORMAT, SQUID_BRIEF_LOG_FORMAT, SQUID_VARIED_LOG_FORMAT,
+                  SQUID_WRITE_LOG_FORMAT);
     const unsigned one_in = (unsigned)settings->hit_sample;
     if (one_in > 1)
         cd_buf_printf(out,
@@ -96,28 +100,52 @@ static bool write_logs(const config_input *in, cd_buf *out, cd_error *err)
                   file.text, one_in > 1 ? " !peerd_skipped" : "");
     cd_buf_printf(out,
                   "access_log stdio:%s logformat=peerd rotate=0 peerd_request !peerd_local"
-                  " !peerd_varied\n"
+                  " peerd_safe !peerd_varied\n"
                   "access_log stdio:%s logformat=peerd_varied rotate=0 peerd_request !peerd_local"
-                  " peerd_varied\n",
-                  file.text, file.text);
+                  " peerd_safe peerd_varied\n"
+                  "access_log stdio:%s logformat=peerd_write rotate=0 peerd_request !peerd_local"
+                  " !peerd_safe\n",
+                  file.text, file.text, file.text);
     return keep_default_log(in->conf, &file, out, err);
 }
 
-static bool write_peering(const config_input *in, cd_buf *out, cd_error *err)
+static bool write_helper(const config_input *in, cd_buf *out, cd_error *err)
 {
-    if (in->where->sibling_count == 0) {
-        cd_buf_puts(out, "\n# peerd has no siblings, so there is nothing to route.\n");
+    if (in->where->sibling_count == 0)
         return true;
-    }
     full_path helper;
     full_path socket;
     if (!helper_path(in->settings, &helper, err))
         return false;
     if (!config_path(in->where->socket_path, &socket, err))
         return false;
-    squid_write_serving(in, out);
-    squid_write_routing(in, helper.text, socket.text, out);
+    cd_buf_printf(out,
+                  "\nexternal_acl_type peerd ttl=0 negative_ttl=0 cache=0 concurrency=%d"
+                  " children-max=1 children-startup=1 ipv4 %s %s %s\n",
+                  HELPER_CONCURRENCY, HELPER_FORMAT, helper.text, socket.text);
     return true;
+}
+
+static void write_peering(const config_input *in, cd_buf *out)
+{
+    if (in->where->sibling_count == 0) {
+        cd_buf_puts(out, "\n# peerd has no siblings, so there is nothing to route.\n");
+        return;
+    }
+    squid_write_serving(in, out);
+    squid_write_routing(in, out);
+}
+
+/* The regular expression can match inside a quoted string, where Squid sees no only-if-cached. */
+static void write_admission(cd_buf *out)
+{
+    cd_buf_puts(out, "\n# What these lines admit is never forwarded.\n"
+                     "acl peerd_read method GET HEAD\n"
+                     "acl peerd_if_cached req_header Cache-Control"
+                     " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n"
+                     "acl peerd_admit annotate_transaction peerd_admitted_=1\n"
+                     "acl peerd_admitted note peerd_admitted_\n"
+                     "miss_access deny peerd_admitted\n");
 }
 
 /* The note passes from a tunnel's connection to each request that Squid decrypts from it. */
@@ -133,12 +161,10 @@ static void write_tunnel_mark(cd_buf *out)
 static void write_control(const site *where, cd_buf *out)
 {
     cd_buf_puts(out, "\n# peerd's own requests come from an address that no other host can use.\n"
-                     "acl peerd_control_address src " SQUID_CONTROL_ADDRESS "\n"
-                     "acl peerd_if_cached req_header Cache-Control"
-                     " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n");
+                     "acl peerd_control_address src " SQUID_CONTROL_ADDRESS "\n");
     if (where->purge_siblings)
-        cd_buf_puts(out, "http_access allow peerd_control_address peerd_if_cached !peerd_connect"
-                         " !manager\n"
+        cd_buf_puts(out, "http_access allow peerd_control_address peerd_if_cached !peerd_read"
+                         " !peerd_connect !manager peerd_admit\n"
                          "reply_header_add " SQUID_STORE_ID_HEADER " \"%#{store-id}note\""
                          " peerd_control_address\n");
 }
@@ -152,11 +178,14 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
                                      "# Include this before squid.conf's http_access rules.\n",
                   where->name);
     bool ok = write_logs(&in, out, err);
+    if (ok)
+        ok = write_helper(&in, out, err);
     if (ok) {
         squid_write_protection(&in, out);
         write_tunnel_mark(out);
+        write_admission(out);
         write_control(where, out);
-        ok = write_peering(&in, out, err);
+        write_peering(&in, out);
     }
     cd_buf_puts(out, "\n" SQUID_CONFIG_END "\n");
     site_conf_free(&conf);

@@ -1,4 +1,4 @@
-/* Generates the lines for squid.conf. doc/internals/squid-config.md gives the reason for each. */
+/* Generates the lines for squid.conf. doc/internals/squid.md gives the reason for each. */
 #ifndef PLUGIN_SQUID_CONFIG_CONFIG_H
 #define PLUGIN_SQUID_CONFIG_CONFIG_H
 

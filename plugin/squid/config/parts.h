@@ -6,6 +6,8 @@
 
 /* The header by which a Squid of ours tells a sibling that it is asking. */
 #define SQUID_ASKER_HEADER "X-Peerd-Asker"
+/* On a sibling's copy that has an Age. Only a Squid that strips it is sent it. */
+#define SQUID_COPY_HEADER "X-Peerd-Copy"
 
 typedef struct config_input {
     const site *where;
@@ -13,12 +15,11 @@ typedef struct config_input {
     const site_conf *conf;
 } config_input;
 
-/* Keeps Squid's clients away from the peerds. */
+/* Keeps Squid's clients away from the peerds, and from the siblings' ports. */
 void squid_write_protection(const config_input *in, cd_buf *out);
 /* What siblings may ask for, and what they get. */
 void squid_write_serving(const config_input *in, cd_buf *out);
 /* How a miss reaches a sibling. */
-void squid_write_routing(const config_input *in, const char *helper, const char *socket,
-                         cd_buf *out);
+void squid_write_routing(const config_input *in, cd_buf *out);
 
 #endif

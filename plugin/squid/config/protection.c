@@ -65,6 +65,26 @@ static void write_port(const endpoint *daemons, size_t count, uint16_t port, cd_
     ip_list_free(&found);
 }
 
+/*
+ * A sibling that admits this host by its address would take a client for this Squid. An
+ * accelerator's clients choose no address, and its site's name may well resolve to the siblings.
+ */
+static void write_sibling_port(const site *where, uint16_t port, cd_buf *out)
+{
+    ip_list found = {0};
+    for (size_t i = 0; i < where->sibling_count; i++)
+        if (where->siblings[i].proxy.port == port)
+            ip_list_resolve(&found, where->siblings[i].proxy.host);
+    for (size_t i = 0; i < found.count; i++)
+        cd_buf_printf(out, "acl peerd_proxy_at_%u dst %s\n", port, ip_format(&found.items[i]).text);
+    if (found.count > 0)
+        cd_buf_printf(out,
+                      "acl peerd_proxy_port_%u port %u\n"
+                      "http_access deny peerd_proxy_port_%u peerd_proxy_at_%u\n",
+                      port, port, port, port);
+    ip_list_free(&found);
+}
+
 void squid_write_protection(const config_input *in, cd_buf *out)
 {
     const site *where = in->where;
@@ -75,12 +95,19 @@ void squid_write_protection(const config_input *in, cd_buf *out)
             count++;
     cd_buf_puts(out,
                 "\n# A digest shows what others have browsed, and a peerd trusts this host. So\n"
-                "# no client may reach one through Squid.\n");
+                "# no client may reach one through Squid, nor a sibling's proxy.\n");
     for (size_t i = 0; i < count; i++) {
         size_t first = 0;
         while (daemons[first].port != daemons[i].port)
             first++;
         if (first == i && daemons[i].port)
             write_port(daemons, count, daemons[i].port, out);
+    }
+    for (size_t i = 0; i < where->sibling_count && !in->conf->is_accelerator; i++) {
+        size_t first = 0;
+        while (where->siblings[first].proxy.port != where->siblings[i].proxy.port)
+            first++;
+        if (first == i)
+            write_sibling_port(where, where->siblings[i].proxy.port, out);
     }
 }

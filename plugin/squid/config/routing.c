@@ -1,27 +1,56 @@
 #include "plugin/squid/config/parts.h"
 #include "plugin/squid/helper/protocol.h"
+#include "plugin/squid/site/send_hit.h"
 
-/* The helper may make a request wait, so it is not called for one that no sibling could answer. */
-static void write_helper_call(const char *helper, const char *socket, cd_buf *out)
+/*
+ * The helper may make a request wait, so it is not called for one that no sibling could answer. Nor
+ * for one that a sibling may well refuse, since Squid would not store the origin's response then.
+ */
+static void write_helper_call(const site_conf *conf, cd_buf *out)
 {
-    cd_buf_printf(out,
-                  "\n# On a miss, the helper selects the siblings that may have the object. The\n"
-                  "# always_direct line only calls it: it never matches.\n"
-                  "external_acl_type peerd ttl=0 negative_ttl=0 cache=0 concurrency=%d"
-                  " children-max=1 children-startup=1 ipv4 %s %s %s\n",
-                  HELPER_CONCURRENCY, HELPER_FORMAT, helper, socket);
-    cd_buf_puts(out, "acl peerd external peerd\n"
-                     "acl peerd_get method GET\n"
-                     "acl peerd_reload req_header Cache-Control -i no-cache|max-age=0\n"
-                     "acl peerd_pragma req_header Pragma -i no-cache\n"
-                     "acl peerd_credentials req_header Authorization .\n"
-                     "acl peerd_bumped note peerd_notes_ bumped\n"
-                     "acl peerd_unshared any-of peerd_reload peerd_pragma peerd_credentials"
-                     " peerd_bumped\n"
-                     "acl peerd_mark annotate_transaction peerd_asked_=1\n"
+    cd_buf_puts(out,
+                "\n# On a miss, the helper selects the siblings that may have the object. The\n"
+                "# always_direct line only calls it: it never matches.\n"
+                "acl peerd external peerd\n"
+                "acl peerd_get method GET\n"
+                "acl peerd_reload req_header Cache-Control"
+                " -i no-cache|min-fresh|max-age=[0-9]{1,4}([^0-9]|$)\n"
+                "acl peerd_pragma req_header Pragma -i no-cache\n"
+                "acl peerd_credentials req_header Authorization .\n"
+                "acl peerd_bumped note peerd_notes_ bumped\n"
+                "acl peerd_unshared any-of peerd_reload peerd_pragma peerd_credentials"
+                " peerd_bumped\n");
+    if (squid_write_no_hit_acl(conf, out) != BARS_NO_CLIENT)
+        cd_buf_puts(out, "acl peerd_unshared any-of " SQUID_NO_HIT_ACL "\n");
+    cd_buf_puts(out, "acl peerd_mark annotate_transaction peerd_asked_=1\n"
                      "acl peerd_asked note peerd_asked_\n"
                      "always_direct allow peerd_get !peerd_unshared !peerd_asked peerd_mark peerd"
                      " !all\n");
+}
+
+/* Squid adds its own headers after it has removed the client's. */
+static void write_client_header_rules(cd_buf *out)
+{
+    static const char *const ours[] = {SQUID_ASKER_HEADER, "Peerd-Proof", "Peerd-Stale",
+                                       "Peerd-Want"};
+    cd_buf_puts(out, "\n# A client cannot speak as a sibling.\n");
+    for (size_t i = 0; i < COUNT_OF(ours); i++)
+        cd_buf_printf(out, "request_header_access %s deny all\n", ours[i]);
+}
+
+/*
+ * A 304 leaves a stored Age in place, and Squid takes it off each new lifetime. So a sibling's copy
+ * is replaced when it expires. That is the download which this node was spared at first.
+ */
+static void write_age_rules(cd_buf *out)
+{
+    cd_buf_puts(out, "\n# A sibling's copy is not revalidated, since it would keep its Age.\n"
+                     "acl peerd_copy rep_header " SQUID_COPY_HEADER " .\n"
+                     "acl peerd_mark_copy annotate_transaction peerd_copy_=1\n"
+                     "acl peerd_has_copy note peerd_copy_\n"
+                     "send_hit deny peerd_copy peerd_mark_copy !all\n"
+                     "request_header_access If-Modified-Since deny peerd_has_copy\n"
+                     "request_header_access If-None-Match deny peerd_has_copy\n");
 }
 
 static void write_sibling_requests(cd_buf *out)
@@ -33,7 +62,7 @@ static void write_sibling_requests(cd_buf *out)
              "acl peerd_mark_tried annotate_transaction peerd_notes_+=tried\n"
              "request_header_access Connection deny peerd_from_sibling peerd_mark_tried\n"
              "request_header_add Connection close peerd_from_sibling\n"
-             "request_header_add " SQUID_ASKER_HEADER " squid peerd_from_sibling\n"
+             "request_header_add " SQUID_ASKER_HEADER " squid,stores peerd_from_sibling\n"
              "# Squid would add refresh_pattern's maximum as max-age. That is 0 for a URL with\n"
              "# a query, and the sibling would then refuse even a fresh copy.\n"
              "acl peerd_control req_header Cache-Control .\n"
@@ -41,6 +70,7 @@ static void write_sibling_requests(cd_buf *out)
              "request_header_add Cache-Control only-if-cached peerd_from_sibling !peerd_control\n"
              "request_header_add Cache-Control \"only-if-cached, %'{Cache-Control}>h\""
              " peerd_from_sibling peerd_control\n"
+             "reply_header_access " SQUID_COPY_HEADER " deny all\n"
              "reply_header_access X-Accel-Expires deny peerd_from_sibling\n");
 }
 
@@ -60,18 +90,23 @@ static void write_keep_rule(cd_buf *out)
                      "store_miss deny peerd_from_sibling !peerd_kept\n");
 }
 
-void squid_write_routing(const config_input *in, const char *helper, const char *socket,
-                         cd_buf *out)
+void squid_write_routing(const config_input *in, cd_buf *out)
 {
     const site *where = in->where;
-    write_helper_call(helper, socket, out);
+    write_helper_call(in->conf, out);
     cd_buf_printf(out,
                   "minimum_direct_rtt 0\n"
                   "minimum_direct_hops 0\n"
                   "icp_query_timeout %u\n"
                   "retry_on_error on\n",
                   (unsigned)in->settings->icp_timeout_ms);
+    write_client_header_rules(out);
     write_sibling_requests(out);
+    if (!in->conf->filters_all_request_headers) { /* a rule for one header would override that */
+        cd_buf_puts(out, "# A sibling with this visible_hostname would report a forwarding loop.\n"
+                         "request_header_access Via deny peerd_from_sibling\n");
+        write_age_rules(out);
+    }
     const bool may_keep = where->keep == CD_KEEP_ALWAYS || where->keep == CD_KEEP_HOT;
     if (may_keep)
         write_keep_rule(out);

@@ -80,10 +80,6 @@ static void write_error_rules(cd_buf *out)
                      "acl peerd_any_error http_status 400-409 411 413-415 417-599\n"
                      "acl peerd_unavailable http_status 504\n"
                      "acl peerd_large rep_header Content-Length [0-9]{5}\n"
-                     "acl peerd_asker req_header " SQUID_ASKER_HEADER " .\n"
-                     "acl peerd_serving all-of peerd_asker peerd_siblings\n"
-                     "acl peerd_reset src all\n"
-                     "deny_info TCP_RESET peerd_reset\n"
                      "http_reply_access deny peerd_any_error !peerd_unavailable peerd_serving"
                      " peerd_reset\n"
                      "http_reply_access deny peerd_unavailable peerd_large peerd_serving"
@@ -137,6 +133,22 @@ static void write_own_header_rules(cd_buf *out)
                 "reply_header_access Cache-Status deny peerd_serving peerd_mark_status !all\n");
 }
 
+/* The site's own refusal could be a 407, which the asking Squid would pass to its client. */
+static void write_admission(cd_buf *out)
+{
+    cd_buf_puts(out, "acl peerd_asking all-of peerd_siblings peerd_read peerd_if_cached !manager\n"
+                     "http_access allow peerd_asking peerd_admit\n"
+                     "acl peerd_asker req_header " SQUID_ASKER_HEADER " .\n"
+                     "acl peerd_serving all-of peerd_admitted peerd_asker\n"
+                     "acl peerd_reset src all\n"
+                     "deny_info TCP_RESET peerd_reset\n"
+                     "http_access deny peerd_asking peerd_asker peerd_reset\n"
+                     "acl peerd_asker_stores req_header " SQUID_ASKER_HEADER " stores\n"
+                     "acl peerd_aged rep_header Age [1-9]\n"
+                     "reply_header_add " SQUID_COPY_HEADER " 1 peerd_serving peerd_asker_stores"
+                     " peerd_aged\n");
+}
+
 void squid_write_serving(const config_input *in, cd_buf *out)
 {
     const squid_settings *settings = in->settings;
@@ -144,8 +156,7 @@ void squid_write_serving(const config_input *in, cd_buf *out)
     write_sibling_addresses(in->where, out);
     if (settings->sibling_port)
         write_sibling_port(in->where, (uint16_t)settings->sibling_port, out);
-    cd_buf_puts(out, "acl peerd_read method GET HEAD\n"
-                     "http_access allow peerd_siblings peerd_read peerd_if_cached !manager\n");
+    write_admission(out);
     if (settings->sibling_port)
         cd_buf_puts(out, "http_access deny peerd_port\n");
     cd_buf_puts(out, "icp_access allow peerd_siblings\n"

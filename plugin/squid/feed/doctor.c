@@ -4,6 +4,7 @@
 
 #include "digest/util/json.h"
 #include "plugin/api/finding.h"
+#include "plugin/squid/site/send_hit.h"
 
 #define APPLY_CONFIG "include the output of `digestctl config squid` in squid.conf, and reconfigure"
 
@@ -87,7 +88,7 @@ static void check_stores(const squid_feed *f, json_t *findings)
                        "its cache manager at %s cannot be asked: %s",
                        endpoint_text(&f->query.address.where).text, f->manager_error);
     else if (f->store->is_assumed)
-        plugin_finding(findings, check, "send Squid a request, or set squid-manager",
+        plugin_warning(findings, check, "send Squid a request, or set squid-manager",
                        "no logged request has shown Squid's port yet");
     else if (f->layout.has_private_dirs)
         plugin_finding(findings, check, "give the workers one rock store",
@@ -173,6 +174,16 @@ static void check_peering(const squid_feed *f, json_t *findings)
     if (where->collapse_ms > 0 && f->conf.is_known && !f->conf.collapses_requests)
         plugin_warning(findings, "Squid's collapsed_forwarding", "set `collapsed_forwarding on`",
                        "it is off, so this node's own simultaneous misses each go to the origin");
+    cd_buf unused = {0};
+    if (squid_write_no_hit_acl(&f->conf, &unused) == BARS_EVERY_CLIENT)
+        plugin_warning(findings, "Squid's send_hit", "select its clients by address or by port",
+                       "a rule depends on who the client is, which a sibling cannot tell, so none "
+                       "is asked");
+    cd_buf_free(&unused);
+    if (where->keep != CD_KEEP_ALWAYS)
+        plugin_warning(
+            findings, "Squid's stale copies", "set keep = always",
+            "a sibling's copy that is not stored cannot be served when the origin fails");
     for (size_t i = 0; f->peers.is_known && i < where->sibling_count; i++) {
         const char *name = where->siblings[i].name;
         const squid_peer_state state = squid_peer_list_state(&f->peers, name);

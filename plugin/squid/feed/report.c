@@ -1,8 +1,5 @@
 #include "plugin/squid/feed/report.h"
 
-#include "digest/util/clock.h"
-#include "plugin/squid/log/escape.h"
-#include "plugin/squid/log/store_key.h"
 #include "plugin/squid/store/freshness.h"
 
 /* The full format logs the peer's name, and others its address. One candidate needs neither. */
@@ -132,51 +129,4 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     else if (may_hold_lease(r))
         host->report_fetch(host->node, key,
                            is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
-}
-
-/*
- * Siblings are given the Store-ID where that can pass for a URL, since it is what they have the
- * object under.
- */
-static void report_purge(const plugin_host *host, const squid_request *r, const cd_key *key)
-{
-    cd_buf room = {0};
-    slice url = r->stored_as;
-    if (r->store_id.len > 0 && !squid_store_id_is_url(host->hasher, url))
-        url = squid_decode(r->url, &room);
-    uv_update_time(host->loop); /* the daemon counts the age back from that clock */
-    const uint64_t now_ms = clock_unix_ms();
-    host->invalidate(host->node, key, url, now_ms > r->time_ms ? now_ms - r->time_ms : 0);
-    cd_buf_free(&room);
-}
-
-bool squid_is_from_peerd(const squid_request *r)
-{
-    return slice_is(r->client, SQUID_CONTROL_ADDRESS);
-}
-
-/* Squid never forwards a PURGE, so a 404 is its own: allowed, but not cached here. */
-bool squid_is_purge(const squid_request *r)
-{
-    return squid_is_from_peerd(r) ||
-           (slice_is(r->method, "PURGE") && (r->status == 200 || r->status == 404));
-}
-
-bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key)
-{
-    if (squid_is_from_peerd(r))
-        return true;
-    if (squid_is_purge(r)) {
-        report_purge(host, r, key);
-        return true;
-    }
-    if (r->status < 200 || r->status >= 400 ||
-        !(slice_is(r->method, "POST") || slice_is(r->method, "PUT") ||
-          slice_is(r->method, "DELETE") || slice_is(r->method, "PATCH")))
-        return false;
-    /* Most such URLs are cached nowhere, and would only crowd out the purges that matter. */
-    const sibling_spec *found[MAX_SIBLINGS];
-    if (host->lookup(host->node, key, found) > 0)
-        host->purge(host->node, key);
-    return true;
 }

@@ -1,4 +1,4 @@
-/* What the daemon is told of a logged request: its outcome, the end of its fetch, or a purge. */
+/* What the daemon is told of a logged request: its outcome, and the end of its fetch. */
 #ifndef PLUGIN_SQUID_FEED_REPORT_H
 #define PLUGIN_SQUID_FEED_REPORT_H
 
@@ -20,13 +20,5 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
                         const cd_key *key);
 /* For a GET that is read again: gives only the age of the copy that it stored or revalidated. */
 void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key);
-
-/* peerd sent it, to carry out a purge that it knows of already. */
-bool squid_is_from_peerd(const squid_request *r);
-/* That, or a client's PURGE that Squid allowed. */
-bool squid_is_purge(const squid_request *r);
-
-/* For any other method. Says whether the request made any cached copy obsolete. */
-bool squid_report_change(const plugin_host *host, const squid_request *r, const cd_key *key);
 
 #endif

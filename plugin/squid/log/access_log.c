@@ -60,6 +60,10 @@ static void parse_named_fields(slice rest, squid_request *r)
             r->tried_sibling = slice_has(value, "tried");
             r->kept_copy = slice_has(value, "kept");
             r->is_bumped = slice_has(value, "bumped");
+        } else if (slice_is(name, "location")) {
+            r->location = unless_absent(value);
+        } else if (slice_is(name, "content_location")) {
+            r->content_location = unless_absent(value);
         } else if (slice_is(name, "vary")) {
             r->vary_names = unless_absent(value);
             r->variant_values = rest;
@@ -96,6 +100,8 @@ bool squid_access_log_parse(slice line, squid_request *r)
                          .store_id = none,
                          .vary_names = none,
                          .variant_values = none,
+                         .location = none,
+                         .content_location = none,
                          .request_control = none};
     slice second = slice_word(&line);
     r->client = second;

@@ -15,6 +15,10 @@
 /* For responses with Vary. */
 #define SQUID_VARIED_LOG_FORMAT SQUID_LOG_FORMAT " vary=%#{Vary}<h " SQUID_VARIANT_FORMAT
 
+/* For methods that may change the URLs which the response names. */
+#define SQUID_WRITE_LOG_FORMAT \
+    SQUID_LOG_FORMAT " location=%#{Location}<h content_location=%#{Content-Location}<h"
+
 /* For requests that Squid does not forward, mostly hits. The full format slows a hit by a sixth. */
 #define SQUID_BRIEF_LOG_FORMAT \
     "%ts.%03tu %>a %rm %Ss %03>Hs HIER_NONE - - 0 %<st - %#>ru id=%#{store-id}note"
@@ -56,6 +60,8 @@ typedef struct squid_request {
     bool is_bumped;     /* it came through a TLS tunnel that Squid decrypts */
     slice vary_names;
     slice variant_values; /* as SQUID_VARIANT_FORMAT */
+    slice location;
+    slice content_location;
 } squid_request;
 
 /* Takes any of our formats, with or without the NAME=VALUE fields at their ends, or Squid's native

@@ -36,6 +36,7 @@ static void note_access_log(const reading *r, slice file)
 /* A port for interception or behind the PROXY protocol does not take our requests. */
 static void note_http_port(site_conf *conf, slice address, slice options)
 {
+    conf->is_accelerator |= slice_has(options, "accel");
     if (conf->plain_port.port || slice_has(options, "intercept") || slice_has(options, "tproxy") ||
         slice_has(options, "transparent") || slice_has(options, "require-proxy-header"))
         return;
@@ -64,8 +65,10 @@ static void note_http_port(site_conf *conf, slice address, slice options)
  */
 static void note_early_rule(site_conf *conf, const squid_directive *d)
 {
-    static const char *const lists[] = {"http_access", "http_reply_access", "always_direct",
-                                        "store_miss", "collapsed_forwarding_access"};
+    static const char *const lists[] = {
+        "http_access", "http_reply_access",           "always_direct",
+        "store_miss",  "collapsed_forwarding_access", "miss_access",
+        "send_hit"};
     if (conf->has_generated_lines || *conf->early_rule || !slice_starts(d->arguments, "allow") ||
         slice_has(d->arguments, "manager") || slice_is(d->arguments, "allow localhost"))
         return;
@@ -73,6 +76,11 @@ static void note_early_rule(site_conf *conf, const squid_directive *d)
         if (slice_is(d->name, lists[i]))
             snprintf(conf->early_rule, sizeof conf->early_rule, "%s:%ju: %s allow", d->path,
                      (uintmax_t)d->first_line, lists[i]);
+}
+
+static bool names_every_header(slice name)
+{
+    return slice_is_anycase(name, "all") || slice_is_anycase(name, "other");
 }
 
 static bool note_directive(void *context, const squid_directive *d, cd_error *err)
@@ -85,6 +93,8 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
     slice rest = d->arguments;
     if (slice_is(d->name, "refresh_pattern"))
         return add_pattern(conf, rest, err);
+    if (slice_is(d->name, "send_hit") && !text_list_add(&conf->send_hit_rules, rest.at, rest.len))
+        return CD_FAIL_MEMORY(err);
     if (slice_is(d->name, "read_timeout"))
         return squid_conf_seconds(&rest, &conf->read_timeout_s, err);
     if (slice_is(d->name, "max_stale") && !slice_starts(rest, "-"))
@@ -107,8 +117,15 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
         conf->bumps_tls |= slice_is(value, "bump") || slice_is(value, "stare") ||
                            slice_is(value, "server-first") || slice_is(value, "client-first");
     else if (slice_is(d->name, "reply_header_access"))
-        conf->filters_all_reply_headers |=
-            slice_is_anycase(value, "all") || slice_is_anycase(value, "other");
+        conf->filters_all_reply_headers |= names_every_header(value);
+    else if (slice_is(d->name, "request_header_access"))
+        conf->filters_all_request_headers |= names_every_header(value);
+    else if (slice_is(d->name, "https_port"))
+        conf->is_accelerator |= slice_has(rest, "accel");
+    else if (slice_is(d->name, "cache_peer"))
+        conf->sends_htcp |= slice_has(rest, "htcp");
+    else if (slice_is(d->name, "log_mime_hdrs"))
+        conf->logs_headers = slice_is(value, "on");
     else
         note_early_rule(conf, d);
     return true;
@@ -158,6 +175,7 @@ site_conf site_conf_read(const squid_settings *settings)
 void site_conf_free(site_conf *conf)
 {
     refresh_patterns_free(&conf->patterns);
+    text_list_free(&conf->send_hit_rules);
     text_list_free(&conf->sources);
     *conf = defaults;
 }

@@ -19,11 +19,16 @@ typedef struct site_conf {
     bool rewrites_urls;
     bool bumps_tls;
     bool filters_all_reply_headers;
+    bool filters_all_request_headers;
+    bool is_accelerator;
+    bool sends_htcp;
+    bool logs_headers;
     bool collapses_requests;
     double read_timeout_s;
     double max_stale_s;
     endpoint plain_port; /* a numeric address where it takes proxy requests; port 0 if none */
     refresh_patterns patterns;
+    text_list send_hit_rules;
 
     text_list sources;
     uint64_t sources_hash; /* of their sizes and times */

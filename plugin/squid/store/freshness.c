@@ -159,6 +159,11 @@ uint32_t squid_reply_expiry(const site_conf *conf, const squid_request *r)
         modified = http_date_parse(r->modified);
     }
     squid_times times = squid_times_of(now, date, expires, modified, (int64_t)r->age_s);
+    /* Squid adds the origin's response time to the age. The request took at least that long. */
+    const int64_t delay_s = (int64_t)(r->elapsed_ms / 1000);
+    times.timestamp -= delay_s;
+    if (times.expires > 0)
+        times.expires = greatest(times.expires - delay_s, 0);
     times.must_revalidate = reply.must_revalidate || reply.s_maxage_s != HTTP_ABSENT ||
                             slice_has(r->reply_control, "proxy-revalidate");
     return squid_expiry(conf, times, r->stored_as);

@@ -6,7 +6,10 @@
 /* X-Cache, Via and the like, which the client gets but which are not stored. */
 enum { ADDED_HEADER_BYTES = 130 };
 
-/* How long an object is taken to stay fresh when all we know is that Squid has just served it. */
+/*
+ * An object that Squid serves past its expiry is taken to stay fresh for as long again, up to this.
+ * A sibling that is refused it fetches it twice, so a small error must not become a large one.
+ */
 enum { GRACE_S = 600 };
 
 static uint64_t as_stored(uint64_t sent_bytes)
@@ -76,7 +79,10 @@ static uint32_t guess_expiry(squid_store *store, const cd_key *key, uint64_t ser
         known = advertised->expires;
     else
         known = squid_store_recent(store, key)->expires;
-    return known > served_s ? known : (uint32_t)(served_s + GRACE_S);
+    if (known > served_s)
+        return known;
+    const uint64_t overdue_s = served_s - known;
+    return (uint32_t)(served_s + (overdue_s < GRACE_S ? overdue_s : GRACE_S));
 }
 
 /* Squid served the object from its cache, with or without revalidating it. */

@@ -10,6 +10,8 @@ enum {
     MAX_LIST_BYTES = 16 << 20,
     MAX_VARIANTS = 64, /* of one object */
     ADDS_PER_SWEEP = 256,
+    MAX_VARIANT_BYTES = 8 << 10, /* Squid cuts a longer line of its log */
+    MIN_ADDS_PER_COMPACTION = 1024,
 };
 
 /* In an object's tag, beside its list. */
@@ -25,7 +27,10 @@ struct squid_variants {
     cd_keyset *objects;
     cd_keyset *lists; /* by the hash of a list's first node */
     cd_buf nodes;
+    uint64_t seed;
     uint64_t add_count;
+    uint64_t adds_when_compacted;
+    uint32_t incomplete_until; /* when the last object that found no room is stale */
 };
 
 squid_variants *squid_variants_new(uint64_t seed)
@@ -33,6 +38,7 @@ squid_variants *squid_variants_new(uint64_t seed)
     squid_variants *v = calloc(1, sizeof *v);
     if (!v)
         return NULL;
+    v->seed = seed;
     v->objects = cd_keyset_new(seed);
     v->lists = cd_keyset_new(seed);
     if (v->objects && v->lists)
@@ -103,6 +109,56 @@ static void ignore_entry(void *context, const cd_entry *entry)
     (void)context, (void)entry;
 }
 
+typedef struct compaction {
+    const squid_variants *from;
+    squid_variants *to;
+    uint32_t now;
+    bool failed;
+} compaction;
+
+/* A list is copied from its end, so that those which shared nodes still do. */
+static void copy_object(void *context, const cd_entry *object)
+{
+    compaction *c = context;
+    if (object->expires <= c->now)
+        return;
+    slice variants[MAX_VARIANTS];
+    size_t count = 0;
+    variant_cursor cursor = {object->tag & ~LACKS_SOME};
+    while (count < MAX_VARIANTS && squid_variants_next(c->from, &cursor, &variants[count]))
+        count++;
+    cd_entry *copy = cd_keyset_put(c->to->objects, &object->key, object->expires, &(bool){false});
+    c->failed |= !copy;
+    if (!copy)
+        return;
+    copy->tag = object->tag & LACKS_SOME;
+    while (count-- > 0)
+        copy->tag = with_variant(c->to, copy->tag, variants[count]);
+}
+
+/* Drops the lists that no object has any more. Its cost is spread over the adds since the last. */
+static void make_room(squid_variants *v)
+{
+    const bool is_full = v->nodes.len + MAX_VARIANT_BYTES > MAX_LIST_BYTES;
+    const uint64_t adds = v->add_count - v->adds_when_compacted;
+    if (!is_full || adds < MIN_ADDS_PER_COMPACTION + cd_keyset_count(v->objects) / 8)
+        return;
+    v->adds_when_compacted = v->add_count;
+    compaction c = {v, squid_variants_new(v->seed), (uint32_t)clock_unix_s()};
+    if (!c.to)
+        return;
+    for (unsigned shard = 0; shard < CD_SHARDS; shard++)
+        cd_keyset_visit(v->objects, shard, copy_object, &c);
+    if (!c.failed) {
+        const squid_variants old = *v;
+        v->objects = c.to->objects;
+        v->lists = c.to->lists;
+        v->nodes = c.to->nodes;
+        *c.to = old;
+    }
+    squid_variants_free(c.to);
+}
+
 void squid_variants_add(squid_variants *v, const cd_key *key, const squid_request *r,
                         uint32_t expires)
 {
@@ -110,13 +166,16 @@ void squid_variants_add(squid_variants *v, const cd_key *key, const squid_reques
     if (v->add_count % ADDS_PER_SWEEP == 0)
         cd_keyset_expire(v->objects, (unsigned)(v->add_count / ADDS_PER_SWEEP % CD_SHARDS),
                          (uint32_t)clock_unix_s(), ignore_entry, NULL);
+    make_room(v);
     const cd_entry *known = cd_keyset_find(v->objects, key);
-    if (!known && cd_keyset_count(v->objects) >= MAX_OBJECTS)
-        return;
     const uint32_t latest = known && known->expires > expires ? known->expires : expires;
-    cd_entry *object = cd_keyset_put(v->objects, key, latest, &(bool){false});
-    if (!object)
+    cd_entry *object = NULL;
+    if (known || cd_keyset_count(v->objects) < MAX_OBJECTS)
+        object = cd_keyset_put(v->objects, key, latest, &(bool){false});
+    if (!object) {
+        v->incomplete_until = latest > v->incomplete_until ? latest : v->incomplete_until;
         return;
+    }
     cd_buf variant = {0};
     if (squid_variant_describe(r->vary_names, r->variant_values, &variant))
         object->tag =
@@ -135,5 +194,6 @@ variant_cursor squid_variants_take(squid_variants *v, const cd_key *key)
 {
     cd_entry object = {0};
     cd_keyset_remove(v->objects, key, &object);
-    return (variant_cursor){object.tag & ~LACKS_SOME, object.tag & LACKS_SOME};
+    const bool may_lack_any = v->incomplete_until > clock_unix_s();
+    return (variant_cursor){object.tag & ~LACKS_SOME, (object.tag & LACKS_SOME) || may_lack_any};
 }

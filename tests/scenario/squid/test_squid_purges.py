@@ -1,9 +1,10 @@
 """A purge at one Squid removes the object from the others."""
 import socket
+import struct
 import time
 import unittest
 
-from lab.core import Lab, LabTest, wait_until
+from lab.core import Lab, LabTest, free_port, wait_until
 from lab.squid.origin import HeaderOrigin
 from lab.squid.site import STORE_ID, Site
 
@@ -16,6 +17,9 @@ class MirrorOrigin(HeaderOrigin):
 def allow_purge_at_a(squid):
     if squid.name != "peerd0":
         squid.config = squid.config.replace("acl PURGE method PURGE\n", "")
+    else:
+        squid.htcp_port = free_port(squid.host)
+        squid.config += f"htcp_port {squid.htcp_port}\nhtcp_clr_access allow localhost\n"
 
 
 class Purges(unittest.TestCase):
@@ -102,13 +106,47 @@ class Purges(unittest.TestCase):
         self.site.cost(self.c, ["/restart"])
         self.site.wait_for_peers()
 
+    def test_a_write_removes_its_url_and_those_that_its_response_names(self):
+        for method, header, named in (("POST", None, None), ("POST", None, None),
+                                      ("M-SEARCH", None, None),
+                                      ("PUT", "Location", self.origin.url + "/w/a?x=%20"),
+                                      ("POST", "Location", "/w/a?x=%20#top"),
+                                      ("POST", "Content_Location", "a?x=%20")):
+            with self.subTest(method=method, header=header, named=named):
+                path = "/w/a?x=%20"
+                self.fill(path)
+                self.origin.version += 1
+                target = self.origin.path("w/form", **{header: named}) if header else path
+                self.assertEqual(self.a.get(self.origin.url + target, method=method)[0], 200)
+                for squid in self.site.squids:
+                    wait_until(lambda: not squid.has(self.origin.url + path), "the eviction")
+                    self.site.catch_up(squid)
+                self.assertEqual(sum(self.site.cost(squid, [path])
+                                     for squid in self.site.squids), 1)
+
+    def test_an_htcp_clear_reaches_the_siblings(self):
+        self.fill("/cleared")
+        url = self.origin.url + "/cleared"
+        specifier = b"".join(struct.pack("!H", len(text)) + text.encode()
+                             for text in ("GET", url, "1.1", ""))
+        data = struct.pack("!HBBIH", len(specifier) + 10, 4 << 4, 0, 1, 0) + specifier
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.bind(("127.0.0.1", 0))
+            sender.sendto(struct.pack("!HBB", len(data) + 6, 0, 1) + data + b"\0\2",
+                          (self.a.host, self.a.htcp_port))
+        for squid in self.site.squids:
+            wait_until(lambda: not squid.has(url), "the eviction")
+
     def test_nothing_else_that_a_client_sends_purges_a_sibling(self):
         self.fill("/stays")
         self.fill("/last")
         url = self.origin.url + "/stays"
         self.assertEqual(self.b.get(url, method="PURGE")[0], 403)
         self.assertEqual(self.a.get(url, {"Cache-Control": "no-cache"})[0], 200)
-        self.assertEqual(self.a.get(url, method="POST")[0], 200)
+        self.assertEqual(self.a.get(url, method="LOCK")[0], 200)
+        self.assertEqual(self.a.get(url, method="DELETE")[0], 501)
+        elsewhere = url.replace(self.origin.host, "elsewhere.test")
+        self.a.get(self.origin.url + self.origin.path("form", Location=elsewhere), method="POST")
         if_cached = {"Cache-Control": "only-if-cached"}
         self.assertEqual(self.a.get(url, if_cached, "PEERD-EVICT")[0], 504)
         with socket.create_connection((self.a.host, self.a.port), 10, (self.origin.host, 0)) as c:
@@ -117,6 +155,7 @@ class Purges(unittest.TestCase):
             self.assertEqual(c.recv(12), b"HTTP/1.1 403")
         self.purge("/last")
         self.assertTrue(self.c.has(url))
+        self.assertNotIn("elsewhere.test/stays id=", self.c.read("requests.log"))
 
 
 class Ages(LabTest):

@@ -2,6 +2,7 @@
 
 #include "digest/core/mix.h"
 #include "plugin/squid/store/reconcile.h"
+#include "plugin/squid/store/variants.h"
 
 enum { NOW = 1704153600 }; /* Tue, 02 Jan 2024 00:00:00 GMT */
 
@@ -239,4 +240,28 @@ Test(squid, an_object_without_a_url_gets_the_longest_lifetime_that_http_can_have
     const squid_times times = {.timestamp = NOW, .expires = -1, .modified = -1};
     cr_expect_eq(squid_expiry(&conf, times, slice_of("")), NOW + 3600);
     site_conf_free(&conf);
+}
+
+/* Each object has a variant of its own, and 24 MB of them pass through the table's 16. */
+Test(squid_variants, the_room_of_purged_objects_is_used_again)
+{
+    squid_variants *v = squid_variants_new(1);
+    char language[4000];
+    const squid_request r = {.vary_names = slice_of("Accept-Encoding"),
+                             .variant_values = {language, sizeof language}};
+    memset(language, 'a', sizeof language);
+    const cd_key lasting = key_of(0);
+    squid_variants_add(v, &lasting, &r, CD_NEVER);
+    slice variant;
+    for (uint64_t i = 1; i <= 6000; i++) {
+        const cd_key key = key_of(i);
+        language[snprintf(language, 20, "%ju", (uintmax_t)i)] = 'a';
+        squid_variants_add(v, &key, &r, CD_NEVER);
+        variant_cursor cursor = squid_variants_take(v, &key);
+        cr_assert(!cursor.lacks_some && squid_variants_next(v, &cursor, &variant));
+    }
+    variant_cursor cursor = squid_variants_take(v, &lasting);
+    cr_assert(squid_variants_next(v, &cursor, &variant));
+    cr_assert(slice_starts(variant, "accept-encoding aaaa"));
+    squid_variants_free(v);
 }

@@ -5,14 +5,15 @@ from lab.servers import Origin
 
 
 class HeaderOrigin(Origin):
-    """A body changes with `version`. It honours If-None-Match and Range, and takes POST."""
+    """A body changes with `version`. It honours If-None-Match and Range, and takes writes."""
 
     def __init__(self, lab, **options):
         self.version = 1
         self.clients = []  # the address and port of each request
         super().__init__(lab, **options)
         handler = self.RequestHandlerClass
-        self.RequestHandlerClass = type("Handler", (handler,), {"do_POST": handler.do_GET})
+        self.RequestHandlerClass = type("Handler", (handler,), {
+            f"do_{method}": handler.do_GET for method in ("POST", "PUT", "M-SEARCH", "LOCK")})
 
     def path(self, name, **headers):
         """Write Cache_Control for Cache-Control."""
