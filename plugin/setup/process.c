@@ -162,14 +162,14 @@ pid_t process_of_pid_file(const char *path, const char *name)
     return is_number && is_alive_as(pid, name) ? (pid_t)pid : 0;
 }
 
-/* A container's processes are listed too, and their paths are not ours. */
+/* A container's processes are listed too, and their paths are not ours. True if it cannot tell. */
 static bool shares_our_network(uint64_t pid)
 {
     char path[64];
     snprintf(path, sizeof path, "/proc/%ju/ns/net", (uintmax_t)pid);
     struct stat theirs;
     struct stat ours;
-    return stat(path, &theirs) == 0 && stat("/proc/self/ns/net", &ours) == 0 &&
+    return stat(path, &theirs) != 0 || stat("/proc/self/ns/net", &ours) != 0 ||
            theirs.st_ino == ours.st_ino;
 }
 

@@ -25,7 +25,7 @@ static bool is_running_a_cache(const proxy_setup *kind)
 {
     found_proxy proxy;
     cd_error err = {0};
-    const bool is_read = proxy_survey(&proxy, kind, NULL, &err);
+    const bool is_read = proxy_survey_running(&proxy, kind, &err);
     const bool is_running = proxy.site.is_running;
     proxy_free(&proxy);
     return is_running && (is_read || err.code != CD_UNSUPPORTED);
