@@ -1,109 +1,64 @@
 """One traffic through real proxies: alone, with ICP, with consistent hashing, and with peerd.
 
-doc/measuring/hashing.md has the method.
-CABDIGEST_BENCH_PROXY=squid, varnish or nginx runs one proxy alone.
-A proxy's contenders run side by side, each in a process and a network namespace of its own.
+doc/measuring/hashing.md has the method. CABDIGEST_BENCH_PROXY=squid, varnish or nginx runs one
+proxy alone.
 """
-import asyncio
-import collections
-import concurrent.futures
-import multiprocessing
-import os
+import contextlib
 import statistics
-import sys
-import threading
 import time
 
 import hashing_traffic as traffic
-from hashing_fleets import ALONE, COLLAPSE_S, FLEETS, HASHING, ICP, KEEP, OURS, STRATEGY
-from hashing_network import Meter
+from hashing_fleets import ALONE, FLEETS, FRONT, HASHING, HOT, ICP, OURS
+from hashing_runs import (check_responses, chosen_proxies, megabytes, print_table,
+                          run_side_by_side, total)
 from lab.core import Lab
+from lab.recommended import SETTINGS
 from lab.traces import replay
 from rig import Targets
 
 PHASES = traffic.phases()
-MEASURED = [phase.name for phase in PHASES[1:]]
+MEASURED = ["steady", "burst", "join", "death"]
 REPLAYED = ["steady", "burst"]  # replay has no joins or deaths
-HASHING_NAMES = {"Squid": "CARP", "Varnish": "shard director", "nginx": "two tiers"}
+MESH_FLAGS = [SETTINGS["strategy"], "--collapse", SETTINGS["collapse"], "--idle-rate", 64,
+              "--packet-overhead", SETTINGS["packet-overhead"]]
 REPLAY_FLAGS = {
-    ALONE: ["none"],
-    ICP: ["icp", "--keep", "never"],
+    OURS: [*MESH_FLAGS, "--keep", SETTINGS["keep"]],
+    HOT: [*MESH_FLAGS, "--keep", "hot"],
     HASHING: ["consistent-hash"],
-    OURS: [STRATEGY, "--collapse", COLLAPSE_S, "--keep", KEEP, "--idle-rate", 64],
+    ICP: ["icp", "--keep", "never"],
+    ALONE: ["none"],
 }
+MOST_OVER_HASHING = {OURS: {"fetches": 1.10, "bytes": 0.33}, HOT: {"fetches": 1.03, "bytes": 0.45}}
+AT_ONCE = {"Squid": 3}  # with more, two CPUs would make ICP's replies late
 COUNTERS = ("lease_fetches_saved", "lease_refuted", "lease_timeouts", "lease_reply_timeouts",
             "leases_unreported", "copies_kept")
 
-Figures = collections.namedtuple("Figures", "fetches bytes control_bytes latencies_ms wrong")
-Run = collections.namedtuple("Run", "phases statuses")
 
-barrier = None  # keeps one contender's starts and reloads out of the others' latencies
-
-
-def bytes_between_nodes(fleet, flows):
-    """All but clients', the origin's and a node's with itself; and the part that is not HTTP."""
-    outside = {(front.host, front.port) for front in fleet.fronts}
-    outside.add((fleet.origin.host, fleet.origin.port))
-    http = {(cache.host, cache.sibling_port) for cache in fleet.caches}
-    node_at = {proxy.host: number for proxies in (fleet.caches, fleet.fronts)
-               for number, proxy in enumerate(proxies)}
-    total = control = 0
-    for ends, count in flows.items():
-        nodes = {node_at.get(host, host) for host, _ in ends}
-        if len(nodes) == 2 and outside.isdisjoint(ends):
-            total += count
-            control += count if http.isdisjoint(ends) else 0
-    return total, control
+@contextlib.contextmanager
+def script(fleet, phase):
+    fleet.set_members(phase.nodes)
+    if phase.name == "outage":
+        time.sleep(traffic.NEWS_LIFETIME_S + 2)
+        fleet.origin.is_down = True
+    yield
 
 
-def play_phases(lab, make_fleet, turn):
-    meter = Meter(lab)
-    runner = lab.enter_context(asyncio.Runner())
-    origin = traffic.SlowOrigin(lab, runner.get_loop())
-    fleet = make_fleet(lab, origin, traffic.NODES + 1)
-    addresses = [(front.host, front.port) for front in fleet.fronts]
-    figures = {}
-    for phase in PHASES:
-        barrier.wait()
-        fleet.set_members(phase.nodes)
-        barrier.wait()
-        time.sleep(0.1 * turn)  # or every request would meet its twins on the CPU
-        clients, before = traffic.Clients(origin, addresses, fleet.is_forward), origin.fetches
-        runner.run(clients.play(phase.requests))
-        barrier.wait()
-        figures[phase.name] = Figures(origin.fetches - before,
-                                      *bytes_between_nodes(fleet, meter.take()),
-                                      clients.latencies_ms, clients.wrong)
-    return Run(figures, fleet.statuses())
+def run_proxy(proxy):
+    contenders = [(name, (fleet, script)) for name, fleet in FLEETS[proxy].items()]
+    runs, count = {}, AT_ONCE.get(proxy, len(contenders))
+    for first in range(0, len(contenders), count):
+        runs |= run_side_by_side(dict(contenders[first:first + count]), PHASES)
+    return runs
 
 
-def run_contender(make_fleet, turn):
-    """Returns None if another contender failed."""
-    with Lab() as lab:
-        try:
-            return play_phases(lab, make_fleet, turn)
-        except threading.BrokenBarrierError:
-            return None
-        except BaseException:
-            barrier.abort()
-            raise
-
-
-def run_side_by_side(fleets):
-    global barrier
-    context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(len(fleets))
-    with concurrent.futures.ProcessPoolExecutor(len(fleets), context) as pool:
-        return dict(zip(fleets, pool.map(run_contender, fleets.values(), range(len(fleets)))))
-
-
-def total(run, field, names=MEASURED):
-    return sum(getattr(run.phases[name], field) for name in names)
-
-
-def latency_cells(run, names=MEASURED):
-    times = [ms for name in names for ms in run.phases[name].latencies_ms]
+def latency_cells(run):
+    times = [ms for name in MEASURED for ms in run.phases[name].latencies_ms]
     return f"{statistics.median(times):.1f}", f"{statistics.quantiles(times, n=100)[98]:.0f}"
+
+
+def served_in_outage(run):
+    outage = run.phases["outage"]
+    return 100 * (1 - len(outage.wrong) / len(outage.latencies_ms))
 
 
 def replayed(contender):
@@ -119,78 +74,61 @@ def replayed(contender):
     return [after - before for after, before in zip(up_to(1 + len(REPLAYED)), up_to(1))]
 
 
-def print_table(titles, rows):
-    """As Markdown. The first two columns are text."""
-    print(f"\n| {' | '.join(titles)} |\n|---|---|{'--:|' * (len(titles) - 2)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |")
-
-
-def megabytes(count):
-    return f"{count / 1e6:.1f}"
-
-
 def print_tables(results, replays):
-    def rows(cells):
-        for proxy, runs in results.items():
-            for contender, run in runs.items():
-                name = f"hashing ({HASHING_NAMES[proxy]})" if contender == HASHING else contender
-                yield proxy, name, *cells(contender, run)
+    def rows(cells, contenders=FLEETS["Squid"]):
+        return ((proxy, name, *cells(runs, name, run)) for proxy, runs in results.items()
+                for name, run in runs.items() if name in contenders)
 
-    print_table(["Proxy", "Peering", "Origin fetches", "MB between nodes", "Median, ms",
-                 "99th percentile, ms"],
-                rows(lambda _, run: (f"{total(run, 'fetches'):,}", megabytes(total(run, "bytes")),
-                                     *latency_cells(run))))
-    print("\nOrigin fetches / MB between nodes, by phase")
+    def over_hashing(runs, run, field):
+        return f"{total(run, field, MEASURED) / total(runs[HASHING], field, MEASURED):.2f}"
+
+    print("\nFetches and bytes are divided by hashing's")
+    print_table(["Proxy", "Peering", "Origin fetches", "Bytes between nodes", "Served in an outage",
+                 "Median, ms", "99th percentile, ms"],
+                rows(lambda runs, _, run: (over_hashing(runs, run, "fetches"),
+                                           over_hashing(runs, run, "bytes"),
+                                           f"{served_in_outage(run):.0f}%", *latency_cells(run))))
+    print("\nOrigin fetches/MB between nodes, by phase")
     print_table(["Proxy", "Peering", *map(str.capitalize, MEASURED), "Not HTTP, MB"],
-                rows(lambda _, run: (*(f"{run.phases[name].fetches:,} / "
-                                       f"{megabytes(run.phases[name].bytes)}" for name in MEASURED),
-                                     f"{total(run, 'control_bytes') / 1e6:.2f}")))
-    print("\nMedian / 99th percentile in ms, by phase")
-    print_table(["Proxy", "Peering", *map(str.capitalize, MEASURED)],
-                rows(lambda _, run: (" / ".join(latency_cells(run, [name])) for name in MEASURED)))
-    print(f"\nLive / replayed, in the phases {' and '.join(REPLAYED)}")
-    print_table(["Proxy", "Peering", "Origin fetches", "MB between nodes"],
-                rows(lambda contender, run: (
-                    f"{total(run, 'fetches', REPLAYED):,} / {replays[contender][0]:,}",
-                    f"{megabytes(total(run, 'bytes', REPLAYED))} / "
-                    f"{megabytes(replays[contender][1])}")))
+                rows(lambda _, __, run: (
+                    *(f"{run.phases[name].fetches:,}/{megabytes(run.phases[name].bytes)}"
+                      for name in MEASURED), f"{total(run, 'control_bytes', MEASURED) / 1e6:.2f}")))
+    print(f"\nReplay's figure, divided by the live one, in the phases {' and '.join(REPLAYED)}")
+    print_table(["Proxy", "Peering", "Origin fetches", "Bytes between nodes"],
+                rows(lambda _, name, run: (
+                    f"{figure / total(run, field, REPLAYED):.2f}" if figure else ""
+                    for field, figure in zip(("fetches", "bytes"), replays[name])), replays))
 
 
 def check(targets, proxy, runs, replays):
-    def over_hashing(field, names=MEASURED):
-        return total(runs[OURS], field, names) / total(runs[HASHING], field, names)
-
     print()
-    wrong = [f"{contender}, {name}, {line}" for contender, run in runs.items()
-             for name, figures in run.phases.items() for line in figures.wrong]
-    targets.at_most(f"{proxy}: wrong responses", len(wrong), 0, any_size=True)
-    for line in wrong[:10]:
-        print(f"  {line}")
-    targets.at_most(f"{proxy}: origin fetches, divided by hashing's", over_hashing("fetches"), 1.10)
-    targets.at_most(f"{proxy}: bytes between nodes, divided by hashing's", over_hashing("bytes"),
-                    0.5)
-    ours, hashing = (total(runs[contender], "fetches", ["join"]) for contender in (OURS, HASHING))
-    targets.at_least(f"{proxy}: after a join, fewer origin fetches than hashing by", hashing - ours,
-                     1)
-    for contender, run in runs.items():
+    check_responses(targets, proxy, runs, ["warm-up", *MEASURED, "news"])
+    for contender, limits in MOST_OVER_HASHING.items():
+        run = runs[contender]
+        for field, most in limits.items():
+            targets.at_most(f"{proxy}, {contender}: {field}, over hashing's", total(
+                run, field, MEASURED) / total(runs[HASHING], field, MEASURED), most)
+        targets.at_least(f"{proxy}, {contender}: served in the outage", served_in_outage(run),
+                         served_in_outage(runs[ALONE]) if proxy == "Squid" else 100, "%")
+    targets.note(f"{proxy}: fetches, over those of {FRONT}",
+                 total(runs[OURS], "fetches", MEASURED) / total(runs[FRONT], "fetches", MEASURED))
+    ours, hashing = (total(runs[contender], "fetches", ["join"]) for contender in (HOT, HASHING))
+    targets.at_least(f"{proxy}, {HOT}: fetches saved on hashing's, after a join", hashing - ours, 1)
+    for contender in filter(runs.__contains__, replays):
         for field, figure in zip(("fetches", "bytes"), replays[contender]):
             if figure:
-                error = 100 * abs(figure / total(run, field, REPLAYED) - 1)
+                error = 100 * abs(figure / total(runs[contender], field, REPLAYED) - 1)
                 targets.at_most(f"{proxy}, {contender}: replay's error in {field}", error, 10, "%")
     print("  " + ", ".join(f"{name} {sum(status[name] for status in runs[OURS].statuses):,}"
                            for name in COUNTERS))
 
 
 def main():
-    chosen = os.environ.get("CABDIGEST_BENCH_PROXY", "").lower()
-    proxies = [proxy for proxy in FLEETS if chosen in ("", proxy.lower())]
-    if not proxies:
-        sys.exit(f"CABDIGEST_BENCH_PROXY: choose from {', '.join(FLEETS)}")
-    print(f"{sum(len(phase.requests) for phase in PHASES[1:]):,} requests after the warm-up, to "
-          f"{traffic.NODES} nodes of {traffic.CACHE_MB} MiB", flush=True)
+    proxies = chosen_proxies(FLEETS)
+    print(f"{sum(len(phase.requests) for phase in PHASES if phase.name in MEASURED):,} requests "
+          f"after the warm-up, to {traffic.NODES} nodes of {traffic.CACHE_MB} MiB", flush=True)
     replays = {contender: replayed(contender) for contender in REPLAY_FLAGS}
-    results = {proxy: run_side_by_side(FLEETS[proxy]) for proxy in proxies}
+    results = {proxy: run_proxy(proxy) for proxy in proxies}
     print_tables(results, replays)
     targets = Targets()
     for proxy, runs in results.items():

@@ -4,8 +4,8 @@ CABDIGEST_BENCH_PROXY=squid, varnish or nginx runs one alone. CABDIGEST_SEED is 
 """
 import concurrent.futures
 import multiprocessing
-import os
 
+from hashing_runs import chosen_proxies
 from lab.core import Lab
 from lab.network import isolate
 from lab.rule import schedule
@@ -32,8 +32,7 @@ def play(proxy):
 
 
 def main():
-    proxies = [proxy for proxy in schedule.PURGES
-               if os.environ.get("CABDIGEST_BENCH_PROXY", proxy).lower() == proxy]
+    proxies = chosen_proxies(schedule.PURGES)
     targets = Targets()
     with concurrent.futures.ProcessPoolExecutor(3, multiprocessing.get_context("fork")) as pool:
         for proxy, (report, faults, ratios) in zip(proxies, pool.map(play, proxies)):

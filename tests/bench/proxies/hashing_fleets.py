@@ -3,26 +3,30 @@
 Every cache collapses its own simultaneous misses, and takes other nodes' requests on its
 `sibling_port`.
 """
+import functools
 import re
+import shutil
 import time
 
 from hashing_traffic import CACHE_MB
-from lab.core import wait_until
+from lab.core import accepts, wait_until
 from lab.nginx import Nginx
 from lab.nginx.module import ModuleNginx
 from lab.proxies import drop_varnish_timeouts
+from lab.recommended import as_set_up
 from lab.squid import Squid
 from lab.varnish import Varnish
 
-ALONE, ICP, HASHING, OURS = "no peering", "ICP", "hashing", "cabdigest"
-STRATEGY, COLLAPSE_S, KEEP = "cab-fp", 5, "hot"
-RECOMMENDED = "--strategy", STRATEGY, "--collapse", COLLAPSE_S, "--keep", KEEP
+ALONE, ICP, HASHING, FRONT = "no peering", "ICP", "hashing", "hashing with a front cache"
+OURS, HOT = "cabdigest", "cabdigest, `keep = hot`"
+FRONT_MB = CACHE_MB // 4  # out of each node's cache
 
 
 class Fleet:
     """Nodes that know nothing of each other. A subclass makes them, and may connect them."""
 
     is_forward = False  # whether clients send absolute URLs
+    front_mb = 0
 
     def __init__(self, lab, origin, count):
         self.lab, self.origin = lab, origin
@@ -68,12 +72,26 @@ class Fleet:
             self.reload(cache)
         self.wait_until_ready()
 
+    def replace(self, cache):
+        """A node comes back under its name, with nothing on its disk."""
+        self.kill(cache)
+        wait_until(lambda: not accepts((cache.host, cache.port)), "the port to close")
+        for folder in "cache", "front", "state":
+            shutil.rmtree(cache.dir / folder, ignore_errors=True)
+        self.start(cache)
+        self.wait_until_ready()
+
     def statuses(self):
         return []
 
 
 class WithPeerd(Fleet):
     """Comes before a proxy's fleet among the bases of a class."""
+
+    def __init__(self, lab, origin, count, **changes):
+        super().__init__(lab, origin, count)
+        for cache in self.caches:
+            as_set_up(cache, **changes)
 
     def configure(self, cache):
         (cache.dir / "siblings.conf").write_text(
@@ -123,7 +141,7 @@ class Squids(Fleet):
     is_forward = True
 
     def make(self, name):
-        return Squid(self.lab, name, cache_mb=CACHE_MB, extra=SQUID_SITE)
+        return Squid(self.lab, name, cache_mb=CACHE_MB - self.front_mb, extra=SQUID_SITE)
 
     def kill(self, cache):
         cache.kill()
@@ -171,15 +189,18 @@ class CarpSquids(StockPeers):
 
     def __init__(self, lab, origin, count):
         super().__init__(lab, origin, count)
-        self.fronts = [Squid(lab, f"{cache.name}front", store="memory", cache_mb=0,
-                             extra="cache deny all\nnever_direct allow all\n")
-                       for cache in self.caches]
+        self.fronts = [self.make_front(f"{cache.name}front") for cache in self.caches]
         self.front_of = dict(zip(self.caches, self.fronts))
+
+    def make_front(self, name):
+        return Squid(self.lab, name, store="memory", cache_mb=0,
+                     extra="cache deny all\nnever_direct allow all\n")
 
     def configure(self, cache):
         self.write_peers(self.front_of[cache], [
             f"cache_peer {parent.host} parent {parent.sibling_port} 0 carp name={parent.name} "
-            "no-query no-digest no-netdb-exchange" for parent in self.members])
+            f"no-query no-digest no-netdb-exchange {'proxy-only' * (parent is cache)}"
+            for parent in self.members])
 
     def reload(self, cache):
         self.front_of[cache].reconfigure()
@@ -197,10 +218,15 @@ class CarpSquids(StockPeers):
         cache.kill()
 
 
-class PeerdSquids(WithPeerd, Squids):
-    def make(self, name):
-        return Squid(self.lab, name, *RECOMMENDED, cache_mb=CACHE_MB, extra=SQUID_SITE)
+class FrontCacheSquids(CarpSquids):
+    front_mb = FRONT_MB
 
+    def make_front(self, name):
+        return Squid(self.lab, name, store="memory", cache_mb=FRONT_MB,
+                     extra="collapsed_forwarding on\nnever_direct allow all\n")
+
+
+class PeerdSquids(WithPeerd, Squids):
     def reload(self, cache):
         super().reload(cache)
         cache.configure()
@@ -232,7 +258,7 @@ sub vcl_recv {{
     if (req.url == "/alive") {{ return (synth(200)); }}
     if (local.socket != "peerd") {{
         set req.backend_hint = ring.backend(by=URL, alt=req.restarts, healthy=CHOSEN);
-        if (req.backend_hint != {own}) {{ return (pass); }}
+        if (req.backend_hint != {own}) {{ return ({to_owner}); }}
     }}
     set req.backend_hint = origin;
 }}
@@ -243,6 +269,19 @@ sub vcl_synth {{ if (req.url == "/alive") {{ return (deliver); }} }}
 """
 
 
+# What comes from another node goes to a store of its own.
+FRONT_VCL = """
+sub vcl_backend_response {
+    if (bereq.backend == origin) { set beresp.storage = storage.s0; }
+    else { set beresp.storage = storage.front; }
+}
+sub vcl_backend_error { return (abandon); }
+sub vcl_synth {
+    if (resp.status == 503 && local.socket != "peerd" && req.restarts == 0) { return (restart); }
+}
+"""
+
+
 class ShardVarnishes(Varnishes):
     def configure(self, cache):
         backends = (f'backend {member.name} {{ .host = "{member.host}"; '
@@ -250,7 +289,8 @@ class ShardVarnishes(Varnishes):
                     f'{"" if member is cache else ".probe = alive;"} }}' for member in self.members)
         additions = (f"ring.add_backend({member.name});" for member in self.members)
         cache.vcl = SHARD_VCL.format(backends="\n".join(backends), additions=" ".join(additions),
-                                     own=cache.name)
+                                     own=cache.name, to_owner="hash" if self.front_mb else "pass")
+        cache.vcl += FRONT_VCL if self.front_mb else ""
 
     def reload(self, cache):
         cache.reload()
@@ -262,9 +302,22 @@ class ShardVarnishes(Varnishes):
                        f"the probes of {cache.name}")
 
 
+class TwoStoreVarnish(Varnish):
+    def command(self, *flags):
+        return super().command(*flags, "-s", f"front=malloc,{FRONT_MB}m")
+
+
+class FrontCacheVarnishes(ShardVarnishes):
+    front_mb = FRONT_MB
+
+    def make(self, name):
+        return TwoStoreVarnish(self.lab, name, self.origin, cache_mb=CACHE_MB - FRONT_MB,
+                               peering=False)
+
+
 class PeerdVarnishes(WithPeerd, Varnishes):
     def make(self, name):
-        cache = Varnish(self.lab, name, self.origin, *RECOMMENDED, cache_mb=CACHE_MB)
+        cache = Varnish(self.lab, name, self.origin, cache_mb=CACHE_MB)
         return drop_varnish_timeouts(cache)
 
 
@@ -284,15 +337,24 @@ server {{
         proxy_http_version 1.1;
         proxy_set_header Connection "";
         proxy_set_header Host $http_host;
+        {front_cache}
     }}
 }}
 """
 
+NGINX_FRONT_ZONE = """\
+proxy_cache_path {cache.dir}/front keys_zone=front:1m max_size={size_mb}m;
+map $upstream_addr $is_own {{ default 0; {cache.host}:{cache.sibling_port} 1; }}
+"""
+
+# It has no lock: the owner's collapses the misses, and a wait for one takes 500 ms.
+NGINX_FRONT_CACHE = "proxy_cache front; proxy_no_cache $is_own;"
+
 
 class Nginxes(Fleet):
     def make(self, name, http_lines=""):
-        return Nginx(self.lab, name, origin=self.origin, cache_mb=CACHE_MB, peering=False,
-                     server_lines=NGINX_SITE, http_lines=http_lines)
+        return Nginx(self.lab, name, origin=self.origin, cache_mb=CACHE_MB - self.front_mb,
+                     peering=False, server_lines=NGINX_SITE, http_lines=http_lines)
 
 
 class TwoTierNginxes(Nginxes):
@@ -306,11 +368,16 @@ class TwoTierNginxes(Nginxes):
 
     def configure(self, cache):
         servers = (f"server {member.host}:{member.sibling_port};" for member in self.members)
-        (cache.dir / "front.conf").write_text(
-            NGINX_FRONT.format(servers=" ".join(servers), cache=cache))
+        zone = NGINX_FRONT_ZONE.format(cache=cache, size_mb=self.front_mb) if self.front_mb else ""
+        (cache.dir / "front.conf").write_text(zone + NGINX_FRONT.format(
+            servers=" ".join(servers), cache=cache, front_cache=NGINX_FRONT_CACHE if zone else ""))
 
     def reload(self, cache):
         cache.reload()
+
+
+class FrontCacheNginxes(TwoTierNginxes):
+    front_mb = FRONT_MB
 
 
 class FullModuleNginx(ModuleNginx):
@@ -321,12 +388,19 @@ class FullModuleNginx(ModuleNginx):
 
 class ModuleNginxes(WithPeerd, Fleet):
     def make(self, name):
-        return FullModuleNginx(self.lab, name, *RECOMMENDED, origin=self.origin, cache_mb=CACHE_MB,
+        return FullModuleNginx(self.lab, name, origin=self.origin, cache_mb=CACHE_MB,
                                lines=NGINX_SITE, timeouts="")
 
 
+def with_each_keep_rule(mesh):
+    return {OURS: mesh, HOT: functools.partial(mesh, keep="hot")}
+
+
 FLEETS = {
-    "Squid": {ALONE: Squids, ICP: IcpSquids, HASHING: CarpSquids, OURS: PeerdSquids},
-    "Varnish": {ALONE: Varnishes, HASHING: ShardVarnishes, OURS: PeerdVarnishes},
-    "nginx": {ALONE: Nginxes, HASHING: TwoTierNginxes, OURS: ModuleNginxes},
+    "nginx": {**with_each_keep_rule(ModuleNginxes), HASHING: TwoTierNginxes,
+              FRONT: FrontCacheNginxes, ALONE: Nginxes},
+    "Varnish": {**with_each_keep_rule(PeerdVarnishes), HASHING: ShardVarnishes,
+                FRONT: FrontCacheVarnishes, ALONE: Varnishes},
+    "Squid": {**with_each_keep_rule(PeerdSquids), HASHING: CarpSquids, FRONT: FrontCacheSquids,
+              ICP: IcpSquids, ALONE: Squids},
 }

@@ -1,4 +1,4 @@
-"""The traffic of bench_hashing.py, and the clients and the origin that play it."""
+"""The traffic of the benchmarks against hashing, and the clients and the origin that play it."""
 import asyncio
 import collections
 import itertools
@@ -6,6 +6,7 @@ import math
 import random
 import time
 
+from lab.rule.wire import read_body, read_head
 from lab.traces import zipf
 from rig import scaled
 
@@ -17,6 +18,7 @@ MEDIAN_BYTES, LARGEST_BYTES = 12_000, 256_000
 REQUESTS_PER_S = 250
 ORIGIN_TIME_S = 0.1
 BURST_URLS, BURST_CLIENTS_A_NODE, BURST_WITHIN_S = 50, 2, 0.05
+NEWS_URLS, NEWS_LIFETIME_S = 100, 4
 MOST_IN_FLIGHT = 128  # reached only by a machine that cannot keep up
 TIMEOUT_S = 60
 
@@ -35,17 +37,27 @@ def body_of(path):
     return path.encode() + NOISE[len(path):size_of(path)]
 
 
+def phase_of(name, nodes, paths, rng):
+    """Each path is asked for at a random time and node."""
+    at_s, requests = 0, []
+    for path in paths:
+        at_s += rng.expovariate(REQUESTS_PER_S)
+        requests.append(Request(at_s, rng.choice(nodes), path))
+    return Phase(name, nodes, requests)
+
+
 def phases():
     """Each has the numbers of the nodes that are in service, and requests timed from its start."""
     rng = random.Random(SEED + 1)
     numbers = iter(zipf(scaled(20_000), OBJECTS, SEED))
 
     def ordinary(name, nodes, count):
-        at_s, requests = 0, []
-        for number in itertools.islice(numbers, scaled(count)):
-            at_s += rng.expovariate(REQUESTS_PER_S)
-            requests.append(Request(at_s, rng.choice(nodes), f"/catalogue/{number}"))
-        return Phase(name, nodes, requests)
+        return phase_of(name, nodes, (f"/catalogue/{number}" for number
+                                      in itertools.islice(numbers, scaled(count))), rng)
+
+    def news(name, nodes, times):
+        paths = [f"/news/{i}" for i in range(scaled(NEWS_URLS))] * times
+        return phase_of(name, nodes, rng.sample(paths, len(paths)), rng)
 
     def burst(nodes):
         clients = list(nodes) * BURST_CLIENTS_A_NODE
@@ -54,9 +66,11 @@ def phases():
             Request(i * apart_s + rng.uniform(0, BURST_WITHIN_S), node, f"/new/{i}")
             for i in range(scaled(BURST_URLS)) for node in clients))
 
+    survivors = range(1, NODES + 1)
     return [ordinary("warm-up", range(NODES), 3000), ordinary("steady", range(NODES), 4000),
             burst(range(NODES)), ordinary("join", range(NODES + 1), 2000),
-            ordinary("death", range(1, NODES + 1), 2000)]
+            ordinary("death", survivors, 2000), news("news", survivors, 2),
+            news("outage", survivors, 4)]
 
 
 def write_logs(folder, played):
@@ -72,28 +86,11 @@ def write_logs(folder, played):
     return sorted(lines)
 
 
-async def read_head(reader):
-    """The words of the first line, and the headers by their lower-case names."""
-    first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1").split("\r\n")
-    fields = (line.partition(":") for line in lines if line)
-    return first.split(), {name.lower(): value.strip() for name, _, value in fields}
-
-
-async def read_body(reader, headers):
-    if "content-length" in headers:
-        return await reader.readexactly(int(headers["content-length"]))
-    body = b""
-    while size := int(await reader.readline(), 16):
-        body += (await reader.readexactly(size + 2))[:-2]
-    await reader.readline()
-    return body
-
-
 class SlowOrigin:
     """Answers after ORIGIN_TIME_S, and counts fetches. It runs only while its loop does."""
 
     def __init__(self, lab, loop):
-        self.fetches = 0
+        self.fetches, self.is_down = 0, False
         server = loop.run_until_complete(
             asyncio.start_server(self._serve, lab.new_host(), 0, backlog=1024))
         lab.callback(server.close)
@@ -104,13 +101,17 @@ class SlowOrigin:
         try:
             while True:
                 (_, path, version), headers = await read_head(reader)
+                if self.is_down:
+                    return
                 self.fetches += 1
                 await asyncio.sleep(ORIGIN_TIME_S)
                 body = body_of(path)
+                policy = "max-age=86400" if not path.startswith("/news/") else \
+                    f"max-age={NEWS_LIFETIME_S}, stale-while-revalidate=600, stale-if-error=600"
                 date = time.strftime("%a, %d %b %Y %H:%M:%S GMT", time.gmtime())
                 writer.write(f"HTTP/1.1 200 OK\r\nDate: {date}\r\nContent-Length: {len(body)}\r\n"
                              "Last-Modified: Mon, 01 Jan 2024 00:00:00 GMT\r\n"
-                             "Cache-Control: public, max-age=86400\r\n"
+                             f"Cache-Control: public, {policy}\r\n"
                              "Content-Type: application/octet-stream\r\n\r\n".encode() + body)
                 if version == "HTTP/1.0" or headers.get("connection") == "close":
                     return

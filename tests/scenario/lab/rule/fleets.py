@@ -13,8 +13,8 @@ from lab.nginx.module import ModuleNginx
 from lab.proxies import NginxProxy, VarnishProxy, drop_varnish_timeouts
 from lab.recommended import as_set_up
 from lab.rule import sites
-from lab.rule.origin import request
 from lab.rule.schedule import LANGUAGES
+from lab.rule.wire import request
 from lab.squid import Squid
 from lab.varnish import Varnish
 
