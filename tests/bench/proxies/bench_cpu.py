@@ -118,11 +118,11 @@ def one_start(make, builds):
 
 
 def ratio(title, starts, name, bases):
-    """The mean over the starts of each one's median ratio, with its standard error in the title."""
+    """A title, the mean excess of the starts' median ratios, and its standard error, in %."""
     medians = [statistics.median(times[name][i] / statistics.mean(times[base][i] for base in bases)
                                  for i in range(len(times[name]))) for times in starts]
-    error = statistics.stdev(medians) / math.sqrt(len(medians))
-    return f"{title}, +-{100 * error:.1f}", 100 * (statistics.mean(medians) - 1)
+    error = 100 * statistics.stdev(medians) / math.sqrt(len(medians))
+    return f"{title}, +-{error:.1f}", 100 * (statistics.mean(medians) - 1), error
 
 
 def report(targets, proxy, hits, copies):
@@ -130,13 +130,14 @@ def report(targets, proxy, hits, copies):
         for name in sorted(starts[0]):
             targets.note(f"{proxy}: CPU time of {what}, {name}",
                          statistics.median(us for times in starts for us in times[name]), "us")
-    targets.note(*ratio(f"{proxy}: the noise: a bare hit over a bare hit", hits, AGAIN, [BARE]),
-                 "%")
-    targets.note(*ratio(f"{proxy}: a hit of {RELEASE} over bare", hits, RELEASE, [BARE, AGAIN]),
-                 "%")
-    targets.at_most(*ratio(f"{proxy}: a hit over bare", hits, NOW, [BARE, AGAIN]), 3, "%")
-    targets.at_most(*ratio(f"{proxy}: a hit over {RELEASE}'s", hits, NOW, [RELEASE]), 0, "%")
-    targets.at_most(*ratio(f"{proxy}: a copy over {RELEASE}'s", copies, NOW, [RELEASE]), 10, "%")
+    for what, name, bases in (("the noise: a bare hit over a bare hit", AGAIN, [BARE]),
+                              (f"a hit of {RELEASE} over bare", RELEASE, [BARE, AGAIN])):
+        targets.note(*ratio(f"{proxy}: {what}", hits, name, bases)[:2], "%")
+    targets.at_most(*ratio(f"{proxy}: a hit over bare", hits, NOW, [BARE, AGAIN])[:2], 3, "%")
+    title, excess, error = ratio(f"{proxy}: a hit over {RELEASE}'s", hits, NOW, [RELEASE])
+    targets.at_most(title, excess, 2 * error, "%")  # no more, as far as this can tell
+    targets.at_most(*ratio(f"{proxy}: a copy over {RELEASE}'s", copies, NOW, [RELEASE])[:2], 10,
+                    "%")
 
 
 def main():

@@ -118,7 +118,7 @@ class WithPeerd(Fleet):
         return [cache.peerd.status() for cache in self.members]
 
 
-SQUID_SITE = "collapsed_forwarding on\ncache_mem 2 MB\n"
+SQUID_SITE = "collapsed_forwarding on\ncache_mem 2 MB\nrefresh_pattern . 0 20% 4320\n"
 
 # After a reconfigure, Squid garbles requests on its idle connections to peers. So those time out
 # first, at the cost of a few handshakes. Without the minimum_direct lines, it would skip its peers
@@ -223,7 +223,7 @@ class FrontCacheSquids(CarpSquids):
 
     def make_front(self, name):
         return Squid(self.lab, name, store="memory", cache_mb=FRONT_MB,
-                     extra="collapsed_forwarding on\nnever_direct allow all\n")
+                     extra=SQUID_SITE + "never_direct allow all\n")
 
 
 class PeerdSquids(WithPeerd, Squids):

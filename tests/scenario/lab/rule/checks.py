@@ -23,8 +23,19 @@ serve 0 A; serve 1 B; serve 2 C
 """
 
 
+# Squid takes no stale copy from a sibling, so each node has only what it has served itself.
+SQUID_OUTAGE = """
+site {site}
+page 0 short; page 1 short etag large
+get 0 A; get 0 B; get 0 C; get 1 C; get 1 B; get 1 A
+expire; origin {mode}
+serve 0 A; serve 0 B; serve 0 C; serve 1 A; serve 1 B; serve 1 C
+"""
+
+
 def outages(proxy):
-    return [schedule.parse(OUTAGE.format(site=site, mode=mode)) for site in sites_of(proxy)
+    text = SQUID_OUTAGE if proxy == "squid" else OUTAGE
+    return [schedule.parse(text.format(site=site, mode=mode)) for site in sites_of(proxy)
             for mode in ("503", "reset") if SITES[site].stale_if_error]
 
 

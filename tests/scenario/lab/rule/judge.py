@@ -101,6 +101,8 @@ class Judge:
             return "a wait past collapse"
         if self.incomparable:
             return None
+        if must_match_one and one.version == ERROR:
+            return "the one proxy failed, so the step shows nothing"
         least = self.rank(one) if must_match_one else min(self.rank(one), self.rank(unpeered))
         if mesh.version < least:
             return "an error" if mesh.version == ERROR else "an older page"

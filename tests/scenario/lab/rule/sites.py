@@ -91,7 +91,8 @@ sub vcl_deliver { if (obj.ttl <= 0s && !obj.uncacheable) { set resp.http.Cache =
 sub vcl_backend_response { set beresp.http.Url = bereq.url; }
 """
 
-SQUID = "collapsed_forwarding on\nminimum_expiry_time 0 seconds\n"
+# Without Debian's last refresh_pattern, Squid's max-stale is 0 and it ignores stale-if-error.
+SQUID = "collapsed_forwarding on\nminimum_expiry_time 0 seconds\nrefresh_pattern . 0 20% 4320\n"
 
 
 def nginx_server(fastcgi_address):
