@@ -34,5 +34,6 @@ nginx_lines() {
 }
 
 varnish_lines() {
-    grep -RsE --include='*.vcl' '^[[:space:]]*import[[:space:]]+peerd[[:space:];]' /etc/varnish || true
+    grep -RsE --include='*.vcl' '^[[:space:]]*import[[:space:]]+peerd[[:space:];]' \
+        /etc/varnish /etc/vinyl-cache || true
 }

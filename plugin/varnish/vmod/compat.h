@@ -7,7 +7,11 @@
 
 #include <stdbool.h>
 
+#if __has_include(<cache/cache_vinyld.h>)
+#include <cache/cache_vinyld.h>
+#else
 #include <cache/cache_varnishd.h>
+#endif
 
 /* These need the one above. */
 #include <cache/cache_filter.h>
