@@ -22,7 +22,8 @@ static void on_work(uv_idle_t *work)
 static void count_readers(parts *p)
 {
     const size_t streams = server_stream_count(p->server);
-    const size_t count = streams > p->site.sibling_count ? streams : p->site.sibling_count;
+    const size_t expected = mesh_reader_count(p->mesh);
+    const size_t count = streams > expected ? streams : expected;
     cd_publisher_set_readers(p->node.publisher, (uint32_t)count);
 }
 

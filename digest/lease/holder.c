@@ -8,7 +8,7 @@
 #include "digest/core/assert.h"
 #include "digest/lease/state.h"
 
-enum { MAX_STREAMING_MS = 30 * 60 * 1000 };
+enum { MAX_STREAMING_MS = 30 * 60 * 1000, FAILING_MS = 3000, PROGRESS_REPORTS_PER_COLLAPSE = 4 };
 
 typedef struct waiter {
     cd_node_id node;
@@ -23,6 +23,9 @@ typedef struct fetch {
     cd_key key;
     unsigned claims; /* awaiting the owner's reply */
     bool granted;
+    uint64_t began_ms; /* the time of the grant, or 0 if the fetch is known only by its progress */
+    uint64_t renewed_ms;  /* at the owner */
+    uint64_t reported_ms; /* when the waiters were last told of progress */
     waiter *waiters;
 } fetch;
 
@@ -39,6 +42,7 @@ typedef struct past_fetch {
     cd_lru_entry entry;
     cd_key key;
     bool uncacheable;
+    uint64_t failing_until_ms;
     uint64_t referred_until_ms; /* how long the owner will refer askers to this node */
 } past_fetch;
 
@@ -93,6 +97,17 @@ static cd_lease_message describe_copy(const cd_leases *l, const cd_key *key)
     return reply;
 }
 
+/* STALE or LACK. */
+static cd_lease_message describe_stale_copy(const cd_leases *l, const cd_key *key)
+{
+    cd_lease_message reply = {CD_LEASE_STALE, .time_ms = CD_AGE_UNKNOWN};
+    if (!l->host.has_stale_copy || !l->host.has_stale_copy(l->host.context, key, &reply.time_ms))
+        reply.type = CD_LEASE_LACK;
+    else if (l->host.purge_tag)
+        reply.purge_tag = l->host.purge_tag(l->host.context, key, reply.time_ms);
+    return reply;
+}
+
 static void end_fetch_with_copy_if_any(cd_leases *l, fetch *f)
 {
     cd_lease_message reply = {.type = CD_LEASE_LACK};
@@ -119,6 +134,7 @@ static void remember(cd_leases *l, const cd_key *key, bool uncacheable, uint64_t
         return;
     past->key = *key;
     past->uncacheable = uncacheable;
+    past->failing_until_ms = 0;
     past->referred_until_ms = l->now_ms + referred_ms;
     cd_lru_trim(&l->finished, l->config.max_keys);
 }
@@ -149,6 +165,7 @@ void cd_holder_end_claim(cd_leases *l, const cd_key *key, bool granted)
     f->claims -= MIN(f->claims, 1);
     if (granted && !f->granted) {
         f->granted = true;
+        f->began_ms = f->renewed_ms = l->now_ms;
         cd_lru_use(&l->fetching, f->entry.key, l->now_ms);
     } else if (!f->granted && f->claims == 0) {
         end_fetch_with_copy_if_any(l, f);
@@ -185,6 +202,22 @@ void cd_holder_mark_uncacheable(cd_leases *l, const cd_key *key)
     remember(l, key, true, 0);
 }
 
+bool cd_holder_is_failing(const cd_leases *l, const cd_key *key)
+{
+    const past_fetch *past = cd_lru_find(&l->finished, cd_shorten(key));
+    return past && past->failing_until_ms > l->now_ms;
+}
+
+void cd_holder_mark_failing(cd_leases *l, const cd_key *key)
+{
+    l->origin_failed_ms = l->now_ms;
+    if (!cd_lru_find(&l->finished, cd_shorten(key)))
+        remember(l, key, false, 0);
+    past_fetch *past = cd_lru_find(&l->finished, cd_shorten(key));
+    if (past)
+        past->failing_until_ms = l->now_ms + FAILING_MS;
+}
+
 static bool add_waiter(cd_leases *l, fetch *f, cd_node_id node, uint16_t tag)
 {
     if (l->waiter_count >= l->config.max_keys)
@@ -200,33 +233,39 @@ static bool add_waiter(cd_leases *l, fetch *f, cd_node_id node, uint16_t tag)
     return true;
 }
 
-static cd_lease_message describe_short_key(const cd_leases *l, cd_short_key key)
+/* NULL if this node has not fetched it lately. */
+static const cd_key *whole_key(const cd_leases *l, cd_short_key key)
 {
+    const fetch *f = cd_lru_find(&l->fetching, key);
     const stream *s = cd_lru_find(&l->streaming, key);
     const past_fetch *past = cd_lru_find(&l->finished, key);
-    if (s)
-        return describe_copy(l, &s->key);
-    if (!past)
-        return (cd_lease_message){.type = CD_LEASE_LACK};
-    if (past->uncacheable)
-        return (cd_lease_message){.type = CD_LEASE_UNCACHEABLE};
-    return describe_copy(l, &past->key);
+    return f ? &f->key : s ? &s->key : past ? &past->key : NULL;
+}
+
+static cd_lease_message reply_to(cd_leases *l, cd_node_id from, const cd_lease_message *query)
+{
+    const bool referred = query->type == CD_LEASE_QUERY;
+    const cd_key *key = referred ? whole_key(l, query->short_key) : &query->key;
+    if (!key)
+        return (cd_lease_message){CD_LEASE_LACK};
+    if (query->flags & CD_LEASE_STALE_WANTED && !cd_lru_find(&l->streaming, cd_shorten(key))) {
+        const cd_lease_message stale = describe_stale_copy(l, key);
+        if (stale.type == CD_LEASE_STALE)
+            return stale;
+    }
+    /* An asker that the owner referred here may have overtaken the grant. */
+    fetch *f = cd_lru_find(&l->fetching, cd_shorten(key));
+    if (f && (f->granted || referred) && !(query->flags & CD_LEASE_AT_ONCE))
+        return (cd_lease_message){add_waiter(l, f, from, query->tag) ? CD_LEASE_WAIT
+                                                                     : CD_LEASE_LACK};
+    if (referred && cd_holder_is_uncacheable(l, key) && !cd_holder_is_fetching(l, key))
+        return (cd_lease_message){CD_LEASE_UNCACHEABLE};
+    return describe_copy(l, key);
 }
 
 void cd_holder_answer(cd_leases *l, cd_node_id from, const cd_lease_message *query)
 {
-    const bool referred = query->type == CD_LEASE_QUERY;
-    fetch *f = cd_lru_find(&l->fetching, referred ? query->short_key : cd_shorten(&query->key));
-    cd_lease_message reply = {.type = CD_LEASE_WAIT};
-    /* An asker that the owner referred here may have overtaken the grant. */
-    if (f && (f->granted || referred)) {
-        if (!add_waiter(l, f, from, query->tag))
-            reply.type = CD_LEASE_LACK;
-    } else if (referred) {
-        reply = describe_short_key(l, query->short_key);
-    } else {
-        reply = describe_copy(l, &query->key);
-    }
+    cd_lease_message reply = reply_to(l, from, query);
     reply.tag = query->tag;
     cd_member_send(l, from, &reply);
 }
@@ -245,11 +284,12 @@ void cd_holder_stored(cd_leases *l, const cd_key *key, uint64_t fresh_ms)
     fetch *f = cd_lru_find(&l->fetching, short_key);
     if (f)
         end_fetch_with_copy_if_any(l, f);
-    if (was_fetching && fresh_ms < l->config.remember_ms)
-        renew(l, short_key, fresh_ms);
+    const uint64_t useful_ms = l->role.shares_stale ? UINT64_MAX : fresh_ms;
+    if (was_fetching && useful_ms < l->config.remember_ms)
+        renew(l, short_key, useful_ms);
     if (was_fetching || f)
-        remember(l, key, false, MIN(fresh_ms, l->config.remember_ms));
-    else if (cd_holder_is_uncacheable(l, key))
+        remember(l, key, false, MIN(useful_ms, l->config.remember_ms));
+    else if (cd_holder_is_uncacheable(l, key) || cd_holder_is_failing(l, key))
         remember(l, key, false, 0);
 }
 
@@ -274,8 +314,8 @@ static void start_streaming(cd_leases *l, const cd_key *key, fetch *f)
     stream *s = cd_lru_use(&l->streaming, cd_shorten(key), l->now_ms);
     if (s) {
         s->key = *key;
-        s->began_ms = leased ? f->entry.used_ms : l->now_ms;
-        s->age_known = leased;
+        s->age_known = leased && f->began_ms != 0;
+        s->began_ms = s->age_known ? f->began_ms : l->now_ms;
     }
     if (f)
         end_fetch_with_copy_if_any(l, f);
@@ -284,29 +324,75 @@ static void start_streaming(cd_leases *l, const cd_key *key, fetch *f)
     cd_lru_trim(&l->streaming, l->config.max_keys);
 }
 
-void cd_holder_report(cd_leases *l, const cd_key *key, cd_fetch_event event)
-{
-    const cd_short_key short_key = cd_shorten(key);
-    fetch *f = cd_lru_find(&l->fetching, short_key);
-    if (event == CD_FETCH_STREAMING) {
-        start_streaming(l, key, f);
-        return;
-    }
-    if (event == CD_FETCH_FAILED && !cd_holder_is_fetching(l, key))
-        return;
-    cd_lru_remove(&l->streaming, cd_lru_find(&l->streaming, short_key));
-    const bool failed = event == CD_FETCH_FAILED;
-    if (f)
-        end_fetch(l, f, &(cd_lease_message){.type = failed ? CD_LEASE_LACK : CD_LEASE_UNCACHEABLE});
-    if (failed)
-        renew(l, short_key, 0);
-    else
-        cd_holder_mark_uncacheable(l, key);
-}
-
 static uint64_t renewal_interval_ms(const cd_leases *l)
 {
     return l->config.remember_ms / 2 + 1;
+}
+
+/* A lease that ran out before the first byte came is taken up again. */
+static void note_progress(cd_leases *l, const cd_key *key, fetch *f)
+{
+    if (!f && (l->fetching.count >= l->config.max_keys || cd_holder_is_uncacheable(l, key) ||
+               describe_copy(l, key).type == CD_LEASE_HAVE))
+        return;
+    f = cd_lru_use(&l->fetching, cd_shorten(key), l->now_ms);
+    if (!f)
+        return;
+    f->key = *key;
+    if (!f->granted || l->now_ms - f->renewed_ms >= renewal_interval_ms(l)) {
+        renew(l, f->entry.key, l->config.remember_ms);
+        f->renewed_ms = l->now_ms;
+    }
+    f->granted = true;
+    if (l->now_ms - f->reported_ms < l->config.collapse_ms / PROGRESS_REPORTS_PER_COLLAPSE)
+        return;
+    f->reported_ms = l->now_ms;
+    for (const waiter *w = f->waiters; w; w = w->next)
+        cd_member_send(l, w->node, &(cd_lease_message){CD_LEASE_WAIT, w->tag});
+}
+
+static void end_without_copy(cd_leases *l, const cd_key *key, fetch *f, cd_lease_message reply)
+{
+    cd_lru_remove(&l->streaming, cd_lru_find(&l->streaming, cd_shorten(key)));
+    if (f)
+        end_fetch(l, f, &reply);
+}
+
+/* While a stale copy is here, the owner's referral is how a node with none finds it. */
+static void note_failure(cd_leases *l, const cd_key *key, fetch *f, uint8_t flags)
+{
+    if (!cd_holder_is_fetching(l, key))
+        return;
+    end_without_copy(l, key, f, (cd_lease_message){CD_LEASE_LACK, .flags = flags});
+    if (describe_stale_copy(l, key).type == CD_LEASE_STALE)
+        remember(l, key, false, l->config.remember_ms);
+    else
+        renew(l, cd_shorten(key), 0);
+}
+
+void cd_holder_report(cd_leases *l, const cd_key *key, cd_fetch_event event)
+{
+    fetch *f = cd_lru_find(&l->fetching, cd_shorten(key));
+    switch (event) {
+    case CD_FETCH_STREAMING:
+        start_streaming(l, key, f);
+        break;
+    case CD_FETCH_PROGRESS:
+        note_progress(l, key, f);
+        break;
+    case CD_FETCH_FAILED:
+        note_failure(l, key, f, 0);
+        break;
+    case CD_FETCH_ORIGIN_FAILED:
+        l->counters.origin_failures++;
+        note_failure(l, key, f, CD_LEASE_ORIGIN_FAILING);
+        cd_holder_mark_failing(l, key);
+        break;
+    case CD_FETCH_UNCACHEABLE:
+        end_without_copy(l, key, f, (cd_lease_message){CD_LEASE_UNCACHEABLE});
+        cd_holder_mark_uncacheable(l, key);
+        break;
+    }
 }
 
 uint64_t cd_holder_deadline_ms(const cd_leases *l)

@@ -1,4 +1,4 @@
-/* The keep rule: whether a node stores a copy that it fetched from a sibling. */
+/* The keep rule: whether a copy that a node fetched from a sibling is worth evicting others for. */
 #ifndef CABDIGEST_LEASE_KEEP_H
 #define CABDIGEST_LEASE_KEEP_H
 
@@ -28,5 +28,14 @@ void cd_keep_free(cd_keep *keep);
  * A key is hot at its third fetch while it stays among the last `cache_objects` / 4 keys fetched.
  */
 bool cd_keep_decide(cd_keep *keep, const cd_key *key, uint64_t cache_objects);
+
+/*
+ * Under CD_KEEP_HOT the other copies are stored too, as the first to be evicted or else while there
+ * is room. For a cache whose size is unknown, these tell whether there is: it is full while it has
+ * lately removed objects, and holds nearly as many as it ever has. Each takes the count of those.
+ */
+void cd_keep_note_stored(cd_keep *keep, uint64_t cache_objects);
+void cd_keep_note_evicted(cd_keep *keep, uint64_t cache_objects);
+bool cd_keep_has_room(const cd_keep *keep, uint64_t cache_objects);
 
 #endif

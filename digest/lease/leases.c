@@ -54,6 +54,11 @@ bool cd_leases_set_members(cd_leases *leases, const cd_lease_member *members, si
     return true;
 }
 
+void cd_leases_set_role(cd_leases *leases, cd_lease_role role)
+{
+    leases->role = role;
+}
+
 cd_lease_ask *cd_leases_acquire(cd_leases *leases, const cd_lease_request *request, uint64_t now_ms)
 {
     set_time(leases, now_ms);
@@ -90,6 +95,11 @@ void cd_leases_report(cd_leases *leases, const cd_key *key, cd_fetch_event event
         cd_holder_report(leases, key, event);
 }
 
+uint64_t cd_leases_origin_failed_ms(const cd_leases *leases)
+{
+    return leases->origin_failed_ms;
+}
+
 bool cd_leases_is_awaited(const cd_leases *leases, const cd_key *key)
 {
     return cd_holder_is_awaited(leases, key);
@@ -123,6 +133,7 @@ static void dispatch(cd_leases *l, cd_member *from, const cd_lease_message *mess
     case CD_LEASE_REFER:
     case CD_LEASE_WAIT:
     case CD_LEASE_HAVE:
+    case CD_LEASE_STALE:
     case CD_LEASE_LACK:
     case CD_LEASE_EXPIRED:
     case CD_LEASE_UNCACHEABLE:

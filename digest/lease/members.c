@@ -18,6 +18,7 @@ bool cd_members_replace(cd_leases *l, const cd_lease_member *members, size_t cou
             next[i] = *known;
         next[i].id = members[i].id;
         next[i].may_own = members[i].may_own;
+        next[i].gives_no_copies = members[i].gives_no_copies;
     }
     free(l->members);
     l->members = next;
@@ -42,7 +43,8 @@ bool cd_member_is_responsive(const cd_leases *l, cd_node_id id)
 cd_node_id cd_member_with_low_bits(const cd_leases *l, uint32_t bits)
 {
     for (size_t i = 0; i < l->member_count; i++)
-        if ((uint32_t)l->members[i].id == bits && !l->members[i].unresponsive)
+        if ((uint32_t)l->members[i].id == bits && !l->members[i].unresponsive &&
+            !l->members[i].gives_no_copies)
             return l->members[i].id;
     return 0;
 }
@@ -56,7 +58,7 @@ static uint64_t weight(cd_node_id id, cd_short_key key)
 cd_node_id cd_member_owning(const cd_leases *l, cd_short_key key)
 {
     cd_node_id owner = l->config.self;
-    uint64_t greatest = weight(owner, key);
+    uint64_t greatest = l->role.owns_nothing ? 0 : weight(owner, key);
     for (size_t i = 0; i < l->member_count; i++) {
         const cd_member *member = &l->members[i];
         const uint64_t candidate = weight(member->id, key);

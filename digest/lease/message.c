@@ -9,23 +9,25 @@ enum {
     GENERATION = 1 << 4,
     TIME = 1 << 5,
     PURGE_TAG = 1 << 6,
+    FLAGS = 1 << 7,
 };
 
 static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
     [CD_LEASE_CLAIM] = TAG | SHORT_KEY,
     [CD_LEASE_RECLAIM] = TAG | SHORT_KEY | GENERATION,
     [CD_LEASE_RENEW] = SHORT_KEY | TIME,
-    [CD_LEASE_CONFIRM] = TAG | KEY,
-    [CD_LEASE_QUERY] = TAG | SHORT_KEY,
+    [CD_LEASE_CONFIRM] = TAG | KEY | FLAGS,
+    [CD_LEASE_QUERY] = TAG | SHORT_KEY | FLAGS,
     [CD_LEASE_PING] = TAG,
     [CD_LEASE_GRANT] = TAG,
     [CD_LEASE_REFER] = TAG | HOLDER | GENERATION,
     [CD_LEASE_WAIT] = TAG,
     [CD_LEASE_HAVE] = TAG | TIME | PURGE_TAG,
-    [CD_LEASE_LACK] = TAG,
+    [CD_LEASE_LACK] = TAG | FLAGS,
     [CD_LEASE_UNCACHEABLE] = TAG,
     [CD_LEASE_PONG] = TAG,
     [CD_LEASE_EXPIRED] = TAG,
+    [CD_LEASE_STALE] = TAG | TIME | PURGE_TAG,
 };
 
 void cd_lease_encode(const cd_lease_message *message, cd_buf *body)
@@ -45,6 +47,8 @@ void cd_lease_encode(const cd_lease_message *message, cd_buf *body)
         cd_buf_put_varint(body, message->time_ms + 1); /* CD_AGE_UNKNOWN wraps to 0 */
     if (fields & PURGE_TAG && message->purge_tag != 0)
         cd_buf_put_uint(body, message->purge_tag, sizeof message->purge_tag);
+    if (fields & FLAGS && message->flags != 0)
+        cd_buf_put_uint(body, message->flags, sizeof message->flags);
 }
 
 bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
@@ -70,5 +74,7 @@ bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
         message->time_ms = cd_span_varint(&body) - 1;
     if (fields & PURGE_TAG && body.len >= sizeof message->purge_tag)
         message->purge_tag = (uint32_t)cd_span_uint(&body, sizeof message->purge_tag);
+    if (fields & FLAGS && body.len >= sizeof message->flags)
+        message->flags = (uint8_t)cd_span_uint(&body, sizeof message->flags);
     return !body.failed;
 }

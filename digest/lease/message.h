@@ -21,9 +21,16 @@ typedef enum cd_lease_type {
     CD_LEASE_UNCACHEABLE, /* and nobody's will */
     CD_LEASE_PONG,
     CD_LEASE_EXPIRED, /* a LACK, because the lease ran out during the wait */
+    CD_LEASE_STALE,   /* a HAVE of an expired copy, only to a request that wants one */
 } cd_lease_type;
 
-_Static_assert(CD_LEASE_EXPIRED + 1 == CD_LEASE_MESSAGE_TYPES, "every type is counted");
+typedef enum cd_lease_flag {
+    CD_LEASE_STALE_WANTED = 1 << 0,   /* of CONFIRM and QUERY */
+    CD_LEASE_AT_ONCE = 1 << 1,        /* of CONFIRM: say what you have now, and never WAIT */
+    CD_LEASE_ORIGIN_FAILING = 1 << 2, /* of LACK: do not queue for this key */
+} cd_lease_flag;
+
+_Static_assert(CD_LEASE_STALE + 1 == CD_LEASE_MESSAGE_TYPES, "every type is counted");
 
 /* Each type uses only some of the fields. */
 typedef struct cd_lease_message {
@@ -35,6 +42,7 @@ typedef struct cd_lease_message {
     uint8_t generation; /* tells one grant of a key from the next */
     uint64_t time_ms;   /* of HAVE, the copy's age or CD_AGE_UNKNOWN; of RENEW, the duration */
     uint32_t purge_tag; /* of HAVE, as cd_barrier describes it; left out if it is 0 */
+    uint8_t flags;      /* of cd_lease_flag; left out if there are none */
 } cd_lease_message;
 
 void cd_lease_encode(const cd_lease_message *message, cd_buf *body);

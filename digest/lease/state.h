@@ -1,6 +1,6 @@
 /*
  * What the files of this folder share. Each calls only those listed before it: members.c, owner.c,
- * holder.c, asker.c, leases.c.
+ * holder.c, survey.c, ask.c, asker.c, leases.c.
  */
 #ifndef CABDIGEST_LEASE_STATE_H
 #define CABDIGEST_LEASE_STATE_H
@@ -12,6 +12,7 @@ enum { CD_LEASE_RECENT_ANSWERS = 4096 };
 typedef struct cd_member {
     cd_node_id id;
     bool may_own;
+    bool gives_no_copies;
     bool unresponsive; /* it missed a reply, and is not asked until it sends one */
     uint16_t ping_tag;
     uint64_t pinged_ms;
@@ -20,12 +21,14 @@ typedef struct cd_member {
 
 typedef struct cd_recent_answer {
     cd_short_key key;
-    cd_node_id sibling;
     uint64_t asked_ms;
+    bool stale;
+    cd_node_id siblings[CD_LEASE_MAX_OFFERS];
 } cd_recent_answer;
 
 struct cd_leases {
     cd_lease_config config;
+    cd_lease_role role;
     cd_lease_host host;
     cd_lease_counters counters;
     uint64_t now_ms;      /* of the call in progress */
@@ -46,6 +49,7 @@ struct cd_leases {
     cd_lru streaming;
     cd_lru finished;
     size_t waiter_count;
+    uint64_t origin_failed_ms;
 
     /* asker.c */
     LIST_HEAD(, cd_lease_ask) asks;
@@ -61,7 +65,7 @@ bool cd_members_replace(cd_leases *l, const cd_lease_member *members, size_t cou
 /* NULL if there is none. */
 cd_member *cd_member_find(const cd_leases *l, cd_node_id id);
 bool cd_member_is_responsive(const cd_leases *l, cd_node_id id);
-/* The responsive member whose id ends in these bits, or 0. */
+/* The responsive member whose id ends in these bits, if it gives copies. Otherwise 0. */
 cd_node_id cd_member_with_low_bits(const cd_leases *l, uint32_t bits);
 /* It may be this node. */
 cd_node_id cd_member_owning(const cd_leases *l, cd_short_key key);
@@ -93,6 +97,9 @@ bool cd_holder_is_awaited(const cd_leases *l, const cd_key *key);
 bool cd_holder_is_uncacheable(const cd_leases *l, const cd_key *key);
 /* A sibling found the key uncacheable. */
 void cd_holder_mark_uncacheable(cd_leases *l, const cd_key *key);
+/* The origin has just failed to give it, here or at a sibling. */
+bool cd_holder_is_failing(const cd_leases *l, const cd_key *key);
+void cd_holder_mark_failing(cd_leases *l, const cd_key *key);
 /* Takes a CONFIRM or QUERY. */
 void cd_holder_answer(cd_leases *l, cd_node_id from, const cd_lease_message *query);
 void cd_holder_stored(cd_leases *l, const cd_key *key, uint64_t fresh_ms);
@@ -101,7 +108,38 @@ void cd_holder_report(cd_leases *l, const cd_key *key, cd_fetch_event event);
 uint64_t cd_holder_deadline_ms(const cd_leases *l);
 void cd_holder_tick(cd_leases *l);
 
-/* asker.c: this node's misses. */
+/* survey.c: what the holders of one object have said. */
+
+typedef enum cd_copy_state {
+    CD_COPY_NONE,
+    CD_COPY_AWAITED,     /* its node has yet to reply */
+    CD_COPY_UNCONFIRMED, /* its node's digest says yes, and it cannot be asked */
+    CD_COPY_STALE,
+    CD_COPY_FRESH,
+} cd_copy_state;
+
+typedef struct cd_copy_report {
+    cd_node_id node;
+    cd_copy_state state;
+    int64_t began_ms;
+    uint32_t purge_tag;
+} cd_copy_report;
+
+typedef struct cd_survey {
+    size_t count;
+    int64_t margin_ms; /* copies whose ages differ by no more are taken to be of one fetch */
+    cd_copy_report reports[];
+} cd_survey;
+
+/* NULL when out of memory. Release it with free(). */
+cd_survey *cd_survey_new(const cd_node_id *nodes, size_t count);
+/* The report that this node, or with 0 any node, has yet to give. NULL if there is none. */
+cd_copy_report *cd_survey_awaited(cd_survey *s, cd_node_id node);
+/* Chooses fresh copies before stale ones, and none that is known to be older than another. */
+bool cd_survey_choose(const cd_survey *s, int64_t own_began_ms, bool takes_stale,
+                      cd_node_id nodes[CD_LEASE_MAX_OFFERS], cd_lease_answer *answer);
+
+/* ask.c and asker.c: this node's misses. */
 
 cd_lease_ask *cd_asker_start(cd_leases *l, const cd_lease_request *request);
 void cd_asker_cancel(cd_leases *l, cd_lease_ask *ask);

@@ -19,6 +19,13 @@ static bool parse_name(const option *opt, const char *text, void *field, cd_erro
     return name_parse(slice_of(text), field, err);
 }
 
+/* Where Kubernetes gives no zone, the flag is there and empty. */
+static bool parse_zone(const option *opt, const char *text, void *field, cd_error *err)
+{
+    *(char *)field = '\0';
+    return !text[0] || parse_name(opt, text, field, err);
+}
+
 static bool parse_capacity(const option *opt, const char *text, void *field, cd_error *err)
 {
     if (strcasecmp(text, "auto") != 0)
@@ -95,6 +102,7 @@ static const option_type keep_type = {parse_keep, .single = true};
 static const option_type mode_type = {parse_mode, .single = true};
 static const option_type owner_type = {parse_owner, .single = true};
 static const option_type name_type = {parse_name, .single = true};
+static const option_type zone_type = {parse_zone, .single = true};
 static const option_type capacity_type = {parse_capacity, .single = true};
 static const option_type socket_type = {parse_socket, release_socket, .single = true};
 
@@ -115,6 +123,8 @@ static const option command_options[] = {
 
 static const option node_options[] = {
     {"name", "NAME", &name_type, AT(name), .help = "This node's name (default the host's)"},
+    {"zone", "NAME", &zone_type, AT(zone),
+     .help = "Where this node runs, such as its availability zone. Siblings learn it"},
     {"listen", "ADDR:PORT", &option_endpoint, AT(listen), "127.0.0.1:3129",
      "Where siblings fetch this node's digest"},
     {"socket", "PATH", &socket_type, AT(socket_path), PEERD_DEFAULT_SOCKET,
@@ -138,6 +148,9 @@ static const option sibling_options[] = {
     {"sibling-dns", "URL[,proxy=PORT][,icp=PORT][,cost=N]", &option_sibling_names,
      AT(live.sibling_names),
      .help = "Follow every address of the URL's host name, except this node's own; it may repeat"},
+    {"zone-cost", "N", &option_number, AT(live.zone_cost), "2",
+     "The cost of asking a sibling in another zone. Above miss-penalty, only purges cross zones",
+     .min = 0.001, .max = 1e9},
     {"resolve-interval", "SECONDS", &option_number, AT(live.resolve_s), "5",
      "How often to look those names up", .min = 0.1, .max = 86400},
     {"silence", "SECONDS", &option_number, AT(live.silence_s), "10",
@@ -383,12 +396,17 @@ void config_free(config *c)
 
 site config_site(const config *c, const char *socket_path)
 {
-    return (site){.name = c->name,
+    site where = {.name = c->name,
+                  .tls_cert = c->tls_cert,
+                  .tls_key = c->tls_key,
+                  .tls_ca = c->tls_ca,
                   .socket_path = socket_path,
                   .listen = c->listen,
                   .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
                   .keep = c->keep,
                   .purge_siblings = c->purge_siblings};
+    secrets_give_credentials(&c->live.secrets, &where);
+    return where;
 }
 
 void config_print_help(FILE *out)

@@ -13,6 +13,7 @@ typedef struct live_config {
     double resolve_s;
     double silence_s;
     double poll_s;
+    double zone_cost;
 
     double budget_bytes;
     double idle_bytes_per_s;
@@ -43,6 +44,7 @@ typedef struct config {
     live_config live;
 
     char name[MAX_NAME_LEN + 1];
+    char zone[MAX_NAME_LEN + 1]; /* empty if it is not set */
     endpoint listen;
     endpoint plain_listen; /* port 0 if there is none */
     char *socket_path;

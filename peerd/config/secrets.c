@@ -1,5 +1,6 @@
 #include "peerd/config/secrets.h"
 
+#include <inttypes.h>
 #include <openssl/crypto.h>
 #include <openssl/evp.h>
 #include <openssl/rand.h>
@@ -62,13 +63,42 @@ token token_random(void)
     return RAND_bytes(bytes, sizeof bytes) == 1 ? token_of(bytes) : (token){""};
 }
 
+static bool hmac(const secret *key, slice message, uint8_t mac[MAC_BYTES])
+{
+    return EVP_Q_mac(NULL, "HMAC", NULL, "SHA256", NULL, key->bytes, sizeof key->bytes,
+                     (const uint8_t *)message.at, message.len, mac, MAC_BYTES, NULL) != NULL;
+}
+
 token token_mac(const secret *key, slice message)
 {
     uint8_t mac[MAC_BYTES];
-    return EVP_Q_mac(NULL, "HMAC", NULL, "SHA256", NULL, key->bytes, sizeof key->bytes,
-                     (const uint8_t *)message.at, message.len, mac, sizeof mac, NULL)
-               ? token_of(mac)
-               : (token){""};
+    return hmac(key, message, mac) ? token_of(mac) : (token){""};
+}
+
+proof_keys secrets_proof_keys(const secrets *known, uint64_t node_id)
+{
+    char label[sizeof "object proofs 0123456789abcdef"];
+    snprintf(label, sizeof label, "object proofs %016" PRIx64, node_id);
+    proof_keys keys = {0};
+    uint8_t mac[MAC_BYTES];
+    for (size_t i = 0; i < known->count; i++)
+        if (hmac(&known->at[i], slice_of(label), mac))
+            memcpy(keys.at[keys.count++], mac, PROOF_KEY_BYTES);
+    return keys;
+}
+
+void secrets_give_credentials(const secrets *known, site *where)
+{
+    char label[sizeof "own proxy " + MAX_NAME_LEN];
+    snprintf(label, sizeof label, "own proxy %s", where->name);
+    where->credential_count = known->count;
+    for (size_t i = 0; i < known->count; i++) {
+        proxy_credential *c = &where->credentials[i];
+        snprintf(c->token, sizeof c->token, "%.32s",
+                 token_mac(&known->at[i], slice_of("squid credential")).text);
+        snprintf(c->local, sizeof c->local, "%.32s",
+                 token_mac(&known->at[i], slice_of(label)).text);
+    }
 }
 
 bool token_matches(const token *expected, slice given)

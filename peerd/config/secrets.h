@@ -3,7 +3,8 @@
 #define PEERD_SECRETS_H
 
 #include "cabdigest/error.h"
-#include "digest/core/slice.h"
+#include "plugin/api/plugin.h"
+#include "plugin/client/proof.h"
 
 #define AUTH_SCHEME "Cabdigest"
 
@@ -42,6 +43,11 @@ typedef struct exchange {
 
 token proof_of_reader(const secret *key, const exchange *signed_part);
 token proof_of_publisher(const secret *key, const exchange *signed_part);
+
+/* The keys of the proofs that the node with this id accepts. None if OpenSSL fails. */
+proof_keys secrets_proof_keys(const secrets *known, uint64_t node_id);
+/* Sets the site's credentials. */
+void secrets_give_credentials(const secrets *known, site *where);
 
 /* The value of `name` in a header such as "Cabdigest a=1, b=2", or an empty slice. */
 slice auth_parameter(const char *header, const char *name);

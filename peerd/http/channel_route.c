@@ -141,7 +141,8 @@ enum MHD_Result channel_route_serve(const http_request *request)
     channel_response *r = malloc(sizeof *r);
     if (!r)
         return MHD_NO;
-    *r = (channel_response){.outlet = {id, write_outlet, close_outlet},
+    *r = (channel_response){.outlet = {id, write_outlet, close_outlet,
+                                       .wants_profile = http_argument(request, "profile") != NULL},
                             .responses = request->channels,
                             .node = request->services.node,
                             .connection = request->connection,

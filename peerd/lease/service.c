@@ -4,10 +4,18 @@
 #include <sys/param.h>
 
 #include "digest/core/mix.h"
+#include "digest/util/clock.h"
+#include "digest/util/moment.h"
 #include "peerd/node/events.h"
 
 _Static_assert(CHANNEL_FIRST_LEASE_TYPE + CD_LEASE_MESSAGE_TYPES - 1 <= CHANNEL_LAST_LEASE_TYPE,
                "the channel has a type for each message");
+
+enum {
+    MIN_LEFT_MS = 250, /* a copy that has just become ready is worth one try */
+    /* After members come or go, or the origin fails, the digests alone are not relied on. */
+    UNSETTLED_MS = 15000,
+};
 
 struct lease_service {
     node *node;
@@ -16,8 +24,11 @@ struct lease_service {
     channel *channel;
     channel_listener listener;
     cd_leases *leases;
+    uint64_t members_hash;
+    uint64_t members_changed_ms;
 
     cd_keep *keep;
+    node_observer observer;
     uint64_t copies_kept;
     uint64_t copies_not_kept;
 
@@ -60,25 +71,52 @@ static const sibling_spec *sibling_with_id(const lease_service *s, cd_node_id id
     return NULL;
 }
 
-static cd_keep_rule decide_keep(lease_service *s, const cd_key *key)
+static peerd_keep decide_keep(lease_service *s, const miss *m, bool stale)
 {
-    if (s->site->keep == CD_KEEP_UNSET)
-        return CD_KEEP_UNSET;
-    const bool kept = cd_keep_decide(s->keep, key, cd_keyset_count(node_keys(s->node)));
-    s->copies_kept += kept;
-    s->copies_not_kept += !kept;
-    return kept ? CD_KEEP_ALWAYS : CD_KEEP_NEVER;
+    if (s->site->keep == CD_KEEP_UNSET && !stale)
+        return PEERD_KEEP_DEFAULT;
+    const uint64_t objects = cd_keyset_count(node_keys(s->node));
+    const bool is_hot_rule = s->site->keep == CD_KEEP_HOT;
+    peerd_keep keep = PEERD_KEEP_NO;
+    if (stale || cd_keep_decide(s->keep, &m->key, objects))
+        keep = PEERD_KEEP_YES;
+    else if (is_hot_rule && m->features & PEERD_EVICT_FIRST)
+        keep = PEERD_KEEP_SPARE;
+    else if (is_hot_rule && (m->flags & PEERD_HAVE_STALE || cd_keep_has_room(s->keep, objects)))
+        keep = PEERD_KEEP_YES;
+    s->copies_kept += keep != PEERD_KEEP_NO;
+    s->copies_not_kept += keep == PEERD_KEEP_NO;
+    return keep;
+}
+
+static void on_node_change(void *context, node_change change, const cd_key *key, uint32_t expires)
+{
+    (void)key, (void)expires;
+    lease_service *s = context;
+    if (change == NODE_ADDED)
+        cd_keep_note_stored(s->keep, cd_keyset_count(node_keys(s->node)));
+    else if (change == NODE_REMOVED)
+        cd_keep_note_evicted(s->keep, cd_keyset_count(node_keys(s->node)));
 }
 
 static void deliver(lease_service *s, miss *m, miss_source source)
 {
     if (source.count > 0 && !m->confirm_only)
-        source.keep = decide_keep(s, &m->key);
+        source.keep = decide_keep(s, m, source.stale);
     if (node_barrier(s->node, &m->key).after_ms != 0)
         node_note_held_miss(s->node, &m->key, source.count > 0);
     if (source.leased)
         feeds_lease_granted(s->feeds, &m->key, m->url);
+    source.left_ms = s->site->collapse_ms > 0 ? MAX(source.left_ms, MIN_LEFT_MS) : 0;
     m->answer(m, &source);
+}
+
+static cd_fetch_id inherit_fetch(const cd_lease_answer *answer)
+{
+    if (answer->sibling_count == 0 || answer->began_ms == CD_BEGAN_UNKNOWN)
+        return (cd_fetch_id){0};
+    return (cd_fetch_id){moment_of_monotonic_s((double)answer->began_ms / 1000), answer->purge_tag,
+                         true};
 }
 
 static void on_answer(void *context, void *cookie, const cd_lease_answer *answer)
@@ -94,47 +132,91 @@ static void on_answer(void *context, void *cookie, const cd_lease_answer *answer
     const cd_barrier barrier = node_barrier(s->node, &m->key);
     if (barrier.after_ms > m->barrier.after_ms || barrier.tag != m->barrier.tag)
         count = 0; /* it was purged while the miss was waiting */
-    deliver(s, m, (miss_source){siblings, count, .leased = answer->leased});
+    deliver(s, m,
+            (miss_source){siblings, count, .leased = answer->leased, .stale = answer->stale,
+                          .busy = answer->busy, .fetch = inherit_fetch(answer),
+                          .left_ms = answer->left_ms});
 }
 
-/* Unless both nodes use leases, nothing else tells of a copy that is newer than the digests. */
-static size_t add_other_members(const lease_service *s, const miss *m, cd_node_id *candidates,
-                                size_t count)
+static const sibling *sibling_of(const lease_service *s, const channel_member *member)
+{
+    return mesh_sibling_named(s->node->mesh, slice_of(member->sibling->name));
+}
+
+/* Whether a stale copy is worth asking every member for, since the digests may not show it. */
+static bool asks_everyone(const lease_service *s, const miss *m)
+{
+    const uint64_t event_ms = MAX(s->members_changed_ms, cd_leases_origin_failed_ms(s->leases));
+    return m->flags & PEERD_ORIGIN_FAILED ||
+           (m->flags & PEERD_TAKE_STALE && now_ms(s) < event_ms + UNSETTLED_MS);
+}
+
+/*
+ * Adds the members that no digest names. Unless both nodes use leases, nothing else tells of a copy
+ * that is newer than a recent purge.
+ */
+static size_t add_other_members(const lease_service *s, const miss *m, bool everyone,
+                                cd_node_id *candidates, size_t count)
 {
     const bool uses_leases = s->site->collapse_ms > 0 && !m->confirm_only;
-    for (size_t i = 0; count < CD_LEASE_MAX_CANDIDATES && channel_member_at(s->channel, i); i++) {
+    for (size_t i = 0; count < CD_LEASE_MAX_SURVEYED && channel_member_at(s->channel, i); i++) {
         const channel_member *member = channel_member_at(s->channel, i);
-        if (uses_leases && (member->features & CHANNEL_LEASES))
+        if (!everyone && uses_leases && (member->features & CHANNEL_LEASES))
             continue;
-        const cd_node_id id = member->id;
+        const sibling *other = sibling_of(s, member);
+        if (!other ||
+            !(m->flags & PEERD_ORIGIN_FAILED ? sibling_shares(other) : sibling_gives_copies(other)))
+            continue;
         size_t place = 0;
-        while (place < count && candidates[place] != id)
+        while (place < count && candidates[place] != member->id)
             place++;
         if (place == count)
-            candidates[count++] = id;
+            candidates[count++] = member->id;
     }
     return count;
 }
 
+static bool surveys(const miss *m)
+{
+    return m->features & PEERD_STALE_COPIES || m->flags & (PEERD_TAKE_STALE | PEERD_ORIGIN_FAILED);
+}
+
+static int64_t own_copy_began_ms(const lease_service *s, const cd_key *key)
+{
+    const uint64_t age_ms = node_copy_age_ms(s->node, key);
+    return age_ms == CD_AGE_UNKNOWN ? CD_BEGAN_UNKNOWN : (int64_t)now_ms(s) - (int64_t)age_ms;
+}
+
 static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *found, size_t count)
 {
-    cd_node_id candidates[CD_LEASE_MAX_CANDIDATES];
+    cd_node_id candidates[CD_LEASE_MAX_SURVEYED];
+    count = MIN(count, COUNT_OF(candidates));
+    for (size_t i = 0; i < count; i++)
+        candidates[i] = id_of(s, found[i]);
     cd_lease_request request = {m->key,
                                 candidates,
-                                MIN(count, COUNT_OF(candidates)),
+                                count,
                                 .again = m->again,
-                                .confirm_only = m->confirm_only,
+                                .confirm_only = m->confirm_only || m->flags & PEERD_ORIGIN_FAILED,
                                 .barrier = m->barrier,
-                                .cookie = m};
-    for (size_t i = 0; i < request.candidate_count; i++)
-        candidates[i] = id_of(s, found[i]);
-    if (cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
-        request.candidate_count = add_other_members(s, m, candidates, request.candidate_count);
+                                .cookie = m,
+                                .surveys = surveys(m),
+                                .takes_stale = m->flags & PEERD_TAKE_STALE,
+                                .has_own_copy = m->flags & PEERD_HAVE_STALE,
+                                .never_waits = m->flags & PEERD_NO_WAIT,
+                                .patience_ms = m->wait_ms};
+    if (request.has_own_copy)
+        request.own_began_ms = own_copy_began_ms(s, &m->key);
+    const bool everyone = asks_everyone(s, m);
+    if (everyone || cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
+        request.candidate_count = add_other_members(s, m, everyone, candidates, count);
+    if (request.surveys)
+        request.guess_count = request.candidate_count - count;
     cd_lease_ask *ask = cd_leases_acquire(s->leases, &request, now_ms(s));
     if (!ask)
         return 0;
     m->ask = ask;
-    return cd_leases_longest_wait_ms(s->leases);
+    return MAX(cd_leases_longest_wait_ms(s->leases), request.patience_ms);
 }
 
 uint32_t lease_service_acquire(lease_service *s, miss *m)
@@ -144,13 +226,19 @@ uint32_t lease_service_acquire(lease_service *s, miss *m)
         skips_siblings = feeds_skip_siblings(s->feeds, &m->key, m->variant);
     node_settle(s->node);
     m->barrier = node_barrier(s->node, &m->key);
+    const bool confirms = s->site->collapse_ms > 0 || m->barrier.after_ms != 0 || surveys(m);
     const sibling_spec *found[MAX_SIBLINGS];
     size_t count = 0;
-    if (!m->again && !skips_siblings)
+    if (!skips_siblings && surveys(m)) {
+        count = mesh_lookup_all(s->node->mesh, &m->key, found);
+        s->node->counters.lookups += !m->again;
+        s->node->counters.lookups_selected += !m->again && count > 0;
+    } else if (!skips_siblings && !m->again) {
         count = node_candidates(s->node, &m->key, found);
-    if (!skips_siblings && (s->site->collapse_ms > 0 || m->barrier.after_ms != 0))
+    }
+    if (!skips_siblings && confirms)
         return ask_mesh(s, m, found, count);
-    deliver(s, m, (miss_source){found, count});
+    deliver(s, m, (miss_source){found, count, .left_ms = s->site->collapse_ms});
     return 0;
 }
 
@@ -170,6 +258,14 @@ static bool has_copy(void *context, const cd_key *key, uint64_t *age_ms)
     const lease_service *s = context;
     *age_ms = node_copy_age_ms(s->node, key);
     return node_has_fresh_copy(s->node, key);
+}
+
+static bool has_stale_copy(void *context, const cd_key *key, uint64_t *age_ms)
+{
+    const lease_service *s = context;
+    const cd_entry *copy = cd_keyset_find(node_keys(s->node), key);
+    return copy && copy->expires > clock_unix_s() && !has_copy(context, key, age_ms) &&
+           mesh_own_profile(s->node->mesh)->features & PEERD_STALE_COPIES;
 }
 
 static uint32_t purge_tag(void *context, const cd_key *key, uint64_t age_ms)
@@ -197,10 +293,22 @@ static void on_members_changed(void *context)
     lease_service *s = context;
     cd_lease_member members[MAX_SIBLINGS];
     size_t count = 0;
+    uint64_t hash = 0;
     for (; count < MAX_SIBLINGS && channel_member_at(s->channel, count); count++) {
         const channel_member *member = channel_member_at(s->channel, count);
-        members[count] = (cd_lease_member){member->id, (member->features & CHANNEL_LEASES) != 0};
+        const sibling *other = sibling_of(s, member);
+        const bool shares = other && sibling_shares(other);
+        members[count] = (cd_lease_member){
+            member->id, shares && member->features & CHANNEL_LEASES && !member->profile->draining,
+            .gives_no_copies = !shares || !sibling_gives_copies(other)};
+        hash ^= members[count].may_own ? member->id : 0;
     }
+    if (hash != s->members_hash)
+        s->members_changed_ms = now_ms(s);
+    s->members_hash = hash;
+    const node_profile *own = mesh_own_profile(s->node->mesh);
+    cd_leases_set_role(s->leases,
+                       (cd_lease_role){own->features & PEERD_STALE_COPIES, own->draining});
     if (!cd_leases_set_members(s->leases, members, count, now_ms(s)))
         log_say(LOG_LEVEL_ERROR, "out of memory: leases keep the previous members");
 }
@@ -259,7 +367,8 @@ lease_service *lease_service_start(node *n, const feeds *f, cd_error *err)
     settings.self = channel_own_id(s->channel);
     settings.seed = uv_hrtime();
     settings.collapse_ms = s->site->collapse_ms;
-    const cd_lease_host host = {s, send_message, has_copy, on_answer, on_awaited, purge_tag};
+    const cd_lease_host host = {s,          send_message, has_copy,      on_answer,
+                                on_awaited, purge_tag,    has_stale_copy};
     s->leases = cd_leases_new(&settings, &host);
     s->keep = cd_keep_new(s->site->keep, settings.seed);
     if (!s->leases || !s->keep) {
@@ -275,6 +384,10 @@ lease_service *lease_service_start(node *n, const feeds *f, cd_error *err)
     channel_want(s->channel, CHANNEL_LEASES, settings.collapse_ms > 0);
     if (settings.collapse_ms > 0)
         n->leases = s->leases;
+    s->observer = (node_observer){on_node_change, s};
+    if (s->site->keep == CD_KEEP_HOT)
+        node_observe(n, &s->observer);
+    on_members_changed(s);
     start_handles(s);
     return s;
 }

@@ -10,8 +10,12 @@ typedef struct lease_service lease_service;
 typedef struct miss_source {
     const sibling_spec *const *siblings; /* best first */
     size_t count;                        /* 0 means the origin */
-    cd_keep_rule keep;                   /* of a sibling's copy: unset, always or never */
+    peerd_keep keep;                     /* of a sibling's copy */
     bool leased;                         /* this node took the lease */
+    bool stale;                          /* the siblings' copies are */
+    bool busy;                           /* there is no source, since a sibling is fetching it */
+    cd_fetch_id fetch;                   /* of the siblings' copies */
+    uint32_t left_ms;                    /* of `collapse`, or 0 without one */
 } miss_source;
 
 /* One miss of the proxy. The caller owns it, and keeps it and its URL until the answer. */
@@ -20,6 +24,9 @@ typedef struct miss {
     slice url;        /* empty if only the key is known */
     uint64_t variant; /* for the plugins' skips_siblings */
     bool again;
+    unsigned flags;    /* of peerd_question_flag */
+    uint32_t wait_ms;  /* as in peerd_question */
+    unsigned features; /* of the proxy that asks */
     bool confirm_only; /* for a proxy that has neither leases nor the keep rule */
     /* It may free the miss, and must not call the service or the node. */
     void (*answer)(struct miss *self, const miss_source *source);

@@ -2,7 +2,11 @@
 #include "digest/core/assert.h"
 #include "peerd/mesh/channel_private.h"
 
-enum { HEARTBEAT_MS = 1000, MEMBER_SILENCE_MS = 3000 };
+enum {
+    HEARTBEAT_MS = 1000,
+    MEMBER_SILENCE_MS = 3000,
+    HELLO_MS = 300000, /* so that the readers' idea of this node's clock does not drift */
+};
 
 void channel_listen(channel *c, channel_listener *listener)
 {
@@ -78,7 +82,8 @@ static bool update_member(channel *c, channel_inlet *in)
     const bool changed =
         outlet != in->outlet || (outlet && in->member.features != in->hello.features);
     if (outlet && outlet != in->outlet)
-        in->member = (channel_member){in->hello.id, 0, ++c->sessions, &in->sibling->spec};
+        in->member = (channel_member){in->hello.id, 0, ++c->sessions, &in->sibling->spec,
+                                      &in->sibling->profile};
     in->member.features = in->hello.features;
     in->outlet = outlet;
     return changed;
@@ -93,7 +98,13 @@ void channel_update_members(channel *c)
         if (c->inlets[i]->outlet)
             c->members[c->member_count++] = &c->inlets[i]->member;
     }
-    for (const channel_listener *l = c->listeners; changed && l; l = l->next)
+    if (changed)
+        channel_notify(c);
+}
+
+void channel_notify(const channel *c)
+{
+    for (const channel_listener *l = c->listeners; l; l = l->next)
         if (l->members_changed)
             l->members_changed(l->context);
 }
@@ -118,8 +129,10 @@ static void queue_message(channel *c, channel_outlet *outlet, uint8_t type, cons
 static void queue_hello(channel *c, channel_outlet *outlet)
 {
     const size_t old_len = outlet->queue.len;
-    const channel_hello hello = {channel_own_id(c), c->features};
-    channel_put_hello(&outlet->queue, &hello, c->mesh->config->name);
+    const channel_hello hello = {channel_own_id(c), c->features,
+                                 outlet->wants_profile ? uv_now(c->mesh->loop) : 0,
+                                 c->mesh->own_profile};
+    channel_put_hello(&outlet->queue, &hello);
     outlet->queue.failed |= old_len > 2 * CHANNEL_MAX_QUEUE_BYTES;
     note_queued(c, outlet, old_len);
 }
@@ -145,6 +158,12 @@ void channel_want(channel *c, channel_feature feature, bool wanted)
     if (features == c->features)
         return;
     c->features = features;
+    channel_announce(c);
+}
+
+void channel_announce(channel *c)
+{
+    c->announced_ms = uv_now(c->mesh->loop);
     for (channel_outlet *o = LIST_FIRST(&c->outlets); o; o = LIST_NEXT(o, link))
         queue_hello(c, o);
 }
@@ -197,6 +216,8 @@ void channel_tick(channel *c)
     for (size_t i = 0; i < c->inlet_count; i++)
         inlet_tick(c->inlets[i]);
     channel_update_members(c);
+    if (uv_now(c->mesh->loop) >= c->announced_ms + HELLO_MS)
+        channel_announce(c);
     for (channel_outlet *o = LIST_FIRST(&c->outlets); o; o = LIST_NEXT(o, link))
         if (o->queue.len == 0 && uv_now(c->mesh->loop) >= o->written_ms + HEARTBEAT_MS)
             queue_message(c, o, CHANNEL_HEARTBEAT, NULL, 0);

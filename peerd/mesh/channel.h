@@ -8,7 +8,7 @@
 #define PEERD_MESH_CHANNEL_H
 
 #include "cabdigest/buf.h"
-#include "plugin/api/plugin.h"
+#include "peerd/mesh/profile.h"
 
 typedef struct channel channel;
 
@@ -27,6 +27,7 @@ typedef enum channel_feature {
     CHANNEL_LEASES = 1 << 0,
     CHANNEL_PURGE_SIBLINGS = 1 << 1,
     CHANNEL_PURGE_HELD = 1 << 2,
+    CHANNEL_PROFILES = 1 << 6, /* it needs to know its siblings' profiles */
 } channel_feature;
 
 /* Valid until the next `members_changed`. To remember a member, keep its id. */
@@ -35,6 +36,7 @@ typedef struct channel_member {
     uint64_t features; /* of channel_feature */
     uint64_t session;  /* differs after an interruption, in which messages may have been lost */
     const sibling_spec *sibling; /* as configured here */
+    const node_profile *profile; /* as it describes itself */
 } channel_member;
 
 /* Both functions are optional, and may send. They are never called from within channel_send(). */
@@ -43,7 +45,7 @@ typedef struct channel_listener {
     uint8_t last_type;
     /* `body` is borrowed, and as untrusted as any input. */
     void (*receive)(void *context, const channel_member *from, uint8_t type, cd_span body);
-    /* One has joined or left, or changed its features. It precedes a new member's first message. */
+    /* One has joined or left, or changed in any way. It precedes a new member's first message. */
     void (*members_changed)(void *context);
     void *context;
     struct channel_listener *next;

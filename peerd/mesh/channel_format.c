@@ -1,5 +1,10 @@
 #include "peerd/mesh/channel_format.h"
 
+#include <stdlib.h>
+#include <sys/param.h>
+
+#include "peerd/config/sibling_spec.h"
+
 enum { ID_BYTES = 8 };
 
 void channel_put_message(cd_buf *out, uint8_t type, const void *body, size_t len)
@@ -10,25 +15,52 @@ void channel_put_message(cd_buf *out, uint8_t type, const void *body, size_t len
         cd_buf_put(out, body, len);
 }
 
-void channel_put_hello(cd_buf *out, const channel_hello *hello, const char *name)
+static void put_text(cd_buf *out, const char *text)
 {
-    cd_buf body = {0};
+    cd_buf_put_varint(out, strlen(text));
+    cd_buf_put(out, text, strlen(text));
+}
+
+void channel_put_hello(cd_buf *out, const channel_hello *hello)
+{
+    json_t *object = profile_to_json(&hello->profile);
+    char *profile = json_dumps(object, JSON_COMPACT);
+    cd_buf body = {.failed = !profile};
     cd_buf_put_uint(&body, hello->id, ID_BYTES);
     cd_buf_put_varint(&body, hello->features);
-    cd_buf_put_varint(&body, strlen(name));
-    cd_buf_put(&body, name, strlen(name));
+    put_text(&body, hello->profile.name);
+    if (hello->clock_ms != 0) {
+        cd_buf_put_varint(&body, hello->clock_ms);
+        put_text(&body, profile ? profile : "");
+    }
     out->failed |= body.failed;
     channel_put_message(out, CHANNEL_HELLO, body.data, body.len);
     cd_buf_free(&body);
+    free(profile);
+    json_decref(object);
 }
 
-/* The name is for people who read a stream. What follows it is left to later releases. */
+static slice take_text(cd_span *body)
+{
+    const uint64_t len = cd_span_varint(body);
+    const uint8_t *text = cd_span_take(body, (size_t)MIN(len, CHANNEL_MAX_BODY_BYTES));
+    return text ? slice_of_bytes(text, (size_t)len) : slice_of("");
+}
+
+/* Older releases end it after the name. What follows the profile is left to later ones. */
 bool channel_parse_hello(cd_span body, channel_hello *hello, cd_error *err)
 {
-    hello->id = cd_span_uint(&body, ID_BYTES);
+    *hello = (channel_hello){cd_span_uint(&body, ID_BYTES)};
     hello->features = cd_span_varint(&body);
     if (body.failed || hello->id == 0)
         return CD_FAIL(err, CD_CORRUPT, "its hello is malformed");
+    name_parse(take_text(&body), hello->profile.name, NULL);
+    const uint64_t clock_ms = cd_span_varint(&body);
+    const slice text = take_text(&body);
+    json_t *profile = json_loadb(text.at, text.len, 0, NULL);
+    profile_from_json(profile, &hello->profile);
+    hello->clock_ms = profile ? clock_ms : 0;
+    json_decref(profile);
     return true;
 }
 

@@ -14,10 +14,12 @@ enum { CHANNEL_HELLO = 1, CHANNEL_HEARTBEAT = 2 };
 typedef struct channel_hello {
     uint64_t id;
     uint64_t features;
+    uint64_t clock_ms; /* the sender's steady clock, or 0 if the profile has only a name */
+    node_profile profile;
 } channel_hello;
 
 void channel_put_message(cd_buf *out, uint8_t type, const void *body, size_t len);
-void channel_put_hello(cd_buf *out, const channel_hello *hello, const char *name);
+void channel_put_hello(cd_buf *out, const channel_hello *hello);
 bool channel_parse_hello(cd_span body, channel_hello *hello, cd_error *err);
 
 /* All zeros at the start of a stream. */

@@ -15,8 +15,8 @@ enum {
 static bool prepare(void *owner)
 {
     channel_inlet *in = owner;
-    char query[32];
-    snprintf(query, sizeof query, "?node=%016" PRIx64, channel_own_id(in->channel));
+    char query[48];
+    snprintf(query, sizeof query, "?node=%016" PRIx64 "&profile=1", channel_own_id(in->channel));
     return transfer_ask_peerd(&in->transfer, CHANNEL_PATH, query);
 }
 
@@ -37,10 +37,14 @@ static bool take_hello(channel_inlet *in, cd_span body, cd_error *err)
         return false;
     if (in->hello.id && hello.id != in->hello.id)
         return CD_FAIL(err, CD_CORRUPT, "it changed its id");
+    const bool changed = sibling_introduce(in->sibling, hello.id, &hello.profile, hello.clock_ms);
     if (is_taken(in, hello.id))
         return CD_FAIL(err, CD_INVALID, "that node is known by another name too");
     in->hello = hello;
+    const bool was_member = in->outlet != NULL;
     channel_update_members(in->channel);
+    if (changed && was_member)
+        channel_notify(in->channel);
     return true;
 }
 
@@ -48,7 +52,7 @@ static bool take_message(void *context, uint8_t type, cd_span body, cd_error *er
 {
     channel_inlet *in = context;
     channel *c = in->channel;
-    in->transfer.heard_ms = uv_now(c->mesh->loop);
+    in->transfer.heard_ms = in->sibling->channel_heard_ms = uv_now(c->mesh->loop);
     if (type == CHANNEL_HELLO)
         return take_hello(in, body, err);
     if (!in->hello.id)
@@ -92,14 +96,17 @@ static void disconnected(void *owner)
 /* What also breaks the digest's stream is logged there. A release without the route is no fault. */
 static void failed(void *owner, bool was_stable)
 {
-    (void)was_stable;
     channel_inlet *in = owner;
     transfer *t = &in->transfer;
-    if (t->status == HTTP_NOT_FOUND)
+    if (t->status == HTTP_NOT_FOUND) {
         t->retry_at_ms += NO_CHANNEL_RETRY_MS;
-    else if (t->fault.code != CD_IO || t->status > HTTP_OK)
+        sibling_introduce(in->sibling, in->epoch, &(node_profile){0}, 0);
+    } else if (!sibling_wants_digest(in->sibling)) {
+        sibling_note_fault(in->sibling, t, was_stable);
+    } else if (t->fault.code != CD_IO || t->status > HTTP_OK) {
         log_limited(&in->failure_log, LOG_LEVEL_WARNING, "channel from sibling %s: %s; retrying",
                     t->spec->name, t->fault.text);
+    }
 }
 
 static const transfer_handler handler = {prepare, receive, finish, disconnected, failed};
@@ -136,7 +143,8 @@ void inlet_tick(channel_inlet *in)
 {
     const channel *c = in->channel;
     const sibling *s = in->sibling;
-    const uint64_t epoch = s->paused || s->is_self ? 0 : s->follower->describe(s).stamp.epoch;
+    const bool is_off = s->paused || s->is_self;
+    const uint64_t epoch = is_off ? 0 : sibling_id(s);
     const bool invited = channel_outlet_of(c, epoch) != NULL;
     const bool is_back = epoch != in->epoch || (invited && !in->invited);
     in->epoch = epoch;
@@ -144,7 +152,8 @@ void inlet_tick(channel_inlet *in)
 
     /* An outlet is no reason to stay open unless its reader wants the channel for itself. */
     const bool answering = invited && (!in->hello.id || in->hello.features);
-    const bool wanted = epoch && (c->features || answering) && !is_duplicate(in);
+    const bool is_candidate = epoch ? !is_duplicate(in) : !is_off && !sibling_wants_digest(s);
+    const bool wanted = is_candidate && (c->features || answering);
     const bool open = in->transfer.curl != NULL;
     const bool is_outdated = open && is_back && in->hello.id && in->hello.id != epoch;
     if (open ? !wanted || is_outdated : is_back)

@@ -19,6 +19,7 @@ typedef struct channel_outlet {
     bool has_news; /* `queue` has grown since the last `write` */
     uint64_t written_ms;
     LIST_ENTRY(channel_outlet) link;
+    bool wants_profile; /* in each hello */
 } channel_outlet;
 
 /* Queues the hello. It replaces an earlier outlet of the same reader. */

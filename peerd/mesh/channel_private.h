@@ -32,6 +32,7 @@ struct channel {
     const channel_member *members[MAX_SIBLINGS];
     size_t member_count;
     uint64_t sessions;
+    uint64_t announced_ms; /* when every outlet last got a hello */
     channel_counters counters;
 };
 
@@ -42,6 +43,10 @@ void channel_set_siblings(channel *c, sibling *const *siblings, size_t count);
 void channel_reconnect(channel *c);
 /* Works out who is a member, and tells the listeners if that has changed. */
 void channel_update_members(channel *c);
+/* Tells the listeners that something about a member has changed. */
+void channel_notify(const channel *c);
+/* Sends every reader this node's hello again. */
+void channel_announce(channel *c);
 channel_outlet *channel_outlet_of(const channel *c, uint64_t reader_id);
 
 /* channel_inlet.c. NULL when out of memory. */

@@ -1,5 +1,6 @@
 #include "peerd/mesh/mesh.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 #include "digest/core/assert.h"
@@ -23,6 +24,9 @@ struct mesh {
     bool tried_all;
     uint64_t next_inquiry_ms;
     channel channel;
+    gate gate;
+    proxy_parts proxy_parts;
+    proxy_part plugin_part;
 };
 
 static bool same_source(const sibling_spec *a, const sibling_spec *b)
@@ -38,7 +42,7 @@ static sibling *carry_over(mesh *m, sibling **old, size_t old_count, const sibli
         if (s && same_source(&s->spec, spec)) {
             old[i] = NULL;
             s->spec = *spec;
-            s->rank.cost = spec->cost;
+            sibling_reconfigure(s);
             return s;
         }
     }
@@ -112,10 +116,80 @@ static void update_names(mesh *m)
             discovery_free(old[i]);
 }
 
+static void set_profile(mesh *m, const node_profile *profile)
+{
+    const bool changed = !profile_equal(profile, &m->context.own_profile);
+    m->context.own_profile = *profile;
+    const bool needs_proofs =
+        m->context.config->live.secrets.count > 0 && profile->proxy != PEERD_UNKNOWN_PROXY;
+    channel_want(&m->channel, CHANNEL_PROFILES,
+                 needs_proofs || profile->zone[0] || profile->generation[0] || profile->draining);
+    if (!changed)
+        return;
+    channel_announce(&m->channel);
+    channel_notify(&m->channel);
+}
+
+static void describe_proxy(mesh *m)
+{
+    node_profile profile = m->context.own_profile;
+    own_proxy_describe(&m->proxy_parts, &profile);
+    set_profile(m, &profile);
+}
+
+const node_profile *mesh_own_profile(const mesh *m)
+{
+    return &m->context.own_profile;
+}
+
+void mesh_set_draining(mesh *m, bool draining)
+{
+    node_profile profile = m->context.own_profile;
+    profile.draining = draining;
+    set_profile(m, &profile);
+}
+
+void mesh_add_proxy_part(mesh *m, proxy_part *part)
+{
+    if (part->is_listed)
+        return;
+    part->is_listed = true;
+    LIST_INSERT_HEAD(&m->proxy_parts, part, link);
+    describe_proxy(m);
+}
+
+void mesh_remove_proxy_part(mesh *m, proxy_part *part)
+{
+    if (!part->is_listed)
+        return;
+    part->is_listed = false;
+    LIST_REMOVE(part, link);
+    /* The connections of a proxy that stops close one by one, and each may have other features. */
+    if (part->kind == PEERD_UNKNOWN_PROXY)
+        describe_proxy(m);
+}
+
+void mesh_declare_proxy(mesh *m, peerd_proxy kind, unsigned features)
+{
+    mesh_remove_proxy_part(m, &m->plugin_part);
+    m->plugin_part = (proxy_part){kind, features, .is_plugin = true};
+    mesh_add_proxy_part(m, &m->plugin_part);
+}
+
+static void derive_keys(mesh *m)
+{
+    const secrets *known = &m->context.config->live.secrets;
+    m->context.own_keys = secrets_proof_keys(known, m->context.own_epoch);
+    secrets_give_credentials(known, m->site);
+}
+
 void mesh_reconfigure(mesh *m)
 {
     update_names(m);
     update_siblings(m);
+    derive_keys(m);
+    describe_proxy(m);
+    channel_notify(&m->channel);
 }
 
 mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
@@ -132,6 +206,12 @@ mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
     m->context = (mesh_context){loop, c, f};
     m->channel.mesh = &m->context;
     m->site = where;
+    /* Until its proxy is heard from, a node claims proofs, so that its address admits nobody. */
+    node_profile *own = &m->context.own_profile;
+    *own = (node_profile){.version = PACKAGE_VERSION, .features = PEERD_PROOFS};
+    memcpy(own->name, c->name, sizeof own->name);
+    memcpy(own->zone, c->zone, sizeof own->zone);
+    gate_open(&m->gate, &m->context, where);
     mesh_reconfigure(m);
     return m;
 }
@@ -140,6 +220,7 @@ void mesh_set_identity(mesh *m, uint64_t epoch, ip_address listening)
 {
     m->context.own_epoch = epoch;
     m->context.own_address = listening;
+    derive_keys(m);
 }
 
 void mesh_stop(mesh *m)
@@ -151,6 +232,7 @@ void mesh_stop(mesh *m)
         discovery_free(m->names[i]);
     for (size_t i = 0; i < m->count; i++)
         sibling_free(m->siblings[i]);
+    gate_close(&m->gate);
     fetcher_free(m->context.fetcher);
     free(m->specs.items);
     free(m);
@@ -184,6 +266,18 @@ size_t mesh_inquire(mesh *m)
     return pending;
 }
 
+static void note_who_gives_copies(mesh *m)
+{
+    bool changed = false;
+    for (size_t i = 0; i < m->count; i++) {
+        sibling *s = m->siblings[i];
+        changed |= s->gave_copies != sibling_gives_copies(s);
+        s->gave_copies = sibling_gives_copies(s);
+    }
+    if (changed)
+        channel_notify(&m->channel);
+}
+
 void mesh_tick(mesh *m)
 {
     bool answered = false;
@@ -197,11 +291,13 @@ void mesh_tick(mesh *m)
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         sibling_tick(s);
-        tried_all &= s->transfer.heard_ms > 0 || s->counters.failures > 0 || s->paused;
+        tried_all &= s->transfer.heard_ms > 0 || s->counters.failures > 0 || s->paused ||
+                     (s->introduced && !sibling_wants_digest(s));
     }
     m->tried_all |= tried_all;
     tick_inquiries(m);
     channel_tick(&m->channel);
+    note_who_gives_copies(m);
 }
 
 channel *mesh_channel(mesh *m)
@@ -221,7 +317,8 @@ bool mesh_has_tried_all(const mesh *m)
     return m->tried_all;
 }
 
-size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+static size_t select_siblings(mesh *m, const cd_key *key, double miss_penalty,
+                              const sibling_spec *found[MAX_SIBLINGS])
 {
     sibling *candidates[MAX_SIBLINGS];
     cd_rank *ranks[MAX_SIBLINGS];
@@ -229,7 +326,7 @@ size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIB
     size_t count = 0;
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
-        if (sibling_is_live(s) && s->follower->test(s, key)) {
+        if (sibling_is_live(s) && s->follower->test(s, key) && sibling_gives_copies(s)) {
             ranks[count] = &s->rank;
             ids[count] = s->rank_id;
             candidates[count++] = s;
@@ -238,12 +335,28 @@ size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIB
     if (count == 0)
         return 0;
     size_t order[MAX_SIBLINGS];
-    count = cd_rank_select(key, ranks, ids, count, m->context.config->miss_penalty, order);
-    for (size_t i = 0; i < count; i++) {
-        candidates[order[i]]->counters.selected++;
-        found[i] = &candidates[order[i]]->spec;
+    count = cd_rank_select(key, ranks, ids, count, miss_penalty, order);
+    size_t placed = 0;
+    for (int draining = 0; draining <= 1; draining++) {
+        for (size_t i = 0; i < count; i++) {
+            sibling *s = candidates[order[i]];
+            if (s->profile.draining != draining)
+                continue;
+            s->counters.selected++;
+            found[placed++] = &s->spec;
+        }
     }
     return count;
+}
+
+size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    return select_siblings(m, key, m->context.config->miss_penalty, found);
+}
+
+size_t mesh_lookup_all(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    return select_siblings(m, key, INFINITY, found);
 }
 
 void mesh_note_outcome(mesh *m, slice name, bool hit)
@@ -254,6 +367,41 @@ void mesh_note_outcome(mesh *m, slice name, bool hit)
     s->counters.hits += hit;
     s->counters.false_hits += !hit;
     cd_rank_observe(&s->rank, hit);
+    if (hit)
+        sibling_end_backoff(s);
+}
+
+void mesh_note_failure(mesh *m, slice name)
+{
+    mesh_note_outcome(m, name, false);
+    sibling *s = mesh_sibling_named(m, name);
+    if (s)
+        sibling_back_off(s);
+    note_who_gives_copies(m);
+}
+
+size_t mesh_reader_count(const mesh *m)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < m->count; i++)
+        count += sibling_wants_digest(m->siblings[i]);
+    return count;
+}
+
+void mesh_write_directory(mesh *m, bool with_secrets, cd_buf *out)
+{
+    gate_write_directory(&m->gate, m->siblings, m->count, with_secrets, out);
+}
+
+admission_grounds mesh_admit(mesh *m, const admission_request *request)
+{
+    return gate_admit(&m->gate, m->siblings, m->count, request);
+}
+
+peerd_offer mesh_offer(const mesh *m, const sibling_spec *spec, const cd_key *key)
+{
+    const sibling *s = mesh_sibling_named(m, slice_of(spec->name));
+    return s ? sibling_offer(s, key) : (peerd_offer){0};
 }
 
 sibling *mesh_sibling_at(const mesh *m, size_t i)

@@ -2,8 +2,9 @@
 #ifndef PEERD_MESH_MESH_H
 #define PEERD_MESH_MESH_H
 
+#include "peerd/mesh/admission.h"
 #include "peerd/mesh/channel.h"
-#include "peerd/mesh/sibling.h"
+#include "peerd/mesh/own_proxy.h"
 
 typedef struct mesh mesh;
 
@@ -29,7 +30,25 @@ bool mesh_has_tried_all(const mesh *m);
 
 /* Selects the siblings whose digests have the key, best first. Returns how many. */
 size_t mesh_lookup(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
+/* The same, with those whose digests have often been wrong, for a caller that confirms each. */
+size_t mesh_lookup_all(mesh *m, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS]);
 void mesh_note_outcome(mesh *m, slice name, bool hit);
+/* Its proxy was slow or unreachable. */
+void mesh_note_failure(mesh *m, slice name);
+/* How many siblings are likely to follow this node's digest. */
+size_t mesh_reader_count(const mesh *m);
+
+const node_profile *mesh_own_profile(const mesh *m);
+void mesh_set_draining(mesh *m, bool draining);
+/* The caller owns the part, and removes it before it changes or goes. Both may be repeated. */
+void mesh_add_proxy_part(mesh *m, proxy_part *part);
+void mesh_remove_proxy_part(mesh *m, proxy_part *part);
+void mesh_declare_proxy(mesh *m, peerd_proxy kind, unsigned features);
+
+/* As the functions of admission.h. */
+void mesh_write_directory(mesh *m, bool with_secrets, cd_buf *out);
+admission_grounds mesh_admit(mesh *m, const admission_request *request);
+peerd_offer mesh_offer(const mesh *m, const sibling_spec *spec, const cd_key *key);
 
 /*
  * Asks the siblings for their status, unless they were asked just now. Returns how many have yet

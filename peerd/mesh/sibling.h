@@ -12,6 +12,7 @@ typedef struct sibling_counters {
     uint64_t selected;
     uint64_t hits;
     uint64_t false_hits;
+    uint64_t backoffs;
 } sibling_counters;
 
 typedef struct follower follower;
@@ -26,6 +27,19 @@ typedef struct sibling {
     uint64_t added_ms;
     bool paused;
     bool is_self; /* an address of this very node, as through NAT */
+
+    /* From its last hello. They outlast the channel. */
+    bool introduced;
+    uint64_t introduced_id;
+    node_profile profile;
+    uint64_t clock_offset_ms; /* its steady clock less ours, modulo 2^64 */
+    proof_keys keys;          /* of the proofs that it accepts */
+    uint64_t channel_heard_ms;
+
+    /* Its proxy was slow or unreachable. */
+    uint64_t backoff_until_ms;
+    uint32_t backoff_ms;
+    bool gave_copies; /* when the channel's listeners were last told */
 
     const mesh_context *mesh;
     const follower *follower;
@@ -74,9 +88,34 @@ void sibling_resync(sibling *s);
 void sibling_pause(sibling *s);
 void sibling_resume(sibling *s);
 
+/* Its peerd has said who it is, or has turned out to be too old to. Says whether that is news. */
+bool sibling_introduce(sibling *s, uint64_t id, const node_profile *profile, uint64_t clock_ms);
+/* Works out again what depends on the settings. */
+void sibling_reconfigure(sibling *s);
+/* A transfer from it has failed. */
+void sibling_note_fault(sibling *s, const transfer *t, bool was_stable);
+/* Its node's id, or 0 while that is unknown. */
+uint64_t sibling_id(const sibling *s);
+
 /* Whether its copy is recent enough to be used in lookups. */
 bool sibling_is_live(const sibling *s);
 /* "up", "reconnecting" (still selected), "down", "paused" or "self". */
 const char *sibling_state(const sibling *s);
+
+/* False for one in a zone that is not worth asking, and while that may yet be so. */
+bool sibling_wants_digest(const sibling *s);
+/* Whether it is worth asking and of this node's generation, so that they share copies and leases.
+ */
+bool sibling_shares(const sibling *s);
+/* That, and it is not backed off. */
+bool sibling_gives_copies(const sibling *s);
+/* Its proxy was slow or unreachable, or has delivered. */
+void sibling_back_off(sibling *s);
+void sibling_end_backoff(sibling *s);
+
+/* Whether its peerd has proved the secret and is still heard, or there is nothing to prove. */
+bool sibling_is_verified(const sibling *s);
+/* Whether its proxy is known to send none, so that it can be admitted only by its address. */
+bool sibling_sends_no_proofs(const sibling *s);
 
 #endif

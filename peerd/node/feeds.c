@@ -9,12 +9,43 @@ static void invalidate(node *n, const cd_key *key, slice url, uint64_t age_ms)
     node_invalidate(n, key, url, age_ms, NULL);
 }
 
+static void declare_proxy(node *n, peerd_proxy kind, unsigned features)
+{
+    mesh_declare_proxy(n->mesh, kind, features);
+}
+
+static admission_grounds admit(node *n, const admission_request *request)
+{
+    return mesh_admit(n->mesh, request);
+}
+
+static peerd_offer offer(const node *n, const sibling_spec *spec, const cd_key *key)
+{
+    return mesh_offer(n->mesh, spec, key);
+}
+
+static bool is_verified(const node *n, const sibling_spec *spec)
+{
+    const sibling *s = mesh_sibling_named(n->mesh, slice_of(spec->name));
+    return s && sibling_is_verified(s);
+}
+
+static void sibling_failed(node *n, slice name)
+{
+    mesh_note_failure(n->mesh, name);
+}
+
 bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
 {
     f->host = (plugin_host){.node = n,
                             .loop = n->loop,
                             .hasher = n->hasher,
                             .site = where,
+                            .declare_proxy = declare_proxy,
+                            .admit = admit,
+                            .offer = offer,
+                            .is_verified = is_verified,
+                            .sibling_failed = sibling_failed,
                             .add = node_add,
                             .remove = node_remove,
                             .request = node_request,

@@ -3,7 +3,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "digest/purge/lines.h"
 #include "peerd/node/events.h"
+#include "plugin/client/replies.h"
 
 /* An `acquire` that has not been answered. */
 typedef struct acquisition {
@@ -19,11 +21,13 @@ static recent_grant *grant_slot(session *s, uint64_t id)
     return &s->grants[id % COUNT_OF(s->grants)];
 }
 
-static const char *keep_word(cd_keep_rule keep)
+static const char *keep_word(peerd_keep keep)
 {
-    if (keep == CD_KEEP_UNSET)
-        return "default";
-    return keep == CD_KEEP_ALWAYS ? "keep" : "nokeep";
+    static const char *const words[] = {[PEERD_KEEP_DEFAULT] = "default",
+                                        [PEERD_KEEP_YES] = "keep",
+                                        [PEERD_KEEP_NO] = "nokeep",
+                                        [PEERD_KEEP_SPARE] = "spare"};
+    return words[keep];
 }
 
 static void release(acquisition *a)
@@ -32,16 +36,36 @@ static void release(acquisition *a)
     free(a);
 }
 
+static void put_offers(session *s, const cd_key *key, const miss_source *source)
+{
+    for (size_t i = 0; i < source->count && i < CD_LEASE_MAX_CANDIDATES; i++) {
+        const peerd_offer offer = mesh_offer(s->services.node->mesh, source->siblings[i], key);
+        cd_buf_puts(&s->notices, i == 0 ? " " : ",");
+        offer_write(&offer, &s->notices);
+    }
+    if (source->fetch.began != 0)
+        cd_buf_printf(&s->notices, " fetch=%s", cd_fetch_id_format(source->fetch).text);
+}
+
 static void on_answer(miss *m, const miss_source *source)
 {
     acquisition *a = (acquisition *)m;
     session *s = a->session;
+    cd_buf_printf(&s->notices, "@%" PRIu64 " ", a->id);
     if (source->count == 0) {
-        cd_buf_printf(&s->notices, "@%" PRIu64 " origin", a->id);
+        cd_buf_puts(&s->notices, source->busy ? "busy" : "origin");
     } else {
-        cd_buf_printf(&s->notices, "@%" PRIu64 " sibling %s", a->id, keep_word(source->keep));
-        session_put_siblings(&s->notices, source->siblings, source->count, true);
+        cd_buf_printf(&s->notices, "%s %s", source->stale ? "stale" : "sibling",
+                      keep_word(source->keep));
+        if (s->greeted)
+            put_offers(s, &m->key, source);
+        else
+            session_put_siblings(&s->notices, source->siblings, source->count, true);
     }
+    if (s->greeted && source->left_ms > 0)
+        cd_buf_printf(&s->notices, " left=%" PRIu32, source->left_ms);
+    if (s->greeted && source->leased)
+        cd_buf_puts(&s->notices, " lease=1");
     cd_buf_puts(&s->notices, "\n");
     if (source->leased)
         *grant_slot(s, a->id) = (recent_grant){true, a->id, m->key};
@@ -62,11 +86,15 @@ static bool take_variant(slice *rest, uint64_t *variant, cd_error *err)
     return true;
 }
 
-static bool acquire(session *s, slice rest, bool again, cd_error *err)
+static bool acquire(session *s, slice rest, peerd_question question, cd_error *err)
 {
-    miss m = {.again = again, .answer = on_answer};
-    if (!take_variant(&rest, &m.variant, err))
-        return false;
+    session_note_proxy(s);
+    miss m = {.variant = question.variant,
+              .again = question.attempt == PEERD_AGAIN,
+              .flags = question.flags,
+              .wait_ms = question.wait_ms,
+              .features = s->features,
+              .answer = on_answer};
     if (!session_take_key(s, rest, &m.key, err))
         return false;
     if (slice_starts(rest, "key:"))
@@ -86,14 +114,29 @@ static bool acquire(session *s, slice rest, bool again, cd_error *err)
     return true;
 }
 
+static bool acquire_plainly(session *s, slice rest, peerd_attempt attempt, cd_error *err)
+{
+    peerd_question question = {.attempt = attempt};
+    return take_variant(&rest, &question.variant, err) && acquire(s, rest, question, err);
+}
+
 static bool do_acquire(session *s, slice rest, cd_error *err)
 {
-    return acquire(s, rest, false, err);
+    return acquire_plainly(s, rest, PEERD_FIRST, err);
 }
 
 static bool do_acquire_again(session *s, slice rest, cd_error *err)
 {
-    return acquire(s, rest, true, err);
+    return acquire_plainly(s, rest, PEERD_AGAIN, err);
+}
+
+static bool do_acquire_with(session *s, slice rest, cd_error *err)
+{
+    peerd_question question = {0};
+    if (!acquire_parse_options(slice_word(&rest), &question))
+        return CD_FAIL(err, CD_INVALID,
+                       "variant= takes hexadecimal digits, and wait= milliseconds");
+    return acquire(s, slice_trim(rest), question, err);
 }
 
 /* With `id` NULL, all of them. */
@@ -148,6 +191,16 @@ static bool do_fetch_failed(session *s, slice url, cd_error *err)
     return report(s, url, CD_FETCH_FAILED, err);
 }
 
+static bool do_origin_failed(session *s, slice url, cd_error *err)
+{
+    return report(s, url, CD_FETCH_ORIGIN_FAILED, err);
+}
+
+static bool do_progress(session *s, slice url, cd_error *err)
+{
+    return report(s, url, CD_FETCH_PROGRESS, err);
+}
+
 static bool do_uncacheable(session *s, slice url, cd_error *err)
 {
     return report(s, url, CD_FETCH_UNCACHEABLE, err);
@@ -167,11 +220,14 @@ static bool do_fetched(session *s, slice rest, cd_error *err)
 
 const command lease_commands[] = {
     {"acquire", do_acquire, COMMAND_TAGGED},
+    {"acquire-with", do_acquire_with, COMMAND_TAGGED},
     {"fetched", do_fetched, COMMAND_EVENT},
     {"streaming", do_streaming, COMMAND_EVENT},
     {"uncacheable", do_uncacheable, COMMAND_EVENT},
     {"acquire-again", do_acquire_again, COMMAND_TAGGED},
     {"fetch-failed", do_fetch_failed, COMMAND_EVENT},
+    {"origin-failed", do_origin_failed, COMMAND_EVENT},
+    {"progress", do_progress, COMMAND_EVENT},
     {"cancel", do_cancel, COMMAND_OPEN_EVENT},
     {0},
 };

@@ -81,6 +81,13 @@ static bool reply_config(session *s, const config_job *job, cd_error *err)
         return false;
     }
     const slice text = {(const char *)job->text.data, job->text.len};
+    for (size_t i = 0; i < job->where.credential_count && !s->trusted; i++) {
+        const proxy_credential *c = &job->where.credentials[i];
+        if (slice_has(text, c->token) || slice_has(text, c->local))
+            return CD_FAIL(err, CD_INVALID,
+                           "this configuration holds a credential, so only root, peerd's user or "
+                           "group, and socket-owner may read it");
+    }
     return session_reply_json(s, json_text(text), err);
 }
 

@@ -78,6 +78,7 @@ void commands_end(session *s)
     if (s->services.node->resync.client == s)
         node_abandon_resync(s->services.node);
     acquire_cancel_all(s);
+    mesh_remove_proxy_part(s->services.node->mesh, &s->part);
     purge_end_subscription(s);
     if (s->module.send)
         feeds_module_closed(s->services.feeds, &s->module);
@@ -88,6 +89,10 @@ static bool do_outcome(session *s, slice rest, cd_error *err)
 {
     const slice name = slice_word(&rest);
     const slice result = slice_trim(rest);
+    if (slice_is(result, "slow") || slice_is(result, "unreachable")) {
+        mesh_note_failure(s->services.node->mesh, name);
+        return true;
+    }
     if (!slice_is(result, "hit") && !slice_is(result, "miss"))
         return CD_FAIL(err, CD_INVALID, "outcome takes a sibling's name, then hit or miss");
     node_outcome(s->services.node, name, slice_is(result, "hit"));
@@ -138,6 +143,7 @@ static bool do_lookup(session *s, slice url, cd_error *err)
 
 static bool do_locate(session *s, slice url, cd_error *err)
 {
+    session_note_proxy(s);
     return lookup(s, url, true, err);
 }
 

@@ -35,7 +35,6 @@ struct control {
     socket_services services;
     const config *config;
     acceptor *acceptor;
-    sibling_addresses addresses;
     LIST_HEAD(, client) clients;
     uint64_t client_count;
     log_limit refusal_log;
@@ -270,8 +269,6 @@ control *control_start(const socket_services *services, cd_error *err)
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
     } else if (listen_on(fd, c, err)) {
         *ctl = (control){*services, c};
-        ctl->addresses.host = &services->feeds->host;
-        ctl->services.addresses = &ctl->addresses;
         ctl->acceptor =
             acceptor_start(services->node->loop, fd, c->socket_path, on_connection, ctl);
         if (ctl->acceptor)
@@ -290,7 +287,6 @@ void control_stop(control *c)
         return;
     while (!LIST_EMPTY(&c->clients))
         drop(LIST_FIRST(&c->clients));
-    sibling_addresses_free(&c->addresses);
     unlink(c->config->socket_path);
     acceptor_stop(c->acceptor);
     free(c);

@@ -36,6 +36,12 @@ bool session_reply_json(session *s, json_t *value, cd_error *err)
     return true;
 }
 
+void session_note_proxy(session *s)
+{
+    if (s->trusted)
+        mesh_add_proxy_part(s->services.node->mesh, &s->part);
+}
+
 void session_release_notices(session *s)
 {
     if (s->notices.len > 0)

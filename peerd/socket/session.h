@@ -7,7 +7,6 @@
 #include "peerd/lease/service.h"
 #include "peerd/node/batch.h"
 #include "peerd/purge/service.h"
-#include "plugin/net/sibling_addresses.h"
 
 typedef bool reload_handler(void *context, cd_error *err);
 
@@ -20,7 +19,6 @@ typedef struct socket_services {
     void *reload_context;
     lease_service *leases;
     purge_service *purges;
-    sibling_addresses *addresses; /* control_start() provides it */
 } socket_services;
 
 /* An `acquire` that took a lease, in case its `cancel` is on the way. */
@@ -34,7 +32,10 @@ enum { RECENT_GRANTS = 64 };
 
 typedef struct session {
     socket_services services;
-    bool trusted; /* may send events and admin commands */
+    bool trusted;      /* may send events and admin commands */
+    bool greeted;      /* it is trusted, and has sent `hello` */
+    unsigned features; /* that it greeted with */
+    proxy_part part;
     batch events;
     cd_buf replies;
 
@@ -66,6 +67,8 @@ void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size
                           bool with_addresses);
 /* Appends a space and the value, which it takes. */
 bool session_reply_json(session *s, json_t *value, cd_error *err);
+/* It has done what only a proxy does. */
+void session_note_proxy(session *s);
 /* Moves the notices to the replies. Call it only between commands. */
 void session_release_notices(session *s);
 

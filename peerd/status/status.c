@@ -104,6 +104,7 @@ static json_t *sibling_json(mesh *m, const sibling *s)
                   s->follower->describe(s).strategy, "error",
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
     json_object_set_new(object, "fix", json_pack("s?", failing ? s->fix : NULL));
+    json_object_update_new(object, profile_to_json(&s->profile));
     json_object_set_new(object, "discovered", json_boolean(s->spec.discovered));
     json_object_set_new(object, "epoch", status_epoch(s->follower->describe(s).stamp.epoch));
     cd_buf metrics = {0};
@@ -139,6 +140,7 @@ json_t *status_json(const status_sources *s)
         json_pack("{ss ss ss ss ss?}", "name", n->config->name, "version", PACKAGE_VERSION,
                   "listen", endpoint_text(&n->config->listen).text, "strategy", n->config->strategy,
                   "state_error", state_error(s->state));
+    json_object_update_new(object, profile_to_json(mesh_own_profile(n->mesh)));
     cd_buf metrics = read_sources(s);
     set_fields(object, &metrics);
     json_object_set_new(object, "savings", summary_savings(object));

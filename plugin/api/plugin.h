@@ -13,6 +13,8 @@
 #include "digest/lease/leases.h"
 #include "digest/purge/purge.h"
 #include "digest/util/address.h"
+#include "plugin/client/directory.h"
+#include "plugin/client/peerd_client.h"
 
 enum { MAX_NAME_LEN = 63, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
 
@@ -30,6 +32,13 @@ typedef struct sibling_spec {
         *foreign; /* set if it has no peerd, and `url` is its own digest's */
 } sibling_spec;
 
+/* Made from one secret, for a proxy's configuration, which never holds the secret itself. */
+typedef struct proxy_credential {
+    char token[33]; /* what a Squid sends as Peerd-Proof */
+    char local[33]; /* what a proxy shows to its own peerd's routes, which any local user can reach
+                     */
+} proxy_credential;
+
 /* This node, as configured now. Read it afresh each time; do not keep pointers into it. */
 typedef struct site {
     const char *name;
@@ -41,7 +50,12 @@ typedef struct site {
     uint32_t collapse_ms; /* 0 without leases */
     cd_keep_rule keep;
     bool purge_siblings;
-    uint64_t state_saved_s; /* when the last run last wrote its state, in Unix time, or 0 */
+    uint64_t state_saved_s;  /* when the last run last wrote its state, in Unix time, or 0 */
+    size_t credential_count; /* 0 without a secret, and 2 during a rotation */
+    proxy_credential credentials[2];
+    const char *tls_cert; /* the three paths, each NULL if it is not set */
+    const char *tls_key;
+    const char *tls_ca;
 } site;
 
 typedef struct node node;
@@ -91,6 +105,18 @@ typedef struct plugin_host {
 
     /* With `outcome` hit: the body that the sibling served had this size, or SIZE_UNKNOWN. */
     void (*served)(node *self, const cd_key *key, uint64_t body_bytes);
+
+    /* For a proxy that cannot greet peerd. Call it again when its peerd_features change. */
+    void (*declare_proxy)(node *self, peerd_proxy kind, unsigned features);
+    /* Whether a request at the proxy's port for siblings may be served. */
+    admission_grounds (*admit)(node *self, const admission_request *request);
+    /* How the proxy may ask this sibling for the object. Its proof is for the proxy's eyes alone.
+     */
+    peerd_offer (*offer)(const node *self, const sibling_spec *sibling, const cd_key *key);
+    /* Whether its peerd has proved the secret, or need not. */
+    bool (*is_verified)(const node *self, const sibling_spec *sibling);
+    /* In place of `outcome`: it was slow or unreachable, and is to be left out for a while. */
+    void (*sibling_failed)(node *self, slice sibling);
 } plugin_host;
 
 /*

@@ -45,6 +45,11 @@ const char *peerd_client_error(const peerd_client *client)
     return client->error;
 }
 
+void peerd_client_greet(peerd_client *client, peerd_proxy kind, unsigned features)
+{
+    connection_greet(&client->connection, kind, features);
+}
+
 static void disconnect(peerd_client *client)
 {
     client->needs_resync |= client->connection.fd >= 0;
@@ -235,10 +240,10 @@ static void exchange(peerd_client *client)
     send_available(client);
 }
 
-peerd_result peerd_acquire_start(peerd_client *client, const char *url, peerd_attempt attempt,
-                                 unsigned timeout_ms, void *cookie)
+peerd_result peerd_ask_start(peerd_client *client, const peerd_question *question,
+                             unsigned timeout_ms, void *cookie)
 {
-    peerd_result result = client_check_url(client, url);
+    peerd_result result = client_check_url(client, question->url);
     if (result != PEERD_OK)
         return result;
     exchange(client); /* finds out whether peerd has restarted, or has caught up */
@@ -246,17 +251,40 @@ peerd_result peerd_acquire_start(peerd_client *client, const char *url, peerd_at
         return fail_timeout(client);
     result = open_connection(client);
     if (result == PEERD_OK)
-        result = requests_add(client, url, attempt, timeout_ms, cookie);
+        result = requests_add(client, question, timeout_ms, cookie);
     if (result == PEERD_OK)
         send_available(client);
     return result;
 }
 
-bool peerd_acquire_next(peerd_client *client, peerd_acquired *answer)
+bool peerd_ask_next(peerd_client *client, peerd_answer *answer)
 {
     if (TAILQ_EMPTY(&client->answered))
         exchange(client);
     return requests_take_answer(client, NULL, answer);
+}
+
+peerd_result peerd_acquire_start(peerd_client *client, const char *url, peerd_attempt attempt,
+                                 unsigned timeout_ms, void *cookie)
+{
+    return peerd_ask_start(client, &(peerd_question){url, attempt}, timeout_ms, cookie);
+}
+
+static peerd_source source_of(const peerd_answer *answer)
+{
+    peerd_source source = {answer->count, .keep = answer->keep};
+    for (size_t i = 0; i < answer->count; i++)
+        source.siblings[i] = answer->offers[i].sibling;
+    return source;
+}
+
+bool peerd_acquire_next(peerd_client *client, peerd_acquired *answer)
+{
+    peerd_answer whole;
+    if (!peerd_ask_next(client, &whole))
+        return false;
+    *answer = (peerd_acquired){whole.cookie, whole.result, source_of(&whole)};
+    return true;
 }
 
 void peerd_acquire_cancel(peerd_client *client, const void *cookie)
@@ -276,7 +304,7 @@ peerd_watch peerd_client_watch(const peerd_client *client)
 peerd_result peerd_acquire(peerd_client *client, const char *url, peerd_attempt attempt,
                            unsigned timeout_ms, peerd_source *source)
 {
-    peerd_acquired answer = {0}; /* its address is a cookie that no other request has */
+    peerd_answer answer = {0}; /* its address is a cookie that no other request has */
     source->count = 0;
     source->keep = PEERD_KEEP_DEFAULT;
     const peerd_result result = peerd_acquire_start(client, url, attempt, timeout_ms, &answer);
@@ -288,7 +316,7 @@ peerd_result peerd_acquire(peerd_client *client, const char *url, peerd_attempt 
         poll(&wanted, 1, ms_until(requests_deadline_ns(client)));
         exchange(client);
     }
-    *source = answer.source;
+    *source = source_of(&answer);
     return answer.result;
 }
 

@@ -1,6 +1,7 @@
 #include "plugin/client/connection.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/param.h>
 #include <sys/socket.h>
@@ -8,6 +9,7 @@
 
 #include "digest/core/assert.h"
 #include "plugin/client/connect.h"
+#include "plugin/client/replies.h"
 
 enum { READ_BYTES = 16 << 10 };
 
@@ -44,10 +46,26 @@ peerd_connection connection_init(const char *path, size_t max_queue_bytes, size_
         .path = path, .fd = -1, .out.max_bytes = max_queue_bytes, .in.max_bytes = max_reply_bytes};
 }
 
+void connection_greet(peerd_connection *c, peerd_proxy kind, unsigned features)
+{
+    c->greeting = greeting_format(kind, features);
+}
+
+/* It goes ahead of the queue. A new socket has room for it, and the next read finds any failure. */
+static void send_greeting(const peerd_connection *c)
+{
+    char line[sizeof "hello \n" + sizeof c->greeting];
+    const int len = snprintf(line, sizeof line, "hello %s\n", c->greeting.text);
+    send(c->fd, line, (size_t)len, MSG_NOSIGNAL);
+}
+
 bool connection_open(peerd_connection *c)
 {
-    if (c->fd < 0)
-        c->fd = peerd_connect(c->path);
+    if (c->fd >= 0)
+        return true;
+    c->fd = peerd_connect(c->path);
+    if (c->fd >= 0 && c->greeting.text[0])
+        send_greeting(c);
     return c->fd >= 0;
 }
 
@@ -60,6 +78,8 @@ void connection_close(peerd_connection *c)
     c->out.start += c->pinned_bytes;
     c->pinned_bytes = 0;
     c->in.start = c->in.end;
+    c->greeted = GREETING_UNANSWERED;
+    c->daemon_features = 0;
 }
 
 void connection_reset(peerd_connection *c)
@@ -67,7 +87,8 @@ void connection_reset(peerd_connection *c)
     connection_close(c);
     free(c->out.bytes);
     free(c->in.bytes);
-    *c = connection_init(c->path, c->out.max_bytes, c->in.max_bytes);
+    c->out = (byte_queue){.max_bytes = c->out.max_bytes};
+    c->in = (byte_queue){.max_bytes = c->in.max_bytes};
 }
 
 bool connection_queue(peerd_connection *c, const char *command, slice argument)
@@ -128,7 +149,7 @@ io_result connection_receive(peerd_connection *c)
     return count > 0 ? IO_DONE : IO_CLOSED;
 }
 
-bool connection_next_reply(peerd_connection *c, peerd_reply *reply)
+static bool next_line(peerd_connection *c, peerd_reply *reply)
 {
     byte_queue *in = &c->in;
     if (pending(in) == 0 || !memchr(in->bytes + in->start, '\n', pending(in)))
@@ -147,6 +168,25 @@ bool connection_next_reply(peerd_connection *c, peerd_reply *reply)
     else
         reply->kind = slice_is(status, "error") ? REPLY_ERROR : REPLY_MALFORMED;
     return true;
+}
+
+static bool take_greeting(peerd_connection *c, const peerd_reply *reply)
+{
+    if (!c->greeting.text[0] || c->greeted != GREETING_UNANSWERED)
+        return false;
+    if (reply->kind == REPLY_NOTICE && greeting_parse_notice(reply->text, &c->daemon_features))
+        c->greeted = GREETING_RETURNED;
+    else if (reply->kind == REPLY_ERROR && slice_is(reply_unknown_command(reply->text), "hello"))
+        c->greeted = GREETING_REFUSED;
+    return c->greeted != GREETING_UNANSWERED;
+}
+
+bool connection_next_reply(peerd_connection *c, peerd_reply *reply)
+{
+    while (next_line(c, reply))
+        if (!take_greeting(c, reply))
+            return true;
+    return false;
 }
 
 size_t connection_unread_bytes(const peerd_connection *c)

@@ -9,7 +9,7 @@
 #ifndef PLUGIN_CLIENT_CONNECTION_H
 #define PLUGIN_CLIENT_CONNECTION_H
 
-#include "digest/core/slice.h"
+#include "plugin/client/greeting.h"
 
 /* Above the reply to `locate` with the most siblings that peerd takes. */
 enum { MAX_LOOKUP_REPLY_BYTES = 96 << 10 };
@@ -28,7 +28,11 @@ typedef struct peerd_connection {
     int fd;           /* -1 while closed */
     byte_queue out;
     byte_queue in;
-    size_t pinned_bytes; /* at the front of `out`, to be dropped if the connection closes */
+    size_t pinned_bytes;    /* at the front of `out`, to be dropped if the connection closes */
+    greeting_line greeting; /* empty until connection_greet() */
+    /* What became of the greeting on this connection. */
+    enum { GREETING_UNANSWERED, GREETING_RETURNED, GREETING_REFUSED } greeted;
+    unsigned daemon_features; /* once it is returned */
 } peerd_connection;
 
 typedef enum io_result {
@@ -45,6 +49,8 @@ typedef struct peerd_reply {
 
 /* A closed connection. */
 peerd_connection connection_init(const char *path, size_t max_queue_bytes, size_t max_reply_bytes);
+/* Each later connection begins with `hello`, whose answer sets `greeted` and is not a reply. */
+void connection_greet(peerd_connection *c, peerd_proxy kind, unsigned features);
 /* Connects, unless it is open already. Sets errno on failure. */
 bool connection_open(peerd_connection *c);
 /* Commands that are wholly unsent, and not pinned, stay queued for the next connection. */

@@ -54,14 +54,31 @@ static bool is_name(const char *text)
     return len > 0 && len < NAME_BYTES && strspn(text, allowed) == len;
 }
 
-peerd_result peerd_outcome(peerd_client *client, const char *sibling, bool hit)
+static peerd_result queue_outcome(peerd_client *client, const char *sibling, const char *result)
 {
     if (!is_name(sibling))
         return client_fail(client, PEERD_INVALID,
                            "that is no sibling's name; use one that peerd_lookup() gave");
-    char argument[NAME_BYTES + sizeof " miss"];
-    snprintf(argument, sizeof argument, "%s %s", sibling, hit ? "hit" : "miss");
+    char argument[NAME_BYTES + sizeof " unreachable"];
+    snprintf(argument, sizeof argument, "%s %s", sibling, result);
     return client_queue(client, "outcome", argument);
+}
+
+peerd_result peerd_outcome(peerd_client *client, const char *sibling, bool hit)
+{
+    return queue_outcome(client, sibling, hit ? "hit" : "miss");
+}
+
+static bool is_greeted_back(const peerd_client *client)
+{
+    return client->connection.greeted == GREETING_RETURNED;
+}
+
+peerd_result peerd_sibling_failed(peerd_client *client, const char *sibling, peerd_failure how)
+{
+    if (!is_greeted_back(client))
+        return peerd_outcome(client, sibling, false);
+    return queue_outcome(client, sibling, how == PEERD_SLOW ? "slow" : "unreachable");
 }
 
 peerd_result peerd_resync_begin(peerd_client *client)
@@ -105,6 +122,16 @@ peerd_result peerd_fetched(peerd_client *client, const char *url, uint64_t age_m
 peerd_result peerd_fetch_failed(peerd_client *client, const char *url)
 {
     return queue_hint(client, "fetch-failed", url);
+}
+
+peerd_result peerd_origin_failed(peerd_client *client, const char *url)
+{
+    return queue_hint(client, is_greeted_back(client) ? "origin-failed" : "fetch-failed", url);
+}
+
+peerd_result peerd_progress(peerd_client *client, const char *url)
+{
+    return is_greeted_back(client) ? queue_hint(client, "progress", url) : PEERD_OK;
 }
 
 peerd_result peerd_uncacheable(peerd_client *client, const char *url)

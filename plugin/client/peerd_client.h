@@ -42,6 +42,28 @@ void peerd_client_free(peerd_client *client);
 /* The message for the last failure. It lasts until the next call on this client. */
 const char *peerd_client_error(const peerd_client *client);
 
+typedef enum peerd_proxy {
+    PEERD_UNKNOWN_PROXY = 0, /* it has not greeted its peerd */
+    PEERD_NGINX = 1,
+    PEERD_VARNISH = 2,
+    PEERD_SQUID = 3,
+    PEERD_OTHER_PROXY = 4,
+} peerd_proxy;
+
+typedef enum peerd_feature {
+    PEERD_PROOFS = 1 << 0,       /* it sends proofs to siblings, and checks theirs */
+    PEERD_STALE_COPIES = 1 << 1, /* it gives a stale copy to a sibling that asks for one */
+    PEERD_TLS = 1 << 2,          /* its port for siblings speaks TLS */
+    PEERD_EVICT_FIRST = 1 << 3,  /* it can store a copy as the first to be evicted */
+    PEERD_HANDOVER = 1 << 4,     /* this connection lists and takes objects in a drain */
+} peerd_feature;
+
+/*
+ * Has the client tell peerd, on each connection from now on, what the proxy is and can do.
+ * `features` is of peerd_feature. Only a client that has greeted gets proofs and stale copies.
+ */
+void peerd_client_greet(peerd_client *client, peerd_proxy kind, unsigned features);
+
 typedef struct peerd_sibling {
     char name[64];
     char host[256]; /* of its proxy: a name or an address, without brackets */
@@ -101,6 +123,7 @@ typedef enum peerd_keep {
     PEERD_KEEP_DEFAULT = 0, /* peerd has no keep rule */
     PEERD_KEEP_YES = 1,
     PEERD_KEEP_NO = 2,
+    PEERD_KEEP_SPARE = 3, /* with PEERD_EVICT_FIRST: store it as the first to be evicted */
 } peerd_keep;
 
 /* Where to fetch from. After an origin fetch, report how it ended: siblings may be waiting. */
@@ -146,6 +169,61 @@ bool peerd_acquire_next(peerd_client *client, peerd_acquired *answer);
 void peerd_acquire_cancel(peerd_client *client, const void *cookie);
 peerd_watch peerd_client_watch(const peerd_client *client);
 
+/* The same again, with all that a client can ask and be told once it has greeted. */
+
+enum { PEERD_PROOF_BYTES = 104, PEERD_FETCH_ID_BYTES = 64 };
+
+typedef enum peerd_question_flag {
+    PEERD_TAKE_STALE = 1 << 0,    /* a stale copy will do, if it is newer than the proxy's own */
+    PEERD_HAVE_STALE = 1 << 1,    /* the proxy holds a stale copy, and wants none that is older */
+    PEERD_NO_WAIT = 1 << 2,       /* answer PEERD_BUSY in place of waiting for a sibling's fetch */
+    PEERD_ORIGIN_FAILED = 1 << 3, /* ask every sibling, and neither take a lease nor wait */
+} peerd_question_flag;
+
+typedef struct peerd_question {
+    const char *url;
+    peerd_attempt attempt;
+    uint64_t variant; /* for the proxy's plugin, or 0 */
+    unsigned flags;   /* of peerd_question_flag */
+    uint32_t wait_ms; /* wait this long, past `collapse`, for a fetch that makes progress */
+} peerd_question;
+
+typedef struct peerd_offer {
+    peerd_sibling sibling;
+    peerd_proxy proxy;
+    unsigned features;             /* of its proxy */
+    char proof[PEERD_PROOF_BYTES]; /* unless it is empty, send it as Peerd-Proof */
+    char tls_name[256];            /* with PEERD_TLS: the name that its certificate must have */
+} peerd_offer;
+
+typedef enum peerd_verdict {
+    PEERD_ORIGIN = 0,
+    PEERD_FRESH = 1,
+    PEERD_STALE = 2, /* ask the offers with "Peerd-Stale: 1". No lease was taken */
+    PEERD_BUSY = 3,  /* a sibling is fetching it. No lease was taken */
+} peerd_verdict;
+
+typedef struct peerd_answer {
+    void *cookie;
+    peerd_result result; /* on failure, the verdict is the origin */
+    peerd_verdict verdict;
+    peerd_keep keep;
+    bool leased;
+    char fetch[PEERD_FETCH_ID_BYTES]; /* the id of the offers' origin fetch; empty if unknown */
+    uint32_t left_ms;                 /* of `collapse`, for trying the offers; 0 for no limit */
+    size_t count;
+    peerd_offer offers[PEERD_MAX_SOURCES];
+} peerd_answer;
+
+peerd_result peerd_ask_start(peerd_client *client, const peerd_question *question,
+                             unsigned timeout_ms, void *cookie);
+bool peerd_ask_next(peerd_client *client, peerd_answer *answer);
+
+typedef enum peerd_failure { PEERD_SLOW = 0, PEERD_UNREACHABLE = 1 } peerd_failure;
+
+/* In place of peerd_outcome() of a miss. peerd then offers that sibling to nobody for a while. */
+peerd_result peerd_sibling_failed(peerd_client *client, const char *sibling, peerd_failure how);
+
 /*
  * Events about a fetch from the origin. peerd_add() ends its lease as stored. Flush after each,
  * since siblings may be waiting.
@@ -157,6 +235,10 @@ peerd_result peerd_streaming(peerd_client *client, const char *url);
 peerd_result peerd_fetched(peerd_client *client, const char *url, uint64_t age_ms);
 /* The fetch failed or was abandoned, so the next waiter may fetch. */
 peerd_result peerd_fetch_failed(peerd_client *client, const char *url);
+/* The origin gave an error, or none in time. All waiters go to the origin. */
+peerd_result peerd_origin_failed(peerd_client *client, const char *url);
+/* More of the response has come, so the lease lasts another `collapse`. About once a second. */
+peerd_result peerd_progress(peerd_client *client, const char *url);
 /* The response cannot be shared. All waiters go to the origin, and none waits for a while. */
 peerd_result peerd_uncacheable(peerd_client *client, const char *url);
 

@@ -23,11 +23,11 @@ typedef enum request_state {
 typedef struct request {
     request_state state;
     uint64_t order;
-    peerd_attempt attempt;
+    peerd_question question;
     unsigned timeout_ms;
     uint64_t deadline_ns;
     bool withdrawn; /* cancelled, or timed out: nobody wants peerd's answer */
-    peerd_acquired answer;
+    peerd_answer answer;
     TAILQ_ENTRY(request) link;
     char url[];
 } request;
@@ -68,11 +68,12 @@ static peerd_result queue_command(peerd_client *client, request *r)
     r->state = client->lacks_leases ? REQUEST_LOCATING : REQUEST_SENT;
     TAILQ_REMOVE(&client->pending, r, link);
     TAILQ_INSERT_TAIL(&client->pending, r, link);
-    char command[sizeof "acquire-again 18446744073709551615"] = "locate";
-    if (!client->lacks_leases)
-        snprintf(command, sizeof command, "%s %" PRIu64,
-                 r->attempt == PEERD_AGAIN ? "acquire-again" : "acquire", r->order);
-    const peerd_result result = client_queue(client, command, r->url);
+    const peerd_connection *c = &client->connection;
+    const bool may_have_options = c->greeting.text[0] && c->greeted != GREETING_REFUSED;
+    const acquire_command command = client->lacks_leases
+                                        ? (acquire_command){"locate"}
+                                        : acquire_format(r->order, &r->question, may_have_options);
+    const peerd_result result = client_queue(client, command.text, r->url);
     if (result == PEERD_OK)
         connection_pin_queue(&client->connection);
     return result;
@@ -80,21 +81,25 @@ static peerd_result queue_command(peerd_client *client, request *r)
 
 static void ask(peerd_client *client, request *r)
 {
-    if (r->withdrawn || (client->lacks_leases && r->attempt == PEERD_AGAIN))
+    const bool is_second_try = r->question.attempt == PEERD_AGAIN;
+    const bool is_last_resort = r->question.flags & PEERD_ORIGIN_FAILED;
+    if (r->withdrawn || (is_second_try && client->lacks_leases) ||
+        (is_last_resort && client->connection.greeted == GREETING_REFUSED))
         finish(client, r, PEERD_OK);
     else if (queue_command(client, r) != PEERD_OK)
         finish(client, r, PEERD_FULL);
 }
 
-peerd_result requests_add(peerd_client *client, const char *url, peerd_attempt attempt,
-                          unsigned timeout_ms, void *cookie)
+peerd_result requests_add(peerd_client *client, const peerd_question *question, unsigned timeout_ms,
+                          void *cookie)
 {
     request *r = NULL;
     if (client->request_count < MAX_REQUESTS)
-        r = new_request(client, url, cookie);
+        r = new_request(client, question->url, cookie);
     if (!r)
         return client_fail(client, PEERD_FULL, "too many acquires are in flight");
-    r->attempt = attempt;
+    r->question = *question;
+    r->question.url = r->url;
     r->timeout_ms = timeout_ms;
     r->deadline_ns = client_deadline_in(timeout_ms);
     TAILQ_INSERT_TAIL(&client->pending, r, link);
@@ -142,13 +147,20 @@ static request *first_in_state(const peerd_client *client, request_state state)
     return r;
 }
 
-static void finish_with_siblings(peerd_client *client, request *r, slice list)
+static void finish_with_siblings(peerd_client *client, request *r, slice list,
+                                 peerd_verdict verdict)
 {
-    peerd_source *source = &r->answer.source;
-    peerd_result result = PEERD_OK;
-    if (!reply_parse_siblings(list, source->siblings, PEERD_MAX_SOURCES, &source->count))
-        result = client_fail(client, PEERD_UNAVAILABLE, "cannot read peerd's list of siblings");
-    finish(client, r, result);
+    peerd_answer *answer = &r->answer;
+    while (list.len > 0 && !slice_is(list, "-") && answer->count < PEERD_MAX_SOURCES) {
+        if (!reply_parse_offer(slice_until(&list, ','), &answer->offers[answer->count++])) {
+            answer->count = 0;
+            finish(client, r,
+                   client_fail(client, PEERD_UNAVAILABLE, "cannot read peerd's list of siblings"));
+            return;
+        }
+    }
+    answer->verdict = answer->count > 0 ? verdict : PEERD_ORIGIN;
+    finish(client, r, PEERD_OK);
 }
 
 static void finish_refused(peerd_client *client, request *r, slice why)
@@ -166,11 +178,16 @@ static void take_notice(peerd_client *client, slice notice)
         r = TAILQ_NEXT(r, link);
     if (!r)
         return;
-    if (r->withdrawn || reply.kind == ACQUIRE_ORIGIN) {
+    r->answer.keep = reply.keep;
+    r->answer.leased = reply.leased;
+    r->answer.left_ms = reply.left_ms;
+    snprintf(r->answer.fetch, sizeof r->answer.fetch, "%.*s", SLICE_ARG(reply.fetch));
+    if (r->withdrawn || reply.kind == ACQUIRE_ORIGIN || reply.kind == ACQUIRE_BUSY) {
+        r->answer.verdict = reply.kind == ACQUIRE_BUSY ? PEERD_BUSY : PEERD_ORIGIN;
         finish(client, r, PEERD_OK);
-    } else if (reply.kind == ACQUIRE_SIBLING) {
-        r->answer.source.keep = reply.keep;
-        finish_with_siblings(client, r, reply.text);
+    } else if (reply.kind == ACQUIRE_SIBLING || reply.kind == ACQUIRE_STALE) {
+        finish_with_siblings(client, r, reply.text,
+                             reply.kind == ACQUIRE_STALE ? PEERD_STALE : PEERD_FRESH);
     } else if (reply.kind == ACQUIRE_ERROR) {
         finish_refused(client, r, reply.text);
     } else if (r->state == REQUEST_SENT) {
@@ -190,10 +207,13 @@ static bool take_unknown_command(peerd_client *client, slice name)
     for (size_t i = 0; i < sizeof events / sizeof *events; i++)
         is_ours |= slice_is(name, events[i]);
     client->lacks_leases |= is_ours;
-    request *r = is_acquire ? first_in_state(client, REQUEST_SENT) : NULL;
+    request *r = NULL;
+    if (is_acquire || slice_is(name, "acquire-with"))
+        r = first_in_state(client, REQUEST_SENT);
     if (r)
         ask(client, r);
-    return is_ours;
+    /* One that refused the greeting also lacks whatever followed it in the same write. */
+    return is_ours || (name.len > 0 && client->connection.greeted == GREETING_REFUSED);
 }
 
 bool requests_take_reply(peerd_client *client, const peerd_reply *reply)
@@ -212,11 +232,11 @@ bool requests_take_reply(peerd_client *client, const peerd_reply *reply)
     if (reply->kind == REPLY_ERROR)
         finish_refused(client, r, reply->text);
     else
-        finish_with_siblings(client, r, reply->text);
+        finish_with_siblings(client, r, reply->text, PEERD_FRESH);
     return true;
 }
 
-bool requests_take_answer(peerd_client *client, const void *cookie, peerd_acquired *answer)
+bool requests_take_answer(peerd_client *client, const void *cookie, peerd_answer *answer)
 {
     request *r = TAILQ_FIRST(&client->answered);
     while (r && cookie && r->answer.cookie != cookie)

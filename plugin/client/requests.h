@@ -5,14 +5,14 @@
 #include "plugin/client/client_state.h"
 
 /* Queues the command. The connection must be open. */
-peerd_result requests_add(peerd_client *client, const char *url, peerd_attempt attempt,
-                          unsigned timeout_ms, void *cookie);
+peerd_result requests_add(peerd_client *client, const peerd_question *question, unsigned timeout_ms,
+                          void *cookie);
 void requests_cancel(peerd_client *client, const void *cookie);
 
 /* False if the reply is neither to an acquire nor about a lease event. */
 bool requests_take_reply(peerd_client *client, const peerd_reply *reply);
 /* Takes the oldest answer, or unless `cookie` is NULL, the oldest with that cookie. */
-bool requests_take_answer(peerd_client *client, const void *cookie, peerd_acquired *answer);
+bool requests_take_answer(peerd_client *client, const void *cookie, peerd_answer *answer);
 
 /* Answers the requests whose deadlines have passed. */
 void requests_expire(peerd_client *client);

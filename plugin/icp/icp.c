@@ -128,6 +128,16 @@ static void on_alloc(uv_handle_t *socket, size_t suggested, uv_buf_t *buffer)
     *buffer = uv_buf_init((char *)r->message, sizeof r->message);
 }
 
+static bool is_from_sibling(icp_responder *r, const ip_address *source)
+{
+    const site *where = r->host->site;
+    for (size_t i = 0; i < where->sibling_count; i++)
+        if (sibling_addresses_match(&r->siblings, where->siblings[i].proxy.host, source) &&
+            r->host->is_verified(r->host->node, &where->siblings[i]))
+            return true;
+    return false;
+}
+
 /* Only siblings get a reply, since it tells what users have browsed and could be reflected. */
 static void on_datagram(uv_udp_t *socket, ssize_t len, const uv_buf_t *buffer,
                         const struct sockaddr *from, unsigned flags)
@@ -137,10 +147,10 @@ static void on_datagram(uv_udp_t *socket, ssize_t len, const uv_buf_t *buffer,
     if (len < 0 || !from)
         return;
     const ip_address source = ip_from_socket(from);
-    if (!sibling_addresses_contain(&r->siblings, &source)) {
+    if (!is_from_sibling(r, &source)) {
         r->strangers++;
         log_limited(&r->stranger_log, LOG_LEVEL_WARNING,
-                    "ignored ICP from %s, which is the host of no sibling's proxy",
+                    "ignored ICP from %s, which is the host of no verified sibling's proxy",
                     ip_format(&source).text);
     } else if (flags & UV_UDP_PARTIAL) {
         r->malformed++;

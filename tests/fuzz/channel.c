@@ -54,7 +54,7 @@ static void make_seeds(seeds *out)
     static const uint8_t body[300];
     cd_buf *seed = seeds_add(out);
     cd_buf_put(seed, CHANNEL_PREAMBLE, CHANNEL_PREAMBLE_BYTES);
-    channel_put_hello(seed, &(channel_hello){42, CHANNEL_LEASES}, "west");
+    channel_put_hello(seed, &(channel_hello){42, CHANNEL_LEASES, 1000, {"west", "0.3", "a"}});
     channel_put_message(seed, CHANNEL_HEARTBEAT, NULL, 0);
     channel_put_message(seed, CHANNEL_FIRST_LEASE_TYPE, body, 18);
     channel_put_message(seed, UINT8_MAX, body, sizeof body);

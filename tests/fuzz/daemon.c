@@ -50,7 +50,6 @@ typedef struct fixture {
     status_sources status;
     lease_service *leases;
     purge_service *purges;
-    sibling_addresses addresses;
 } fixture;
 
 static void open_fixture(fixture *f)
@@ -62,8 +61,7 @@ static void open_fixture(fixture *f)
         argv[i] = arguments[i];
     cd_error err;
     *f = (fixture){.site = {"a", "/run/p.sock", .collapse_ms = 1000, .keep = CD_KEEP_HOT},
-                   .feeds.host = {.loop = &f->loop, .site = &f->site},
-                   .addresses.host = &f->feeds.host};
+                   .feeds.host = {.loop = &f->loop, .site = &f->site}};
     REQUIRE(uv_loop_init(&f->loop) == 0);
     REQUIRE(config_load(&f->config, COUNT_OF(arguments), argv, &(bool){false}, &err));
     f->site.listen = f->config.listen;
@@ -79,7 +77,6 @@ static void open_fixture(fixture *f)
 
 static void close_fixture(fixture *f)
 {
-    sibling_addresses_free(&f->addresses);
     lease_service_stop(f->leases);
     purge_service_stop(f->purges);
     node_close(&f->node);
@@ -116,9 +113,8 @@ static bool run_socket(cd_span input)
 {
     static fixture f;
     open_fixture(&f);
-    session s = {
-        {&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges, &f.addresses},
-        .trusted = true};
+    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges},
+                 .trusted = true};
     splitter lines = {0};
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
@@ -145,6 +141,8 @@ static const char *const socket_seeds[] = {
     "acquire 1 http://h/d\nstreaming http://h/d\nadd http://h/d\nfetched 30 http://h/d\n"
     "acquire 2 variant=1f http://h/e\ncancel 2\nacquire-again 3 http://h/e\n"
     "fetch-failed http://h/e\nuncacheable http://h/e\ncount vary 2\nsiblings\n",
+    "hello nginx 0.3 proofs,stale,evict-first\nacquire-with 4 take-stale,wait=9 http://h/f\n"
+    "progress http://h/f\norigin-failed http://h/f\noutcome b slow\nsiblings\n",
     NULL,
 };
 

@@ -182,7 +182,10 @@ static bool take_sibling_copy(mesh *m, fetch *f, cd_error *err)
     m->counts.sibling_bytes += (double)f->size_bytes;
     cd_rank_observe(&n->ranks[f->sibling], true);
     const uint64_t objects = store->count - store->weights[GHOSTS];
-    return complete(m, f, cd_keep_decide(n->keep, &f->request.key, objects), err);
+    const uint64_t weight = n->cache.in_bytes ? f->size_bytes : 1;
+    const bool fits = m->result->sharing.keep == CD_KEEP_HOT &&
+                      store_cached_weight(store) + weight <= store->capacity;
+    return complete(m, f, cd_keep_decide(n->keep, &f->request.key, objects) || fits, err);
 }
 
 bool fetch_handle(mesh *m, const event *e, cd_error *err)

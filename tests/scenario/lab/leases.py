@@ -1,6 +1,7 @@
 """A mesh of peerds with leases, and a stand-in for each one's proxy on its socket."""
 import itertools
 import json
+import re
 
 from lab.core import wait_until
 from lab.peerd import Peerd
@@ -12,12 +13,17 @@ class Node:
     def __init__(self, peerd):
         self.peerd, self.name = peerd, peerd.name
         self.ids = itertools.count(1)
-        self.notices = {}  # the lines that have come for each ID
+        self.notices = {}  # the lines that have come for each ID, or other first word
         self.link = self.lines = None
 
     def connect(self):
         self.link = self.peerd.connect()
         self.lines = self.peerd.lab.enter_context(self.link.makefile())
+        return self
+
+    def greet(self, features="proofs,stale", kind="nginx"):
+        """Makes this the connection of a proxy's module."""
+        self.tell(f"hello {kind} 0 {features}")
         return self
 
     def disconnect(self):
@@ -32,8 +38,8 @@ class Node:
         line = self.lines.readline().rstrip("\n")
         if not line.startswith("@"):
             return line
-        number, text = line[1:].split(" ", 1)
-        self.notices.setdefault(int(number), []).append(text)
+        number, _, text = line[1:].partition(" ")
+        self.notices.setdefault(int(number) if number.isdigit() else number, []).append(text)
         return None
 
     def query(self, line):
@@ -62,21 +68,28 @@ class Node:
         self.tell()
         return bool(self._final(number))
 
-    def answer(self, number):
-        """The final line, with each sibling's address left out."""
+    def whole_answer(self, number):
         while not self._final(number):
             line = self._read()
             assert line is None, f"{self.name} sent {line!r} unasked"
         (final,) = self._final(number)
+        return final
+
+    def answer(self, number):
+        """The final line, with each sibling's address and the fields left out."""
+        final = re.sub(r" (fetch|left|lease)=\S+", "", self.whole_answer(number))
         return ",".join(part.split("=")[0] for part in final.split(","))
+
+    def ask(self, options, url):
+        return self.acquire(f"{options} {url}", "acquire-with")
 
     def acquire(self, url, command="acquire"):
         return self.answer(self.start(url, command))
 
-    def start_waiting(self, url):
+    def start_waiting(self, url, command="acquire"):
         """Returns once the fetcher's peerd has told this one to wait."""
         before = self.status()["lease_waits"]
-        number = self.start(url)
+        number = self.start(url, command)
         wait_until(lambda: self.status()["lease_waits"] > before, f"{self.name} to wait")
         return number
 

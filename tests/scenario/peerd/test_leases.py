@@ -205,8 +205,26 @@ class Commands(LabTest):
             peerd = Peerd(self.lab, rule, f"--keep={rule}").start(sibling_flag(west))
             peerd.wait_to_know("west", [URL])
             node = Node(peerd).connect()
+            node.tell("add http://example.org/evicted", "del http://example.org/evicted")
             self.assertEqual([node.acquire(URL).split()[1] for _ in range(3)], expected.split())
             self.assertEqual(node.status()["copies_kept"], expected.split().count("keep"))
+
+    def test_hot_stores_every_copy_until_the_cache_evicts(self):
+        urls = [f"{URL}/{number}" for number in range(40)]
+        west = Peerd(self.lab, "west").start()
+        west.cache(urls)
+        peerd = Peerd(self.lab, "east", "--keep=hot").start(sibling_flag(west))
+        peerd.wait_to_know("west", urls)
+        node = Node(peerd).connect()
+        for url in urls[:30]:
+            self.assertEqual(node.acquire(url), "sibling keep west")
+            node.tell(f"add {url}")
+        node.tell(f"del {urls[0]}")
+        self.assertEqual(node.acquire(urls[30]), "sibling nokeep west")
+        module = Node(peerd).connect().greet("evict-first")
+        self.assertEqual(module.acquire(urls[31]), "sibling spare west")
+        node.tell(*[f"del {url}" for url in urls[1:20]])
+        self.assertEqual(node.acquire(urls[32]), "sibling keep west")
 
     def test_errors_name_their_cause(self):
         node = Node(Peerd(self.lab, "a", LONG).start()).connect()
