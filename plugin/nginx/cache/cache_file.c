@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <sys/param.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -74,6 +75,8 @@ bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
                          .variant = h.variant,
                          .stored = clamp_time(h.stored),
                          .valid_until = clamp_time(h.valid_until)};
+    const uint32_t grace_s = clamp_time(MAX(h.stale_while_revalidate_s, h.stale_if_error_s));
+    file->stale_until = clamp_time((int64_t)file->valid_until + grace_s);
     file->head = (slice){bytes + h.response_offset, (size_t)(h.body_offset - h.response_offset)};
     file->note = nginx_note_take(&file->head);
     parse_response(file->head, file);
@@ -101,6 +104,20 @@ slice nginx_head_lines(char *head, size_t len)
         at += content_bytes + padding_bytes;
     }
     return (slice){head, kept};
+}
+
+void nginx_head_tags(slice lines, const nginx_note *note, slice tag_header, cd_tags *tags)
+{
+    if (nginx_head_is_http2(lines)) {
+        cd_tags_add(tags, slice_of("Cache-Tag"),
+                    note->is_present ? note->tags : slice_of(CD_EVERY_TAG), tag_header);
+        return;
+    }
+    while (lines.len > 0) {
+        slice value = slice_until(&lines, '\n');
+        const slice name = slice_until(&value, ':');
+        cd_tags_add(tags, name, value, tag_header);
+    }
 }
 
 int nginx_file_expire(int fd, uint32_t now)

@@ -4,6 +4,7 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/key.h"
+#include "digest/purge/tags.h"
 #include "plugin/http/freshness.h"
 #include "plugin/nginx/cache/note.h"
 #include "plugin/nginx/cache/reasons.h"
@@ -21,17 +22,26 @@ typedef struct nginx_file {
     uint64_t status;      /* 0 unless the head is that of HTTP/1 */
     uint32_t stored;      /* when it was fetched or last revalidated, in Unix time */
     uint32_t valid_until; /* by nginx's rules */
+    uint32_t stale_until; /* by its own stale-while-revalidate and stale-if-error */
     freshness freshness;
 } nginx_file;
 
 /* Takes a file's first bytes. Fails with CD_TRUNCATED if they end before its headers do. */
 bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err);
 
+/* A frame of HTTP/2 begins with the high byte of its length. */
+static inline bool nginx_head_is_http2(slice head)
+{
+    return head.len > 0 && head.at[0] == 0;
+}
+
 /*
  * The lines of a head. FastCGI's are taken out of their records, in place, so `head` must be
  * writable and is of no other use afterwards.
  */
 slice nginx_head_lines(char *head, size_t len);
+/* Adds the tags of those lines. A head of HTTP/2 may have any, unless a note says which. */
+void nginx_head_tags(slice lines, const nginx_note *note, slice tag_header, cd_tags *tags);
 
 /* Makes an open file's entry stale from now on, unless it is already. Returns an errno, or 0. */
 int nginx_file_expire(int fd, uint32_t now);

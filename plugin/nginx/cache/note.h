@@ -5,19 +5,22 @@
 #ifndef PLUGIN_NGINX_CACHE_NOTE_H
 #define PLUGIN_NGINX_CACHE_NOTE_H
 
-#include "digest/core/slice.h"
+#include "digest/purge/purge.h"
 
-/* All zeros for a file that has none. */
+/* The end of a note, which has the fetch. A revalidation replaces just this. */
+enum { NGINX_NOTE_FOOTER_BYTES = 59 };
+
 typedef struct nginx_note {
-    uint64_t began_ms; /* when the fetch from the origin began, in Unix time, or 0 if unknown */
-    slice url;         /* as the client asked for it; empty if the key says the same */
-    slice headers;     /* lines with the tags of a head that is not text */
+    bool is_present;
+    cd_fetch_id fetch;
+    slice url;  /* as visitors ask for it; empty if the key says the same */
+    slice tags; /* of a head that is not text */
 } nginx_note;
 
 size_t nginx_note_bytes(const nginx_note *note);
-/* `to` has room for nginx_note_bytes(), which are fewer than 65,536. The URL has no white space. */
+/* `to` has room for nginx_note_bytes(), which are fewer than 65,536. */
 void nginx_note_write(const nginx_note *note, char *to);
-/* Takes the note off the end of `head`, if there is one. */
+/* Takes the note off the end of `head`. All zeros if there is none. */
 nginx_note nginx_note_take(slice *head);
 
 #endif

@@ -48,7 +48,7 @@ cd_key entry_variant_name(ngx_http_request_t *r, const cd_key *main_name, slice 
     return variant;
 }
 
-static ngx_http_file_cache_node_t *find_node(const ngx_http_file_cache_t *cache, const cd_key *name)
+ngx_http_file_cache_node_t *entry_find_node(const ngx_http_file_cache_t *cache, const cd_key *name)
 {
     ngx_rbtree_key_t first;
     memcpy(&first, name->bytes, sizeof first);
@@ -69,7 +69,7 @@ static ngx_http_file_cache_node_t *find_node(const ngx_http_file_cache_t *cache,
 static bool use_node(ngx_http_file_cache_t *cache, cache_entry *entry)
 {
     ngx_shmtx_lock(&cache->shpool->mutex);
-    ngx_http_file_cache_node_t *node = find_node(cache, &entry->name);
+    ngx_http_file_cache_node_t *node = entry_find_node(cache, &entry->name);
     const bool may_have_file = node && node->exists ? true : cache->sh->cold;
     if (node && node->error) {
         entry->error_status = node->error;

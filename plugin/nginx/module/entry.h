@@ -15,6 +15,9 @@ key_check entry_key_check(slice key);
 /* The name of the variant that the request's headers select, by nginx's own rules. */
 cd_key entry_variant_name(ngx_http_request_t *r, const cd_key *main_name, slice vary);
 
+/* In nginx's index, which the caller has locked. NULL if it is not there. */
+ngx_http_file_cache_node_t *entry_find_node(const ngx_http_file_cache_t *cache, const cd_key *name);
+
 /* The request's pool owns its file and its bytes. */
 typedef struct cache_entry {
     cd_key name;

@@ -10,16 +10,18 @@ enum {
     LATER_MS = 20,
     LATER_BYTES = 32 << 10,
     MAX_QUEUE_BYTES = 1 << 20,
-    MAX_LINE_BYTES = NGINX_MAX_URL_LEN + 128,
+    MAX_LINE_BYTES = NGINX_MAX_URL_LEN + 256,
 };
 
 static struct {
     const main_settings *settings;
     slice announcement;
+    const link_listener *listener;
     ngx_log_t *log;
 
     peerd_connection peerd;
     ngx_connection_t *watched; /* NULL while closed */
+    enum { PURGES_UNKNOWN, PURGES_FOLLOWED, PURGES_NOT_SENT } purges;
     bool is_silent;
     bool is_polling;
     bool has_logged_outage;
@@ -35,6 +37,11 @@ static struct {
 bool link_is_ready(void)
 {
     return worker.watched && !worker.is_silent;
+}
+
+bool link_follows_purges(void)
+{
+    return worker.purges == PURGES_FOLLOWED;
 }
 
 /* Sending. */
@@ -91,7 +98,20 @@ void link_send_later(const char *format, ...)
         ngx_add_timer(&worker.flush, LATER_MS);
 }
 
+bool link_send_now(const char *command, slice argument)
+{
+    if (worker.purges == PURGES_UNKNOWN || !connection_queue(&worker.peerd, command, argument))
+        return false;
+    flush_soon(); /* which sees to the rest, or to a failure */
+    return connection_send(&worker.peerd) != IO_FAILED;
+}
+
 /* Queries. */
+
+uint64_t link_new_id(void)
+{
+    return ++worker.last_id;
+}
 
 static void forget(link_query *query)
 {
@@ -183,8 +203,10 @@ static void take_notice(slice notice)
 {
     acquire_reply reply;
     link_query *query = reply_parse_acquire(notice, &reply) ? find_acquire(reply.id) : NULL;
-    if (!query)
+    if (!query) {
+        worker.listener->notice(worker.settings, notice);
         return;
+    }
     if (reply.kind != ACQUIRE_WAIT) {
         answer(query, &reply);
         return;
@@ -200,6 +222,7 @@ static void close_link(void)
     if (worker.watched)
         ngx_close_connection(worker.watched);
     worker.watched = NULL;
+    worker.purges = PURGES_UNKNOWN;
     worker.peerd.fd = -1;
     connection_reset(&worker.peerd);
 }
@@ -224,6 +247,7 @@ static void drop_link(ngx_msec_t reconnect_ms)
 {
     close_link();
     set_tick(reconnect_ms);
+    worker.listener->closed();
     end_refreshes();
     while (worker.acquires.root != &worker.sentinel)
         answer(CONTAINER_OF(worker.acquires.root, link_query, by_id), NULL);
@@ -234,12 +258,19 @@ static bool take_reply(const peerd_reply *reply)
 {
     if (reply->kind == REPLY_NOTICE) {
         take_notice(reply->text);
+    } else if (reply->kind == REPLY_ERROR &&
+               slice_is(reply_unknown_command(reply->text), "follow-purges")) {
+        worker.purges = PURGES_NOT_SENT;
+        worker.listener->opened(slice_of(""));
     } else if (reply->kind != REPLY_OK) {
         /* Without its events, a worker would take leases and never end them. */
         log_outage(0, "refuses this worker; run it as the workers' user, in the module's release: ",
                    reply->text);
         drop_link(REFUSED_RECONNECT_MS);
         return false;
+    } else if (worker.purges == PURGES_UNKNOWN) {
+        worker.purges = PURGES_FOLLOWED;
+        worker.listener->opened(reply->text);
     } else if (reply->text.len == 0) {
         worker.has_logged_outage = false; /* the answer to `sync` */
     } else {
@@ -297,6 +328,7 @@ static void open_link(void)
         close_link();
         return;
     }
+    link_send("follow-purges watch");
     if (!ngx_exiting) /* the zones of an old configuration must not replace the new one's */
         connection_queue(&worker.peerd, "module", worker.announcement);
     link_send("sync");
@@ -311,8 +343,10 @@ static void on_tick(ngx_event_t *event)
     set_tick(worker.watched ? POLL_MS : RECONNECT_MS);
 }
 
-void link_start(const main_settings *settings, slice announcement, ngx_log_t *log)
+void link_start(const main_settings *settings, slice announcement, const link_listener *listener,
+                ngx_log_t *log)
 {
+    worker.listener = listener;
     worker.settings = settings;
     worker.announcement = announcement;
     worker.log = log;

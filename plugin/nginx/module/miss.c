@@ -10,7 +10,7 @@ static void clean_up(void *data)
     const bool is_paused = m->control->pause == &m->pause && m->pause.state == UPSTREAM_PAUSED;
     if (is_paused)
         ngx_http_file_cache_free(m->control->request->cache, NULL);
-    report_fetching(&m->report, false);
+    report_close(&m->report);
     /* A lease that outlasts a response is that of a redirect which led to nothing stored. */
     const bool was_redirected = m->control->upstream->headers_in.status_n > 0 && !m->sibling;
     report_release(&m->report, was_redirected ? "uncacheable" : "fetch-failed");
@@ -63,13 +63,6 @@ static bool may_ask_siblings(const upstream_control *control)
            !has_bad_file && link_is_ready();
 }
 
-/* It replaces this node's copy, so no sibling's older one may take its place later. */
-static bool is_forced_refresh(const upstream_control *control)
-{
-    return control->upstream->cache_status == NGX_HTTP_CACHE_BYPASS &&
-           ngx_http_test_predicates(control->request, control->site->no_cache) == NGX_OK;
-}
-
 static bool on_missed(upstream_control *control)
 {
     cache_miss *earlier = control->context;
@@ -80,9 +73,7 @@ static bool on_missed(upstream_control *control)
     const bool is_continued = inherit_leases(m, earlier);
     if (!is_continued)
         link_send_later("miss %*s", NGX_SLICE(m->subject.url));
-    if (is_forced_refresh(control))
-        link_send("outdated %*s", NGX_SLICE(m->subject.url));
-    report_fetching(&m->report, true);
+    report_begin(&m->report, control);
     if (is_continued || !may_ask_siblings(control))
         return false;
     const ngx_http_cache_t *cache = control->request->cache;

@@ -1,8 +1,12 @@
 /* The directives and variables, and where the module joins nginx. doc/nginx.md describes them. */
 #include "plugin/client/connect.h"
+#include "plugin/nginx/module/cache_purge.h"
 #include "plugin/nginx/module/hits.h"
-#include "plugin/nginx/module/link.h"
 #include "plugin/nginx/module/miss.h"
+#include "plugin/nginx/module/notices.h"
+#include "plugin/nginx/module/purge_location.h"
+#include "plugin/nginx/module/purges.h"
+#include "plugin/nginx/module/removals.h"
 #include "plugin/nginx/module/serve.h"
 #include "plugin/nginx/module/zones.h"
 
@@ -32,6 +36,8 @@ static ngx_command_t directives[] = {
      ngx_conf_set_flag_slot, NGX_HTTP_LOC_CONF_OFFSET, offsetof(location_settings, is_on)},
     {ngx_string("peerd_serve"), NGX_HTTP_SRV_CONF | NGX_CONF_NOARGS, set_serve,
      NGX_HTTP_SRV_CONF_OFFSET},
+    {ngx_string("peerd_purge"), NGX_HTTP_LOC_CONF | NGX_CONF_NOARGS | NGX_CONF_TAKE1,
+     purge_location_configure, NGX_HTTP_LOC_CONF_OFFSET},
     {ngx_string("peerd_socket"), MAIN_SETTING(ngx_conf_set_str_slot, socket)},
     {ngx_string("peerd_site"), MAIN_SETTING(ngx_conf_set_str_slot, site)},
     {ngx_string("peerd_timeout"), MAIN_SETTING(ngx_conf_set_msec_slot, timeout_ms)},
@@ -87,6 +93,10 @@ static char *merge_location(ngx_conf_t *cf, void *parent, void *child)
     location_settings *location = child;
     ngx_conf_merge_value(location->is_on, outer->is_on, 0);
     location->proxy_handler = outer->proxy_handler; /* an `if` block keeps its location's */
+    if (location->purge_wait_ms == 0)
+        location->purge_wait_ms = outer->purge_wait_ms;
+    if (cache_purge_read_location(cf, location) != NGX_OK)
+        return NGX_CONF_ERROR;
     if (!location->is_on)
         return NGX_CONF_OK;
     main_settings *settings = ngx_http_conf_get_module_main_conf(cf, ngx_http_peerd_module);
@@ -163,6 +173,9 @@ static ngx_int_t finish_configuration(ngx_conf_t *cf)
 {
     main_settings *settings = ngx_http_conf_get_module_main_conf(cf, ngx_http_peerd_module);
     ngx_http_core_main_conf_t *core = ngx_http_conf_get_module_main_conf(cf, ngx_http_core_module);
+    removals_note_start();
+    if (cache_purge_install(cf) != NGX_OK)
+        return NGX_ERROR;
     if (!settings->serves)
         return NGX_OK;
     for (ngx_uint_t i = 0; core->ports && i < core->ports->nelts; i++) {
@@ -182,12 +195,13 @@ static ngx_int_t start_worker(ngx_cycle_t *cycle)
     const main_settings *settings =
         ngx_http_cycle_get_module_main_conf(cycle, ngx_http_peerd_module);
     const bool is_worker = ngx_process == NGX_PROCESS_WORKER || ngx_process == NGX_PROCESS_SINGLE;
-    if (!is_worker || !settings || (settings->zone_count == 0 && !settings->serves))
+    if (!is_worker || !settings ||
+        (settings->zone_count == 0 && !settings->serves && !settings->takes_purges))
         return NGX_OK;
     const ngx_str_t announcement = zones_announcement(settings, cycle->pool);
     if (!announcement.data)
         return NGX_ERROR;
-    link_start(settings, slice_of_str(announcement), cycle->log);
+    link_start(settings, slice_of_str(announcement), &notices, cycle->log);
     return NGX_OK;
 }
 
@@ -196,6 +210,7 @@ static void stop_worker(ngx_cycle_t *cycle)
     (void)cycle;
     hits_flush();
     link_stop();
+    purges_free();
 }
 
 static ngx_http_module_t context = {

@@ -30,15 +30,17 @@ static void put(ngx_buf_t *head, const char *format, ...)
     va_end(arguments);
 }
 
-/* The body is the entry's file from `offset` on, or empty without an entry. */
+/* The body is `prefix` and the entry's, or empty without an entry. */
 static ngx_int_t send_response(ngx_http_request_t *r, ngx_buf_t *head, const cache_entry *entry,
-                               off_t offset)
+                               slice prefix)
 {
+    const off_t offset = entry ? entry->times.body_start : 0;
     const off_t body_bytes = entry ? entry->file_bytes - offset : 0;
     if (ngx_exiting || r->http_version < NGX_HTTP_VERSION_11)
         r->keepalive = 0;
-    put(head, "Content-Length: %O\r\n%s\r\n", body_bytes,
-        r->keepalive ? "" : "Connection: close\r\n");
+    put(head, "Content-Length: %O\r\n%s\r\n%*s", body_bytes + (off_t)prefix.len,
+        r->keepalive ? "" : "Connection: close\r\n", r->method == NGX_HTTP_HEAD ? 0 : prefix.len,
+        prefix.at);
     r->header_sent = 1;
     r->header_size = (size_t)(head->last - head->pos);
     r->limit_rate = 0;
@@ -73,7 +75,7 @@ static ngx_int_t send_refusal(ngx_http_request_t *r, ngx_uint_t status, slice va
     put(head, "Date: %V\r\n", &ngx_cached_http_time);
     if (vary.len > 0)
         put(head, "Peerd-Vary: %*s\r\n", NGX_SLICE(vary));
-    return send_response(r, head, NULL, 0);
+    return send_response(r, head, NULL, slice_of(""));
 }
 
 static ngx_int_t send_absent(ngx_http_request_t *r)
@@ -107,14 +109,15 @@ static ngx_int_t send_entry(ngx_http_request_t *r, const shared_zone *zone,
     const bool is_shared = entry->file || entry->error_status / 100 == 4;
     if (!is_shared || entry_fresh_ms(entry) <= 0)
         return send_absent(r);
-    ngx_buf_t *head = begin_head(r, NGX_HTTP_OK, "OK", 0);
+    ngx_buf_t *head = begin_head(r, NGX_HTTP_OK, "OK", entry->head.len);
     if (!head)
         return NGX_ERROR;
     put(head, "Peerd-Entry: %uz %L %T %T %d %ud\r\n", entry->head.len, entry_fresh_ms(entry),
         entry->times.updating_sec, entry->times.error_sec, entry->parsed.vary.len > 0,
         entry->error_status);
     note_served(zone, entry);
-    return send_response(r, head, entry->file ? entry : NULL, entry->times.header_start);
+    return send_response(r, head, entry->file ? entry : NULL,
+                         entry->file ? entry->head : slice_of(""));
 }
 
 static ngx_int_t serve_entry(ngx_http_request_t *r, slice wanted)
@@ -214,7 +217,7 @@ static ngx_int_t send_public(ngx_http_request_t *r, const cache_entry *entry, bo
         put(head, "Age: %T\r\n", ngx_max(ngx_time() - since, 0));
     if (!is_absolute) /* Squid would pass it on to its clients */
         put(head, "X-Accel-Expires: %T\r\n", sharing.until - ngx_time());
-    return send_response(r, head, entry, entry->times.body_start);
+    return send_response(r, head, entry, slice_of(""));
 }
 
 static ngx_int_t serve_url(ngx_http_request_t *r)

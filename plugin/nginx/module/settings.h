@@ -13,6 +13,8 @@ typedef struct shared_zone {
     ngx_http_file_cache_t *cache;
     char name[NGINX_MAX_ZONE_LEN + 1];
     nginx_url_forms forms;
+    bool has_default_key;
+    bool uses_stale; /* some location may use an expired entry, whatever its headers say */
 } shared_zone;
 
 typedef struct main_settings {
@@ -24,6 +26,7 @@ typedef struct main_settings {
     nginx_base base; /* from `site` */
     shared_zone *zones[NGINX_MAX_ZONES];
     size_t zone_count;
+    bool takes_purges;
     bool serves;
     /* Where `peerd_serve` listens, unless on a wildcard. Siblings know this node by these. */
     ip_address own[2];
@@ -48,6 +51,12 @@ typedef struct location_settings {
     upstream_protocol protocol;
     const ngx_http_upstream_conf_t *upstream;
     slice key; /* proxy_cache_key or its like, as written */
+    bool key_has_host;
+    bool key_lacks_query;
+    slice only_server_name; /* empty if its server has several, or a pattern */
+
+    ngx_msec_t purge_wait_ms;    /* of peerd_purge */
+    struct purgeable *purgeable; /* by ngx_cache_purge, or NULL */
 } location_settings;
 
 static inline const main_settings *settings_of(const ngx_http_request_t *r)

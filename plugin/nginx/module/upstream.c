@@ -296,7 +296,7 @@ static ngx_int_t on_process_header(ngx_http_request_t *r)
 static ngx_int_t on_input_filter_init(void *data)
 {
     upstream_control *control = upstream_control_of(data);
-    if (!is_from_sibling(control) && control->has_missed)
+    if (control->has_missed)
         control->events->responded(control);
     if (!is_from_sibling(control) || control->pause->copy.body_bytes < 0)
         return control->input_filter_init(data);

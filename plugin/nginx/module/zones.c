@@ -67,8 +67,41 @@ static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
         if (!zone)
             return NGX_ERROR;
         nginx_url_forms_add(&zone->forms, location->key, &settings->base);
+        zone->has_default_key |= !location->key_has_host && slice_is(location->key, DEFAULT_KEY);
+        zone->uses_stale |= location->upstream->cache_revalidate ||
+                            !(location->upstream->cache_use_stale & NGX_HTTP_UPSTREAM_FT_OFF);
     }
     return NGX_OK;
+}
+
+static bool has_variable(slice key, const char *name)
+{
+    while (slice_has(key, "$")) {
+        slice_until(&key, '$');
+        if (slice_starts(slice_from(key, slice_starts(key, "{")), name))
+            return true;
+    }
+    return false;
+}
+
+/* What the key leaves out decides which public URLs share an entry. */
+static void describe_key(ngx_conf_t *cf, location_settings *location)
+{
+    const slice key = location->key;
+    location->key_has_host = has_variable(key, "host") || has_variable(key, "http_host");
+    location->key_lacks_query = has_variable(key, "uri") && !has_variable(key, "arg") &&
+                                !has_variable(key, "query_string") &&
+                                !has_variable(key, "request_uri");
+    const ngx_http_core_srv_conf_t *server =
+        ngx_http_conf_get_module_srv_conf(cf, ngx_http_core_module);
+    const ngx_http_server_name_t *names = server->server_names.elts;
+    const slice name = server->server_names.nelts == 1 ? slice_of_str(names->name) : slice_of("");
+    const bool is_plain = slice_has(name, ".") && !slice_starts(name, ".") && !slice_has(name, "*");
+#if NGX_PCRE
+    location->only_server_name = is_plain && !names->regex ? name : slice_of("");
+#else
+    location->only_server_name = is_plain ? name : slice_of("");
+#endif
 }
 
 ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_settings *location)
@@ -91,6 +124,7 @@ ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_
         return NGX_DECLINED;
     location->upstream = found.upstream;
     location->key = slice_of_str(found.key->value);
+    describe_key(cf, location);
     if (!found.key->value.data && location->protocol == NGINX_HTTP)
         location->key = slice_of(DEFAULT_KEY);
     if (!found.has_pass || found.upstream->cache <= 0 || !found.upstream->buffering)
@@ -109,7 +143,8 @@ static u_char *put_zone(u_char *to, u_char *end, const shared_zone *zone)
         to = ngx_slprintf(to, end, "%s%uz", i == 0 ? " levels=" : ":", cache->path->level[i]);
     for (size_t i = 0; i < zone->forms.count; i++)
         to = ngx_slprintf(to, end, "\tkey \"%s\"", zone->forms.at[i].form.text);
-    return to;
+    return ngx_slprintf(to, end, "\tstale %s%s", zone->uses_stale ? "any" : "by-headers",
+                        zone->has_default_key ? "\tdefault-key" : "");
 }
 
 ngx_str_t zones_announcement(const main_settings *settings, ngx_pool_t *pool)

@@ -1,0 +1,74 @@
+#include "plugin/nginx/module/removals.h"
+
+#include "plugin/nginx/module/entry.h"
+#include "plugin/nginx/module/link.h"
+#include "plugin/nginx/module/zones.h"
+
+/* Of the first configuration. The zones' indexes were empty then, and outlast a reload. */
+static time_t started;
+
+void removals_note_start(void)
+{
+    if (started == 0)
+        started = ngx_time();
+}
+
+static bool is_missing(const char *path)
+{
+    ngx_file_info_t info;
+    return ngx_file_info(path, &info) != 0 && (errno == ENOENT || errno == ENOTDIR);
+}
+
+static bool is_indexed(const ngx_http_file_cache_node_t *node)
+{
+    return node && node->exists && !node->deleting;
+}
+
+static bool has_entry(ngx_http_file_cache_t *cache, const cd_key *name)
+{
+    ngx_shmtx_lock(&cache->shpool->mutex);
+    const bool found = is_indexed(entry_find_node(cache, name));
+    ngx_shmtx_unlock(&cache->shpool->mutex);
+    return found;
+}
+
+static bool lacks_file(ngx_path_t *directory, const cd_key *name)
+{
+    u_char path[sizeof(nginx_path)] = "";
+    const size_t len = directory->name.len + 1 + directory->len + CD_KEY_HEX_LEN;
+    memcpy(path, directory->name.data, directory->name.len);
+    ngx_hex_dump(path + len - CD_KEY_HEX_LEN, (u_char *)(uintptr_t)name->bytes, CD_KEY_BYTES);
+    ngx_create_hashed_filename(directory, path, len);
+    return is_missing((const char *)path);
+}
+
+/* The entry is looked up last, since nginx may evict it at any moment. */
+static const char *cause_of(ngx_http_file_cache_t *cache, const cd_key *name, uint64_t used)
+{
+    if (has_entry(cache, name))
+        return lacks_file(cache->path, name) && has_entry(cache, name) ? "removed" : "evicted";
+    /* Until the loader has ended, the index may have only what was used since nginx started. */
+    return cache->sh->cold && used < (uint64_t)started ? "unknown" : "evicted";
+}
+
+bool removals_take_notice(const main_settings *settings, slice notice)
+{
+    if (!slice_is(slice_word(&notice), "module") || !slice_is(slice_word(&notice), "why-gone"))
+        return false;
+    const shared_zone *zone = zones_named(settings, slice_word(&notice));
+    const slice file = slice_word(&notice);
+    cd_key name;
+    uint64_t used;
+    if (zone && nginx_name_parse(file, &name) && slice_to_uint(slice_word(&notice), 10, &used))
+        link_send("module gone %s %s %*s", cause_of(zone->cache, &name, used), zone->name,
+                  NGX_SLICE(file));
+    return true;
+}
+
+void removals_check_miss(const miss_subject *subject, const ngx_http_cache_t *cache)
+{
+    if (is_indexed(cache->node) && cache->file.name.len > 0 &&
+        is_missing((const char *)cache->file.name.data) && is_indexed(cache->node))
+        link_send("module gone removed %s %*xs %*s", subject->zone->name, sizeof cache->key,
+                  cache->key, NGX_SLICE(subject->url));
+}
