@@ -34,6 +34,7 @@ class Judge:
     def __init__(self, page):
         self.page, self.world = page, page.world
         self.hard_floor = self.soft_floor = 0  # the versions at the last confirmed purges
+        self.unwanted_below = 0  # the version at the last hard purge, confirmed or not
         self.copies = {}  # by (node, variant)
         self.intact = set()  # those of them that nothing has had a reason to remove
         self.fetched_in = None  # the last period in which the origin gave it to the mesh
@@ -43,6 +44,8 @@ class Judge:
     def purged(self, is_soft=False, is_confirmed=False):
         self.intact.clear()
         self.variants_at_one.clear()
+        if not is_soft:
+            self.unwanted_below = self.page.version
         if is_confirmed and is_soft:
             self.soft_floor = self.page.version
         elif is_confirmed:
@@ -80,8 +83,8 @@ class Judge:
         return None
 
     def rank(self, control):
-        """A stock proxy keeps a copy whose fetch a purge overlapped, and the mesh must not."""
-        floor = max(self.hard_floor, 0 if self.may_be_stale() else self.soft_floor)
+        """A copy that a purge missed at a stock proxy is no better than an error."""
+        floor = max(self.unwanted_below, 0 if self.may_be_stale() else self.soft_floor)
         return control.version if control.version >= floor else ERROR
 
     def excuse(self, key, mesh, reachable):

@@ -179,12 +179,14 @@ class Player:
         await self.world.clock.next_period()
 
     async def do_refresh(self, page, name):
+        page.version += 1
         self.judges[page].purged()
         header = {"Cache_Control": "no-cache"} if self.run.mesh.is_forward else {"Refresh": 1}
         await self.act(name, lambda fleet: self.ask(fleet, page, name, "en", **header))
         await self.compare(page, [name])
 
     async def do_write(self, page, name):
+        page.version += 1
         self.judges[page].purged()
         await self.act(name, lambda fleet: fleet.send(fleet.node(name), "POST", page.path))
 
@@ -198,6 +200,8 @@ class Player:
 
     async def do_purge(self, way, scope, page, where):
         covered = self.covered(scope, page)
+        for each in covered:
+            each.version += 1
         is_confirmed = False
         for name in self.run.mesh.present() if where == "each" else [where]:
             try:
@@ -218,7 +222,6 @@ class Player:
         early = asyncio.gather(*(self.ask(fleet, page, other, "en") for fleet in self.fleets))
         await within(1, lambda: all(page.asked[f.name] > before[f.name] for f in self.fleets))
         page.gate = None
-        page.version += 1
         purge = asyncio.ensure_future(self.do_purge(way, scope, page, where))
         await asyncio.wait([purge], timeout=1)
         late = asyncio.ensure_future(self.ask(self.run.mesh, page, where, "en")) \

@@ -9,9 +9,9 @@ A schedule is text, with a step on each line. Pages are numbers, and nodes are l
     publish P                   the origin has a new version
     origin up|slow|503|reset
     expire                      every short page does
-    purge WAY SCOPE P NODE      of the URL, tag or prefix of page P; NODE may be `each`
-    overlap WAY SCOPE P NODE OTHER      a new version and a purge at NODE while OTHER fetches P
-    refresh P NODE, write P NODE        a forced miss, and a POST
+    purge WAY SCOPE P NODE      new versions, and a purge of P's url, tag or prefix; NODE may be each
+    overlap WAY SCOPE P NODE OTHER      the same, while OTHER is fetching P
+    refresh P NODE, write P NODE        a new version, and a forced miss or a POST
 
 Schedules that are played at once have the same events, and wait for each other there:
 
@@ -144,14 +144,12 @@ class Draw:
         for action in self.rng.choices(list(weights), list(weights.values()), k=count):
             page, node = self.rng.randrange(PAGES), self.rng.choice(self.nodes)
             if action == "purge":
-                self.add("publish", page)
                 self.add(action, *self.rng.choice(self.purges), page,
                          self.rng.choice((node, node, "each")))
             elif action == "overlap":
                 self.add(action, *self.rng.choice(self.purges), page, node,
                          self.rng.choice(self.nodes))
             elif action in ("refresh", "write"):
-                self.add("publish", page)
                 self.add(action, page, node)
             elif action != "get":
                 self.add(action, page)
