@@ -9,7 +9,7 @@ A schedule is text, with a step on each line. Pages are numbers, and nodes are l
     publish P                   the origin has a new version
     origin up|slow|503|reset
     expire                      every short page does
-    purge WAY SCOPE P NODE      new versions, and a purge of P's url, tag or prefix; NODE may be each
+    purge WAY SCOPE P NODE      new versions, and a purge by url, tag or prefix, at NODE or `each`
     overlap WAY SCOPE P NODE OTHER      the same, while OTHER is fetching P
     refresh P NODE, write P NODE        a new version, and a forced miss or a POST
 
