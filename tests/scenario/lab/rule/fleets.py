@@ -7,6 +7,7 @@ import shutil
 import struct
 import subprocess
 import time
+import unittest
 
 from lab.core import program, shell, system_program, wait_until
 from lab.nginx.module import ModuleNginx
@@ -19,6 +20,7 @@ from lab.squid import Squid
 from lab.varnish import Varnish
 
 CONFIRM_S = 30
+CACHE_PURGE = "/usr/lib/nginx/modules/ngx_http_cache_purge_module.so"
 
 
 class Fleet:
@@ -183,13 +185,19 @@ class Fleet:
     async def purge(self, name, way, scope, page, covered):
         """Returns whether a mesh has confirmed it."""
         node, is_soft = self.node(name), way.endswith("-soft")
-        if not way.startswith("ctl"):
+        if not way.startswith(("ctl", "api")):
             return await self.relayed(name, self.site_purge(node, way, page))
-        if self.is_mesh:
-            words = {"url": [self.url(page.path)], "tag": ["--tag", page.tag],
-                     "prefix": ["--prefix", self.url(page.prefix)], "everything": ["--everything"]}
+        text = {"url": self.url(page.path), "tag": page.tag, "prefix": self.url(page.prefix)}
+        if self.is_mesh and way.startswith("api") and self.is_whole():
             async with self.locks[name]:
-                return await self.purge_all(node, *["--soft"] * is_soft, *words[scope])
+                status, _, body = await self.send(
+                    node, "POST", f"/purge?{scope}={text[scope]}{'&soft' * is_soft}")
+            assert status == 200, f"peerd_purge at {node.name} gave {status}: {body}"
+            return True
+        if self.is_mesh:
+            words = ["--soft" * is_soft, f"--{scope}" * (scope != "url"), text.get(scope)]
+            async with self.locks[name]:
+                return await self.purge_all(node, *filter(None, words))
         for each in self.present():  # as a loop would, that runs on the node
             if self.nodes[each] is node or each not in self.cut_off:
                 await self.drop(self.nodes[each], covered, is_soft)
@@ -220,10 +228,16 @@ class Nginxes(Fleet):
     keys = {}  # the path of the page in each cache file
 
     def make(self, name):
-        return ModuleNginx(
+        if not os.path.exists(CACHE_PURGE):
+            raise unittest.SkipTest("ngx_cache_purge is not installed")
+        server = sites.nginx_server(f"{self.origin.host}:{self.origin.fastcgi_port}")
+        if self.is_mesh and "purge-siblings" in self.settings:
+            server += f"location = /purge {{ peerd_purge {CONFIRM_S}s; }}"
+        node = ModuleNginx(
             self.lab, name, origin=self.origin, peering=self.is_mesh, http_lines=sites.NGINX_HTTP,
-            site=sites.nginx_server(f"{self.origin.host}:{self.origin.fastcgi_port}"),
-            timeouts="peerd_timeout 2s; peerd_sibling_timeout 2s;" * self.is_patient)
+            site=server, timeouts="peerd_timeout 2s; peerd_sibling_timeout 2s;" * self.is_patient)
+        node.config = f"load_module {CACHE_PURGE};\n{node.config}"
+        return node
 
     def stop_proxy(self, node):
         NginxProxy().stop(node)
@@ -258,7 +272,11 @@ class Nginxes(Fleet):
 
     async def site_purge(self, node, way, page):
         """Deleting a page's files purges what the node had of it, which may be one variant."""
-        return bool(await self.drop(node, [page], False)) and not page.varies
+        if way == "rm":
+            return bool(await self.drop(node, [page], False)) and not page.varies
+        for language in LANGUAGES[:2 if page.world.site.hashes_language else 1]:
+            await self.must_send(node, "GET", f"/purge{page.path}", Accept_Language=language)
+        return True
 
 
 class Varnishes(Fleet):

@@ -34,9 +34,11 @@ EPISODES = ("restart", "restart-peerd", "join", "leave", "freeze", "cut", "parti
             "generation", "purge-everything")
 
 # The ways in which each proxy's operators purge, with the scopes of each and the feature it needs.
+# "ctl" is digestctl, "api" is peerd_purge, and "http" is the proxy's usual purge of one URL.
 PURGES = {
     "nginx": [("ctl", "url", "purges"), ("rm", "url", "site-purges"),
-              *((way, scope, "scopes") for way in ("ctl", "ctl-soft")
+              *[("http", "url", "site-purges")] * 3,
+              *((way, scope, "scopes") for way in ("ctl", "ctl-soft", "api", "api-soft")
                 for scope in ("url", "tag", "prefix"))],
     "varnish": [("ctl", "url", "purges"), ("http", "url", "purges"), ("ban", "tag", "purges"),
                 ("http-soft", "url", "site-purges"), ("xkey", "tag", "site-purges"),

@@ -8,6 +8,7 @@ class Site:
     """A proxy for which a site has None does not run it."""
 
     nginx: Optional[str] = None  # the lines of its location
+    nginx_key: str = "$scheme://$http_host$request_uri"
     varnish: Optional[str] = None  # the statements in its part of vcl_backend_response
     squid: bool = False
     cache_control: str = ""  # what the origin sends after max-age
@@ -33,30 +34,29 @@ SITES = {
                      cache_control=", stale-if-error=3600", stale_if_error=True),
     "grace": Site(nginx=f"{USE_STALE} updating; proxy_cache_background_update on; {PASS}",
                   varnish=GRACE, stale_if_error=True, stale_while_revalidate=True),
-    "headers": Site(nginx=f"proxy_cache_key $host$request_uri; proxy_cache_background_update on; "
-                          f"proxy_cache_revalidate on; {PASS}",
+    "headers": Site(nginx=f"proxy_cache_background_update on; proxy_cache_revalidate on; {PASS}",
+                    nginx_key="$host$request_uri",
                     varnish=f"if (bereq.is_bgfetch) {{ {ABANDON} }}",
                     cache_control=", stale-while-revalidate=3600, stale-if-error=3600",
                     stale_if_error=True, stale_while_revalidate=True),
     "esi": Site(varnish=f"set beresp.do_esi = true; set beresp.do_gzip = true; {GRACE}",
                 stale_if_error=True, stale_while_revalidate=True, has_esi=True),
-    "hash": Site(nginx=f"proxy_cache_key $request_uri|$http_accept_language; {PASS}",
+    "hash": Site(nginx=PASS, nginx_key="$request_uri|$http_accept_language",
                  varnish="set beresp.grace = 0s;", hashes_language=True),
     "fastcgi": Site(nginx="""
         fastcgi_cache pages;
-        fastcgi_cache_key $scheme$request_method$host$request_uri;
         fastcgi_cache_lock on;
         fastcgi_cache_bypass $http_refresh;
         fastcgi_cache_use_stale error timeout http_503;
         fastcgi_param REQUEST_METHOD $request_method;
         fastcgi_param REQUEST_URI $request_uri;
-        fastcgi_pass FASTCGI;""", stale_if_error=True, is_fastcgi=True),
+        fastcgi_pass FASTCGI;""", nginx_key="$scheme$request_method$host$request_uri",
+                    stale_if_error=True, is_fastcgi=True),
 }
 
 NGINX_HTTP = "fastcgi_cache_path DIR/pages keys_zone=pages:1m;"
 
 NGINX_SERVER = """
-        proxy_cache_key $scheme://$http_host$request_uri;
         proxy_set_header Host $http_host;
         proxy_http_version 1.1;
         proxy_cache_lock on;
@@ -95,9 +95,18 @@ sub vcl_backend_response { set beresp.http.Url = bereq.url; }
 SQUID = "collapsed_forwarding on\nminimum_expiry_time 0 seconds\nrefresh_pattern . 0 20% 4320\n"
 
 
+def nginx_locations(name, site):
+    """The second is ngx_cache_purge's, for GET /purge/PATH."""
+    module, zone = ("fastcgi", "pages") if site.is_fastcgi else ("proxy", "site")
+    return f"""
+        location /{name}/ {{ {module}_cache_key {site.nginx_key}; {site.nginx} }}
+        location ~ ^/purge(/{name}/.*) {{
+            {module}_cache_purge {zone} {site.nginx_key.replace("$request_uri", "$1")};
+        }}"""
+
+
 def nginx_server(fastcgi_address):
-    locations = (f"        location /{name}/ {{ {site.nginx} }}\n"
-                 for name, site in SITES.items() if site.nginx)
+    locations = (nginx_locations(name, site) for name, site in SITES.items() if site.nginx)
     return NGINX_SERVER + "".join(locations).replace("FASTCGI", fastcgi_address)
 
 
