@@ -9,7 +9,7 @@ import bench_intake
 import bench_lookup
 import bench_replay
 from lab.core import Lab
-from lab.release import RELEASES, TODAY, build_release
+from lab.release import LATEST, TODAY, build_release
 from rig import Targets, scaled, strategies
 
 ROUNDS = max(scaled(15), 3)
@@ -64,12 +64,12 @@ def replay(lab, strategy):
 
 
 def main():
-    release = build_release(RELEASES[-1], optimized=True)
+    release = build_release(LATEST, optimized=True)
     builds = {"release": release, "again": release, "today": TODAY}
     with release.selected():
         released_strategies = strategies()
     targets = Targets()
-    print(f"Time divided by that of {RELEASES[-1]}, the median of {ROUNDS} rounds")
+    print(f"Time divided by that of {LATEST}, the median of {ROUNDS} rounds")
     for benchmark, unit in (lookup, "ns"), (intake, "ns"), (replay, "ms"):
         for strategy in released_strategies:
             with Lab() as lab:

@@ -21,7 +21,7 @@ from lab.leases import wait_for_members
 from lab.network import isolate
 from lab.nginx.module import ModuleNginx
 from lab.recommended import as_set_up
-from lab.release import RELEASES, TODAY, build_release
+from lab.release import LATEST, TODAY, build_release
 from lab.servers import Origin
 from lab.squid import start_mesh
 from lab.varnish import Varnish
@@ -30,7 +30,7 @@ from rig import Targets, scaled
 STARTS, HIT_ROUNDS, COPY_ROUNDS = max(scaled(6), 2), scaled(14), scaled(6)
 OBJECTS, CONNECTIONS, HITS_A_TURN, COPIES_A_TURN = 256, 16, 2560, 128
 SETTLE_S = 0.03  # what a module has yet to tell peerd is charged to this turn
-BARE, AGAIN, RELEASE, NOW = "bare", "bare again", list(RELEASES)[-1], "today"
+BARE, AGAIN, RELEASE, NOW = "bare", "bare again", LATEST, "today"
 
 MAKERS = {
     "nginx": lambda lab, name, origin, peering: ModuleNginx(lab, name, origin=origin,

@@ -19,6 +19,7 @@ RELEASES = {
     "3d1551f": {},  # 0.1.0
     "a96888c": {"strategy": "cab-fp", "collapse": "5", "keep": "hot"},  # 0.2.0
 }
+OLDEST, *_, LATEST = RELEASES
 
 STRATEGIES = ("cab", "cab-fp")
 URLS = [f"http://example.test/{i}" for i in range(5000)]
@@ -108,7 +109,7 @@ class ReleaseChecks:
                            for build in (self.release, TODAY)))
 
 
-def for_each_release(checks, namespace, since="3d1551f"):
+def for_each_release(checks, namespace, since=OLDEST):
     commits = list(RELEASES)
     for commit in commits[commits.index(since):]:
         name = f"{checks.__name__}_{commit}"

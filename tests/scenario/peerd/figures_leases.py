@@ -2,7 +2,7 @@
 from lab.core import LabTest
 from lab.leases import Node, sibling_flag, total, wait_for_members
 from lab.peerd import Peerd
-from lab.release import RELEASES, build_release
+from lab.release import OLDEST, build_release
 
 URL = "http://example.test/object"
 
@@ -10,7 +10,7 @@ URL = "http://example.test/object"
 class BesideARelease(LabTest):
     def test_a_released_node_supplies_copies_but_owns_no_key(self):
         old, west, east = (Peerd(self.lab, name) for name in ("old", "west", "east"))
-        with build_release(RELEASES[0]).selected():
+        with build_release(OLDEST).selected():
             old.start(sibling_flag(west), sibling_flag(east))
         nodes = [Node(peerd.start("--collapse=120", sibling_flag(old), sibling_flag(other)))
                  for peerd, other in [(west, east), (east, west)]]

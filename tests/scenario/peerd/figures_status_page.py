@@ -2,7 +2,7 @@
 from lab.browser import Browser
 from lab.core import LabTest, wait_until
 from lab.peerd import Peerd
-from lab.release import RELEASES, build_release
+from lab.release import OLDEST, build_release
 from lab.savings import json_response, mesh_nodes, sibling_fetches
 from lab.servers import Scripted
 from lab.traces import lru_events, zipf
@@ -64,7 +64,7 @@ class StatusPage(LabTest):
 class ReleasedNode(LabTest):
     def test_it_is_shown_as_such_with_what_it_can_tell(self):
         a, old, gone = (Peerd(self.lab, name) for name in ("A", "old", "gone"))
-        with build_release(RELEASES[0]).selected():
+        with build_release(OLDEST).selected():
             old.start("--sibling", f"A={a.url}", "--sibling", f"gone={gone.url}")
         a.start("--sibling", f"old={old.url}")
         old.feed([*sibling_fetches("A", ["http://h/1"], None), "miss http://h/2"])
