@@ -81,7 +81,6 @@ static int ms_until(uint64_t deadline_ns)
 /* Acts on the result of a send or a receive. PEERD_OK means that the caller may go on. */
 static peerd_result check_io(peerd_client *client, io_result io, short event, uint64_t deadline_ns)
 {
-    char text[128];
     if (io == IO_DONE)
         return PEERD_OK;
     if (io == IO_CLOSED)
@@ -89,7 +88,7 @@ static peerd_result check_io(peerd_client *client, io_result io, short event, ui
     if (io == IO_FAILED && errno == EMSGSIZE)
         return fail_connection(client, "its reply has no end; is this peerd's socket?");
     if (io == IO_FAILED)
-        return fail_connection(client, strerror_r(errno, text, sizeof text));
+        return fail_connection(client, strerror(errno));
     const int left_ms = ms_until(deadline_ns);
     if (left_ms == 0)
         return fail_timeout(client);

@@ -2,8 +2,9 @@
 #ifndef PLUGIN_NGINX_CACHE_REASONS_H
 #define PLUGIN_NGINX_CACHE_REASONS_H
 
-#include <jansson.h>
 #include <stdint.h>
+
+struct json_t; /* the module has no jansson */
 
 /* What became of an object that nginx has cached. */
 typedef enum nginx_admission {
@@ -38,8 +39,8 @@ typedef enum nginx_fetch {
 } nginx_fetch;
 
 /* Both add a table to the plugin's status. */
-void nginx_report_admissions(json_t *status, const uint64_t counts[NGINX_ADMISSION_KINDS]);
-void nginx_report_fetches(json_t *status, const uint64_t counts[NGINX_FETCH_KINDS],
+void nginx_report_admissions(struct json_t *status, const uint64_t counts[NGINX_ADMISSION_KINDS]);
+void nginx_report_fetches(struct json_t *status, const uint64_t counts[NGINX_FETCH_KINDS],
                           uint64_t selected);
 
 #endif
