@@ -52,7 +52,7 @@ static void print_caching(role r, const caching *c, char *to, size_t room)
     } else if (r != ROLE_CACHEABLE && c->lifetime_s > 0) {
         snprintf(to, room, "%" PRIu32 " s", c->lifetime_s);
     } else if (c->cacheable != CACHEABLE_UNKNOWN) {
-        snprintf(to, room, "%s", c->cacheable == CACHEABLE_YES ? "cacheable" : "not cacheable");
+        snprintf(to, room, "%s", c->cacheable == CACHEABLE_NO ? "not cacheable" : "cacheable");
     }
 }
 

@@ -5,6 +5,7 @@
 enum { MIN_REQUESTS = 1000 };
 
 #define MAX_HIT_RATIO_ERROR 0.10
+#define MAX_DESPITE_HEADERS 0.10 /* of the hits */
 
 const log_format_advice advised_formats[ADVISED_FORMATS] = {
     {"nginx", "nginx's log_format",
@@ -34,6 +35,20 @@ static bool omits_cacheability(const sim_results *sim, text_list *reasons)
         return false;
     add_line(reasons, "It does not say what was a hit or what could be cached, so a private page "
                       "looks like any other.");
+    return true;
+}
+
+/* A miss of such a site looks uncacheable, so a sibling would seem to be of no use for it. */
+static bool overrides_headers(const sim_results *sim, text_list *reasons)
+{
+    const census_totals *t = &sim->census;
+    if ((double)t->hits_despite_headers <= MAX_DESPITE_HEADERS * (double)t->proxy_hits)
+        return false;
+    add_line(reasons,
+             "In %.0f%% of its hits the logged headers forbid caching, so the proxy ignores or "
+             "rewrites them. Give --field cache-control=- to leave that header out, and likewise "
+             "for expires or ttl.",
+             100 * (double)t->hits_despite_headers / (double)t->proxy_hits);
     return true;
 }
 
@@ -72,6 +87,8 @@ objection evidence_objection(const sim_results *sim, hit_range simulated, text_l
     /* A trace of keys is the cache's own view of its requests. */
     if (!sim->trace.has_urls || sim->config->trusts_log)
         return (objection){0};
+    if (overrides_headers(sim, reasons))
+        return (objection){"This log's headers do not tell what its proxy caches."};
     if (!is_misread(sim, reasons) && !omits_cacheability(sim, reasons) &&
         !contradicts(sim, simulated, reasons))
         return (objection){0};

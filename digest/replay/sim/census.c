@@ -47,7 +47,9 @@ static bool resample(census *c)
 
 static void count_caching(census_totals *t, const caching *line)
 {
-    t->cacheable += line->cacheable == CACHEABLE_YES;
+    const bool is_despite_headers = line->cacheable == CACHEABLE_DESPITE_HEADERS;
+    t->cacheable += line->cacheable == CACHEABLE_YES || is_despite_headers;
+    t->hits_despite_headers += is_despite_headers;
     t->uncacheable += line->cacheable == CACHEABLE_NO;
     t->lifetimes += line->lifetime_s > 0;
     t->origin_times += line->origin_ms > 0;

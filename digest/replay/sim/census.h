@@ -20,6 +20,7 @@ typedef struct census_totals {
     uint64_t origin_times;
     uint64_t proxy_hits;
     uint64_t proxy_misses;
+    uint64_t hits_despite_headers;
 
     double origin_sum_ms;
     bool has_fractions; /* some request came between two whole seconds */

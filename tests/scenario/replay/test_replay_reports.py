@@ -101,6 +101,13 @@ class Evidence(unittest.TestCase):
             self.assertEqual((report["verdict"]["answer"], report["objects"], report["warnings"]),
                              ("peer", len(set(KEYS)), []), proxy)
 
+    def test_a_proxy_that_caches_despite_the_logged_header(self):
+        rows = (line.split() for line in logged_by_cache(KEYS, 500).splitlines())
+        log = "time,cache,cache-control,url\n" + "".join(
+            f"{row[0]},{row[3][4:-4]},no-store,{row[6]}\n" for row in rows)
+        self.assertIn("--field cache-control=-", self.declined(log)["reasons"][0])
+        self.assertEqual(verdict(log, "--field", "cache-control=-")["answer"], "peer")
+
     def test_a_log_of_two_objects_is_not_told_not_to_peer(self):
         said = self.declined(logged_by_cache([1, 2] * 900, 9))
         self.assertIn("only 2 objects", said["reasons"][0])

@@ -5,7 +5,12 @@
 #include <stdint.h>
 
 /* Whether a shared cache may serve the response again without asking the origin. */
-typedef enum cacheability { CACHEABLE_UNKNOWN, CACHEABLE_YES, CACHEABLE_NO } cacheability;
+typedef enum cacheability {
+    CACHEABLE_UNKNOWN,
+    CACHEABLE_YES,
+    CACHEABLE_NO,
+    CACHEABLE_DESPITE_HEADERS /* they forbid it, and yet it was a hit */
+} cacheability;
 
 /* What the proxy that wrote the log did. A revalidation reaches the origin, and is a miss. */
 typedef enum cache_status {

@@ -35,7 +35,7 @@ static inline void caching_set_origin_ms(caching *out, uint64_t ms)
 static inline void caching_settle(caching *c)
 {
     if (c->cache_status == CACHE_STATUS_HIT) {
-        c->cacheable = CACHEABLE_YES;
+        c->cacheable = c->cacheable == CACHEABLE_NO ? CACHEABLE_DESPITE_HEADERS : CACHEABLE_YES;
         c->origin_ms = 0;
     }
     if (c->cacheable == CACHEABLE_NO)
