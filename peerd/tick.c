@@ -11,6 +11,7 @@ static void on_work(uv_idle_t *work)
     bool more = cd_publisher_work(p->node.publisher);
     more |= feeds_poll(&p->feeds);
     more |= node_sweep(&p->node);
+    more |= node_review_copies(&p->node);
     if (p->state)
         more |= state_work(p->state);
     node_publish(&p->node);
@@ -40,7 +41,6 @@ static void on_tick(uv_timer_t *tick)
 
 static void send_messages(parts *p)
 {
-    node_settle(&p->node);
     purge_service_work(p->purges);
     if (p->state)
         state_save_purges(p->state);

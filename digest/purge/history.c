@@ -37,13 +37,13 @@ typedef struct part {
     size_t end;
     size_t capacity;
     size_t bytes;
+    cd_moment forgotten;
 } part;
 
 struct cd_history {
     uint64_t seed;
     size_t max_bytes;
     uint64_t last_serial;
-    cd_moment forgotten;
     part urls;
     part others;
     size_t prefixes[HASHED_PREFIX_BYTES + 1]; /* how many there are of each hashed length */
@@ -145,10 +145,10 @@ static void drop(cd_history *h, part *p, record *r)
     free(r);
 }
 
-static void note_forgotten(cd_history *h, const part *p, const cd_purge *purge)
+static void note_forgotten(part *p, const cd_purge *purge)
 {
-    if (p == &h->others && purge->kind != CD_PURGE_BAN)
-        h->forgotten = MAX(h->forgotten, purge->moment);
+    if (purge->kind != CD_PURGE_BAN)
+        p->forgotten = MAX(p->forgotten, purge->moment);
 }
 
 static bool make_slot(part *p)
@@ -186,7 +186,12 @@ static void replace_same(cd_history *h, part *p, record *r)
     record *same = find_same(h, r);
     if (!same)
         return;
-    const bool is_repeat = r->purge.id != 0 && r->purge.id == same->purge.id;
+    /* A proxy's own purge comes back from peerd with the same moment, and now has an id. */
+    const bool is_same_moment = r->purge.moment == same->purge.moment;
+    if (is_same_moment && r->purge.id == 0)
+        r->purge.id = same->purge.id;
+    const bool is_repeat = r->purge.id == same->purge.id ? r->purge.id != 0 || is_same_moment
+                                                         : is_same_moment && same->purge.id == 0;
     const cd_moment earlier = MIN(r->purge.moment, same->purge.moment);
     r->earlier = is_repeat ? same->earlier : MAX(same->earlier, earlier);
     if (is_repeat ? same->purge.moment < r->purge.moment : same->purge.moment > r->purge.moment) {
@@ -201,7 +206,7 @@ static void add_one(cd_history *h, const cd_purge *purge)
     part *p = purge->kind == CD_PURGE_URL && purge->mode == CD_PURGE_HARD ? &h->urls : &h->others;
     record *r = make_slot(p) ? calloc(1, sizeof *r + purge->text.len + 1) : NULL;
     if (!r) {
-        note_forgotten(h, p, purge);
+        note_forgotten(p, purge);
         return;
     }
     if (purge->text.len > 0)
@@ -220,7 +225,7 @@ static void add_one(cd_history *h, const cd_purge *purge)
     for (; p->bytes > h->max_bytes; p->first++) {
         record *oldest = p->slots[p->first].record;
         if (oldest) {
-            note_forgotten(h, p, &oldest->purge);
+            note_forgotten(p, &oldest->purge);
             drop(h, p, oldest);
         }
     }
@@ -331,7 +336,12 @@ cd_cover cd_history_check(const cd_history *history, const cd_copy *copy, cd_pur
 
 cd_moment cd_history_forgotten(const cd_history *history)
 {
-    return history->forgotten;
+    return history->others.forgotten;
+}
+
+cd_moment cd_history_forgotten_urls(const cd_history *history)
+{
+    return history->urls.forgotten;
 }
 
 cd_history_cursor cd_history_skip_urls(const cd_history *history)

@@ -32,6 +32,8 @@ void cd_history_match(const cd_history *history, const cd_copy *copy, cd_purge_v
 
 /* No later than this, purges other than hard ones of URLs have been forgotten. 0 if none has. */
 cd_moment cd_history_forgotten(const cd_history *history);
+/* The same for hard purges of URLs. */
+cd_moment cd_history_forgotten_urls(const cd_history *history);
 
 /* A place in the history. All zeros is its start. */
 typedef struct cd_history_cursor {

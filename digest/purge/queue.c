@@ -44,10 +44,12 @@ const cd_purge_record *cd_purge_queue_push(cd_purge_queue *q, const cd_purge_rec
         return NULL;
     *record = *fields;
     record->offset = q->end_offset;
-    record->len = text.len;
+    record->len = (uint32_t)text.len;
+    char *room = (char *)(record + 1);
     if (text.len > 0)
-        memcpy(record->text, text.at, text.len);
-    record->text[text.len] = '\0';
+        memcpy(room, text.at, text.len);
+    room[text.len] = '\0';
+    record->text = room;
     *slot(q, q->count) = record;
     q->count++;
     q->end_offset += cd_purge_record_bytes(text.len);
@@ -71,7 +73,7 @@ void cd_purge_queue_free(cd_purge_queue *q)
     *q = (cd_purge_queue){0};
 }
 
-const cd_purge_record *cd_purge_queue_at(const cd_purge_queue *q, size_t i)
+cd_purge_record *cd_purge_queue_at(const cd_purge_queue *q, size_t i)
 {
     return i < q->count ? *slot(q, i) : NULL;
 }

@@ -97,6 +97,28 @@ static bool parse_missed_purges(const option *opt, const char *text, void *field
     return true;
 }
 
+static bool parse_generation(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    for (size_t i = 0; text[i]; i++)
+        if (text[i] < ' ' || text[i] > '~' || i == MAX_GENERATION_LEN)
+            return CD_FAIL(err, CD_INVALID, "must be at most %d printable ASCII characters",
+                           MAX_GENERATION_LEN);
+    memcpy(field, text, strlen(text) + 1);
+    return true;
+}
+
+static bool parse_on_empty(const option *opt, const char *text, void *field, cd_error *err)
+{
+    (void)opt;
+    if (strcmp(text, "warm") != 0 && strcmp(text, "flush") != 0)
+        return CD_FAIL(err, CD_INVALID, "is neither warm nor flush");
+    *(on_empty_rule *)field = strcmp(text, "warm") == 0 ? ON_EMPTY_WARM : ON_EMPTY_FLUSH;
+    return true;
+}
+
+static const option_type generation_type = {parse_generation, .single = true};
+static const option_type on_empty_type = {parse_on_empty, .single = true};
 static const option_type missed_purges_type = {parse_missed_purges, .single = true};
 static const option_type keep_type = {parse_keep, .single = true};
 static const option_type mode_type = {parse_mode, .single = true};
@@ -236,6 +258,15 @@ static const option purge_options[] = {
      "withhold",
      "After missing more than a sibling's log holds, stop sharing older copies, or also flush the "
      "proxy"},
+    {"tag-header", "NAME", &name_type, AT(tag_header),
+     .help = "A response header with tags, besides Surrogate-Key, xkey, Cache-Tag, Cache-Tags and "
+             "Cache-Groups"},
+    {"generation", "TEXT", &generation_type, AT(generation),
+     .help = "The site's version. Copies are shared only within one, and a change purges this "
+             "node's"},
+    {"on-empty", "warm|flush", &on_empty_type, AT(on_empty),
+     .help = "When the proxy's cache is emptied, refill it from the siblings, or take no older "
+             "copy from them"},
     {0},
 };
 
@@ -404,6 +435,8 @@ site config_site(const config *c, const char *socket_path)
                   .listen = c->listen,
                   .collapse_ms = (uint32_t)ceil(1000 * c->collapse_s),
                   .keep = c->keep,
+                  .on_empty = c->on_empty,
+                  .tag_header = c->tag_header,
                   .purge_siblings = c->purge_siblings};
     secrets_give_credentials(&c->live.secrets, &where);
     return where;

@@ -66,6 +66,9 @@ typedef struct config {
     bool purge_siblings;
     uint64_t purge_log_bytes;
     bool flushes_after_missed_purges;
+    char generation[MAX_GENERATION_LEN + 1]; /* empty if it is not set */
+    on_empty_rule on_empty;
+    char tag_header[MAX_NAME_LEN + 1];
 
     uint64_t max_digest_bytes;
     uint64_t max_connections;

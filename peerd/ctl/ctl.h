@@ -11,6 +11,10 @@ typedef struct invocation {
     bool json;
     bool test;
     bool all;
+    bool soft;
+    bool everything;
+    text_list prefixes;
+    text_list tags;
     double timeout_s;
     double interval_s;
     double reload_interval_s;
@@ -27,6 +31,9 @@ typedef bool ctl_command(const invocation *call, cd_error *err);
 
 ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config,
     ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow;
+
+/* Whether it names one kind of purge, with --all where that needs it. */
+bool ctl_purge_is_valid(const invocation *call);
 
 /* `argv` starts at the command's name. Returns the exit status. */
 int ctl_setup(int argc, char **argv);

@@ -23,7 +23,7 @@ static const command commands[] = {
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
     {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "List the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
-    {"purge", "[--all] URL...|-", 1, SIZE_MAX, ctl_purge,
+    {"purge", "[--all] URL...|-", 0, SIZE_MAX, ctl_purge,
      "Bar older copies of these objects, or purge them from every proxy"},
     {"reload", "", 0, 0, ctl_reload, "Read the settings and certificates again"},
     {"resync", "NAME", 1, 1, ctl_admin, "Fetch a sibling's full digest again"},
@@ -46,6 +46,14 @@ static const option options[] = {
     {"test", NULL, &option_switch, AT(test), .help = "With inspect: print 1 or 0 for each URL"},
     {"all", NULL, &option_switch, AT(all),
      .help = "With purge: purge every node's proxy, and list who confirmed"},
+    {"soft", NULL, &option_switch, AT(soft),
+     .help = "With purge --all: expire the copies, and leave them for grace and revalidation"},
+    {"prefix", "URL", &option_texts, AT(prefixes),
+     .help = "With purge --all, in place of URLs: all that start with this; it may repeat"},
+    {"tag", "TAG", &option_texts, AT(tags),
+     .help = "With purge --all, in place of URLs: all that have this tag; it may repeat"},
+    {"everything", NULL, &option_switch, AT(everything),
+     .help = "With purge --all, in place of URLs: every copy"},
     {"timeout", "SECONDS", &option_number, AT(timeout_s), "10",
      "With purge --all: how long to wait for the next confirmation", .max = 86400},
     {"interval", "SECONDS", &option_number, AT(interval_s), "1",
@@ -72,9 +80,12 @@ static int print_help(const option_group *groups)
 
 static bool has_valid_operands(const command *cmd, const invocation *call)
 {
+    const bool has_purge_options =
+        call->all || call->soft || call->everything || call->prefixes.count + call->tags.count > 0;
     const bool tests_urls = cmd->run == ctl_inspect && call->operand_count > 1;
     return call->operand_count >= cmd->min_operands && call->operand_count <= cmd->max_operands &&
-           call->test == tests_urls && (!call->all || cmd->run == ctl_purge);
+           call->test == tests_urls &&
+           (cmd->run == ctl_purge ? ctl_purge_is_valid(call) : !has_purge_options);
 }
 
 static const command *find_command(invocation *call, char **words, size_t count, cd_error *err)
@@ -87,7 +98,11 @@ static const command *find_command(invocation *call, char **words, size_t count,
         call->operand_count = count - 1;
         if (commands[i].run && has_valid_operands(&commands[i], call))
             return &commands[i];
-        cd_error_set(err, CD_INVALID, "usage: %s %s", commands[i].name, commands[i].operands);
+        cd_error_set(
+            err, CD_INVALID, "usage: %s %s%s", commands[i].name, commands[i].operands,
+            commands[i].run == ctl_purge
+                ? ", or purge --all [--soft] URL...|- | --prefix URL | --tag TAG | --everything"
+                : "");
         return NULL;
     }
     if (count > 0)

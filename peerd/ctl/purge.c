@@ -1,19 +1,24 @@
 /* digestctl purge, for this node's peerd alone or, with --all, for every node's proxy. */
 #include <stdlib.h>
+#include <sys/param.h>
 #include <time.h>
 
 #include "cabdigest/key.h"
+#include "digest/purge/lines.h"
 #include "digest/util/clock.h"
 #include "digest/util/table.h"
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
+#include "peerd/purge/results.h"
 
-enum { POLL_MS = 5, URLS_PER_BATCH = 256 };
+enum { FIRST_POLL_US = 200, LAST_POLL_US = 5000, URLS_PER_BATCH = 256 };
 
 typedef struct purging {
     const invocation *call;
     peerd_connection link;
     cd_hasher *hasher;
+    cd_purge_kind kind;
+    bool has_wildcard;
     size_t unanswered;
     json_t *progress; /* the last reply to purge-progress */
 } purging;
@@ -42,30 +47,20 @@ static bool hold_here(purging *p, cd_error *err)
     return link_sync(&p->link, err);
 }
 
+static bool keep_progress(void *context, slice reply, cd_error *err)
+{
+    purging *p = context;
+    json_decref(p->progress);
+    p->progress = json_loadb(reply.at, reply.len, 0, NULL);
+    return p->progress ||
+           CD_FAIL(err, CD_CORRUPT, "the reply is not JSON; is that peerd's socket?");
+}
+
+/* On the connection that ordered the purges, so that the results are theirs alone. */
 static bool read_progress(purging *p, cd_error *err)
 {
-    json_decref(p->progress);
-    p->progress = link_query(p->call->socket_path, "purge-progress", "", err);
-    return p->progress != NULL;
-}
-
-static json_int_t integer_at(const json_t *object, const char *key)
-{
-    return json_integer_value(json_object_get(object, key));
-}
-
-/* How many purges the nodes have yet to confirm, in all. */
-static uint64_t count_unconfirmed(const purging *p, json_int_t last, bool reachable_only)
-{
-    uint64_t total = 0;
-    size_t i;
-    const json_t *node;
-    json_array_foreach (json_object_get(p->progress, "nodes"), i, node) {
-        const bool counts = !reachable_only || !*text_at(node, "error");
-        if (counts && integer_at(node, "confirmed") < last)
-            total += (uint64_t)(last - integer_at(node, "confirmed"));
-    }
-    return total;
+    return link_queue(&p->link, "purge-progress", slice_of(""), err) &&
+           link_exchange(&p->link, 1, keep_progress, p, err);
 }
 
 /* Waits until the nodes have confirmed all so far, or none has confirmed more for the timeout. */
@@ -76,71 +71,115 @@ static bool await_nodes(purging *p, bool reachable_only, json_int_t *last, cd_er
     p->unanswered = 0;
     if (!read_progress(p, err))
         return false;
-    *last = integer_at(p->progress, "last");
+    *last = json_integer_value(json_object_get(p->progress, "last"));
     uint64_t least = UINT64_MAX;
     double deadline_s = 0;
-    for (;;) {
-        const uint64_t unconfirmed = count_unconfirmed(p, *last, reachable_only);
+    for (long poll_us = FIRST_POLL_US;; poll_us = MIN(poll_us + poll_us / 4, LAST_POLL_US)) {
+        const uint64_t unconfirmed = purge_count_unanswered(p->progress, *last, reachable_only);
         if (unconfirmed < least) {
             least = unconfirmed;
             deadline_s = clock_now_s() + p->call->timeout_s;
         }
         if (unconfirmed == 0 || clock_now_s() >= deadline_s)
             return true;
-        nanosleep(&(struct timespec){.tv_nsec = POLL_MS * NS_PER_MS}, NULL);
+        nanosleep(&(struct timespec){.tv_nsec = 1000 * poll_us}, NULL);
         if (!read_progress(p, err))
             return false;
     }
 }
 
+/* A hard purge of a URL goes as a peerd of release 0.2 takes it. */
+static bool queue_purge(purging *p, slice text, cd_error *err)
+{
+    const cd_purge purge = {0, p->kind, text, p->call->soft ? CD_PURGE_SOFT : CD_PURGE_HARD};
+    const char *fault = cd_purge_fault(&purge);
+    if (fault)
+        return CD_FAIL(err, CD_INVALID, "cannot purge \"%.*s\": %s", SLICE_ARG(text), fault);
+    p->unanswered++;
+    if (purge.kind == CD_PURGE_URL && purge.mode == CD_PURGE_HARD)
+        return link_queue(&p->link, "purge-all", text, err);
+    char command[sizeof "purge-order " + sizeof(cd_words)];
+    snprintf(command, sizeof command, "purge-order %s", cd_purge_format(&purge).text);
+    return link_queue(&p->link, command, text, err);
+}
+
 /* It waits after each batch, so that a long list goes at the pace of the proxies. */
-static bool purge_url(void *context, slice url, bool more, cd_error *err)
+static bool purge_text(void *context, slice text, bool more, cd_error *err)
 {
     purging *p = context;
-    if (!link_queue(&p->link, "purge-all", url, err))
+    p->has_wildcard |= p->kind != CD_PURGE_TAG && text.len > 0 && text.at[text.len - 1] == '*';
+    if (!queue_purge(p, text, err))
         return false;
-    p->unanswered++;
     if (more && p->unanswered < URLS_PER_BATCH)
         return true;
     return await_nodes(p, true, &(json_int_t){0}, err);
 }
 
-/* Returns how many nodes did not confirm. */
-static size_t report(const purging *p, json_int_t last)
+static void print_results(const purging *p, const json_t *results)
 {
-    json_t *results = json_array();
     text_table table = {.align = "ll"};
-    size_t missing = 0;
     size_t i;
     const json_t *node;
-    json_array_foreach (json_object_get(p->progress, "nodes"), i, node) {
-        const bool confirmed = integer_at(node, "confirmed") >= last;
-        const char *error = text_at(node, "error");
-        if (!*error)
-            error = "its proxy has not applied it yet";
-        missing += !confirmed;
-        json_array_append_new(results,
-                              json_pack("{ss sb ss?}", "name", text_at(node, "name"), "confirmed",
-                                        confirmed, "error", confirmed ? NULL : error));
-        if (!p->call->json)
-            table_row(&table, "%s\t%s%s", text_at(node, "name"),
-                      confirmed ? "confirmed" : "NOT CONFIRMED: ", confirmed ? "" : error);
+    json_array_foreach (results, i, node) {
+        const json_t *removed = json_object_get(node, "removed");
+        char count[64] = "";
+        if (json_is_integer(removed))
+            snprintf(count, sizeof count, ", %" JSON_INTEGER_FORMAT " %s",
+                     json_integer_value(removed), p->call->soft ? "expired" : "removed");
+        if (*text_at(node, "error"))
+            table_row(&table, "%s\tNOT CONFIRMED: %s", text_at(node, "name"),
+                      text_at(node, "error"));
+        else
+            table_row(&table, "%s\tconfirmed%s", text_at(node, "name"), count);
     }
     table_print(&table, stdout);
-    if (p->call->json)
-        json_print(results, stdout);
-    json_decref(results);
-    return missing;
+}
+
+static bool has_matched_nothing(const json_t *results)
+{
+    size_t i;
+    const json_t *node;
+    json_array_foreach (results, i, node) {
+        const json_t *removed = json_object_get(node, "removed");
+        if (!json_is_integer(removed) || json_integer_value(removed) > 0)
+            return false;
+    }
+    return true;
+}
+
+static bool order_all(purging *p, cd_error *err)
+{
+    const invocation *call = p->call;
+    if (call->everything)
+        return purge_text(p, slice_of(""), true, err);
+    const text_list *texts = p->kind == CD_PURGE_TAG ? &call->tags : &call->prefixes;
+    if (p->kind == CD_PURGE_URL)
+        return ctl_each_url(call->operands, call->operand_count, purge_text, p, err);
+    for (size_t i = 0; i < texts->count; i++)
+        if (!purge_text(p, slice_of(texts->items[i]), true, err))
+            return false;
+    return true;
 }
 
 static bool purge_mesh(purging *p, cd_error *err)
 {
-    if (!ctl_each_url(p->call->operands, p->call->operand_count, purge_url, p, err))
-        return false;
     json_int_t last;
-    if (!await_nodes(p, false, &last, err))
+    if (!order_all(p, err) || !await_nodes(p, false, &last, err)) {
+        if (strstr(err->text, "no command \"purge-order\""))
+            cd_error_set(err, CD_UNSUPPORTED,
+                         "this peerd purges only by URL; restart it to upgrade");
         return false;
-    const size_t missing = report(p, last);
+    }
+    size_t missing;
+    json_t *results = purge_results(p->progress, last, &missing);
+    if (p->call->json)
+        json_print(results, stdout);
+    else
+        print_results(p, results);
+    if (missing == 0 && has_matched_nothing(results))
+        fprintf(p->call->json ? stderr : stdout, "The purge matched nothing on any node.%s\n",
+                p->has_wildcard ? " A * is no wildcard: use --prefix, without it." : "");
+    json_decref(results);
     if (missing == 0)
         return true;
     return CD_FAIL(err, CD_IO,
@@ -148,9 +187,20 @@ static bool purge_mesh(purging *p, cd_error *err)
                    missing, missing == 1 ? "" : "s");
 }
 
+bool ctl_purge_is_valid(const invocation *call)
+{
+    const int predicates = (call->operand_count > 0) + (call->prefixes.count > 0) +
+                           (call->tags.count > 0) + call->everything;
+    return predicates == 1 && (call->all || (call->operand_count > 0 && !call->soft));
+}
+
 bool ctl_purge(const invocation *call, cd_error *err)
 {
     purging p = {call};
+    p.kind = call->everything          ? CD_PURGE_EVERYTHING
+             : call->tags.count > 0    ? CD_PURGE_TAG
+             : call->operand_count > 0 ? CD_PURGE_URL
+                                       : CD_PURGE_PREFIX;
     if (!link_open(&p.link, call->socket_path, err))
         return false;
     bool ok;

@@ -26,6 +26,9 @@ enum MHD_Result serve_readiness(const http_request *request)
 {
     if (!mesh_has_tried_all(request->services.node->mesh))
         return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE, "still trying the siblings");
+    if (request->services.node->is_catching_up)
+        return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE,
+                              "still applying the purges that were missed");
     return http_send_text(request, MHD_HTTP_OK, "ready");
 }
 
@@ -75,7 +78,7 @@ enum MHD_Result serve_lookup(const http_request *request)
     const cd_key key = cd_key_of_url(n->hasher, url, strlen(url));
     const sibling_spec *found[MAX_SIBLINGS];
     json_t *siblings = json_array();
-    for (size_t i = 0, count = node_lookup(n, &key, found); i < count; i++)
+    for (size_t i = 0, count = node_lookup(n, &key, slice_of(url), found); i < count; i++)
         json_array_append_new(siblings, json_pack("{ss ss}", "name", found[i]->name, "proxy",
                                                   endpoint_text(&found[i]->proxy).text));
     return send_json(request, json_pack("{so}", "siblings", siblings));

@@ -38,7 +38,7 @@ static void end_wait(waiting_lookup *w)
 {
     if (!w->is_answered) {
         lease_service_cancel(w->lookups->leases, &w->miss);
-        node_note_held_miss(w->request.services.node, &w->miss.key, false);
+        node_note_held_miss(w->request.services.node, false);
     }
     LIST_REMOVE(w, link);
     send_reply(w); /* if that fails, libmicrohttpd brings the request again */
@@ -80,7 +80,7 @@ enum MHD_Result route_lookups_start(route_lookups *lookups, const http_request *
 {
     node *n = request->services.node;
     waiting_lookup *w = NULL;
-    if (lookups->leases && node_barrier(n, &lookup.key).after_ms != 0)
+    if (lookups->leases && node_barrier(n, &lookup.key, slice_of("")).after_ms != 0)
         w = malloc(sizeof *w);
     if (w) {
         *w = (waiting_lookup){.miss = {lookup.key, .confirm_only = true, .answer = on_answer},
@@ -92,7 +92,7 @@ enum MHD_Result route_lookups_start(route_lookups *lookups, const http_request *
         return ask_siblings(w);
     }
     const sibling_spec *found[MAX_SIBLINGS];
-    lookup.count = node_lookup(n, &lookup.key, found);
+    lookup.count = node_lookup(n, &lookup.key, slice_of(""), found);
     lookup.found = found;
     return finish(request, &lookup, plugin_state);
 }

@@ -5,7 +5,6 @@
 
 #include "digest/core/mix.h"
 #include "digest/util/clock.h"
-#include "digest/util/moment.h"
 #include "peerd/node/events.h"
 
 _Static_assert(CHANNEL_FIRST_LEASE_TYPE + CD_LEASE_MESSAGE_TYPES - 1 <= CHANNEL_LAST_LEASE_TYPE,
@@ -103,20 +102,12 @@ static void deliver(lease_service *s, miss *m, miss_source source)
 {
     if (source.count > 0 && !m->confirm_only)
         source.keep = decide_keep(s, m, source.stale);
-    if (node_barrier(s->node, &m->key).after_ms != 0)
-        node_note_held_miss(s->node, &m->key, source.count > 0);
+    if (node_barrier(s->node, &m->key, m->url).after_ms != 0)
+        node_note_held_miss(s->node, source.count > 0);
     if (source.leased)
         feeds_lease_granted(s->feeds, &m->key, m->url);
     source.left_ms = s->site->collapse_ms > 0 ? MAX(source.left_ms, MIN_LEFT_MS) : 0;
     m->answer(m, &source);
-}
-
-static cd_fetch_id inherit_fetch(const cd_lease_answer *answer)
-{
-    if (answer->sibling_count == 0 || answer->began_ms == CD_BEGAN_UNKNOWN)
-        return (cd_fetch_id){0};
-    return (cd_fetch_id){moment_of_monotonic_s((double)answer->began_ms / 1000), answer->purge_tag,
-                         true};
 }
 
 static void on_answer(void *context, void *cookie, const cd_lease_answer *answer)
@@ -129,13 +120,15 @@ static void on_answer(void *context, void *cookie, const cd_lease_answer *answer
         siblings[count] = sibling_with_id(s, answer->siblings[i]);
         count += siblings[count] != NULL;
     }
-    const cd_barrier barrier = node_barrier(s->node, &m->key);
+    const cd_barrier barrier = node_barrier(s->node, &m->key, m->url);
     if (barrier.after_ms > m->barrier.after_ms || barrier.tag != m->barrier.tag)
         count = 0; /* it was purged while the miss was waiting */
+    const cd_fetch_id fetch =
+        count > 0 ? node_inherit_fetch(s->node, &m->key, answer->began_ms, answer->purge_tag)
+                  : (cd_fetch_id){0};
     deliver(s, m,
             (miss_source){siblings, count, .leased = answer->leased, .stale = answer->stale,
-                          .busy = answer->busy, .fetch = inherit_fetch(answer),
-                          .left_ms = answer->left_ms});
+                          .busy = answer->busy, .fetch = fetch, .left_ms = answer->left_ms});
 }
 
 static const sibling *sibling_of(const lease_service *s, const channel_member *member)
@@ -208,7 +201,7 @@ static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *f
     if (request.has_own_copy)
         request.own_began_ms = own_copy_began_ms(s, &m->key);
     const bool everyone = asks_everyone(s, m);
-    if (everyone || cd_holds_is_recent(s->node->holds, &m->key, now_ms(s)))
+    if (everyone || node_was_just_purged(s->node, &m->key))
         request.candidate_count = add_other_members(s, m, everyone, candidates, count);
     if (request.surveys)
         request.guess_count = request.candidate_count - count;
@@ -224,8 +217,7 @@ uint32_t lease_service_acquire(lease_service *s, miss *m)
     bool skips_siblings = false;
     if (!m->again)
         skips_siblings = feeds_skip_siblings(s->feeds, &m->key, m->variant);
-    node_settle(s->node);
-    m->barrier = node_barrier(s->node, &m->key);
+    m->barrier = node_barrier(s->node, &m->key, m->url);
     const bool confirms = s->site->collapse_ms > 0 || m->barrier.after_ms != 0 || surveys(m);
     const sibling_spec *found[MAX_SIBLINGS];
     size_t count = 0;
@@ -238,6 +230,8 @@ uint32_t lease_service_acquire(lease_service *s, miss *m)
     }
     if (!skips_siblings && confirms)
         return ask_mesh(s, m, found, count);
+    if (count > 0)
+        node_inherit_fetch(s->node, &m->key, CD_BEGAN_UNKNOWN, 0);
     deliver(s, m, (miss_source){found, count, .left_ms = s->site->collapse_ms});
     return 0;
 }
@@ -271,7 +265,7 @@ static bool has_stale_copy(void *context, const cd_key *key, uint64_t *age_ms)
 static uint32_t purge_tag(void *context, const cd_key *key, uint64_t age_ms)
 {
     const lease_service *s = context;
-    return cd_holds_tag(s->node->holds, key, age_ms, now_ms(s));
+    return node_copy_follows(s->node, key, age_ms);
 }
 
 static void on_awaited(void *context, const cd_key *key)
@@ -283,7 +277,6 @@ static void on_awaited(void *context, const cd_key *key)
 static void on_message(void *context, const channel_member *from, uint8_t type, cd_span body)
 {
     lease_service *s = context;
-    node_settle(s->node);
     cd_leases_receive(s->leases, from->id, (unsigned)type - CHANNEL_FIRST_LEASE_TYPE, body,
                       now_ms(s));
 }

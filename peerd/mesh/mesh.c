@@ -211,6 +211,7 @@ mesh *mesh_start(uv_loop_t *loop, const config *c, site *where, cd_error *err)
     *own = (node_profile){.version = PACKAGE_VERSION, .features = PEERD_PROOFS};
     memcpy(own->name, c->name, sizeof own->name);
     memcpy(own->zone, c->zone, sizeof own->zone);
+    memcpy(own->generation, c->generation, sizeof own->generation);
     gate_open(&m->gate, &m->context, where);
     mesh_reconfigure(m);
     return m;

@@ -4,8 +4,6 @@
 
 #include "plugin/api/plugin.h"
 
-enum { MAX_GENERATION_LEN = 127 };
-
 /* A text that the node has not set, or not told, is empty. */
 typedef struct node_profile {
     char name[MAX_NAME_LEN + 1];

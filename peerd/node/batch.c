@@ -1,15 +1,26 @@
 #include "peerd/node/batch.h"
 
-#include "digest/core/assert.h"
 #include "peerd/node/events.h"
 
 void batch_put(batch *b, node *n, const cd_key *key, batch_event event)
 {
-    CD_ASSERT(b->count < BATCH_EVENTS);
-    b->keys[b->count] = *key;
-    b->events[b->count] = event;
-    if (++b->count == BATCH_EVENTS)
+    if (b->count == BATCH_EVENTS)
         batch_apply(b, n);
+    b->keys[b->count] = *key;
+    b->events[b->count++] = event;
+}
+
+void batch_fetched(batch *b, node *n, const cd_key *key, slice url, uint64_t age_ms)
+{
+    const bool follows_add = b->count > 0 && b->events[b->count - 1].verb == BATCH_ADD &&
+                             cd_key_equal(&b->keys[b->count - 1], key);
+    b->count -= follows_add;
+    const uint32_t expires = follows_add ? b->events[b->count].expires : 0;
+    batch_apply(b, n);
+    if (follows_add)
+        node_add_fetched(n, key, url, expires, age_ms);
+    else
+        node_fetched(n, key, url, age_ms);
 }
 
 void batch_apply(batch *b, node *n)

@@ -25,6 +25,8 @@ typedef struct batch {
 } batch;
 
 void batch_put(batch *b, node *n, const cd_key *key, batch_event event);
+/* Applies what waits, and takes an addition of the same key just before as one event with this. */
+void batch_fetched(batch *b, node *n, const cd_key *key, slice url, uint64_t age_ms);
 
 /* Applies what waits, in order. Call it before anything else may see or change the node. */
 void batch_apply(batch *b, node *n);

@@ -9,6 +9,35 @@ static void invalidate(node *n, const cd_key *key, slice url, uint64_t age_ms)
     node_invalidate(n, key, url, age_ms, NULL);
 }
 
+static cd_cover stored(node *n, const cd_key *key, const cd_copy *copy)
+{
+    return node_stored(n, key, copy, NULL);
+}
+
+/* After a purge, a copy is of no use to those who wait until `fetched` has dated it. */
+static void add(node *n, const cd_key *key, uint32_t expires)
+{
+    if (cd_holds_moment(n->holds, key) > 0)
+        node_listed(n, key, &(cd_copy){.fresh_until = expires, .usable_until = expires});
+    else
+        node_add(n, key, expires);
+}
+
+static void fetched(node *n, const cd_key *key, uint64_t age_ms)
+{
+    node_fetched(n, key, slice_of(""), age_ms);
+}
+
+static void report_purge(node *n, const cd_purge *purge, bool apply_here)
+{
+    node_report_purge(n, *purge, apply_here, NULL);
+}
+
+static size_t lookup(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    return node_lookup(n, key, slice_of(""), found);
+}
+
 static void declare_proxy(node *n, peerd_proxy kind, unsigned features)
 {
     mesh_declare_proxy(n->mesh, kind, features);
@@ -46,7 +75,7 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .offer = offer,
                             .is_verified = is_verified,
                             .sibling_failed = sibling_failed,
-                            .add = node_add,
+                            .add = add,
                             .remove = node_remove,
                             .request = node_request,
                             .keys = node_keys,
@@ -57,9 +86,16 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
                             .served = node_served,
-                            .lookup = node_lookup,
+                            .lookup = lookup,
                             .report_fetch = node_report_fetch,
-                            .fetched = node_fetched,
+                            .fetched = fetched,
+                            .stored = stored,
+                            .listed = node_listed,
+                            .has_fresh_copy = node_has_fresh_copy,
+                            .sibling_fetch = node_sibling_fetch,
+                            .report_purge = report_purge,
+                            .purge_done = node_purge_done,
+                            .emptied = node_emptied,
                             .is_awaited = node_is_awaited};
     for (size_t i = 0; plugin_at(i); i++)
         if (!plugin_at(i)->start(&f->host, n->config->plugin_settings[i], &f->states[i], err))

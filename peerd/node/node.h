@@ -34,21 +34,26 @@ typedef struct resync {
 
 typedef enum node_change { NODE_ADDED, NODE_REMOVED, NODE_PURGED } node_change;
 
-/* When the origin fetch of a stored copy began, on the loop's clock. */
-typedef struct fetch_time {
+typedef struct dated_fetch {
     cd_lru_entry entry;
-    uint64_t began_ms;
-} fetch_time;
+    cd_fetch_id fetch;
+} dated_fetch;
 
-/* An `add` whose `fetched` may still follow. Leases and purges depend on the copy's age. */
-typedef struct admission {
-    bool pending;
-    bool listed; /* by a resync, so it may be an old copy */
-    cd_key key;
-    uint32_t expires;
-} admission;
+/* What tells a proxy's cache from the one that it had before. The first two are saved. */
+typedef struct cache_identity {
+    uint64_t generation;            /* a hash of the setting, or 0 if that is not set */
+    cd_moment had_copies;           /* when it first did, or was last emptied; 0 on a new node */
+    cd_moment old_generation_until; /* 0 unless the proxy has yet to purge another generation */
+} cache_identity;
 
-/* Is told of each change. `expires` is the object's expiry, or the end of a purge's hold. */
+/* The time of day may step. These are what it is ahead of the monotonic clock, in seconds. */
+typedef struct clock_offsets {
+    int64_t at_start_s;
+    int64_t believed_s;
+    uint64_t agreed_ms; /* when the believed one was last right */
+} clock_offsets;
+
+/* Is told of each change. `expires` is the end of a copy's freshness, or of a hold. */
 typedef struct node_observer {
     void (*changed)(void *context, node_change change, const cd_key *key, uint32_t expires);
     void *context;
@@ -66,10 +71,22 @@ struct node {
     cd_holds *holds;
     cd_keyset *purged;     /* the holds' keys; each expires when its hold ends */
     unsigned purged_shard; /* the next to check for expiry */
-    cd_lru fetch_times;    /* of the most recent origin fetches */
-    cd_leases *leases;     /* borrowed; NULL without `collapse` */
-    cd_relay *relay;       /* borrowed; NULL without `purge-siblings` */
-    admission admission;
+    cd_holds_outlook outlook;
+    clock_offsets clock;
+    uint32_t boot;  /* as in cd_relay_config */
+    cd_saver saver; /* of the state directory, if there is one */
+    cache_identity cache;
+    bool is_catching_up; /* on the purges that it missed while it was down */
+
+    /* For copies: when their freshness ends, and in the tag, their fetches' moments in seconds. */
+    cd_keyset *dates;
+    cd_lru exact_fetches;   /* of the most recent copies */
+    cd_lru sibling_fetches; /* of the most recent answers */
+    unsigned review_shard;
+    unsigned shards_to_review;
+
+    cd_leases *leases; /* borrowed; NULL without `collapse` */
+    cd_relay *relay;   /* borrowed */
     resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */
@@ -82,6 +99,7 @@ struct node {
     log_limit memory_log;
     log_limit purge_log;
     log_limit relay_log;
+    log_limit clock_log;
 };
 
 /* Call node_close() whether or not this succeeds. A node of all zeros may be closed too. */
@@ -96,6 +114,14 @@ void node_notify(const node *n, node_change change, const cd_key *key, uint32_t 
 void node_out_of_memory(node *n);
 
 const cd_keyset *node_keys(const node *n);
+/* `name` is a URL, or key:HEX. */
+cd_key node_key_of(const node *n, slice name);
+
+/* Brings `outlook` up to date. Returns the Unix time, less any step forward that may be undone. */
+uint32_t node_read_clocks(node *n);
+/* The time of day at which a hold expires, for saving it. 0 stays 0. */
+uint32_t node_hold_end(const node *n, uint32_t expires);
+void node_save_cache(const node *n, cd_saver saver);
 
 /* Moves the messages that are due into the journal. */
 void node_publish(node *n);

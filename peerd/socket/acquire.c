@@ -214,14 +214,14 @@ static bool do_fetched(session *s, slice rest, cd_error *err)
     cd_key key;
     if (!session_take_key(s, slice_trim(rest), &key, err))
         return false;
-    node_fetched(s->services.node, &key, age_ms);
+    batch_fetched(&s->events, s->services.node, &key, slice_trim(rest), age_ms);
     return true;
 }
 
 const command lease_commands[] = {
     {"acquire", do_acquire, COMMAND_TAGGED},
     {"acquire-with", do_acquire_with, COMMAND_TAGGED},
-    {"fetched", do_fetched, COMMAND_EVENT},
+    {"fetched", do_fetched, COMMAND_EVENT, .batched = true},
     {"streaming", do_streaming, COMMAND_EVENT},
     {"uncacheable", do_uncacheable, COMMAND_EVENT},
     {"acquire-again", do_acquire_again, COMMAND_TAGGED},

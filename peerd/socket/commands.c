@@ -79,7 +79,7 @@ void commands_end(session *s)
         node_abandon_resync(s->services.node);
     acquire_cancel_all(s);
     mesh_remove_proxy_part(s->services.node->mesh, &s->part);
-    purge_end_subscription(s);
+    purge_end_session(s);
     if (s->module.send)
         feeds_module_closed(s->services.feeds, &s->module);
     cd_buf_free(&s->notices);
@@ -131,7 +131,8 @@ static bool lookup(session *s, slice url, bool with_addresses, cd_error *err)
     if (!session_take_key(s, url, &key, err))
         return false;
     const sibling_spec *found[MAX_SIBLINGS];
-    const size_t count = node_lookup(s->services.node, &key, found);
+    const slice name = slice_starts(url, "key:") ? slice_of("") : url;
+    const size_t count = node_lookup(s->services.node, &key, name, found);
     session_put_siblings(&s->replies, found, count, with_addresses);
     return true;
 }
@@ -152,7 +153,6 @@ static bool do_sync(session *s, slice ignored, cd_error *err)
     (void)ignored;
     const uint64_t refused = s->refused_events;
     s->refused_events = 0;
-    node_settle(s->services.node);
     node_publish(s->services.node);
     if (refused == 0)
         return true;

@@ -7,6 +7,6 @@
 extern const command purge_commands[];
 
 /* The client has gone. */
-void purge_end_subscription(session *s);
+void purge_end_session(session *s);
 
 #endif

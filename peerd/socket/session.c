@@ -6,9 +6,7 @@ bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err)
 {
     if (url.len == 0)
         return CD_FAIL(err, CD_INVALID, "the URL is missing");
-    if (slice_starts(url, "key:") && cd_key_from_hex(url.at + 4, url.len - 4, key))
-        return true;
-    *key = cd_key_of_url(s->services.node->hasher, url.at, url.len);
+    *key = node_key_of(s->services.node, url);
     return true;
 }
 

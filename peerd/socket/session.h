@@ -50,7 +50,9 @@ typedef struct session {
     LIST_HEAD(, acquisition) acquisitions;
     recent_grant grants[RECENT_GRANTS];
     module_link module;          /* all zeros until a `module` line */
-    purge_subscriber subscriber; /* all zeros until subscribe-purges */
+    purge_subscriber subscriber; /* all zeros until it follows purges */
+    purge_order order;           /* all that purge-all and purge-order have ordered */
+    LIST_HEAD(, awaited_order) awaited_orders;
 
     /*
      * A command that sets this has its reply dropped, and the session reads no more. When the job

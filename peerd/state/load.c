@@ -35,15 +35,29 @@ static void on_controller(void *context, cd_span saved)
     cd_buf_put(&l->controller, saved.data, saved.len);
 }
 
+static bool restore_entry(node *n, cd_span bytes)
+{
+    cd_relay_message entry;
+    if (!cd_read_entry(bytes, &entry))
+        return false;
+    if (entry.type < CD_HOLDS_SAVED_PURGE)
+        return cd_relay_restore(n->relay, &entry);
+    if (entry.type != CD_NODE_SAVED_CACHE)
+        return cd_holds_restore(n->holds, &entry);
+    n->cache.generation = entry.log_id;
+    n->cache.had_copies = entry.boot == n->boot ? entry.moment : entry.moment > 0;
+    return true;
+}
+
 static void on_relay(void *context, cd_span entry)
 {
     loading *l = context;
-    if (l->node->relay)
-        l->bad_relay_entries += !cd_relay_restore(l->node->relay, entry);
+    l->bad_relay_entries += !restore_entry(l->node, entry);
 }
 
 static void apply(node *n, FILE *file)
 {
+    node_read_clocks(n);
     loading l = {n, clock_unix_s()};
     cd_error err;
     state_read(file, &(state_visitor){on_key, on_controller, on_relay, &l}, &(uint64_t){0}, NULL);
@@ -75,9 +89,10 @@ static bool set_aside(const node *n, int dir_fd, const cd_error *why, bool partl
     return true;
 }
 
-bool state_load(node *n, int dir_fd, uint64_t *size_bytes, cd_error *err)
+bool state_load(node *n, int dir_fd, uint64_t *size_bytes, bool *is_damaged, cd_error *err)
 {
     *size_bytes = 0;
+    *is_damaged = false;
     const int fd = openat(dir_fd, STATE_FILE, O_RDONLY | O_CLOEXEC);
     if (fd < 0 && errno == ENOENT)
         return true;
@@ -94,6 +109,7 @@ bool state_load(node *n, int dir_fd, uint64_t *size_bytes, cd_error *err)
     if (usable_bytes > 0)
         apply(n, file);
     fclose(file);
+    *is_damaged = !whole;
     if (!whole)
         return set_aside(n, dir_fd, &why, usable_bytes > 0, err);
     *size_bytes = usable_bytes;

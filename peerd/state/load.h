@@ -8,6 +8,6 @@
  * Sets a damaged file aside, and says so in the log. `*size_bytes` is how much of the file may be
  * continued, or 0 if a new one is needed.
  */
-bool state_load(node *n, int dir_fd, uint64_t *size_bytes, cd_error *err);
+bool state_load(node *n, int dir_fd, uint64_t *size_bytes, bool *is_damaged, cd_error *err);
 
 #endif

@@ -8,6 +8,8 @@
 #include <unistd.h>
 
 #include "digest/core/assert.h"
+#include "digest/util/moment.h"
+#include "peerd/node/events.h"
 #include "peerd/state/load.h"
 #include "peerd/state/writer.h"
 
@@ -19,15 +21,17 @@ enum {
     BACKLOG_BYTES = 4 << 20,     /* a snapshot waits for the disk beyond this */
     MAX_QUEUED_BYTES = 64 << 20, /* beyond this, writing counts as failed */
     SLACK_BYTES = 4 << 20,
+    HOLD_BYTES = 64,
 };
 
 struct state_store {
     node *node;
     node_observer observer;
     int dir_fd;
-    writer *current;      /* NULL until a snapshot has been installed, and after a failure */
-    writer *next;         /* the snapshot being built; changes go to both */
-    unsigned next_shards; /* how many shards the snapshot has so far */
+    writer *current;        /* NULL until a snapshot has been installed, and after a failure */
+    writer *next;           /* the snapshot being built; changes go to both */
+    unsigned next_shards;   /* how many shards the snapshot has so far */
+    uint64_t history_bytes; /* in the last snapshot */
 
     uint64_t flush_ms;
     bool has_queued_purges;
@@ -67,13 +71,6 @@ static bool can_queue(state_store *s, writer **w)
     return *w != NULL;
 }
 
-static void record_in(state_store *s, writer **w, state_record_type type, const cd_key *key,
-                      uint32_t time)
-{
-    if (can_queue(s, w))
-        state_put_key(writer_queue(*w), type, key, time);
-}
-
 static void put_relay_entry(void *blocks, cd_span entry)
 {
     state_put_relay(blocks, entry);
@@ -89,14 +86,24 @@ static void on_relay_entry(void *context, cd_span entry)
     s->has_queued_purges = true;
 }
 
+static void put_change(const node *n, state_blocks *blocks, node_change change, const cd_key *key,
+                       uint32_t expires)
+{
+    if (change != NODE_PURGED) {
+        state_put_key(blocks, change == NODE_ADDED ? STATE_ADD : STATE_REMOVE, key, expires);
+        return;
+    }
+    state_put_key(blocks, STATE_PURGE, key, node_hold_end(n, expires));
+    cd_holds_save_key(n->holds, key, (cd_saver){put_relay_entry, blocks});
+}
+
 static void on_change(void *context, node_change change, const cd_key *key, uint32_t expires)
 {
-    static const state_record_type types[] = {
-        [NODE_ADDED] = STATE_ADD, [NODE_REMOVED] = STATE_REMOVE, [NODE_PURGED] = STATE_PURGE};
     state_store *s = context;
-    record_in(s, &s->current, types[change], key, expires);
-    if (cd_key_shard(key) < s->next_shards)
-        record_in(s, &s->next, types[change], key, expires);
+    if (can_queue(s, &s->current))
+        put_change(s->node, writer_queue(s->current), change, key, expires);
+    if (cd_key_shard(key) < s->next_shards && can_queue(s, &s->next))
+        put_change(s->node, writer_queue(s->next), change, key, expires);
 }
 
 static void record_controller(state_store *s)
@@ -116,22 +123,41 @@ static void record_controller(state_store *s)
 static bool needs_snapshot(const state_store *s)
 {
     const node *n = s->node;
-    const uint64_t keys = cd_keyset_count(node_keys(n)) + cd_keyset_count(n->purged);
     if (s->next || uv_now(n->loop) < s->retry_ms)
         return false;
-    const uint64_t log_bytes = n->relay ? cd_relay_count(n->relay).log_bytes : 0;
-    const uint64_t fresh_bytes = keys * STATE_ADD_BYTES + log_bytes;
-    return !s->current || writer_poll(s->current).size_bytes > 2 * fresh_bytes + SLACK_BYTES;
+    const uint64_t fresh_bytes = cd_keyset_count(node_keys(n)) * STATE_ADD_BYTES +
+                                 cd_keyset_count(n->purged) * HOLD_BYTES +
+                                 cd_relay_count(n->relay).log_bytes;
+    const uint64_t limit_bytes = 2 * (fresh_bytes + s->history_bytes) + SLACK_BYTES;
+    return !s->current || writer_poll(s->current).size_bytes > limit_bytes;
 }
 
-static void put_object(void *blocks, const cd_entry *entry)
+static void put_object(void *context, const cd_entry *entry)
 {
-    state_put_key(blocks, STATE_ADD, &entry->key, entry->expires);
+    const state_store *s = context;
+    put_change(s->node, writer_queue(s->next), NODE_ADDED, &entry->key,
+               node_fresh_until(s->node, entry));
 }
 
-static void put_hold(void *blocks, const cd_entry *entry)
+static void put_hold(void *context, const cd_entry *entry)
 {
-    state_put_key(blocks, STATE_PURGE, &entry->key, entry->expires);
+    const state_store *s = context;
+    put_change(s->node, writer_queue(s->next), NODE_PURGED, &entry->key, entry->expires);
+}
+
+static void begin_snapshot(state_store *s)
+{
+    s->next_shards = 0;
+    s->next = writer_open(s->dir_fd, 0);
+    if (!s->next) {
+        fail(s, &s->next, errno);
+        return;
+    }
+    const cd_saver saver = {put_relay_entry, writer_queue(s->next)};
+    cd_holds_save_history(s->node->holds, saver);
+    s->history_bytes = writer_queue(s->next)->bytes.len;
+    cd_relay_save_all(s->node->relay, saver);
+    node_save_cache(s->node, saver);
 }
 
 /* Says whether it queued anything. */
@@ -142,8 +168,8 @@ static bool queue_shards(state_store *s)
         return false;
     for (const size_t end = blocks->bytes.len + SLICE_BYTES;
          blocks->bytes.len < end && s->next_shards < CD_SHARDS; s->next_shards++) {
-        cd_keyset_visit(node_keys(s->node), s->next_shards, put_object, blocks);
-        cd_keyset_visit(s->node->purged, s->next_shards, put_hold, blocks);
+        cd_keyset_visit(node_keys(s->node), s->next_shards, put_object, s);
+        cd_keyset_visit(s->node->purged, s->next_shards, put_hold, s);
     }
     if (s->next_shards == CD_SHARDS)
         record_controller(s);
@@ -204,14 +230,8 @@ bool state_work(state_store *s)
     const uint64_t now_ms = uv_now(s->node->loop);
     if (now_ms >= s->controller_ms && s->controller_events != s->node->counters.events)
         record_controller(s);
-    if (needs_snapshot(s)) {
-        s->next_shards = 0;
-        s->next = writer_open(s->dir_fd, 0);
-        if (!s->next)
-            fail(s, &s->next, errno);
-        else if (s->node->relay)
-            cd_relay_save_all(s->node->relay, put_relay_entry, writer_queue(s->next));
-    }
+    if (needs_snapshot(s))
+        begin_snapshot(s);
     if (s->current && now_ms >= s->flush_ms)
         flush(s);
     return advance_snapshot(s);
@@ -256,6 +276,7 @@ state_store *state_start(node *n, cd_error *err)
 {
     state_store *s = calloc(1, sizeof *s);
     uint64_t size_bytes;
+    bool is_damaged;
     if (!s) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
         return NULL;
@@ -263,7 +284,7 @@ state_store *state_start(node *n, cd_error *err)
     s->node = n;
     bool ok = open_directory(s, n->config->state_dir, err);
     if (ok)
-        ok = state_load(n, s->dir_fd, &size_bytes, err);
+        ok = state_load(n, s->dir_fd, &size_bytes, &is_damaged, err);
     if (!ok) {
         cd_error_prefix(err, "state-dir %s", n->config->state_dir);
         if (s->dir_fd >= 0)
@@ -276,9 +297,17 @@ state_store *state_start(node *n, cd_error *err)
         s->current = writer_open(s->dir_fd, size_bytes);
     s->observer = (node_observer){on_change, s};
     node_observe(n, &s->observer);
-    if (n->relay)
-        cd_relay_start(n->relay, on_relay_entry, s);
-    if (!s->current)
+    n->saver = (cd_saver){on_relay_entry, s};
+    const bool is_outdated = cd_relay_start(n->relay, n->saver, is_damaged);
+    if (is_damaged && n->config->purge_siblings) {
+        log_say(LOG_LEVEL_ERROR, "purges may have been lost with the state, so the proxy may serve "
+                                 "purged objects; no older copy is shared");
+        node_distrust_older_copies(n, moment_now());
+    }
+    node_check_generation(n, size_bytes > 0 || is_damaged);
+    if (is_outdated && s->current)
+        begin_snapshot(s);
+    if (!s->current || s->next)
         snapshot_now(s);
     return s;
 }
@@ -307,6 +336,7 @@ bool state_stop(state_store *s, cd_error *err)
     else
         cd_error_set(err, CD_IO, "the latest changes are lost, since %s could not be written: %s",
                      s->node->config->state_dir, state_error(s));
+    s->node->saver = (cd_saver){0};
     close(s->dir_fd);
     free(s);
     return saved;

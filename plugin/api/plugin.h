@@ -16,7 +16,7 @@
 #include "plugin/client/directory.h"
 #include "plugin/client/peerd_client.h"
 
-enum { MAX_NAME_LEN = 63, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
+enum { MAX_NAME_LEN = 63, MAX_GENERATION_LEN = 127, MAX_URL_LEN = 511, MAX_SIBLINGS = 256 };
 
 enum { DEFAULT_PROXY_PORT = 3128, DEFAULT_ICP_PORT = 3130 };
 
@@ -39,6 +39,9 @@ typedef struct proxy_credential {
                      */
 } proxy_credential;
 
+/* What it means when a node that has held copies finds its proxy's cache empty. */
+typedef enum on_empty_rule { ON_EMPTY_UNSET, ON_EMPTY_WARM, ON_EMPTY_FLUSH } on_empty_rule;
+
 /* This node, as configured now. Read it afresh each time; do not keep pointers into it. */
 typedef struct site {
     const char *name;
@@ -50,6 +53,8 @@ typedef struct site {
     uint32_t collapse_ms; /* 0 without leases */
     cd_keep_rule keep;
     bool purge_siblings;
+    on_empty_rule on_empty;
+    const char *tag_header;  /* empty if it is not set */
     uint64_t state_saved_s;  /* when the last run last wrote its state, in Unix time, or 0 */
     size_t credential_count; /* 0 without a secret, and 2 during a rotation */
     proxy_credential credentials[2];
@@ -102,6 +107,24 @@ typedef struct plugin_host {
     void (*invalidate)(node *self, const cd_key *key, slice url, uint64_t age_ms);
     /* The proxy has applied all that `apply_purge` started, up to this number. */
     void (*purge_applied)(node *self, uint64_t number);
+
+    /* The same, with what came of that one. Call it for each, in order. */
+    void (*purge_done)(node *self, uint64_t number, cd_purge_result result);
+    /* The site's own purge. With `apply_here`, this node's `apply_purge` gets it too. */
+    void (*report_purge)(node *self, const cd_purge *purge, bool apply_here);
+    /* The proxy's cache was empty at that moment. */
+    void (*emptied)(node *self, cd_moment moment);
+
+    /*
+     * A fetch has stored the copy, which ends its lease. If a purge covers it, the plugin must
+     * remove or expire it. Nothing covers a copy whose fetch id is all zeros.
+     */
+    cd_cover (*stored)(node *self, const cd_key *key, const cd_copy *copy);
+    /* The copy was there already. */
+    void (*listed)(node *self, const cd_key *key, const cd_copy *copy);
+    bool (*has_fresh_copy)(const node *self, const cd_key *key);
+    /* Of the sibling's copy that `acquire` last gave for the key. All zeros if there is none. */
+    cd_fetch_id (*sibling_fetch)(const node *self, const cd_key *key);
 
     /* With `outcome` hit: the body that the sibling served had this size, or SIZE_UNKNOWN. */
     void (*served)(node *self, const cd_key *key, uint64_t body_bytes);

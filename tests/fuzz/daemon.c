@@ -141,6 +141,10 @@ static const char *const socket_seeds[] = {
     "acquire 1 http://h/d\nstreaming http://h/d\nadd http://h/d\nfetched 30 http://h/d\n"
     "acquire 2 variant=1f http://h/e\ncancel 2\nacquire-again 3 http://h/e\n"
     "fetch-failed http://h/e\nuncacheable http://h/e\ncount vary 2\nsiblings\n",
+    "stored 5+7 4000000000 4000000009 http://h/f#1\t/f\ta b\nlisted 9 1 4000000000 http://h/g\n"
+    "report tag soft:0:-1:5 0 0 a c\nreport url refresh 0 0 http://h/g\nemptied 12\n"
+    "order-event prefix hard 0 0 /\norder 4 100 everything soft 0 0\napplied 1 3\n"
+    "not-applied 2 failed\nfollow-purges apply\npurge-progress\n",
     "hello nginx 0.3 proofs,stale,evict-first\nacquire-with 4 take-stale,wait=9 http://h/f\n"
     "progress http://h/f\norigin-failed http://h/f\noutcome b slow\nsiblings\n",
     NULL,
@@ -175,7 +179,8 @@ static bool run_state(cd_span input)
     f.config.state_dir = fuzz_string(slice_of(fuzz_path("")));
     uint64_t size_bytes;
     cd_error err;
-    REQUIRE(state_load(&f.node, folder, &size_bytes, &err) && size_bytes <= file.len);
+    REQUIRE(state_load(&f.node, folder, &size_bytes, &(bool){false}, &err) &&
+            size_bytes <= file.len);
     const bool set_aside = unlinkat(folder, "state.damaged.1", 0) == 0;
     REQUIRE(set_aside == (size_bytes == 0));
     close_fixture(&f);

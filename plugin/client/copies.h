@@ -1,0 +1,20 @@
+/*
+ * Events for a module that dates its fetches (doc/internals/purges.md). Until peerd has returned
+ * the greeting, as after a peerd_sync(), they are sent as the events of release 0.2.
+ */
+#ifndef PLUGIN_CLIENT_COPIES_H
+#define PLUGIN_CLIENT_COPIES_H
+
+#include "digest/purge/purge.h"
+#include "plugin/client/peerd_client.h"
+
+/* A fetch has just stored the copy, which ends its lease. */
+peerd_result peerd_stored(peerd_client *client, const cd_copy *copy);
+/* The copy was there already. */
+peerd_result peerd_listed(peerd_client *client, const cd_copy *copy);
+/* The proxy has carried out this purge. PEERD_REFUSED if release 0.2 would have to relay it. */
+peerd_result peerd_report_purge(peerd_client *client, const cd_purge *purge);
+/* The cache was empty at that moment. */
+peerd_result peerd_emptied(peerd_client *client, cd_moment moment);
+
+#endif
