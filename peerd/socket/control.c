@@ -15,7 +15,12 @@
 #include "plugin/client/connect.h"
 #include "plugin/net/acceptor.h"
 
-enum { READ_BYTES = 1 << 16, MAX_UNSENT_BYTES = 1 << 16, MAX_GROUPS = 256 };
+enum {
+    READ_BYTES = 1 << 16,
+    MAX_UNSENT_BYTES = 1 << 16,
+    MAX_IDLE_BYTES = 1 << 11,
+    MAX_GROUPS = 256
+};
 
 /* A client that does not read its replies is not read from, so both buffers stay small. */
 typedef struct client {
@@ -26,9 +31,8 @@ typedef struct client {
     bool running; /* its commands; notices then leave with their replies */
     session session;
     splitter lines;
-    slice unread; /* of `input` */
+    cd_buf unread; /* input that waits until the replies have left */
     LIST_ENTRY(client) link;
-    char input[READ_BYTES];
 } client;
 
 struct control {
@@ -38,6 +42,7 @@ struct control {
     LIST_HEAD(, client) clients;
     uint64_t client_count;
     log_limit refusal_log;
+    char input[READ_BYTES]; /* shared, so that an idle client costs little */
 };
 
 static void on_client_closed(uv_handle_t *handle)
@@ -45,6 +50,7 @@ static void on_client_closed(uv_handle_t *handle)
     client *c = handle->data;
     close(c->fd);
     splitter_free(&c->lines);
+    cd_buf_free(&c->unread);
     cd_buf_free(&c->session.replies);
     free(c);
 }
@@ -64,12 +70,13 @@ static bool would_block(void)
     return errno == EAGAIN || errno == EINTR;
 }
 
-static void run_commands(client *c)
+/* Returns the input that has to wait. */
+static slice run_commands(client *c, slice input)
 {
     slice line;
     c->running = true;
     while (c->session.replies.len < MAX_UNSENT_BYTES && !c->session.job) {
-        const split_result result = splitter_next(&c->lines, &c->unread, &line);
+        const split_result result = splitter_next(&c->lines, &input, &line);
         if (result == SPLIT_NEED_MORE)
             break;
         const size_t replied = c->session.replies.len;
@@ -80,6 +87,7 @@ static void run_commands(client *c)
     batch_apply(&c->session.events, c->session.services.node);
     session_release_notices(&c->session);
     c->running = false;
+    return input;
 }
 
 static bool send_replies(client *c)
@@ -90,6 +98,8 @@ static bool send_replies(client *c)
     const ssize_t count = send(c->fd, replies->data, replies->len, MSG_NOSIGNAL);
     if (count > 0)
         cd_buf_consume(replies, (size_t)count);
+    if (replies->len == 0 && replies->cap > MAX_IDLE_BYTES)
+        cd_buf_free(replies);
     return count >= 0 || would_block();
 }
 
@@ -98,13 +108,20 @@ static bool serve(client *c, int poll_status)
     if (poll_status < 0)
         return false;
     if (c->waiting_for == UV_READABLE) {
-        const ssize_t count = read(c->fd, c->input, sizeof c->input);
+        const ssize_t count = read(c->fd, c->control->input, READ_BYTES);
         if (count <= 0)
             return count < 0 && would_block();
-        c->unread = (slice){c->input, (size_t)count};
+        const slice rest = run_commands(c, (slice){c->control->input, (size_t)count});
+        if (rest.len > 0)
+            cd_buf_put(&c->unread, rest.at, rest.len);
+    } else {
+        const slice rest = run_commands(c, slice_of_bytes(c->unread.data, c->unread.len));
+        if (rest.len > 0)
+            cd_buf_consume(&c->unread, c->unread.len - rest.len);
+        else
+            cd_buf_free(&c->unread);
     }
-    run_commands(c);
-    return send_replies(c);
+    return !c->unread.failed && send_replies(c);
 }
 
 static void on_client_ready(uv_poll_t *poll, int status, int events)
@@ -268,7 +285,8 @@ control *control_start(const socket_services *services, cd_error *err)
     if (!ctl) {
         cd_error_set(err, CD_NO_MEMORY, "out of memory");
     } else if (listen_on(fd, c, err)) {
-        *ctl = (control){*services, c};
+        ctl->services = *services;
+        ctl->config = c;
         ctl->acceptor =
             acceptor_start(services->node->loop, fd, c->socket_path, on_connection, ctl);
         if (ctl->acceptor)
