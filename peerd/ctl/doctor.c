@@ -141,6 +141,11 @@ static void check_sibling(const json_t *s, json_t *findings)
                            "%s is this node itself, so it is never selected", text_at(s, "url"));
         return;
     }
+    if (strcmp(state, "up") == 0 && number_at(s, "purges_only") > 0) {
+        plugin_finding(findings, check, NULL, "it is in zone %s, and shares only purges",
+                       text_at(s, "zone"));
+        return;
+    }
     const char *fix = text_at(s, "fix");
     if (!*fix)
         fix = "check that its peerd runs, and listens at that URL";

@@ -53,6 +53,19 @@ static sibling *carry_over(mesh *m, sibling **old, size_t old_count, const sibli
     return s;
 }
 
+static void find_unique_names(mesh *m)
+{
+    for (size_t i = 0; i < m->count; i++) {
+        sibling *s = m->siblings[i];
+        const char *name = s->profile.name;
+        s->has_new_name = false;
+        s->has_unique_name = name[0] && strcmp(name, m->context.own_profile.name) != 0;
+        for (size_t k = 0; k < m->count; k++)
+            s->has_unique_name &= k == i || (strcmp(name, m->siblings[k]->profile.name) != 0 &&
+                                             strcmp(name, m->siblings[k]->spec.name) != 0);
+    }
+}
+
 static void update_siblings(mesh *m)
 {
     const sibling_list *configured = &m->context.config->live.siblings;
@@ -74,10 +87,11 @@ static void update_siblings(mesh *m)
         if (s)
             m->siblings[m->count++] = s;
     }
+    find_unique_names(m);
     channel_set_siblings(&m->channel, m->siblings, m->count);
     for (size_t i = 0; i < old_count; i++) {
         if (old[i]) {
-            log_say(LOG_LEVEL_INFO, "sibling %s at %s: no longer followed", old[i]->spec.name,
+            log_say(LOG_LEVEL_INFO, "sibling %s at %s: no longer followed", sibling_name(old[i]),
                     old[i]->spec.url);
             sibling_free(old[i]);
         }
@@ -292,6 +306,8 @@ void mesh_tick(mesh *m)
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
         sibling_tick(s);
+        if (s->has_new_name)
+            find_unique_names(m);
         tried_all &= s->transfer.heard_ms > 0 || s->counters.failures > 0 || s->paused ||
                      (s->introduced && !sibling_wants_digest(s));
     }
@@ -405,6 +421,12 @@ peerd_offer mesh_offer(const mesh *m, const sibling_spec *spec, const cd_key *ke
     return s ? sibling_offer(s, key) : (peerd_offer){0};
 }
 
+const char *mesh_name_of(const mesh *m, const sibling_spec *spec)
+{
+    const sibling *s = mesh_sibling_named(m, slice_of(spec->name));
+    return s ? sibling_name(s) : spec->name;
+}
+
 sibling *mesh_sibling_at(const mesh *m, size_t i)
 {
     return i < m->count ? m->siblings[i] : NULL;
@@ -414,6 +436,9 @@ sibling *mesh_sibling_named(const mesh *m, slice name)
 {
     for (size_t i = 0; i < m->count; i++)
         if (slice_is(name, m->siblings[i]->spec.name))
+            return m->siblings[i];
+    for (size_t i = 0; i < m->count; i++)
+        if (slice_is(name, sibling_name(m->siblings[i])))
             return m->siblings[i];
     return NULL;
 }

@@ -56,7 +56,10 @@ peerd_offer mesh_offer(const mesh *m, const sibling_spec *spec, const cd_key *ke
  */
 size_t mesh_inquire(mesh *m);
 
-/* Both give NULL if there is none. */
+/* As sibling_name(). */
+const char *mesh_name_of(const mesh *m, const sibling_spec *spec);
+
+/* Both give NULL if there is none. The second takes either of a sibling's names. */
 sibling *mesh_sibling_at(const mesh *m, size_t i);
 sibling *mesh_sibling_named(const mesh *m, slice name);
 

@@ -18,10 +18,19 @@ static bool is_recent(const sibling *s, uint64_t heard_ms)
     return heard_ms > 0 && (double)(now_ms(s) - heard_ms) < 1000 * limit_s;
 }
 
+const char *sibling_name(const sibling *s)
+{
+    return s->spec.discovered && s->has_unique_name ? s->profile.name : s->spec.name;
+}
+
+uint64_t sibling_heard_ms(const sibling *s)
+{
+    return sibling_wants_digest(s) ? s->transfer.heard_ms : s->channel_heard_ms;
+}
+
 bool sibling_is_live(const sibling *s)
 {
-    const uint64_t heard_ms = sibling_wants_digest(s) ? s->transfer.heard_ms : s->channel_heard_ms;
-    return is_recent(s, heard_ms) && !s->paused && !s->is_self;
+    return is_recent(s, sibling_heard_ms(s)) && !s->paused && !s->is_self;
 }
 
 const char *sibling_state(const sibling *s)
@@ -62,26 +71,31 @@ bool sibling_shares(const sibling *s)
            strcmp(generation, s->profile.generation) == 0;
 }
 
+uint64_t sibling_backoff_left_ms(const sibling *s)
+{
+    return s->backoff_until_ms - MIN(s->backoff_until_ms, now_ms(s));
+}
+
 bool sibling_gives_copies(const sibling *s)
 {
-    return now_ms(s) >= s->backoff_until_ms && sibling_shares(s);
+    return sibling_backoff_left_ms(s) == 0 && sibling_shares(s);
 }
 
 /* The fetches that were under way when it was backed off say nothing new. */
 void sibling_back_off(sibling *s)
 {
-    if (now_ms(s) < s->backoff_until_ms)
+    if (sibling_backoff_left_ms(s) > 0)
         return;
     s->backoff_ms = MIN(MAX(2 * s->backoff_ms, FIRST_BACKOFF_MS), MAX_BACKOFF_MS);
     s->backoff_until_ms = now_ms(s) + s->backoff_ms;
     s->counters.backoffs++;
     log_say(LOG_LEVEL_WARNING, "sibling %s: its proxy is slow or unreachable; not asked for %u s",
-            s->spec.name, s->backoff_ms / 1000);
+            sibling_name(s), s->backoff_ms / 1000);
 }
 
 void sibling_end_backoff(sibling *s)
 {
-    if (now_ms(s) >= s->backoff_until_ms)
+    if (sibling_backoff_left_ms(s) == 0)
         s->backoff_ms = 0;
 }
 
@@ -98,6 +112,12 @@ bool sibling_sends_no_proofs(const sibling *s)
                                !(s->profile.features & PEERD_PROOFS));
 }
 
+bool sibling_is_admitted_by_address(const sibling *s)
+{
+    return sibling_is_verified(s) &&
+           (s->mesh->config->live.secrets.count == 0 || sibling_sends_no_proofs(s));
+}
+
 void sibling_reconfigure(sibling *s)
 {
     const live_config *live = &s->mesh->config->live;
@@ -110,6 +130,10 @@ bool sibling_introduce(sibling *s, uint64_t id, const node_profile *profile, uin
 {
     const bool is_news =
         !s->introduced || id != s->introduced_id || !profile_equal(profile, &s->profile);
+    if (strcmp(profile->name, s->profile.name) != 0) {
+        s->has_new_name = true;
+        s->has_unique_name = false;
+    }
     s->introduced = true;
     s->introduced_id = id;
     s->profile = *profile;
@@ -154,8 +178,8 @@ void sibling_note_fault(sibling *s, const transfer *t, bool was_stable)
     s->counters.failures++;
     if (was_stable)
         s->failure_log = (log_limit){0};
-    log_limited(&s->failure_log, LOG_LEVEL_WARNING, "sibling %s at %s: %s; retrying", s->spec.name,
-                s->spec.url, s->last_error.text);
+    log_limited(&s->failure_log, LOG_LEVEL_WARNING, "sibling %s at %s: %s; retrying",
+                sibling_name(s), s->spec.url, s->last_error.text);
     s->reported_down |= s->failure_log.withheld == 0;
 }
 
@@ -220,7 +244,7 @@ void sibling_resume(sibling *s)
 void sibling_heard(sibling *s)
 {
     if (s->reported_down || s->transfer.heard_ms == 0)
-        log_say(LOG_LEVEL_INFO, "sibling %s: following its digest", s->spec.name);
+        log_say(LOG_LEVEL_INFO, "sibling %s: following its digest", sibling_name(s));
     s->reported_down = false;
     s->transfer.heard_ms = now_ms(s);
     s->last_error.code = CD_OK;

@@ -35,6 +35,8 @@ typedef struct sibling {
     uint64_t clock_offset_ms; /* its steady clock less ours, modulo 2^64 */
     proof_keys keys;          /* of the proofs that it accepts */
     uint64_t channel_heard_ms;
+    bool has_new_name;    /* the mesh has yet to set the next */
+    bool has_unique_name; /* no other sibling has it, or is configured under it */
 
     /* Its proxy was slow or unreachable. */
     uint64_t backoff_until_ms;
@@ -97,6 +99,14 @@ void sibling_note_fault(sibling *s, const transfer *t, bool was_stable);
 /* Its node's id, or 0 while that is unknown. */
 uint64_t sibling_id(const sibling *s);
 
+/*
+ * What operators see: for one found in DNS, its own name once that is known and unique. Proxies and
+ * their configurations always use `spec.name`, which never changes.
+ */
+const char *sibling_name(const sibling *s);
+
+/* When its digest, or the channel if that is not followed, was last heard. 0 if it never was. */
+uint64_t sibling_heard_ms(const sibling *s);
 /* Whether its copy is recent enough to be used in lookups. */
 bool sibling_is_live(const sibling *s);
 /* "up", "reconnecting" (still selected), "down", "paused" or "self". */
@@ -112,10 +122,13 @@ bool sibling_gives_copies(const sibling *s);
 /* Its proxy was slow or unreachable, or has delivered. */
 void sibling_back_off(sibling *s);
 void sibling_end_backoff(sibling *s);
+uint64_t sibling_backoff_left_ms(const sibling *s);
 
 /* Whether its peerd has proved the secret and is still heard, or there is nothing to prove. */
 bool sibling_is_verified(const sibling *s);
 /* Whether its proxy is known to send none, so that it can be admitted only by its address. */
 bool sibling_sends_no_proofs(const sibling *s);
+/* Whether whoever can send from its proxy's address may read this node's objects. */
+bool sibling_is_admitted_by_address(const sibling *s);
 
 #endif

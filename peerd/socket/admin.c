@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "digest/util/json.h"
+#include "peerd/mesh/diagnose.h"
 
 static bool do_status(session *s, slice ignored, cd_error *err)
 {
@@ -126,6 +127,7 @@ static bool do_diagnose(session *s, slice ignored, cd_error *err)
     for (size_t i = 0; plugin_at(i); i++)
         if (s->services.feeds->states[i] && plugin_at(i)->diagnose)
             plugin_at(i)->diagnose(s->services.feeds->states[i], findings);
+    mesh_diagnose(s->services.node->mesh, s->services.node->config, findings);
     purge_service_diagnose(s->services.purges, findings);
     return session_reply_json(s, findings, err);
 }
@@ -144,7 +146,7 @@ static bool act_on_sibling(const session *s, slice name, void (*act)(sibling *),
         return CD_FAIL(err, CD_INVALID,
                        "there is no sibling \"%.*s\"; `digestctl siblings` lists them",
                        SLICE_ARG(name));
-    log_say(LOG_LEVEL_INFO, "sibling %s: %s by an operator", found->spec.name, done);
+    log_say(LOG_LEVEL_INFO, "sibling %s: %s by an operator", sibling_name(found), done);
     act(found);
     return true;
 }

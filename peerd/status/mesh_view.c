@@ -34,7 +34,7 @@ static json_t *sibling_row(const sibling *s)
     else
         row = json_pack("{ss so}", "health", "unreachable", "error",
                         json_text(slice_of(s->inquiry.transfer.fault.text)));
-    json_object_set_new(row, "name", json_string(s->spec.name));
+    json_object_set_new(row, "name", json_string(sibling_name(s)));
     return row;
 }
 

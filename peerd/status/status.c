@@ -99,12 +99,13 @@ static json_t *sibling_json(mesh *m, const sibling *s)
 {
     const bool failing = s->last_error.code != CD_OK;
     json_t *object =
-        json_pack("{ss ss ss ss ss? so}", "name", s->spec.name, "url", s->spec.url, "proxy",
+        json_pack("{ss ss ss ss ss? so}", "name", sibling_name(s), "url", s->spec.url, "proxy",
                   endpoint_text(&s->spec.proxy).text, "state", sibling_state(s), "strategy",
                   s->follower->describe(s).strategy, "error",
                   failing ? json_text(slice_of(s->last_error.text)) : json_null());
     json_object_set_new(object, "fix", json_pack("s?", failing ? s->fix : NULL));
     json_object_update_new(object, profile_to_json(&s->profile));
+    json_object_set_new(object, "peer_name", json_string(s->spec.name));
     json_object_set_new(object, "discovered", json_boolean(s->spec.discovered));
     json_object_set_new(object, "epoch", status_epoch(s->follower->describe(s).stamp.epoch));
     cd_buf metrics = {0};
@@ -189,7 +190,7 @@ static void write_siblings(mesh *m, cd_buf *out)
         const exported_metric e = declare(out, "peerd_sibling_", &sibling_metrics[row]);
         for (size_t i = 0; mesh_sibling_at(m, i); i++)
             cd_buf_printf(out, "%s{sibling=\"%s\"} %.15g\n", e.name,
-                          mesh_sibling_at(m, i)->spec.name,
+                          sibling_name(mesh_sibling_at(m, i)),
                           e.scale * metric_at(&values, i * COUNT_OF(sibling_metrics) + row)->value);
     }
     cd_buf_free(&values);
