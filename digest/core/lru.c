@@ -56,6 +56,11 @@ void *cd_lru_find(const cd_lru *table, cd_short_key key)
     return entry;
 }
 
+void *cd_lru_newer(const void *entry)
+{
+    return TAILQ_NEXT((const cd_lru_entry *)entry, order);
+}
+
 void *cd_lru_oldest(const cd_lru *table)
 {
     return TAILQ_FIRST(&table->order);

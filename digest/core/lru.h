@@ -35,9 +35,10 @@ typedef struct cd_lru {
 void cd_lru_init(cd_lru *table, size_t entry_bytes, uint64_t seed);
 void cd_lru_free(cd_lru *table);
 
-/* Both give NULL if there is none. */
+/* All three give NULL if there is none. */
 void *cd_lru_find(const cd_lru *table, cd_short_key key);
 void *cd_lru_oldest(const cd_lru *table);
+void *cd_lru_newer(const void *entry);
 
 /* Makes the key's entry the newest. A new one is all zeros. NULL when out of memory. */
 void *cd_lru_use(cd_lru *table, cd_short_key key, uint64_t now_ms);

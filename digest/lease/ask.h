@@ -22,6 +22,7 @@ struct cd_lease_ask {
     unsigned waits;
     uint64_t first_wait_ms;
     bool timed_out;
+    bool missed_reply; /* in a survey */
 
     /* The outstanding request. */
     bool is_outstanding;

@@ -18,7 +18,8 @@ enum {
 
 static bool answer_origin(cd_leases *l, cd_lease_ask *ask)
 {
-    return cd_ask_answer(l, ask, (cd_lease_answer){0});
+    return cd_ask_answer(l, ask,
+                         (cd_lease_answer){.unanswered = ask->timed_out || ask->missed_reply});
 }
 
 static bool answer_granted(cd_leases *l, cd_lease_ask *ask)
@@ -154,6 +155,7 @@ static bool begin_survey(cd_leases *l, cd_lease_ask *ask, const cd_node_id *cand
     for (size_t i = 0; i < count; i++) {
         const bool is_asked = cd_member_is_responsive(l, candidates[i]);
         ask->survey->reports[i].state = is_asked ? CD_COPY_AWAITED : unconfirmed(ask, i);
+        ask->missed_reply |= !is_asked;
         if (!is_asked)
             continue;
         ask->allowance_bytes += CD_LEASE_BYTES_PER_SURVEYED;
@@ -309,8 +311,10 @@ static bool may_get_reply(const cd_leases *l, cd_lease_ask *ask)
         return cd_member_is_responsive(l, ask->asked);
     for (size_t i = 0; i < ask->survey->count; i++) {
         cd_copy_report *report = &ask->survey->reports[i];
-        if (report->state == CD_COPY_AWAITED && !cd_member_is_responsive(l, report->node))
+        if (report->state == CD_COPY_AWAITED && !cd_member_is_responsive(l, report->node)) {
             report->state = CD_COPY_NONE;
+            ask->missed_reply = true;
+        }
     }
     return cd_survey_awaited(ask->survey, 0) != NULL;
 }

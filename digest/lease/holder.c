@@ -191,6 +191,16 @@ bool cd_holder_is_awaited(const cd_leases *l, const cd_key *key)
     return f && f->granted && f->waiters;
 }
 
+size_t cd_holder_unfinished_fetches(const cd_leases *l, uint64_t began_by_ms)
+{
+    size_t count = 0;
+    for (const fetch *f = cd_lru_oldest(&l->fetching); f; f = cd_lru_newer(f))
+        count += f->granted && f->began_ms <= began_by_ms;
+    for (const stream *s = cd_lru_oldest(&l->streaming); s; s = cd_lru_newer(s))
+        count += s->began_ms <= began_by_ms;
+    return count;
+}
+
 bool cd_holder_is_uncacheable(const cd_leases *l, const cd_key *key)
 {
     const past_fetch *past = cd_lru_find(&l->finished, cd_shorten(key));

@@ -105,6 +105,11 @@ bool cd_leases_is_awaited(const cd_leases *leases, const cd_key *key)
     return cd_holder_is_awaited(leases, key);
 }
 
+size_t cd_leases_unfinished_fetches(const cd_leases *leases, uint64_t began_by_ms)
+{
+    return cd_holder_unfinished_fetches(leases, began_by_ms);
+}
+
 static void dispatch(cd_leases *l, cd_member *from, const cd_lease_message *message, size_t bytes)
 {
     switch (message->type) {

@@ -79,6 +79,7 @@ typedef struct cd_lease_answer {
     bool leased;                /* this node holds the lease: report how the fetch ends */
     bool stale;                 /* the siblings' copies are */
     bool busy;                  /* there is no source: a sibling is fetching it */
+    bool unanswered;            /* there is no source, and a member did not reply in time */
     int64_t began_ms;           /* the oldest of those copies' fetches, or CD_BEGAN_UNKNOWN */
     uint32_t purge_tag;         /* of them all, as cd_barrier describes it, or 0 */
     uint32_t left_ms;           /* of the time that the miss might have waited */
@@ -186,6 +187,8 @@ void cd_leases_report(cd_leases *leases, const cd_key *key, cd_fetch_event event
 uint64_t cd_leases_origin_failed_ms(const cd_leases *leases);
 /* Whether a sibling is waiting for this node's fetch. */
 bool cd_leases_is_awaited(const cd_leases *leases, const cd_key *key);
+/* How many of this node's fetches that are under way had begun by that time. */
+size_t cd_leases_unfinished_fetches(const cd_leases *leases, uint64_t began_by_ms);
 
 void cd_leases_receive(cd_leases *leases, cd_node_id from, unsigned type, cd_span body,
                        uint64_t now_ms);

@@ -94,6 +94,7 @@ void cd_holder_end_claim(cd_leases *l, const cd_key *key, bool granted);
 void cd_holder_announce_early_waiters(const cd_leases *l, const cd_key *key);
 bool cd_holder_is_fetching(const cd_leases *l, const cd_key *key);
 bool cd_holder_is_awaited(const cd_leases *l, const cd_key *key);
+size_t cd_holder_unfinished_fetches(const cd_leases *l, uint64_t began_by_ms);
 bool cd_holder_is_uncacheable(const cd_leases *l, const cd_key *key);
 /* A sibling found the key uncacheable. */
 void cd_holder_mark_uncacheable(cd_leases *l, const cd_key *key);

@@ -31,12 +31,26 @@ typedef struct mesh_settings {
     unsigned unreported_percent;
     unsigned cancelled_percent;
     bool uncacheable;
+
+    /*
+     * As the modules do: survey the holders, store their copies, keep a copy for `stale_ms` after
+     * its lifetime, and take a stale one while there is none here.
+     */
+    bool surveys;
+    uint32_t stale_ms;
+    bool reports_origin_failures; /* a failed fetch is the origin's fault */
+    uint32_t progress_ms;         /* unless 0, a fetch reports progress this often */
+    uint32_t patience_ms;
+    unsigned never_waits_percent;
+    unsigned draining; /* so many nodes, the last, own no keys */
 } mesh_settings;
 
 typedef struct mesh_results {
     uint64_t misses;
     uint64_t origin_fetches;
     uint64_t sibling_fetches;
+    uint64_t stale_fetches; /* among those */
+    uint64_t busy;
     uint64_t bytes; /* of every message, with its framing */
     uint64_t longest_wait_ms;
     uint64_t slow_misses; /* that took over 100 ms */
@@ -54,6 +68,7 @@ void mesh_run(lease_mesh *m, uint64_t duration_ms);
 
 /* A frozen node gets its messages when it thaws. */
 void mesh_set_frozen(lease_mesh *m, unsigned node, bool frozen);
+void mesh_set_origin_down(lease_mesh *m, bool down);
 void mesh_evict(lease_mesh *m, unsigned node, unsigned key);
 /* Draws each node's view of the members again. */
 void mesh_shuffle_members(lease_mesh *m);

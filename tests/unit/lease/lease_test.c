@@ -151,6 +151,93 @@ Test(leases, nodes_do_not_queue_behind_a_failing_origin)
     cr_expect_lt(mesh_finish(m).longest_wait_ms, 2 * ORIGIN_MS + 50);
 }
 
+Test(leases, an_origin_error_releases_every_waiter_at_once)
+{
+    mesh_settings s = healthy(32);
+    s.failed_percent = 100;
+    s.reports_origin_failures = true;
+    lease_mesh *m = mesh_new(&s);
+    burst(m, s.nodes, 5, 0);
+    cr_expect_lt(mesh_finish(m).longest_wait_ms, ORIGIN_MS + 50);
+}
+
+/* Returns the origin fetches of one key that takes ten times `collapse` to come. */
+static uint64_t fetches_of_long_download(uint32_t progress_ms, uint32_t patience_ms)
+{
+    mesh_settings s = healthy(8);
+    s.origin_ms = 10 * COLLAPSE_MS;
+    s.progress_ms = progress_ms;
+    s.patience_ms = patience_ms;
+    lease_mesh *m = mesh_new(&s);
+    burst(m, s.nodes, 1, COLLAPSE_MS / 2);
+    const mesh_results r = mesh_finish(m);
+    cr_expect(progress_ms > 0 || r.longest_wait_ms <= COLLAPSE_MS);
+    return r.origin_fetches;
+}
+
+Test(leases, a_wait_lasts_while_the_fetch_progresses_and_the_asker_is_patient)
+{
+    cr_expect_eq(fetches_of_long_download(1000, 12 * COLLAPSE_MS), 1);
+    cr_expect_eq(fetches_of_long_download(1000, 0), 8);
+    cr_expect_eq(fetches_of_long_download(0, 12 * COLLAPSE_MS), 8);
+}
+
+static mesh_settings with_stale_copies(unsigned nodes)
+{
+    mesh_settings s = healthy(nodes);
+    s.surveys = s.reports_origin_failures = true;
+    s.lifetime_ms = 2000;
+    s.stale_ms = 3600 * 1000;
+    s.digest_lag_ms = 700;
+    return s;
+}
+
+Test(leases, in_an_outage_every_node_finds_the_one_stale_copy)
+{
+    for (size_t i = 0; i < sizeof mesh_sizes / sizeof *mesh_sizes; i++) {
+        const mesh_settings s = with_stale_copies(mesh_sizes[i]);
+        lease_mesh *m = mesh_new(&s);
+        burst(m, 1, KEYS, 10 * s.lifetime_ms);
+        mesh_set_origin_down(m, true);
+        burst(m, s.nodes, KEYS, 20);
+        cr_expect_eq(mesh_finish(m).stale_fetches, (uint64_t)KEYS * (s.nodes - 1));
+    }
+}
+
+Test(leases, nodes_that_all_hold_a_stale_copy_refresh_it_once)
+{
+    enum { LIFETIMES = 5 };
+    const mesh_settings s = with_stale_copies(8);
+    lease_mesh *m = mesh_new(&s);
+    for (unsigned i = 0; i < LIFETIMES; i++) {
+        burst(m, s.nodes, KEYS, 0);
+        mesh_run(m, 2 * s.lifetime_ms);
+    }
+    const mesh_results r = mesh_finish(m);
+    cr_expect(r.origin_fetches == LIFETIMES * KEYS && r.stale_fetches == 0);
+}
+
+Test(leases, a_miss_that_may_not_wait_is_told_at_once_and_fetches_nothing)
+{
+    mesh_settings s = healthy(8);
+    s.never_waits_percent = 100;
+    lease_mesh *m = mesh_new(&s);
+    burst(m, s.nodes, KEYS, 0);
+    const mesh_results r = mesh_finish(m);
+    cr_expect(r.origin_fetches == KEYS && r.busy == 7 * KEYS && r.slow_misses == 0);
+}
+
+Test(leases, a_draining_node_owns_no_key_and_still_shares_its_fetches)
+{
+    mesh_settings s = healthy(3);
+    s.draining = 1;
+    lease_mesh *m = mesh_new(&s);
+    burst(m, 2, KEYS, 1000);
+    cr_expect_eq(mesh_counters(m, 2).received_bytes, 0);
+    burst(m, s.nodes, 2 * KEYS, 0);
+    cr_expect_eq(mesh_finish(m).origin_fetches, 2 * KEYS);
+}
+
 Test(leases, a_frozen_owner_delays_only_the_first_misses)
 {
     const mesh_settings s = healthy(4);
@@ -223,7 +310,7 @@ Test(leases, every_miss_is_answered_in_time_whatever_goes_wrong)
 {
     uint64_t misses = 0;
     uint64_t sibling_fetches = 0;
-    for (uint64_t seed = 1; seed <= 96; seed++) {
+    for (uint64_t seed = 1; seed <= 192; seed++) {
         const mesh_settings s = {seed,
                                  2 + (unsigned)(seed % 7),
                                  seed % 5 == 0 ? 100 : 2000,
@@ -239,7 +326,14 @@ Test(leases, every_miss_is_answered_in_time_whatever_goes_wrong)
                                  .unknown_member_percent = seed & 4 ? 25 : 0,
                                  .failed_percent = 10,
                                  .unreported_percent = 5,
-                                 .cancelled_percent = 5};
+                                 .cancelled_percent = 5,
+                                 .surveys = seed > 96,
+                                 .stale_ms = seed > 96 && seed % 3 != 0 ? 3000 : 0,
+                                 .reports_origin_failures = seed & 16,
+                                 .progress_ms = seed & 32 ? 40 : 0,
+                                 .patience_ms = seed & 32 ? 3000 : 0,
+                                 .never_waits_percent = seed & 64 ? 10 : 0,
+                                 .draining = seed % 5 == 1};
         lease_mesh *m = mesh_new(&s);
         for (unsigned phase = 0; phase < 5; phase++) {
             random_traffic(m, s.nodes, 20, 300);
@@ -266,8 +360,9 @@ Test(leases, messages_have_the_documented_bytes)
         {{CD_LEASE_REFER, 1, .holder = 0x01020304, .generation = 5}, 7, "\0\1\1\2\3\4\5"},
         {{CD_LEASE_HAVE, 1, .time_ms = CD_AGE_UNKNOWN}, 3, "\0\1\0"},
         {{CD_LEASE_PONG, 1}, 2, "\0\1"},
+        {{CD_LEASE_STALE, 1, .time_ms = 4}, 3, "\0\1\5"},
     };
-    static const unsigned types[] = {0, 1, 2, 3, 7, 9, 12};
+    static const unsigned types[] = {0, 1, 2, 3, 7, 9, 12, 14};
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         cd_buf body = {0};
         cd_lease_message decoded;
