@@ -160,7 +160,7 @@ json_t *purge_service_progress(const purge_service *s, const purge_order *order)
     for (size_t i = 0; n->config->purge_siblings && mesh_sibling_at(n->mesh, i); i++) {
         const sibling *to = mesh_sibling_at(n->mesh, i);
         const channel_member *member = channel_member_for(s->channel, &to->spec);
-        const standing at = {to->spec.name, find_tally(order, to->spec.name),
+        const standing at = {sibling_name(to), find_tally(order, to->spec.name),
                              member ? cd_relay_confirmed(n->relay, member->id) : 0,
                              member ? cd_relay_follower(n->relay, member->id) : CD_NOT_FOLLOWING,
                              purge_obstacle(to, member)};

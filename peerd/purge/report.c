@@ -51,7 +51,7 @@ static void diagnose_siblings(const purge_service *s, json_t *findings)
         if (obstacle && !to->is_self)
             plugin_warning(findings, "purges",
                            "run peerd there with purge-siblings, and with this node as a sibling",
-                           "they do not reach %s: %s", to->spec.name, obstacle);
+                           "they do not reach %s: %s", sibling_name(to), obstacle);
     }
 }
 

@@ -4,7 +4,8 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "plugin/client/peerd_client.h"
+#include "plugin/client/directory.h"
+#include "plugin/client/replies.h"
 #include "tests/fuzz/fuzz.h"
 
 enum { TIMEOUT_MS = 5000, ROOM = 3 };
@@ -61,3 +62,32 @@ static const char *const texts[] = {"ok b=127.0.0.2:3128,c=[::1]:80,d=d.test:1,e
                                     NULL};
 
 const target client_target = {"client", run, texts};
+
+/* The first line is a reply to `siblings` or an order to take an object, and the rest a proof. */
+static bool run_module_replies(cd_span input)
+{
+    slice proof = text_of(input);
+    const slice line = slice_until(&proof, '\n');
+    take_order take;
+    if (reply_parse_take(line, &take)) {
+        REQUIRE(take.offer.proof[strspn(take.offer.proof, "0123456789abcdef.")] == '\0');
+        return true;
+    }
+    sibling_directory *directory = directory_parse(line);
+    const cd_key key = fuzz_key(1);
+    const admission_request request = {in6addr_loopback, proof, &key, 1};
+    REQUIRE(directory_admit(directory, &request) != ADMIT_PROOF);
+    const bool ok = directory != NULL;
+    directory_free(directory);
+    return ok;
+}
+
+#define HEX "000102030405060708090a0b0c0d0e0f"
+
+static const char *const module_replies[] = {
+    "take 7 b=[::1]:80;nginx;proofs+tls;1f." HEX ";b.test fetch=5+0 d evict=1",
+    "b=[::1]:80,c=10.0.0.1:1 ::1,10.0.0.1 clock=9 keys=" HEX "," HEX " credentials=" HEX
+    " squids=::1 unproved=-\nffffff." HEX "." HEX,
+    NULL};
+
+const target module_replies_target = {"module_replies", run_module_replies, module_replies};

@@ -42,6 +42,12 @@ static void outcome(node *self, slice sibling, bool hit)
     free(fuzz_exact_copy(sibling.at, sibling.len));
 }
 
+static bool is_verified(const node *self, const sibling_spec *sibling)
+{
+    (void)self, (void)sibling;
+    return true;
+}
+
 const plugin_host *fuzz_host_open(void)
 {
     static const sibling_spec sibling = {.name = "b", .proxy = {"127.0.0.1", DEFAULT_PROXY_PORT}};
@@ -57,6 +63,7 @@ const plugin_host *fuzz_host_open(void)
                             .request = request,
                             .keys = keys,
                             .purge = purge,
+                            .is_verified = is_verified,
                             .outcome = outcome};
     return &s->host;
 }

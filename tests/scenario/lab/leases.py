@@ -2,9 +2,15 @@
 import itertools
 import json
 import re
+import time
 
 from lab.core import wait_until
 from lab.peerd import Peerd
+
+
+def moment(age_s=0):
+    """On the clock that dates fetches and purges."""
+    return 10 ** 15 + time.monotonic_ns() // 1000 - int(age_s * 10 ** 6)
 
 
 class Node:
@@ -86,6 +92,11 @@ class Node:
     def acquire(self, url, command="acquire"):
         return self.answer(self.start(url, command))
 
+    def store(self, url, fresh_s=3600, usable_s=3600, age_s=0):
+        """As a module does, after an origin fetch that began so long ago."""
+        now = int(time.time())
+        self.tell(f"stored {moment(age_s)} {now + fresh_s} {now + usable_s} {url}")
+
     def start_waiting(self, url, command="acquire"):
         """Returns once the fetcher's peerd has told this one to wait."""
         before = self.status()["lease_waits"]
@@ -129,11 +140,16 @@ def sibling_flag(peerd):
 def start_mesh(lab, size, *flags, first_name="a", members=None):
     """Nodes named a, b, c... They are returned once each has its members, by default all."""
     peerds = [Peerd(lab, chr(ord(first_name) + i), *flags) for i in range(size)]
+    return join(peerds, members)
+
+
+def join(peerds, members=None):
+    """Starts them as one mesh, and returns a Node for each."""
     for peerd in peerds:
         peerd.start(*[sibling_flag(other) for other in peerds if other is not peerd])
     nodes = [Node(peerd).connect() for peerd in peerds]
     for node in nodes:
-        wait_for_members(node, size - 1 if members is None else members)
+        wait_for_members(node, len(peerds) - 1 if members is None else members)
     return nodes
 
 

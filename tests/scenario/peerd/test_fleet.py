@@ -116,22 +116,30 @@ class Addresses(LabTest):
             peerd.port = a.port
         for peerd in (b, c):
             peerd.start().cache(URLS)
+        twin = Peerd(self.lab, "twin", "--name", "C")
+        twin.port = a.port
+        twin.start()
         with unittest.mock.patch.dict(
                 os.environ, LD_PRELOAD=wrapper[0], NSS_WRAPPER_HOSTS=str(hosts),
                 NSS_WRAPPER_DISABLE_DEEPBIND="1", UV_THREADPOOL_SIZE="1",
                 ASAN_OPTIONS=os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"):
             a.start("--sibling-dns", f"http://peers.test:{a.port},proxy=81",
-                    "--resolve-interval", 0.1)
+                    "--resolve-interval", 0.1, "--collapse", 1)
 
         def listed():
             return [(s["name"], s["proxy"]) for s in a.status()["siblings"]]
-        a.wait_to_know(b.host, URLS)
-        self.assertEqual(listed(), [(b.host, b.host + ":81")])
+        a.wait_to_know("B", URLS)
+        self.assertEqual(listed(), [("B", b.host + ":81")])
+        self.assertIn('peerd_sibling_up{sibling="B"} 1', a.http("/metrics").body.decode())
         publish(c, a, b)
-        a.wait_to_know(c.host, URLS)
+        a.wait_to_know("C", URLS)
         self.assertEqual(b.status()["joins"], 1)
         publish(c, a)
-        wait_until(lambda: listed() == [(c.host, c.host + ":81")], "B to leave")
+        wait_until(lambda: listed() == [("C", c.host + ":81")], "B to leave")
+        a.ctl("resync", "C")
+        publish(c, a, twin)
+        wait_until(lambda: sorted(name for name, _ in listed()) == sorted([c.host, twin.host]),
+                   "two of one name to go by their addresses")
 
     def test_ipv6(self):
         try:
