@@ -72,13 +72,17 @@ static bool start(parts *p, cd_error *err)
     if (!p->leases)
         return false;
     server_use_leases(p->server, p->leases);
+    p->drain = drain_service_start(&p->node, &p->feeds, p->leases, err);
+    if (!p->drain)
+        return false;
 
     status_add_metrics(&p->status, lease_service_metrics, p->leases);
     status_add_metrics(&p->status, purge_service_metrics, p->purges);
+    status_add_metrics(&p->status, drain_service_metrics, p->drain);
     status_add_metrics(&p->status, server_metrics, p->server);
     status_add_metrics(&p->status, reload_metrics, p);
     p->control = control_start(&(socket_services){&p->node, &p->feeds, &p->status, reload_settings,
-                                                  p, p->leases, p->purges},
+                                                  p, p->leases, p->purges, p->drain},
                                err);
     return p->control != NULL;
 }
@@ -87,6 +91,7 @@ static bool start(parts *p, cd_error *err)
 static bool stop(parts *p, cd_error *err)
 {
     control_stop(p->control);
+    drain_service_stop(p->drain);
     if (p->server)
         server_use_leases(p->server, NULL);
     lease_service_stop(p->leases);

@@ -25,6 +25,7 @@ typedef struct parts {
     status_sources status;
     server *server;
     lease_service *leases;
+    drain_service *drain;
     control *control;
 
     /* tick.c */

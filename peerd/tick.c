@@ -33,6 +33,7 @@ static void on_tick(uv_timer_t *tick)
     parts *p = tick->data;
     node_tick(&p->node);
     mesh_tick(p->mesh);
+    drain_service_tick(p->drain);
     server_tick(p->server);
     count_readers(p);
     history_tick(&p->status.history, &p->node);

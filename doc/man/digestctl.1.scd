@@ -59,6 +59,12 @@ Peer this host's proxy with the other addresses of a name:
 digestctl setup --sibling-dns http://caches.example.org:3129
 ```
 
+Hand this node's objects to its siblings, then stop it:
+
+```
+digestctl drain --timeout 120; systemctl stop nginx peerd
+```
+
 Ask which siblings may have an object:
 
 ```

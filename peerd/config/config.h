@@ -14,6 +14,7 @@ typedef struct live_config {
     double silence_s;
     double poll_s;
     double zone_cost;
+    uint64_t drain_bytes_per_s;
 
     double budget_bytes;
     double idle_bytes_per_s;

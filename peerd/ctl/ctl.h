@@ -10,6 +10,7 @@ typedef struct invocation {
     char *config_file;
     bool json;
     bool test;
+    bool undo;
     bool all;
     bool soft;
     bool everything;
@@ -30,7 +31,7 @@ typedef struct invocation {
 typedef bool ctl_command(const invocation *call, cd_error *err);
 
 ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config,
-    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow;
+    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow, ctl_drain;
 
 /* Whether it names one kind of purge, with --all where that needs it. */
 bool ctl_purge_is_valid(const invocation *call);

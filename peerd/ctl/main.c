@@ -4,6 +4,8 @@
 #include "peerd/ctl/ctl.h"
 #include "plugin/client/connect.h"
 
+enum { PURGE_TIMEOUT_S = 10, DRAIN_TIMEOUT_S = 300 };
+
 typedef struct command {
     const char *name;
     const char *operands;
@@ -25,6 +27,8 @@ static const command commands[] = {
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},
     {"purge", "[--all] URL...|-", 0, SIZE_MAX, ctl_purge,
      "Bar older copies of these objects, or purge them from every proxy"},
+    {"drain", "[--undo]", 0, 0, ctl_drain,
+     "Before this node stops: hand its objects to its siblings, and deliver its purges"},
     {"reload", "", 0, 0, ctl_reload, "Read the settings and certificates again"},
     {"resync", "NAME", 1, 1, ctl_admin, "Fetch a sibling's full digest again"},
     {"pause", "NAME", 1, 1, ctl_admin, "Stop following and selecting a sibling"},
@@ -54,8 +58,11 @@ static const option options[] = {
      .help = "With purge --all, in place of URLs: all that have this tag; it may repeat"},
     {"everything", NULL, &option_switch, AT(everything),
      .help = "With purge --all, in place of URLs: every copy"},
-    {"timeout", "SECONDS", &option_number, AT(timeout_s), "10",
-     "With purge --all: how long to wait for the next confirmation", .max = 86400},
+    {"undo", NULL, &option_switch, AT(undo), .help = "With drain: return this node to service"},
+    {"timeout", "SECONDS", &option_number, AT(timeout_s),
+     .help = "With purge --all: how long to wait for the next confirmation (default 10). With "
+             "drain: how long in all (default 300)",
+     .max = 86400},
     {"interval", "SECONDS", &option_number, AT(interval_s), "1",
      "With watch: the time between lines", .min = 0.05, .max = 86400},
     {"count", "N", &option_count, AT(count), .help = "With watch: stop after this many lines",
@@ -84,7 +91,7 @@ static bool has_valid_operands(const command *cmd, const invocation *call)
         call->all || call->soft || call->everything || call->prefixes.count + call->tags.count > 0;
     const bool tests_urls = cmd->run == ctl_inspect && call->operand_count > 1;
     return call->operand_count >= cmd->min_operands && call->operand_count <= cmd->max_operands &&
-           call->test == tests_urls &&
+           call->test == tests_urls && (!call->undo || cmd->run == ctl_drain) &&
            (cmd->run == ctl_purge ? ctl_purge_is_valid(call) : !has_purge_options);
 }
 
@@ -127,6 +134,8 @@ static int run(invocation *call, const option_group *groups, int argc, char **ar
     const command *cmd = find_command(call, argv + first, (size_t)(argc - first), &err);
     if (!cmd)
         return program_misused(&err);
+    if (call->timeout_s < 0)
+        call->timeout_s = cmd->run == ctl_drain ? DRAIN_TIMEOUT_S : PURGE_TIMEOUT_S;
     if (!cmd->run(call, &err))
         return program_fail(&err);
     return program_finish();
@@ -137,7 +146,7 @@ int main(int argc, char **argv)
     /* Its options are peerd's, and some have the names of ours. */
     if (argc > 1 && strcmp(argv[1], "setup") == 0)
         return ctl_setup(argc - 1, argv + 1);
-    invocation call = {0};
+    invocation call = {.timeout_s = -1};
     const option_group groups[] = {{"Options", options, &call}, {0}};
     const int status = run(&call, groups, argc, argv);
     options_release(groups);

@@ -128,7 +128,8 @@ static void on_answer(void *context, void *cookie, const cd_lease_answer *answer
                   : (cd_fetch_id){0};
     deliver(s, m,
             (miss_source){siblings, count, .leased = answer->leased, .stale = answer->stale,
-                          .busy = answer->busy, .fetch = fetch, .left_ms = answer->left_ms});
+                          .busy = answer->busy, .unanswered = answer->unanswered, .fetch = fetch,
+                          .left_ms = answer->left_ms});
 }
 
 static const sibling *sibling_of(const lease_service *s, const channel_member *member)
@@ -180,7 +181,8 @@ static int64_t own_copy_began_ms(const lease_service *s, const cd_key *key)
     return age_ms == CD_AGE_UNKNOWN ? CD_BEGAN_UNKNOWN : (int64_t)now_ms(s) - (int64_t)age_ms;
 }
 
-static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *found, size_t count)
+static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *found, size_t count,
+                         bool may_ask_others)
 {
     cd_node_id candidates[CD_LEASE_MAX_SURVEYED];
     count = MIN(count, COUNT_OF(candidates));
@@ -201,7 +203,7 @@ static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *f
     if (request.has_own_copy)
         request.own_began_ms = own_copy_began_ms(s, &m->key);
     const bool everyone = asks_everyone(s, m);
-    if (everyone || node_was_just_purged(s->node, &m->key))
+    if (may_ask_others && (everyone || node_was_just_purged(s->node, &m->key)))
         request.candidate_count = add_other_members(s, m, everyone, candidates, count);
     if (request.surveys)
         request.guess_count = request.candidate_count - count;
@@ -229,11 +231,17 @@ uint32_t lease_service_acquire(lease_service *s, miss *m)
         count = node_candidates(s->node, &m->key, found);
     }
     if (!skips_siblings && confirms)
-        return ask_mesh(s, m, found, count);
+        return ask_mesh(s, m, found, count, true);
     if (count > 0)
         node_inherit_fetch(s->node, &m->key, CD_BEGAN_UNKNOWN, 0);
     deliver(s, m, (miss_source){found, count, .left_ms = s->site->collapse_ms});
     return 0;
+}
+
+uint32_t lease_service_confirm(lease_service *s, miss *m, const sibling_spec *holder)
+{
+    m->barrier = node_barrier(s->node, &m->key, m->url);
+    return ask_mesh(s, m, &holder, 1, false);
 }
 
 void lease_service_cancel(lease_service *s, const miss *m)

@@ -14,8 +14,9 @@ typedef struct miss_source {
     bool leased;                         /* this node took the lease */
     bool stale;                          /* the siblings' copies are */
     bool busy;                           /* there is no source, since a sibling is fetching it */
-    cd_fetch_id fetch;                   /* of the siblings' copies */
-    uint32_t left_ms;                    /* of `collapse`, or 0 without one */
+    bool unanswered;   /* there is no source, and a member did not reply in time */
+    cd_fetch_id fetch; /* of the siblings' copies */
+    uint32_t left_ms;  /* of `collapse`, or 0 without one */
 } miss_source;
 
 /* One miss of the proxy. The caller owns it, and keeps it and its URL until the answer. */
@@ -43,6 +44,8 @@ void lease_service_stop(lease_service *s);
 
 /* Returns 0 if the miss was answered during the call, or else the longest that it will wait. */
 uint32_t lease_service_acquire(lease_service *s, miss *m);
+/* As that, but asks only this sibling, whatever its digest says. Set `confirm_only`. */
+uint32_t lease_service_confirm(lease_service *s, miss *m, const sibling_spec *holder);
 void lease_service_cancel(lease_service *s, const miss *m);
 
 /* Takes the service as its context. */

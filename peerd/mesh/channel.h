@@ -20,6 +20,8 @@ enum {
     CHANNEL_LAST_LEASE_TYPE = 47,
     CHANNEL_FIRST_PURGE_TYPE = 48,
     CHANNEL_LAST_PURGE_TYPE = 63,
+    CHANNEL_FIRST_DRAIN_TYPE = 128,
+    CHANNEL_LAST_DRAIN_TYPE = 135,
 };
 
 /* Why a node wants the channel. Its members are told. */

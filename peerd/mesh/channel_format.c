@@ -15,10 +15,10 @@ void channel_put_message(cd_buf *out, uint8_t type, const void *body, size_t len
         cd_buf_put(out, body, len);
 }
 
-static void put_text(cd_buf *out, const char *text)
+void channel_put_text(cd_buf *out, slice text)
 {
-    cd_buf_put_varint(out, strlen(text));
-    cd_buf_put(out, text, strlen(text));
+    cd_buf_put_varint(out, text.len);
+    cd_buf_put(out, text.at, text.len);
 }
 
 void channel_put_hello(cd_buf *out, const channel_hello *hello)
@@ -28,10 +28,10 @@ void channel_put_hello(cd_buf *out, const channel_hello *hello)
     cd_buf body = {.failed = !profile};
     cd_buf_put_uint(&body, hello->id, ID_BYTES);
     cd_buf_put_varint(&body, hello->features);
-    put_text(&body, hello->profile.name);
+    channel_put_text(&body, slice_of(hello->profile.name));
     if (hello->clock_ms != 0) {
         cd_buf_put_varint(&body, hello->clock_ms);
-        put_text(&body, profile ? profile : "");
+        channel_put_text(&body, slice_of(profile ? profile : ""));
     }
     out->failed |= body.failed;
     channel_put_message(out, CHANNEL_HELLO, body.data, body.len);
@@ -40,7 +40,7 @@ void channel_put_hello(cd_buf *out, const channel_hello *hello)
     json_decref(object);
 }
 
-static slice take_text(cd_span *body)
+slice channel_take_text(cd_span *body)
 {
     const uint64_t len = cd_span_varint(body);
     const uint8_t *text = cd_span_take(body, (size_t)MIN(len, CHANNEL_MAX_BODY_BYTES));
@@ -54,9 +54,9 @@ bool channel_parse_hello(cd_span body, channel_hello *hello, cd_error *err)
     hello->features = cd_span_varint(&body);
     if (body.failed || hello->id == 0)
         return CD_FAIL(err, CD_CORRUPT, "its hello is malformed");
-    name_parse(take_text(&body), hello->profile.name, NULL);
+    name_parse(channel_take_text(&body), hello->profile.name, NULL);
     const uint64_t clock_ms = cd_span_varint(&body);
-    const slice text = take_text(&body);
+    const slice text = channel_take_text(&body);
     json_t *profile = json_loadb(text.at, text.len, 0, NULL);
     profile_from_json(profile, &hello->profile);
     hello->clock_ms = profile ? clock_ms : 0;

@@ -19,6 +19,9 @@ typedef struct channel_hello {
 } channel_hello;
 
 void channel_put_message(cd_buf *out, uint8_t type, const void *body, size_t len);
+/* A varint length, then the bytes. A text that is cut short is empty, and fails the span. */
+void channel_put_text(cd_buf *out, slice text);
+slice channel_take_text(cd_span *body);
 void channel_put_hello(cd_buf *out, const channel_hello *hello);
 bool channel_parse_hello(cd_span body, channel_hello *hello, cd_error *err);
 

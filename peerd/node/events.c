@@ -13,6 +13,7 @@ void node_request(node *n, const cd_key *key, cd_outcome outcome)
 {
     n->counters.events++;
     node_publish(n); /* the previous request is complete: its admission has arrived */
+    uses_note(n->uses, key);
     cd_publisher_request(n->publisher, key, outcome);
     if (outcome == CD_HIT && !cd_keyset_find(node_keys(n), key))
         n->counters.hits_unknown++;

@@ -176,6 +176,15 @@ purge_response feeds_apply_purge(const feeds *f, const cd_purge *purge)
     return response;
 }
 
+bool feeds_list_objects(const feeds *f, object_visitor *visit, void *context)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->list_objects &&
+            plugin_at(i)->list_objects(f->states[i], visit, context))
+            return true;
+    return false;
+}
+
 void feeds_count(const feeds *f, slice name, uint64_t amount)
 {
     for (size_t i = 0; plugin_at(i); i++)

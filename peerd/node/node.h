@@ -12,6 +12,7 @@
 #include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
 #include "peerd/node/savings.h"
+#include "peerd/node/uses.h"
 
 typedef struct node_counters {
     uint64_t events;
@@ -87,6 +88,7 @@ struct node {
 
     cd_leases *leases; /* borrowed; NULL without `collapse` */
     cd_relay *relay;   /* borrowed */
+    use_counts *uses;  /* borrowed; NULL until the proxy can take part in a drain */
     resync resync;
     cd_journal *journal;
     bool journal_grew; /* since readers were last woken */

@@ -6,6 +6,7 @@
 #include "peerd/node/events.h"
 #include "peerd/socket/acquire.h"
 #include "peerd/socket/admin.h"
+#include "peerd/socket/drain.h"
 #include "peerd/socket/purge.h"
 #include "peerd/socket/savings.h"
 #include "peerd/socket/siblings.h"
@@ -78,6 +79,7 @@ void commands_end(session *s)
     if (s->services.node->resync.client == s)
         node_abandon_resync(s->services.node);
     acquire_cancel_all(s);
+    drain_use_session(s, false);
     mesh_remove_proxy_part(s->services.node->mesh, &s->part);
     purge_end_session(s);
     if (s->module.send)
@@ -180,7 +182,8 @@ static const command proxy_commands[] = {
 };
 
 static const command *const tables[] = {proxy_commands,   lease_commands,   purge_commands,
-                                        sibling_commands, savings_commands, admin_commands};
+                                        sibling_commands, savings_commands, drain_commands,
+                                        admin_commands};
 
 static const command *command_named(slice name)
 {

@@ -4,7 +4,7 @@
 
 #include <sys/queue.h>
 
-#include "peerd/lease/service.h"
+#include "peerd/drain/service.h"
 #include "peerd/node/batch.h"
 #include "peerd/purge/service.h"
 
@@ -19,6 +19,7 @@ typedef struct socket_services {
     void *reload_context;
     lease_service *leases;
     purge_service *purges;
+    drain_service *drain;
 } socket_services;
 
 /* An `acquire` that took a lease, in case its `cancel` is on the way. */
@@ -49,6 +50,7 @@ typedef struct session {
     uint64_t id;                        /* of the tagged command that is running */
     LIST_HEAD(, acquisition) acquisitions;
     recent_grant grants[RECENT_GRANTS];
+    handover_link handover;      /* all zeros unless it greeted with that feature */
     module_link module;          /* all zeros until a `module` line */
     purge_subscriber subscriber; /* all zeros until it follows purges */
     purge_order order;           /* all that purge-all and purge-order have ordered */

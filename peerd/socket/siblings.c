@@ -1,5 +1,6 @@
 #include "peerd/socket/siblings.h"
 
+#include "peerd/socket/drain.h"
 #include "plugin/client/greeting.h"
 
 static bool do_siblings(session *s, slice ignored, cd_error *err)
@@ -22,6 +23,7 @@ static bool do_hello(session *s, slice rest, cd_error *err)
     s->features = s->part.features = features_parse(slice_word(&rest), ',');
     session_note_proxy(s);
     cd_buf_printf(&s->notices, "@hello " PACKAGE_VERSION " %s\n", features_format(~0U, ',').text);
+    drain_use_session(s, s->features & PEERD_HANDOVER);
     return true;
 }
 

@@ -218,6 +218,10 @@ typedef struct module_link {
     void (*send)(struct module_link *self, const char *text);
 } module_link;
 
+/* One of the proxy's objects, for a drain. As the socket's `object` (doc/internals/socket.md). */
+typedef void object_visitor(void *context, const cd_key *key, slice url, slice descriptor,
+                            uint64_t bytes);
+
 typedef struct plugin {
     const char *name;        /* as in `digestctl config NAME` */
     const char *status_name; /* optional: its sources join those of this plugin in the status */
@@ -262,6 +266,8 @@ typedef struct plugin {
     /* Takes the socket's `module TEXT`, from a proxy's module. It ignores what it does not know. */
     void (*take_module_line)(void *state, module_link *link, slice text);
     void (*module_closed)(void *state, const module_link *link);
+    /* Lists the objects in place of the module. False if it cannot, and the module gets `@list`. */
+    bool (*list_objects)(void *state, object_visitor *visit, void *context);
 } plugin;
 
 /* Appends the result of one check. `fix` is NULL if it passed. */

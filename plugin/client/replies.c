@@ -181,6 +181,7 @@ bool reply_parse_take(slice notice, take_order *take)
     take->fetch = slice_word(&notice);
     slice_until(&take->fetch, '=');
     take->descriptor = slice_word(&notice);
+    take->may_evict = slice_is(slice_word(&notice), "evict=1");
     return take->descriptor.len > 0;
 }
 

@@ -51,6 +51,7 @@ typedef struct take_order {
     peerd_offer offer;
     slice fetch;
     slice descriptor;
+    bool may_evict; /* it is used more than most objects here; if not, it needs spare room */
 } take_order;
 
 /* Takes the text of a REPLY_NOTICE. False if it is about something else, or malformed. */

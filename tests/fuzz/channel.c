@@ -1,6 +1,10 @@
-/* The channel's framing: however a stream is cut up, it gives the same messages and verdict. */
+/*
+ * The channel's framing: however a stream is cut up, it gives the same messages and verdict. Also
+ * its hello, and the drain's messages.
+ */
 #include <stdlib.h>
 
+#include "peerd/drain/messages.h"
 #include "peerd/mesh/channel_format.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -8,6 +12,12 @@ static bool record(void *transcript, uint8_t type, cd_span body, cd_error *err)
 {
     REQUIRE(body.len <= CHANNEL_MAX_BODY_BYTES);
     channel_put_message(transcript, type, body.data, body.len);
+    take_request take;
+    if (type == DRAIN_TAKE && take_decode(body, &take))
+        REQUIRE(!memchr(take.descriptor.at, '\n', take.descriptor.len) && take.url.len < body.len);
+    take_result result;
+    if (type == DRAIN_TAKEN && taken_decode(body, &take.number, &result))
+        REQUIRE(result <= TAKE_GONE);
     if (type != CHANNEL_HELLO)
         return true;
     channel_hello hello;
@@ -57,6 +67,12 @@ static void make_seeds(seeds *out)
     channel_put_hello(seed, &(channel_hello){42, CHANNEL_LEASES, 1000, {"west", "0.3", "a"}});
     channel_put_message(seed, CHANNEL_HEARTBEAT, NULL, 0);
     channel_put_message(seed, CHANNEL_FIRST_LEASE_TYPE, body, 18);
+    cd_buf take = {0};
+    take_encode(&(take_request){7, fuzz_key(1), true, 3, slice_of("d"), slice_of("http://h/")},
+                &take);
+    channel_put_message(seed, DRAIN_TAKE, take.data, take.len);
+    cd_buf_free(&take);
+    channel_put_message(seed, DRAIN_TAKEN, body, 2);
     channel_put_message(seed, UINT8_MAX, body, sizeof body);
 }
 

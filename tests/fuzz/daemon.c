@@ -50,6 +50,7 @@ typedef struct fixture {
     status_sources status;
     lease_service *leases;
     purge_service *purges;
+    drain_service *drain;
 } fixture;
 
 static void open_fixture(fixture *f)
@@ -73,10 +74,13 @@ static void open_fixture(fixture *f)
     status_init(&f->status, &f->node, &f->feeds, NULL);
     f->leases = lease_service_start(&f->node, &f->feeds, &err);
     REQUIRE(f->leases);
+    f->drain = drain_service_start(&f->node, &f->feeds, f->leases, &err);
+    REQUIRE(f->drain);
 }
 
 static void close_fixture(fixture *f)
 {
+    drain_service_stop(f->drain);
     lease_service_stop(f->leases);
     purge_service_stop(f->purges);
     node_close(&f->node);
@@ -92,7 +96,7 @@ static bool refuse_reload(void *context, cd_error *err)
     return CD_FAIL(err, CD_INVALID, "a reason\nof two lines");
 }
 
-/* A command gets one line in reply, or none. */
+/* A command gets one line in reply, or none. Only notices may follow it. */
 static bool run_command(session *s, slice line)
 {
     char *copy = fuzz_exact_copy(line.at, line.len);
@@ -102,7 +106,9 @@ static bool run_command(session *s, slice line)
     s->replies.len = 0;
     if (reply.len == 0)
         return true;
-    REQUIRE(memchr(reply.at, '\n', reply.len) == reply.at + reply.len - 1);
+    REQUIRE(reply.at[reply.len - 1] == '\n');
+    for (size_t i = 1; i < reply.len; i++)
+        REQUIRE(reply.at[i - 1] != '\n' || reply.at[i] == '@');
     if (slice_starts(reply, "@"))
         return !slice_has(reply, " error ");
     REQUIRE(slice_starts(reply, "ok") || slice_starts(reply, "error "));
@@ -113,7 +119,7 @@ static bool run_socket(cd_span input)
 {
     static fixture f;
     open_fixture(&f);
-    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges},
+    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges, f.drain},
                  .trusted = true};
     splitter lines = {0};
     bool ok = true;
@@ -147,6 +153,8 @@ static const char *const socket_seeds[] = {
     "not-applied 2 failed\nfollow-purges apply\npurge-progress\n",
     "hello nginx 0.3 proofs,stale,evict-first\nacquire-with 4 take-stale,wait=9 http://h/f\n"
     "progress http://h/f\norigin-failed http://h/f\noutcome b slow\nsiblings\n",
+    "hello varnish 0.3 handover\ndrain 900\nobject 10 d http://h/a\nobjects-end\n"
+    "taken 1 stored\ndrain-progress\nundrain\n",
     NULL,
 };
 
