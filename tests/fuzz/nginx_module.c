@@ -73,8 +73,8 @@ static bool run_line(cd_span input)
         const cd_key name = fuzz_key(i);
         cd_key parsed;
         nginx_text url;
-        if (!nginx_mesh_url(&announced.forms[i], announced.zones[i].name, slice_of("a/b"), &name,
-                            &url))
+        if (!nginx_mesh_url(&announced.uses[i].forms, announced.zones[i].name, slice_of("a/b"),
+                            &name, &url))
             REQUIRE(nginx_mesh_url_name(nginx_text_slice(&url), announced.zones[i].name, &parsed) &&
                     cd_key_equal(&parsed, &name));
     }

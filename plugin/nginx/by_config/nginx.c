@@ -169,7 +169,12 @@ static bool open_cache(nginx_feed *f, const nginx_zone *zone, cd_error *err)
 {
     nginx_cache *cache = &f->caches[f->cache_count++];
     cache->zone = zone;
-    cache->index = nginx_index_new(f->host, &f->settings->keys, zone, &f->misses);
+    cache->index = nginx_index_new(&(nginx_index_owner){.host = f->host,
+                                                        .zone = zone,
+                                                        .keys = &f->settings->keys,
+                                                        .misses = &f->misses,
+                                                        .covered = nginx_applier_take_covered,
+                                                        .applier = f->purges.applier});
     if (!cache->index)
         return CD_FAIL_MEMORY(err);
     cache->watcher = nginx_watcher_new(f->host->loop, zone, cache->index, err);
@@ -186,12 +191,15 @@ static bool open_sources(nginx_feed *f, cd_error *err)
     if (settings->zones.replaced > 0)
         log_say(LOG_LEVEL_WARNING, "two nginx-cache-paths have the same directory or keys_zone, so "
                                    "only the later one is used");
+    f->purges.applier = nginx_applier_new(f->host, f->caches, &f->cache_count);
+    if (!f->purges.applier)
+        return CD_FAIL_MEMORY(err);
     /* Later scans remove what is gone by themselves. This is for the state directory's keys. */
     f->host->begin_resync(f->host->node);
     for (size_t i = 0; i < settings->zones.count; i++)
         if (!open_cache(f, &settings->zones.at[i], err))
             return false;
-    f->host->end_resync(f->host->node);
+    nginx_caches_end_resync(f->host, f->caches, f->cache_count);
     if (!nginx_purges_start(f))
         return CD_FAIL_MEMORY(err);
     return true;

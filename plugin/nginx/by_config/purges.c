@@ -1,5 +1,5 @@
 /* The PURGEs that nginx has answered itself, from the purge log or else the access log. */
-#include "digest/util/clock.h"
+#include "digest/util/moment.h"
 #include "plugin/nginx/by_config/feed.h"
 
 enum {
@@ -11,13 +11,12 @@ enum {
 };
 
 /* Stock nginx can answer a PURGE but deletes nothing, and a purge module leaves the variants. */
-static void take_purge(nginx_feed *f, slice url, const cd_key *url_key, uint64_t age_ms)
+static void take_purge(nginx_feed *f, slice url, uint64_t age_ms)
 {
     const plugin_host *host = f->host;
-    uv_update_time(host->loop); /* a hold must not be dated before its purge */
-    host->invalidate(host->node, url_key, url, age_ms);
-    if (host->site->purge_siblings)
-        nginx_applier_erase(f->purges.applier, url);
+    const cd_purge purge = {
+        .kind = CD_PURGE_URL, .text = url, .moment = cd_moment_before(moment_now(), age_ms)};
+    host->report_purge(host->node, &purge, host->site->purge_siblings);
 }
 
 static bool identify(const nginx_feed *f, const nginx_request *request, nginx_text *url,
@@ -47,7 +46,7 @@ static bool on_purge_line(void *context, slice line)
         return true;
     const uint64_t now_ms = clock_unix_ms();
     const uint64_t ended_ms = logged_ms + 1; /* nginx rounds down */
-    take_purge(f, nginx_text_slice(&url), &url_key, now_ms > ended_ms ? now_ms - ended_ms : 0);
+    take_purge(f, nginx_text_slice(&url), now_ms > ended_ms ? now_ms - ended_ms : 0);
     cd_lru_use(&p->logged, cd_shorten(&url_key), uv_now(f->host->loop));
     cd_lru_trim(&p->logged, MAX_LOGGED);
     return true;
@@ -62,7 +61,7 @@ void nginx_purges_take_request(nginx_feed *f, const nginx_request *request)
     if (!cd_lru_find(&f->purges.logged, cd_shorten(&url_key)))
         nginx_purges_catch_up(f);
     if (!cd_lru_find(&f->purges.logged, cd_shorten(&url_key)))
-        take_purge(f, nginx_text_slice(&url), &url_key, 0);
+        take_purge(f, nginx_text_slice(&url), 0);
 }
 
 void nginx_purges_catch_up(nginx_feed *f)
@@ -101,9 +100,6 @@ bool nginx_purges_start(nginx_feed *f)
 {
     nginx_purges *p = &f->purges;
     cd_lru_init(&p->logged, sizeof(cd_lru_entry), uv_hrtime());
-    p->applier = nginx_applier_new(f->host, f->caches, &f->cache_count);
-    if (!p->applier)
-        return false;
     if (!f->settings->access_log)
         return true;
     return open_log(f);

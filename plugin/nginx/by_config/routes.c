@@ -4,7 +4,7 @@
  */
 #include <inttypes.h>
 
-#include "digest/util/clock.h"
+#include "digest/util/moment.h"
 #include "plugin/http/date.h"
 #include "plugin/nginx/by_config/feed.h"
 #include "plugin/nginx/cache/hops.h"
@@ -105,8 +105,7 @@ static void finish_pick(void *state, const route_request *request, const route_l
     reply->status = USE_ORIGIN;
     if (select_sibling(f, lookup, reply))
         put_request_for_sibling(f, request, reply);
-    nginx_misses_begin(&f->misses, &lookup->key, reply->status == USE_SIBLING,
-                       uv_now(f->host->loop));
+    nginx_misses_begin(&f->misses, &lookup->key, reply->status == USE_SIBLING, moment_now());
 }
 
 /* nginx has missed. Whom should it ask? */
@@ -123,7 +122,7 @@ static void serve_pick(void *state, const route_request *request, route_reply *r
     const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
     /* What the site keeps out of its own cache is kept out of the siblings' too. */
     if (slice_is(cache_status, "BYPASS"))
-        nginx_misses_begin(&f->misses, &key, false, uv_now(f->host->loop));
+        nginx_misses_begin(&f->misses, &key, false, moment_now());
     if (!slice_is(cache_status, "MISS") && !slice_is(cache_status, "EXPIRED"))
         return;
 
@@ -131,7 +130,7 @@ static void serve_pick(void *state, const route_request *request, route_reply *r
     nginx_purges_catch_up(f);
     for (size_t i = 0; i < f->cache_count; i++) {
         nginx_watcher_catch_up(f->caches[i].watcher);
-        nginx_index_missed(f->caches[i].index, cache_key, &key, url.at);
+        nginx_index_missed(f->caches[i].index, cache_key, nginx_text_slice(&url));
     }
     const uint32_t half_deadline_ms = (uint32_t)(1000 * f->settings->deadline_s / 2);
     reply->lookup = (route_lookup){key, half_deadline_ms, finish_pick};

@@ -1,144 +1,299 @@
-/* A deleted file was evicted by nginx, purged by an operator, or erased by peerd for a purge. */
+/*
+ * A deleted file was evicted by nginx, purged by an operator, or erased by peerd for a purge.
+ * inotify does not say which. nginx's own index does, so the module is asked.
+ */
+#include <stdlib.h>
+
 #include "digest/core/assert.h"
-#include "digest/util/clock.h"
+#include "digest/util/moment.h"
 #include "plugin/nginx/cache/index_private.h"
 
 enum {
     INDEX_BYTES_PER_FILE = 128, /* of nginx's keys_zone */
     LOG_LAG_S = 2,
+
+    QUIET_MS = 50, /* deletions are settled once they pause for this long */
+    MAX_WAIT_MS = 500,
+    MEMORY_MS = 10000, /* for nginx's answer, or for the miss that gives a file's URL */
+    MAX_DELETIONS = 1 << 16,
+
     MAX_RELAYED_PER_S = 200,
+    LEAST_WIPED_FILES = 8,
     EMPTYING_MS = 2000, /* after the last sign of it */
-    MAX_ERASURES = 1 << 17,
 };
+
+typedef struct deletion {
+    cd_lru_entry entry;
+    cd_key name;
+    cd_moment moment;
+    uint32_t used;
+    bool needs_asking;
+    bool was_seen; /* as it happened, and not by a scan */
+    nginx_deletion_cause cause;
+    char *url; /* NULL if the file went before it was read */
+} deletion;
+
+typedef struct erasure {
+    cd_lru_entry entry;
+    unsigned events; /* that peerd's own unlink() calls have yet to cause */
+    bool is_queued;
+} erasure;
+
+void nginx_deletions_init(nginx_index *index)
+{
+    cd_lru_init(&index->erasing, sizeof(erasure), uv_hrtime());
+    cd_lru_init(&index->deleted, sizeof(deletion), uv_hrtime());
+    cd_lru_init(&index->asked, sizeof(deletion), uv_hrtime());
+}
+
+/* Takes it out of its table. The caller frees its URL. */
+static deletion take(cd_lru *table, deletion *d)
+{
+    const deletion taken = *d;
+    cd_lru_remove(table, d);
+    return taken;
+}
+
+static void put(nginx_index *index, cd_lru *table, deletion d)
+{
+    deletion *slot = cd_lru_use(table, cd_shorten(&d.name), uv_now(index->host->loop));
+    if (!slot) {
+        free(d.url);
+        return;
+    }
+    free(slot->url);
+    d.entry = slot->entry;
+    *slot = d;
+}
+
+void nginx_deletions_free(nginx_index *index)
+{
+    for (deletion *d; (d = cd_lru_oldest(&index->deleted));)
+        free(take(&index->deleted, d).url);
+    for (deletion *d; (d = cd_lru_oldest(&index->asked));)
+        free(take(&index->asked, d).url);
+    cd_lru_free(&index->erasing);
+    cd_lru_free(&index->deleted);
+    cd_lru_free(&index->asked);
+}
+
+static bool take_named(nginx_index *index, const cd_key *name, deletion *taken)
+{
+    cd_lru *table = cd_lru_find(&index->asked, cd_shorten(name)) ? &index->asked : &index->deleted;
+    deletion *d = cd_lru_find(table, cd_shorten(name));
+    if (d)
+        *taken = take(table, d);
+    return d != NULL;
+}
+
+/* Purges. */
+
+/* Counts a purge. Too many mean that this cache is being emptied, which siblings must survive. */
+static bool is_in_bulk(nginx_index *index, uint64_t now_ms)
+{
+    if (now_ms - index->second_ms >= 1000) {
+        index->second_ms = now_ms;
+        index->purged_files = 0;
+    }
+    index->purged_files++;
+    if (index->purged_files > MAX_RELAYED_PER_S)
+        index->bulk_until_ms = now_ms + EMPTYING_MS;
+    return now_ms < index->bulk_until_ms;
+}
+
+static void purge(nginx_index *index, const deletion *d, slice url)
+{
+    const plugin_host *host = index->host;
+    const uint64_t now_ms = uv_now(host->loop);
+    const bool has_policy = host->site->on_empty != ON_EMPTY_UNSET;
+    if (has_policy && index->files.count == 0 && index->burst_files >= LEAST_WIPED_FILES)
+        index->wiped_until_ms = now_ms + EMPTYING_MS;
+    const bool is_wiped = now_ms < index->wiped_until_ms;
+    const bool is_emptying = is_wiped || is_in_bulk(index, now_ms);
+    index->metrics.purges++;
+    if (host->site->purge_siblings && d->cause == NGINX_REMOVED && d->was_seen && !is_emptying) {
+        const cd_purge purge = {.kind = CD_PURGE_URL, .text = url, .moment = d->moment};
+        host->report_purge(host->node, &purge, true);
+        return;
+    }
+    if (is_wiped && has_policy) {
+        host->emptied(host->node, d->moment);
+        return;
+    }
+    if (is_emptying && host->site->purge_siblings)
+        log_limited(&index->emptied_log, LOG_LEVEL_WARNING,
+                    "%s is being emptied, so its deleted files are not purged from the siblings; "
+                    "to purge many, use `digestctl purge --all`",
+                    index->owner.zone->dir);
+    index->metrics.purges_not_relayed += host->site->purge_siblings;
+    const cd_key key = cd_key_of_url(host->hasher, url.at, url.len);
+    uv_update_time(host->loop); /* a hold must not be dated before its purge */
+    host->purge(host->node, &key);
+    const nginx_record *again = nginx_table_find(&index->files, &d->name);
+    if (again && !again->fault)
+        nginx_advertise(index, again);
+}
+
+/* For an nginx that cannot be asked. */
 
 /* With a margin, since we see the cache a little late. */
 static bool is_nearly_full(const nginx_index *index)
 {
-    const nginx_zone *zone = index->zone;
+    const nginx_zone *zone = index->owner.zone;
     return zone->min_free_bytes > 0 ||
            (zone->max_bytes > 0 && index->files.total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
            index->files.count * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
 }
 
 /*
- * Stock nginx is purged with rm, and inotify does not say who deleted a file. But nginx itself
- * deletes only what has been idle for `inactive`, or the least recently used of a full cache.
+ * nginx deletes only what has been idle for `inactive`, or from a full cache. A full one loses its
+ * least recently used files, but not after a restart, so the loss of a recent one proves nothing.
  */
-static bool could_be_evicted(const nginx_index *index, const nginx_record *r)
+static nginx_deletion_cause infer_cause(const nginx_index *index, const nginx_record *r)
 {
     const int64_t idle_s = (int64_t)clock_unix_s() - r->used;
+    if (idle_s + LOG_LAG_S >= (int64_t)(index->owner.zone->inactive_s / 4 * 3))
+        return NGINX_EVICTED;
+    if (!is_nearly_full(index))
+        return NGINX_REMOVED;
     CD_ASSERT(index->files.count > 0);
     const uint64_t mean_used = index->files.total_used / index->files.count;
-    return idle_s + LOG_LAG_S >= (int64_t)(index->zone->inactive_s / 4 * 3) ||
-           (is_nearly_full(index) && r->used <= mean_used + LOG_LAG_S);
+    return r->used <= mean_used + LOG_LAG_S ? NGINX_EVICTED : NGINX_UNKNOWN_CAUSE;
 }
 
-/* Counts a deletion. Too many mean that this cache is being emptied, which siblings must survive.
- */
-static bool may_relay(nginx_index *index)
-{
-    const uint64_t now_ms = uv_now(index->host->loop);
-    if (now_ms - index->second_ms >= 1000) {
-        index->second_ms = now_ms;
-        index->deleted_files = 0;
-    }
-    index->deleted_files++;
-    if (index->deleted_files > MAX_RELAYED_PER_S)
-        index->emptying_until_ms = now_ms + EMPTYING_MS;
-    if (now_ms >= index->emptying_until_ms)
-        return true;
-    log_limited(&index->emptied_log, LOG_LEVEL_WARNING,
-                "%s is being emptied, so its deleted files are not purged from the siblings; to "
-                "purge many, use `digestctl purge --all`",
-                index->zone->dir);
-    return false;
-}
+/* Settling deletions. */
 
-/* Without `url`, it concerns this node alone. */
-static void purge(nginx_index *index, const cd_key *url_key, const char *url)
+static void settle(nginx_index *index, deletion d)
 {
-    const plugin_host *host = index->host;
-    index->metrics.purges++;
-    uv_update_time(host->loop); /* a hold must not be dated before its purge */
-    if (host->site->purge_siblings && url && may_relay(index)) {
-        host->invalidate(host->node, url_key, slice_of(url), 0);
+    const nginx_index_owner *owner = &index->owner;
+    const bool is_asked =
+        d.needs_asking && owner->ask(owner->workers, owner->zone, &d.name, d.used);
+    if (is_asked || !d.url) {
+        put(index, &index->asked, d);
         return;
     }
-    index->metrics.purges_not_relayed += host->site->purge_siblings;
-    host->purge(host->node, url_key);
+    if (d.cause != NGINX_EVICTED)
+        purge(index, &d, slice_of(d.url));
+    free(d.url);
 }
 
-/* Says whether peerd was deleting the file. */
-static bool end_erasure(nginx_index *index, const cd_key *name)
+void nginx_index_explain(nginx_index *index, const cd_key *name, nginx_deletion_cause cause,
+                         slice url)
 {
-    nginx_erasure *erasure = cd_lru_find(&index->erasing, cd_shorten(name));
-    if (!erasure)
+    deletion d;
+    if (!take_named(index, name, &d))
+        return;
+    d.cause = cause;
+    d.needs_asking = false;
+    if (!d.url && url.len > 0)
+        d.url = strndup(url.at, url.len);
+    if (d.url || cause != NGINX_EVICTED)
+        settle(index, d);
+}
+
+void nginx_index_poll(nginx_index *index)
+{
+    const uint64_t now_ms = uv_now(index->host->loop);
+    const uint64_t wait_ms = now_ms - index->deleted_ms >= QUIET_MS ? 0 : MAX_WAIT_MS;
+    for (deletion *d; (d = cd_lru_oldest(&index->deleted)) && now_ms - d->entry.used_ms >= wait_ms;)
+        settle(index, take(&index->deleted, d));
+    for (deletion *d;
+         (d = cd_lru_oldest(&index->asked)) &&
+         (now_ms - d->entry.used_ms >= MEMORY_MS || index->asked.count > MAX_DELETIONS);) {
+        deletion unanswered = take(&index->asked, d);
+        unanswered.needs_asking = false;
+        if (unanswered.url)
+            settle(index, unanswered);
+    }
+}
+
+void nginx_index_missed(nginx_index *index, slice key, slice url)
+{
+    for (deletion *d; (d = cd_lru_oldest(&index->deleted));)
+        settle(index, take(&index->deleted, d));
+    if (key.len == 0)
+        return;
+    const cd_key name = nginx_index_name(index, key);
+    nginx_index_explain(index, &name, is_nearly_full(index) ? NGINX_UNKNOWN_CAUSE : NGINX_REMOVED,
+                        url);
+}
+
+/* `r` is NULL for a file that was never read. The inferred cause stands if nginx does not answer.
+ */
+static void note_deletion(nginx_index *index, const cd_key *name, const nginx_record *r,
+                          bool was_seen)
+{
+    const uint64_t now_ms = uv_now(index->host->loop);
+    index->burst_files = now_ms - index->deleted_ms < MAX_WAIT_MS ? index->burst_files + 1 : 1;
+    index->deleted_ms = now_ms;
+    deletion d = {.name = *name,
+                  .moment = moment_now(),
+                  .used = r ? r->used : (uint32_t)clock_unix_s(),
+                  .needs_asking = index->owner.ask != NULL,
+                  .was_seen = was_seen,
+                  .cause = r ? infer_cause(index, r) : NGINX_UNKNOWN_CAUSE};
+    if (d.cause == NGINX_EVICTED && !d.needs_asking)
+        return;
+    if (r)
+        d.url = strndup(nginx_table_url(r).at, nginx_table_url(r).len);
+    put(index, &index->deleted, d);
+    if (index->deleted.count > MAX_DELETIONS)
+        settle(index, take(&index->deleted, cd_lru_oldest(&index->deleted)));
+}
+
+/* Files that have gone. */
+
+/* Says whether peerd was deleting the file. */
+static bool take_erasure_event(nginx_index *index, const cd_key *name)
+{
+    erasure *e = cd_lru_find(&index->erasing, cd_shorten(name));
+    if (!e)
         return false;
-    erasure->count--;
-    if (erasure->count == 0)
-        cd_lru_remove(&index->erasing, erasure);
+    e->is_queued = false;
+    e->events--;
+    if (e->events == 0)
+        cd_lru_remove(&index->erasing, e);
     return true;
 }
 
-/* Says whether the file was deleted before we had read it, and forgets that. */
-static bool take_unread(nginx_index *index, const cd_key *name)
+static void forget(nginx_index *index, const cd_key *name)
 {
-    bool found = false;
-    for (size_t i = 0; i < NGINX_MAX_UNREAD && i < index->unread_count; i++) {
-        if (cd_key_equal(&index->unread[i], name)) {
-            index->unread[i] = (cd_key){{0}};
-            found = true;
-        }
-    }
-    return found;
+    nginx_record r;
+    if (!nginx_index_extract(index, name, &r))
+        return;
+    nginx_withdraw_variant(index, &r);
+    if (!r.fault && r.is_main)
+        index->host->remove(index->host->node, &r.url, CD_EVICTED);
 }
 
-typedef enum deletion {
-    DELETED_BY_PEERD,
-    DELETED_BY_OTHER,
-    DELETED_UNSEEN, /* as when the directory is replaced */
-} deletion;
-
-static void forget(nginx_index *index, const cd_key *name, deletion how)
+static void take_deletion(nginx_index *index, const cd_key *name, bool was_seen)
 {
     const nginx_record *r = nginx_table_find(&index->files, name);
-    if (!r)
-        return;
-    nginx_index_withdraw_variant(index, r);
-    if (!r->fault && how != DELETED_BY_PEERD && !could_be_evicted(index, r))
-        purge(index, &r->url, how == DELETED_BY_OTHER ? nginx_table_url(r) : NULL);
-    else if (!r->fault && r->is_main)
-        index->host->remove(index->host->node, &r->url, CD_EVICTED);
-    nginx_index_extract(index, name, &(nginx_record){0});
+    if (!take_erasure_event(index, name) && !(r && r->fault))
+        note_deletion(index, name, r, was_seen);
+    forget(index, name);
 }
 
 void nginx_index_deleted(nginx_index *index, const cd_key *name)
 {
-    if (end_erasure(index, name))
-        forget(index, name, DELETED_BY_PEERD);
-    else if (nginx_table_find(&index->files, name))
-        forget(index, name, DELETED_BY_OTHER);
-    else
-        index->unread[index->unread_count++ % NGINX_MAX_UNREAD] = *name;
+    take_deletion(index, name, true);
 }
 
 void nginx_index_directory_deleted(nginx_index *index)
 {
-    index->emptying_until_ms = uv_now(index->host->loop) + EMPTYING_MS;
+    index->wiped_until_ms = uv_now(index->host->loop) + EMPTYING_MS;
 }
 
 void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name)
 {
     /* A record is left if the file was read just before it went. */
-    if (nginx_table_find(&index->files, name))
-        forget(index, name, take_unread(index, name) ? DELETED_BY_OTHER : DELETED_BY_PEERD);
-}
-
-void nginx_index_missed(nginx_index *index, slice key, const cd_key *url_key, const char *url)
-{
-    const cd_key name = nginx_index_name(index, key);
-    if (take_unread(index, &name))
-        purge(index, url_key, url);
+    const nginx_record *r = nginx_table_find(&index->files, name);
+    deletion d;
+    if (r && !r->fault && take_named(index, name, &d)) {
+        free(d.url);
+        note_deletion(index, name, r, true);
+    }
+    forget(index, name);
 }
 
 void nginx_index_begin_scan(nginx_index *index)
@@ -151,66 +306,60 @@ bool nginx_index_end_scan(nginx_index *index)
 {
     cd_buf unseen = {0};
     nginx_table_list_unseen(&index->files, index->swept_shards, index->scan, &unseen);
-    for (size_t at = 0; at < unseen.len; at += sizeof(cd_key)) {
-        const cd_key *name = (const cd_key *)(unseen.data + at);
-        forget(index, name, end_erasure(index, name) ? DELETED_BY_PEERD : DELETED_UNSEEN);
-    }
+    for (size_t at = 0; at < unseen.len; at += sizeof(cd_key))
+        take_deletion(index, (const cd_key *)(unseen.data + at), false);
     cd_buf_free(&unseen);
     index->swept_shards++;
+    index->has_scanned |= index->swept_shards == CD_SHARDS;
     return index->swept_shards == CD_SHARDS;
 }
 
-/* The file may be there, and yet to be read. */
-static void list_if_unknown(const nginx_index *index, const cd_key *name, cd_buf *names)
-{
-    if (!nginx_table_find(&index->files, name))
-        cd_buf_put(names, name, sizeof *name);
-}
+/* Files that peerd purges. */
 
+/* The file may be there, and yet to be read. */
 static void list_by_key(const nginx_index *index, const nginx_keys *keys, slice url, cd_buf *names)
 {
     nginx_text key;
     if (!nginx_key_from_url(keys, url, &key))
         return;
     const cd_key name = nginx_index_name(index, nginx_text_slice(&key));
-    list_if_unknown(index, &name, names);
+    if (!nginx_table_find(&index->files, &name))
+        cd_buf_put(names, &name, sizeof name);
 }
 
-void nginx_index_list_url(const nginx_index *index, slice url, cd_buf *names)
+void nginx_index_list_covered(nginx_index *index, const cd_purge *purge, cd_buf *names)
 {
-    cd_key name;
-    if (!index->forms)
-        list_by_key(index, index->keys, url, names);
-    else if (nginx_mesh_url_name(url, index->zone->name, &name))
-        list_if_unknown(index, &name, names);
-    for (size_t i = 0; index->forms && i < index->forms->count; i++)
-        list_by_key(index, &index->forms->at[i], url, names);
-    const cd_key url_key = cd_key_of_url(index->host->hasher, url.at, url.len);
-    for (const nginx_record *r = nginx_table_first_of(&index->files, &url_key); r;
-         r = nginx_table_next_of(&index->files, r))
-        cd_buf_put(names, nginx_table_name(r), sizeof(cd_key));
+    nginx_table_list_covered(&index->files, purge, names);
+    if (purge->kind == CD_PURGE_URL && purge->mode == CD_PURGE_HARD && index->owner.keys)
+        list_by_key(index, index->owner.keys, purge->text, names);
 }
 
-void nginx_index_list_shard(const nginx_index *index, unsigned shard, cd_buf *names)
+bool nginx_index_is_erasing(const nginx_index *index, const cd_key *name)
 {
-    nginx_table_list_unseen(&index->files, shard, NGINX_NO_SCAN, names);
+    const erasure *e = cd_lru_find(&index->erasing, cd_shorten(name));
+    return e && e->is_queued;
 }
 
 bool nginx_index_begin_erasure(nginx_index *index, const cd_key *name)
 {
-    nginx_erasure *erasure =
-        cd_lru_use(&index->erasing, cd_shorten(name), uv_now(index->host->loop));
-    if (!erasure)
+    erasure *e = cd_lru_use(&index->erasing, cd_shorten(name), uv_now(index->host->loop));
+    if (!e)
         return false;
-    erasure->count++;
-    cd_lru_trim(&index->erasing, MAX_ERASURES);
+    e->events++;
+    e->is_queued = true;
     nginx_record *r = nginx_table_find(&index->files, name);
-    if (r)
+    if (r) {
         r->sharing = (nginx_sharing){0};
+        r->usable_until = 0;
+    }
     return true;
 }
 
-void nginx_index_cancel_erasure(nginx_index *index, const cd_key *name)
+void nginx_index_end_erasure(nginx_index *index, const cd_key *name, bool had_file)
 {
-    end_erasure(index, name);
+    erasure *e = cd_lru_find(&index->erasing, cd_shorten(name));
+    if (e && had_file)
+        e->is_queued = false;
+    else
+        take_erasure_event(index, name);
 }

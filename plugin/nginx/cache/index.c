@@ -6,26 +6,23 @@
 #include <time.h>
 
 #include "digest/core/assert.h"
-#include "digest/util/clock.h"
+#include "digest/util/moment.h"
 #include "plugin/nginx/cache/index_private.h"
 
 enum {
     MAX_VARY_HEADERS = 1024,
-    MAX_DATED_VARIANTS = 64,
     FILE_CLOCK_LAG_MS = 20, /* a file's times come from the kernel's last tick */
+    SAVING_LAG_S = 2,
 };
 
-nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
-                             const nginx_zone *zone, nginx_misses *misses)
+nginx_index *nginx_index_new(const nginx_index_owner *owner)
 {
     nginx_index *index = calloc(1, sizeof *index);
     if (!index)
         return NULL;
-    index->host = host;
-    index->keys = keys;
-    index->zone = zone;
-    index->misses = misses;
-    cd_lru_init(&index->erasing, sizeof(nginx_erasure), uv_hrtime());
+    index->owner = *owner;
+    index->host = owner->host;
+    nginx_deletions_init(index);
     index->namer = nginx_namer_new();
     const bool has_table = nginx_table_init(&index->files, uv_hrtime());
     if (has_table && index->namer)
@@ -34,22 +31,13 @@ nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
     return NULL;
 }
 
-nginx_index *nginx_index_new_announced(const plugin_host *host, const nginx_url_forms *forms,
-                                       const nginx_zone *zone, nginx_misses *misses)
-{
-    nginx_index *index = nginx_index_new(host, NULL, zone, misses);
-    if (index)
-        index->forms = forms;
-    return index;
-}
-
 void nginx_index_free(nginx_index *index)
 {
     if (!index)
         return;
     nginx_namer_free(index->namer);
     nginx_table_free(&index->files);
-    cd_lru_free(&index->erasing);
+    nginx_deletions_free(index);
     text_list_free(&index->vary_headers);
     free(index);
 }
@@ -57,6 +45,11 @@ void nginx_index_free(nginx_index *index)
 const nginx_index_metrics *nginx_index_get_metrics(const nginx_index *index)
 {
     return &index->metrics;
+}
+
+bool nginx_index_is_empty(const nginx_index *index)
+{
+    return index->files.count == 0;
 }
 
 cd_key nginx_index_name(const nginx_index *index, slice key)
@@ -73,14 +66,6 @@ bool nginx_index_extract(nginx_index *index, const cd_key *name, nginx_record *r
     return true;
 }
 
-void nginx_index_withdraw_variant(const nginx_index *index, const nginx_record *r)
-{
-    if (!index->forms || !r->vary)
-        return;
-    const cd_key key = nginx_variant_key(&r->url, r->variant);
-    index->host->remove(index->host->node, &key, CD_EVICTED);
-}
-
 /* New and changed files. */
 
 /* Finds the file's URL, or says in `err` why it has none. */
@@ -95,14 +80,15 @@ static nginx_fault identify(const nginx_index *index, const nginx_result *read, 
         *err = read->malformed;
         return NGINX_MALFORMED;
     }
-    if (strcmp(read->path.text, nginx_zone_path(index->zone, &read->job.name).text) != 0) {
+    if (strcmp(read->path.text, nginx_zone_path(index->owner.zone, &read->job.name).text) != 0) {
         cd_error_set(err, CD_INVALID, "the levels of nginx-cache-path would put it elsewhere");
         return NGINX_MISPLACED;
     }
-    if (index->forms) {
+    if (index->owner.use) {
         const cd_key main_name = nginx_index_name(index, read->file.key);
-        nginx_mesh_url(index->forms, index->zone->name, read->file.key, &main_name, url);
-    } else if (!nginx_key_to_url(index->keys, read->file.key, url)) {
+        nginx_mesh_url(&index->owner.use->forms, index->owner.zone->name, read->file.key,
+                       &main_name, url);
+    } else if (!nginx_key_to_url(index->owner.keys, read->file.key, url)) {
         cd_error_set(err, CD_INVALID, "nginx-cache-key does not describe its key \"%.*s\"",
                      SLICE_ARG(read->file.key));
         return NGINX_OTHER_KEY;
@@ -133,6 +119,12 @@ static uint16_t number_vary(nginx_index *index, slice vary)
     return (uint16_t)known->count;
 }
 
+/* nginx uses an entry through the second that its time names. */
+static uint32_t after_second(uint32_t second)
+{
+    return second + (second < UINT32_MAX);
+}
+
 /* Fills in what nginx_index_select() needs. */
 static nginx_admission admit(nginx_index *index, const nginx_file *file, nginx_record *r)
 {
@@ -142,55 +134,23 @@ static nginx_admission admit(nginx_index *index, const nginx_file *file, nginx_r
         if (!r->vary)
             return NGINX_UNKNOWN_VARIANT;
     }
-    if (index->forms) {
-        r->sharing.until = file->valid_until + (file->valid_until < UINT32_MAX);
+    const nginx_zone_use *use = index->owner.use;
+    if (use) {
+        r->sharing.until = after_second(file->valid_until);
+        r->usable_until = !use->shares_stale ? r->sharing.until
+                          : use->uses_stale  ? CD_NEVER
+                                             : after_second(file->stale_until);
         return NGINX_ADVERTISED;
     }
     r->sharing = nginx_file_sharing(file);
+    r->usable_until = r->sharing.until;
     const nginx_admission admission = nginx_file_admission(file);
     const bool came_stale = admission == NGINX_ADVERTISED && r->sharing.until <= file->stored;
     return came_stale ? NGINX_CAME_STALE : admission;
 }
 
-/* A sibling may get any of a URL's variants, so the oldest counts. 0 if that is unknown. */
-static uint64_t oldest_fetch_ms(const nginx_index *index, const cd_key *url)
-{
-    uint64_t oldest_ms = UINT64_MAX;
-    const nginx_record *r = nginx_table_first_of(&index->files, url);
-    for (unsigned count = 0; r && count < MAX_DATED_VARIANTS; count++) {
-        if (!cd_lru_find(&index->erasing, cd_shorten(nginx_table_name(r))))
-            oldest_ms = MIN(oldest_ms, r->fetched_ms);
-        r = nginx_table_next_of(&index->files, r);
-    }
-    return r || oldest_ms == UINT64_MAX ? 0 : oldest_ms;
-}
-
-/* A URL with variants is advertised for as long as the last of them is fresh. */
-static void advertise(const nginx_index *index, const nginx_record *r)
-{
-    const plugin_host *host = index->host;
-    uint32_t expires = r->sharing.until;
-    if (index->forms && r->vary && expires > clock_unix_s()) {
-        const cd_key variant = nginx_variant_key(&r->url, r->variant);
-        host->add(host->node, &variant, expires);
-        if (r->fetched_ms != 0)
-            host->fetched(host->node, &variant, uv_now(host->loop) - r->fetched_ms);
-    }
-    const cd_entry *others = r->vary ? cd_keyset_find(host->keys(host->node), &r->url) : NULL;
-    if (others && others->expires > expires)
-        expires = others->expires;
-    if (expires <= clock_unix_s()) {
-        host->remove(host->node, &r->url, CD_EXPIRED);
-        return;
-    }
-    host->add(host->node, &r->url, expires);
-    const uint64_t fetched_ms = oldest_fetch_ms(index, &r->url);
-    if (fetched_ms != 0)
-        host->fetched(host->node, &r->url, uv_now(host->loop) - fetched_ms);
-}
-
-/* For a file that is new or was revalidated: as nginx_misses_end(). */
-static uint64_t date_fetch(const nginx_index *index, const nginx_result *read, const cd_key *url)
+/* For a file without a note, which is new or was revalidated. */
+static cd_fetch_id date_fetch(const nginx_index *index, const nginx_result *read, const cd_key *url)
 {
     struct timespec now;
     clock_gettime(CLOCK_REALTIME, &now);
@@ -200,10 +160,13 @@ static uint64_t date_fetch(const nginx_index *index, const nginx_result *read, c
     const int64_t since_headers_ms = 1000 * ((int64_t)now.tv_sec - read->file.stored - 1);
     const int64_t least_age_ms = MAX(since_written_ms, since_headers_ms) - FILE_CLOCK_LAG_MS;
     const nginx_arrival arrival = {
-        .began_by_ms = (uint64_t)MAX((int64_t)clock_now_ms() - least_age_ms, 0),
+        .began_by = cd_moment_before(moment_now(), (uint64_t)MAX(least_age_ms, 0)),
         .may_be_siblings = read->file.freshness.accel_expires_s != HTTP_ABSENT,
     };
-    return nginx_misses_end(index->misses, url, arrival, uv_now(index->host->loop));
+    const cd_moment began = nginx_misses_end(index->owner.misses, url, arrival, moment_now());
+    if (began != 0 || read->job.kind == NGINX_READ_FILE)
+        return (cd_fetch_id){began};
+    return index->host->sibling_fetch(index->host->node, url);
 }
 
 /* A revalidation rewrites a file's times but not its headers, so this holds only for a new file. */
@@ -227,10 +190,76 @@ static void count_new_file(nginx_index *index, const nginx_result *read, nginx_f
     }
 }
 
+/* Where a file has no note, the path in its key is all that is known of its public URL. */
+static slice public_url(const nginx_index *index, const nginx_file *file, slice mesh_url)
+{
+    const nginx_zone_use *use = index->owner.use;
+    if (file->note.is_present)
+        return file->note.url;
+    if (!use || (!use->has_default_key && nginx_url_split(mesh_url, &(nginx_url){0})))
+        return slice_of("");
+    const char *slashes = memmem(file->key.at, file->key.len, "://", strlen("://"));
+    const size_t host = slashes ? (size_t)(slashes - file->key.at) + strlen("://") : 0;
+    const char *path = memchr(file->key.at + host, '/', file->key.len - host);
+    return path ? slice_from(file->key, (size_t)(path - file->key.at)) : slice_of("");
+}
+
+/* Whether it is from the same fetch. A soft purge rewrites a file too, and leaves it stale. */
+static bool is_same_copy(const nginx_record *old, const nginx_record *r, const nginx_file *file)
+{
+    if (old->inode != r->inode || old->fault != r->fault)
+        return false;
+    if (file->note.is_present)
+        return old->modified_ns == r->modified_ns || old->fetch.began == file->note.fetch.began;
+    return old->modified_ns == r->modified_ns || r->valid_until < clock_unix_s();
+}
+
+/* A first scan finds old files, but also those that came while peerd was down. */
+static bool is_new_to_host(const nginx_index *index, const nginx_result *read)
+{
+    const uint64_t saved_s = index->host->site->state_saved_s;
+    if (index->has_scanned || read->job.kind != NGINX_READ_FILE)
+        return true;
+    return read->file.note.is_present && saved_s > 0 &&
+           (uint64_t)read->info.st_mtime + SAVING_LAG_S >= saved_s;
+}
+
+static void inherit(nginx_index *index, const nginx_record *old, const nginx_file *file,
+                    nginx_record *r)
+{
+    r->used = MAX(old->used, r->used);
+    r->replacements = old->replacements;
+    r->replaced_fresh =
+        old->inode == r->inode ? old->replaced_fresh : old->valid_until > file->stored;
+    if (old->variant != r->variant)
+        nginx_withdraw_variant(index, old);
+    if (r->fault && !old->fault && old->is_main)
+        index->host->remove(index->host->node, &old->url, CD_EVICTED);
+}
+
+/* Gives the record in the table, or NULL when out of memory. `copy` gets what a purge can match. */
+static const nginx_record *store(nginx_index *index, const nginx_result *read,
+                                 const nginx_record *r, slice url, cd_tags *tags, cd_copy *copy)
+{
+    *copy = (cd_copy){.name = url, .fetch = r->fetch};
+    if (!r->fault) {
+        nginx_head_tags(read->lines, &read->file.note, slice_of(index->host->site->tag_header),
+                        tags);
+        copy->url = public_url(index, &read->file, url);
+        copy->tags = cd_tags_text(tags);
+    }
+    if (!nginx_table_put(&index->files, &read->job.name, r, copy))
+        return NULL;
+    index->metrics.files[r->fault]++;
+    return nginx_table_find(&index->files, &read->job.name);
+}
+
 static void put_file(nginx_index *index, const nginx_result *read)
 {
     const nginx_file *file = &read->file;
-    nginx_record r = {.valid_until = file->valid_until,
+    const cd_key *name = &read->job.name;
+    nginx_record r = {.fetch = file->note.fetch,
+                      .valid_until = file->valid_until,
                       .used = (uint32_t)read->info.st_mtime,
                       .size_kib = (uint32_t)(read->info.st_blocks / 2),
                       .inode = (uint32_t)read->info.st_ino,
@@ -241,41 +270,48 @@ static void put_file(nginx_index *index, const nginx_result *read)
     nginx_text url;
     const nginx_fault fault = identify(index, read, &url, &r.url, &err);
     r.fault = (uint8_t)fault;
-    if (fault)
+    if (fault) {
         report(index, fault, read->path.text, &err);
+        nginx_mesh_url(&(nginx_url_forms){0}, index->owner.zone->name, slice_of(""), name, &url);
+    }
     const nginx_admission admission = fault ? NGINX_NOT_A_URL : admit(index, file, &r);
 
     nginx_record old;
-    const bool known = nginx_index_extract(index, &read->job.name, &old);
-    if (known) {
-        r.used = old.used > r.used ? old.used : r.used;
-        r.replacements = old.replacements;
-        r.replaced_fresh =
-            old.inode == r.inode ? old.replaced_fresh : old.valid_until > file->stored;
-        if (old.variant != r.variant)
-            nginx_index_withdraw_variant(index, &old);
-        if (fault && !old.fault && old.is_main)
-            index->host->remove(index->host->node, &old.url, CD_EVICTED);
+    const bool known = nginx_index_extract(index, name, &old);
+    if (known)
+        inherit(index, &old, file, &r);
+    const bool is_same = known && is_same_copy(&old, &r, file);
+    if (is_same) {
+        r.fetch = old.fetch;
+        r.expired_by = old.expired_by;
+    } else if (!fault && !file->note.is_present) {
+        r.fetch = date_fetch(index, read, &r.url);
     }
-    const bool is_unchanged = known && old.inode == r.inode && old.modified_ns == r.modified_ns;
-    if (is_unchanged)
-        r.fetched_ms = old.fetched_ms;
-    else if (!fault)
-        r.fetched_ms = date_fetch(index, read, &r.url);
-    if (cd_lru_find(&index->erasing, cd_shorten(&read->job.name)))
+    const bool is_erasing = nginx_index_is_erasing(index, name);
+    if (is_erasing) {
         r.sharing = (nginx_sharing){0};
-    /* A deletion tells only the file's name, and siblings need its URL. */
-    const bool keeps_url = !fault && index->host->site->purge_siblings;
-    if (!nginx_table_put(&index->files, &read->job.name, &r, keeps_url ? url.at : NULL))
-        return; /* out of memory: it goes unadvertised */
-    index->metrics.files[fault]++;
-    if (!known || old.inode != r.inode)
+        r.usable_until = 0;
+    }
+    char tag_text[CD_TAGS_MAX_BYTES];
+    cd_copy copy;
+    const nginx_record *kept = store(index, read, &r, nginx_text_slice(&url),
+                                     &(cd_tags){tag_text, sizeof tag_text}, &copy);
+    index->metrics.files_read += !is_same;
+    if (kept && (!known || old.inode != r.inode))
         count_new_file(index, read, fault, admission);
+    if (!kept || fault || is_erasing)
+        return;
+
     /* A file in a new directory is both listed and announced, yet was stored only once. */
-    const bool is_read_again = is_unchanged && r.is_main && !old.fault && old.scan == r.scan &&
-                               old.sharing.until == r.sharing.until;
-    if (!fault && read->has_main && !is_read_again)
-        advertise(index, &r);
+    const bool is_read_again =
+        is_same && r.is_main && old.scan == r.scan && old.sharing.until == r.sharing.until;
+    if (!is_same && is_new_to_host(index, read)) {
+        const cd_cover cover = nginx_advertise_new(index, kept, copy, read->has_main);
+        if (cover != CD_NOT_COVERED)
+            index->owner.covered(index->owner.applier, index->owner.zone, name, cover);
+    } else if (read->has_main && !is_read_again) {
+        nginx_advertise(index, kept);
+    }
 }
 
 void nginx_index_take_file(nginx_index *index, const nginx_result *result)
@@ -344,5 +380,5 @@ void nginx_index_bypassed(nginx_index *index, const cd_key *name)
     host->purge(host->node, &r->url); /* any client may bypass, so it is never relayed */
     index->metrics.purges++;
     if (advertised)
-        advertise(index, r);
+        nginx_advertise(index, r);
 }

@@ -26,19 +26,45 @@ typedef struct nginx_index_metrics {
     uint64_t files[NGINX_FAULT_KINDS];          /* that are there now */
     cd_error example[NGINX_FAULT_KINDS];        /* the last of each kind */
     uint64_t admissions[NGINX_ADMISSION_KINDS]; /* of each new file */
+    uint64_t files_read;                        /* new or changed ones */
     uint64_t purges;
     uint64_t purges_not_relayed; /* deleted files that purge-siblings kept to this node */
     uint64_t ttl_extended;       /* new files that nginx keeps past their X-Accel-Expires */
 } nginx_index_metrics;
 
-/* The arguments must outlive the index. NULL when out of memory. */
-nginx_index *nginx_index_new(const plugin_host *host, const nginx_keys *keys,
-                             const nginx_zone *zone, nginx_misses *misses);
-/* The same for a zone of the module's, which shares every file until nginx finds it stale. */
-nginx_index *nginx_index_new_announced(const plugin_host *host, const nginx_url_forms *forms,
-                                       const nginx_zone *zone, nginx_misses *misses);
+/* What the module says of a zone. */
+typedef struct nginx_zone_use {
+    nginx_url_forms forms;
+    bool has_default_key; /* which looks like a URL, but has the upstream's name for its host */
+    bool shares_stale;    /* the module can give a sibling an expired entry */
+    bool uses_stale;      /* the site has a use for one, whatever its headers say */
+} nginx_zone_use;
+
+/* All that it points to must outlive the index. */
+typedef struct nginx_index_owner {
+    const plugin_host *host;
+    const nginx_zone *zone;
+    const nginx_keys *keys;    /* for nginx by configuration */
+    const nginx_zone_use *use; /* for the module, which shares every file */
+    nginx_misses *misses;
+
+    /* A file has arrived that a purge covers. */
+    void (*covered)(void *applier, const nginx_zone *zone, const cd_key *name, cd_cover cover);
+    void *applier;
+
+    /*
+     * Optional. Asks nginx why a file went that was last used at this Unix time. False if nginx
+     * cannot be asked; otherwise nginx_index_explain() should follow.
+     */
+    bool (*ask)(void *workers, const nginx_zone *zone, const cd_key *name, uint32_t used);
+    void *workers;
+} nginx_index_owner;
+
+/* NULL when out of memory. */
+nginx_index *nginx_index_new(const nginx_index_owner *owner);
 void nginx_index_free(nginx_index *index);
 const nginx_index_metrics *nginx_index_get_metrics(const nginx_index *index);
+bool nginx_index_is_empty(const nginx_index *index);
 
 /* The name of a key's main file. */
 cd_key nginx_index_name(const nginx_index *index, slice key);
@@ -47,20 +73,6 @@ cd_key nginx_index_name(const nginx_index *index, slice key);
 void nginx_index_take_file(nginx_index *index, const nginx_result *result);
 /* No sibling gets this file until the result of its NGINX_READ_REPLACED is taken. */
 void nginx_index_replaced(nginx_index *index, const cd_key *name);
-void nginx_index_deleted(nginx_index *index, const cd_key *name);
-/* The NGINX_READ_DELETED that followed has found no file. */
-void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name);
-
-/* nginx never removes a directory, so somebody is emptying the cache. */
-void nginx_index_directory_deleted(nginx_index *index);
-
-/* These append names: of a URL's files, and of one of the CD_SHARDS parts of all the files. */
-void nginx_index_list_url(const nginx_index *index, slice url, cd_buf *names);
-void nginx_index_list_shard(const nginx_index *index, unsigned shard, cd_buf *names);
-/* peerd will delete the file, which is then no new purge. False when out of memory. */
-bool nginx_index_begin_erasure(nginx_index *index, const cd_key *name);
-/* It found none to delete. */
-void nginx_index_cancel_erasure(nginx_index *index, const cd_key *name);
 
 /* What is not read between these two is gone. Call the second until it returns true. */
 void nginx_index_begin_scan(nginx_index *index);
@@ -72,10 +84,41 @@ bool nginx_index_used(nginx_index *index, slice key);
 const cd_key *nginx_index_touch(nginx_index *index, const cd_key *name);
 /* nginx fetched this while bypassing its cache. If that replaced a fresh file, it was a purge. */
 void nginx_index_bypassed(nginx_index *index, const cd_key *name);
-/* nginx has missed on this key. Completes a purge that came before we had read the file. */
-void nginx_index_missed(nginx_index *index, slice key, const cd_key *url_key, const char *url);
 
 /* Of the file that nginx would answer `request` from. This does not touch the disk. */
 nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request);
+
+/* Files that peerd purges. */
+
+/* Appends their names. A file that a soft purge has listed is not listed for it again. */
+void nginx_index_list_covered(nginx_index *index, const cd_purge *purge, cd_buf *names);
+/* peerd will delete the file, which is then no new purge. False when out of memory. */
+bool nginx_index_begin_erasure(nginx_index *index, const cd_key *name);
+bool nginx_index_is_erasing(const nginx_index *index, const cd_key *name);
+void nginx_index_end_erasure(nginx_index *index, const cd_key *name, bool had_file);
+
+/* Files that have gone. */
+
+void nginx_index_deleted(nginx_index *index, const cd_key *name);
+/* The NGINX_READ_DELETED that followed has found no file. */
+void nginx_index_confirm_deleted(nginx_index *index, const cd_key *name);
+/* nginx never removes a directory, so somebody is emptying the cache. */
+void nginx_index_directory_deleted(nginx_index *index);
+
+typedef enum nginx_deletion_cause {
+    NGINX_EVICTED,
+    NGINX_REMOVED, /* from outside nginx, which makes it a purge */
+    NGINX_UNKNOWN_CAUSE,
+    NGINX_CAUSES,
+} nginx_deletion_cause;
+
+/* nginx's answer. `url`, unless it is empty, serves for a file that went before it was read. */
+void nginx_index_explain(nginx_index *index, const cd_key *name, nginx_deletion_cause cause,
+                         slice url);
+/* Deletions wait a moment, to show whether the whole cache is going. This ends those that are due.
+ */
+void nginx_index_poll(nginx_index *index);
+/* An nginx that cannot be asked has missed, perhaps on this key's file, so none may wait longer. */
+void nginx_index_missed(nginx_index *index, slice key, slice url);
 
 #endif

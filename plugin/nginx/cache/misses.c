@@ -9,7 +9,7 @@ enum {
 /* Misses on one URL that overlap. A file does not say which of them it is from. */
 typedef struct miss_run {
     cd_lru_entry entry;
-    uint64_t began_ms;
+    cd_moment began;
     uint32_t open;
     bool has_file;
     bool to_sibling; /* any of them */
@@ -26,21 +26,21 @@ void nginx_misses_free(nginx_misses *misses)
 }
 
 /* Not every miss leaves a file: under proxy_cache_lock, all but one become hits. */
-static bool is_over(const miss_run *run, uint64_t now_ms)
+static bool is_over(const miss_run *run, cd_moment now)
 {
-    return now_ms - run->entry.used_ms >= (run->has_file ? FURTHER_FILES_MS : FIRST_FILE_MS);
+    return now / 1000 - run->entry.used_ms >= (run->has_file ? FURTHER_FILES_MS : FIRST_FILE_MS);
 }
 
-void nginx_misses_begin(nginx_misses *misses, const cd_key *url, bool to_sibling, uint64_t now_ms)
+void nginx_misses_begin(nginx_misses *misses, const cd_key *url, bool to_sibling, cd_moment now)
 {
     miss_run *run = cd_lru_find(&misses->runs, cd_shorten(url));
-    if (run && is_over(run, now_ms))
+    if (run && is_over(run, now))
         cd_lru_remove(&misses->runs, run);
-    run = cd_lru_use(&misses->runs, cd_shorten(url), now_ms);
+    run = cd_lru_use(&misses->runs, cd_shorten(url), now / 1000);
     if (!run)
         return;
     if (run->open == 0)
-        run->began_ms = now_ms;
+        run->began = now;
     run->open++;
     run->to_sibling |= to_sibling;
     cd_lru_trim(&misses->runs, MAX_RUNS);
@@ -60,19 +60,19 @@ void nginx_misses_abandon(nginx_misses *misses, const cd_key *url)
         close_one(misses, run);
 }
 
-uint64_t nginx_misses_end(nginx_misses *misses, const cd_key *url, nginx_arrival file,
-                          uint64_t now_ms)
+cd_moment nginx_misses_end(nginx_misses *misses, const cd_key *url, nginx_arrival file,
+                           cd_moment now)
 {
     miss_run *run = cd_lru_find(&misses->runs, cd_shorten(url));
-    if (!run || file.began_by_ms < run->began_ms)
+    if (!run || file.began_by < run->began)
         return 0;
     /* A copy that seems older than a purge is purged again, which could keep a run going for ever.
      */
-    const bool is_long = run->has_file && now_ms - run->began_ms >= FURTHER_FILES_MS;
+    const bool is_long = run->has_file && (now - run->began) / 1000 >= FURTHER_FILES_MS;
     const bool is_siblings = run->to_sibling && file.may_be_siblings;
-    const uint64_t began_ms = is_long || is_siblings ? 0 : run->began_ms;
+    const cd_moment began = is_long || is_siblings ? 0 : run->began;
     run->has_file = true;
-    cd_lru_use(&misses->runs, run->entry.key, now_ms);
+    cd_lru_use(&misses->runs, run->entry.key, now / 1000);
     close_one(misses, run);
-    return began_ms;
+    return began;
 }

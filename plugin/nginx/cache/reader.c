@@ -148,6 +148,9 @@ static void read_file(const nginx_reader *reader, nginx_result *result)
     close(fd);
     if (result->error || result->malformed.code != CD_OK)
         return;
+    const slice head = result->file.head;
+    char *bytes = (char *)result->head.data;
+    result->lines = nginx_head_lines(bytes + (head.at - bytes), head.len);
     const cd_key main_name = nginx_main_name(reader->namer, result->file.key);
     const nginx_path main_path = nginx_zone_path(&reader->zone, &main_name);
     result->is_main = cd_key_equal(&main_name, &result->job.name);

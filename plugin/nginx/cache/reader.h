@@ -20,7 +20,8 @@ typedef struct nginx_subdir {
 
 typedef enum nginx_job_kind {
     NGINX_LIST_DIRECTORY,
-    NGINX_READ_FILE,
+    NGINX_READ_FILE, /* that a scan has found */
+    NGINX_READ_REWRITTEN,
     NGINX_READ_REPLACED, /* a new file was renamed into place */
     NGINX_READ_DELETED,  /* the event may be of a directory that was moved away */
     NGINX_NOTE_BYPASS,   /* reads nothing: it only waits for the jobs before it */
@@ -41,6 +42,7 @@ typedef struct nginx_result {
 
     cd_buf head; /* of a file, which `file` points into */
     nginx_file file;
+    slice lines;        /* of the response's head, in place of `file.head` */
     cd_error malformed; /* why `file` could not be parsed, or CD_OK */
     struct stat info;
     bool is_main;

@@ -1,8 +1,5 @@
 #include "plugin/nginx/cache/table.h"
 
-#include <stdlib.h>
-#include <string.h>
-
 #include "digest/core/assert.h"
 
 enum { NO_SLOT = 0 };
@@ -10,9 +7,10 @@ enum { NO_SLOT = 0 };
 typedef struct slot {
     nginx_record record;
     cd_key name;
-    char *url;
-    uint32_t previous; /* among the files of its URL */
-    uint32_t next;     /* likewise, or among the free slots */
+    cd_index_entry *named;  /* by its mesh URL and its tags */
+    cd_index_entry *public; /* by the URL that visitors ask for, if that is another */
+    uint32_t previous;      /* among the files of its URL */
+    uint32_t next;          /* likewise, or among the free slots */
 } slot;
 
 /* Slots are numbered from 1. */
@@ -29,14 +27,15 @@ static const slot *slot_of(const nginx_record *record)
 
 bool nginx_table_init(nginx_table *table, uint64_t seed)
 {
-    *table = (nginx_table){.names = cd_keyset_new(seed), .urls = cd_keyset_new(seed)};
-    return table->names && table->urls;
+    *table = (nginx_table){.names = cd_keyset_new(seed),
+                           .urls = cd_keyset_new(seed),
+                           .copies = cd_index_new(seed, CD_INDEX_DEFAULT_BYTES)};
+    return table->names && table->urls && table->copies;
 }
 
 void nginx_table_free(nginx_table *table)
 {
-    for (uint32_t number = 1; number <= table->slots.len / sizeof(slot); number++)
-        free(slot_at(table, number)->url);
+    cd_index_free(table->copies);
     cd_keyset_free(table->names);
     cd_keyset_free(table->urls);
     cd_buf_free(&table->slots);
@@ -94,13 +93,26 @@ static void unlink_from_url(nginx_table *table, const slot *s)
 
 static void release_slot(nginx_table *table, uint32_t number)
 {
-    free(slot_at(table, number)->url);
+    cd_index_remove(table->copies, slot_at(table, number)->named);
+    cd_index_remove(table->copies, slot_at(table, number)->public);
     *slot_at(table, number) = (slot){.next = table->first_free};
     table->first_free = number;
 }
 
+/* False when out of memory. */
+static bool index_copy(nginx_table *table, uint32_t number, const cd_copy *copy)
+{
+    slot *s = slot_at(table, number);
+    void *owner = (void *)(uintptr_t)number; // NOLINT(performance-no-int-to-ptr): slots move
+    s->named = cd_index_add(
+        table->copies, &(cd_copy){copy->name, .tags = copy->tags, .fetch = copy->fetch}, owner);
+    if (copy->url.len > 0)
+        s->public = cd_index_add(table->copies, &(cd_copy){copy->url, .fetch = copy->fetch}, owner);
+    return s->named && (copy->url.len == 0 || s->public);
+}
+
 bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record *record,
-                     const char *url)
+                     const cd_copy *copy)
 {
     CD_ASSERT(!cd_keyset_find(table->names, name));
     if (!reserve_slot(table))
@@ -113,9 +125,7 @@ bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record 
     slot *taken = slot_at(table, number);
     table->first_free = taken->next;
     *taken = (slot){*record, *name};
-    if (url)
-        taken->url = strdup(url);
-    if (!link_to_url(table, number)) {
+    if (!index_copy(table, number, copy) || !link_to_url(table, number)) {
         cd_keyset_remove(table->names, name, NULL);
         release_slot(table, number);
         return false;
@@ -167,15 +177,21 @@ const cd_key *nginx_table_name(const nginx_record *record)
     return &slot_of(record)->name;
 }
 
-const char *nginx_table_url(const nginx_record *record)
+slice nginx_table_url(const nginx_record *record)
 {
-    return slot_of(record)->url;
+    return cd_index_url(slot_of(record)->named);
+}
+
+slice nginx_table_public_url(const nginx_record *record)
+{
+    return slot_of(record)->public ? cd_index_url(slot_of(record)->public) : slice_of("");
 }
 
 typedef struct listing {
     const nginx_table *table;
-    int scan;
     cd_buf *names;
+    uint8_t scan;
+    const cd_purge *purge;
 } listing;
 
 static void list_if_unseen(void *context, const cd_entry *entry)
@@ -185,7 +201,26 @@ static void list_if_unseen(void *context, const cd_entry *entry)
         cd_buf_put(l->names, &entry->key, sizeof entry->key);
 }
 
-void nginx_table_list_unseen(const nginx_table *table, unsigned shard, int scan, cd_buf *names)
+void nginx_table_list_unseen(const nginx_table *table, unsigned shard, uint8_t scan, cd_buf *names)
 {
-    cd_keyset_visit(table->names, shard, list_if_unseen, &(listing){table, scan, names});
+    cd_keyset_visit(table->names, shard, list_if_unseen, &(listing){table, names, scan});
+}
+
+static void list_once(void *context, cd_index_entry *entry)
+{
+    const listing *l = context;
+    slot *s = slot_at(l->table, (uint32_t)(uintptr_t)cd_index_owner(entry));
+    if (entry == s->public && cd_purge_matches(l->purge, &(cd_copy){cd_index_url(s->named)}))
+        return;
+    if (l->purge->mode == CD_PURGE_SOFT) {
+        if (s->record.expired_by == (uint32_t)l->purge->number)
+            return;
+        s->record.expired_by = (uint32_t)l->purge->number;
+    }
+    cd_buf_put(l->names, &s->name, sizeof s->name);
+}
+
+void nginx_table_list_covered(nginx_table *table, const cd_purge *purge, cd_buf *names)
+{
+    cd_index_visit(table->copies, purge, list_once, &(listing){table, names, .purge = purge});
 }

@@ -4,13 +4,16 @@
 
 #include "cabdigest/buf.h"
 #include "cabdigest/keyset.h"
+#include "digest/purge/index.h"
 #include "plugin/nginx/cache/cache_file.h"
 
 typedef struct nginx_record {
     cd_key url;
-    uint64_t fetched_ms;  /* when its fetch from the origin began, on the loop's clock, or 0 */
-    uint32_t valid_until; /* Unix time, as is the next */
-    uint32_t used;        /* as far as we know; change it through nginx_table_touch() */
+    cd_fetch_id fetch;
+    uint32_t valid_until;  /* Unix time, as are the next two */
+    uint32_t usable_until; /* for siblings, fresh or stale */
+    uint32_t used;         /* as far as we know; change it through nginx_table_touch() */
+    uint32_t expired_by;   /* the low bits of the number of the last soft purge that listed it */
     uint32_t size_kib;
     uint32_t inode;       /* its low bits */
     uint32_t modified_ns; /* within the second */
@@ -31,6 +34,7 @@ typedef struct nginx_table {
 
     cd_keyset *names; /* each with its slot's number as the tag */
     cd_keyset *urls;  /* each with the slot of its first file */
+    cd_index *copies; /* likewise, by their URLs and tags */
     cd_buf slots;
     uint32_t first_free;
 } nginx_table;
@@ -41,9 +45,9 @@ void nginx_table_free(nginx_table *table);
 
 /* The pointer is valid until the next put. */
 nginx_record *nginx_table_find(const nginx_table *table, const cd_key *name);
-/* The name must be new. `url` is kept unless it is NULL. False when out of memory. */
+/* The name must be new. It keeps the copy's name, URL and tags. False when out of memory. */
 bool nginx_table_put(nginx_table *table, const cd_key *name, const nginx_record *record,
-                     const char *url);
+                     const cd_copy *copy);
 /* Says whether the name was there. */
 bool nginx_table_take(nginx_table *table, const cd_key *name, nginx_record *record);
 void nginx_table_touch(nginx_table *table, nginx_record *record, uint32_t now);
@@ -53,11 +57,13 @@ const nginx_record *nginx_table_first_of(const nginx_table *table, const cd_key 
 const nginx_record *nginx_table_next_of(const nginx_table *table, const nginx_record *record);
 /* Of a record that is in a table. */
 const cd_key *nginx_table_name(const nginx_record *record);
-const char *nginx_table_url(const nginx_record *record);
+slice nginx_table_url(const nginx_record *record);
+/* Empty if it is the same. */
+slice nginx_table_public_url(const nginx_record *record);
 
-enum { NGINX_NO_SCAN = -1 };
-
-/* Appends the names in one shard that this scan has not seen. NGINX_NO_SCAN has seen none. */
-void nginx_table_list_unseen(const nginx_table *table, unsigned shard, int scan, cd_buf *names);
+/* Appends the names in one shard that this scan has not seen. */
+void nginx_table_list_unseen(const nginx_table *table, unsigned shard, uint8_t scan, cd_buf *names);
+/* As nginx_index_list_covered(). */
+void nginx_table_list_covered(nginx_table *table, const cd_purge *purge, cd_buf *names);
 
 #endif

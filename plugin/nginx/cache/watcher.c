@@ -1,9 +1,11 @@
 #include "plugin/nginx/cache/watcher.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <stdalign.h>
 #include <stdlib.h>
 #include <sys/inotify.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -31,6 +33,9 @@ struct nginx_watcher {
 
     cd_buf changes; /* jobs for events, in order */
     size_t changes_taken_bytes;
+    uint64_t changes_queued; /* ever, as are the next two */
+    uint64_t changes_started;
+    uint64_t changes_read;
     cd_buf found;          /* jobs for what was listed, in any order */
     bool is_reading_found; /* the running batch has some of those */
 
@@ -74,6 +79,7 @@ static void queue_change(nginx_watcher *w, const nginx_job *job)
     w->changes.failed = false; /* there may be memory by now */
     cd_buf_put(&w->changes, job, sizeof *job);
     w->scan_wanted |= w->changes.failed;
+    w->changes_queued += !w->changes.failed;
 }
 
 static size_t take_changes(nginx_watcher *w, nginx_job *jobs, size_t room)
@@ -83,6 +89,7 @@ static size_t take_changes(nginx_watcher *w, nginx_job *jobs, size_t room)
         return 0;
     memcpy(jobs, w->changes.data + w->changes_taken_bytes, count * sizeof *jobs);
     w->changes_taken_bytes += count * sizeof *jobs;
+    w->changes_started += count;
     if (w->changes_taken_bytes >= w->changes.len / 2) {
         cd_buf_consume(&w->changes, w->changes_taken_bytes);
         w->changes_taken_bytes = 0;
@@ -156,6 +163,7 @@ static void on_batch(void *context, const nginx_result *results, size_t count)
             nginx_index_take_file(w->index, &results[i]);
     }
     w->is_reading_found = false;
+    w->changes_read = w->changes_started;
     if (w->loop)
         start_batch(w);
 }
@@ -233,6 +241,8 @@ static void take_file_event(nginx_watcher *w, uint32_t mask, nginx_job *job)
     } else if (mask & IN_MOVED_TO) {
         nginx_index_replaced(w->index, &job->name);
         job->kind = NGINX_READ_REPLACED;
+    } else {
+        job->kind = NGINX_READ_REWRITTEN;
     }
     if (!(mask & IN_CREATE))
         queue_change(w, job);
@@ -270,10 +280,8 @@ static void take_event(nginx_watcher *w, const struct inotify_event *event)
     }
 }
 
-static bool event_step(nginx_watcher *w)
+static bool read_events(nginx_watcher *w)
 {
-    if (count_changes(w) >= MAX_CHANGES)
-        return false;
     alignas(struct inotify_event) char bytes[EVENT_BYTES];
     const ssize_t got = read(w->fd, bytes, sizeof bytes);
     for (ssize_t at = 0; at < got;) {
@@ -282,6 +290,11 @@ static bool event_step(nginx_watcher *w)
         at += (ssize_t)(sizeof *event + event->len);
     }
     return got > 0;
+}
+
+static bool event_step(nginx_watcher *w)
+{
+    return count_changes(w) < MAX_CHANGES && read_events(w);
 }
 
 static bool run_slice(nginx_watcher *w, bool (*step)(nginx_watcher *))
@@ -310,6 +323,7 @@ bool nginx_watcher_poll(nginx_watcher *w)
     check_root(w);
     const bool more_scan = run_slice(w, scan_step);
     start_batch(w);
+    nginx_index_poll(w->index);
     return more_events || more_scan;
 }
 
@@ -317,6 +331,23 @@ void nginx_watcher_catch_up(nginx_watcher *w)
 {
     run_slice(w, event_step);
     start_batch(w);
+}
+
+uint64_t nginx_watcher_count_changes(nginx_watcher *w)
+{
+    int unread_bytes = 0;
+    ioctl(w->fd, FIONREAD, &unread_bytes);
+    /* A read takes at least this much of what is there now. */
+    const int step_bytes = EVENT_BYTES - (int)sizeof(struct inotify_event) - NAME_MAX - 1;
+    for (; unread_bytes > 0; unread_bytes -= step_bytes)
+        read_events(w);
+    start_batch(w);
+    return w->changes_queued;
+}
+
+bool nginx_watcher_has_read(const nginx_watcher *w, uint64_t changes)
+{
+    return w->changes_read >= changes && w->found.len == 0 && !w->is_reading_found;
 }
 
 bool nginx_watcher_is_idle(const nginx_watcher *w)
@@ -342,7 +373,8 @@ void nginx_watcher_ignore_rewrites(nginx_watcher *w)
 
 void nginx_watcher_note_rewrite(nginx_watcher *w, const cd_key *name)
 {
-    const nginx_job job = nginx_job_of_file(w->zone, name);
+    nginx_job job = nginx_job_of_file(w->zone, name);
+    job.kind = NGINX_READ_REWRITTEN;
     if (count_changes(w) < MAX_CHANGES)
         queue_change(w, &job);
     else

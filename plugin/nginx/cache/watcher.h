@@ -35,6 +35,9 @@ bool nginx_watcher_poll(nginx_watcher *w);
  * are gone or replaced, but not yet what the new ones hold.
  */
 void nginx_watcher_catch_up(nginx_watcher *w);
+/* Takes all the events so far, and gives the number to wait for with nginx_watcher_has_read(). */
+uint64_t nginx_watcher_count_changes(nginx_watcher *w);
+bool nginx_watcher_has_read(const nginx_watcher *w, uint64_t changes);
 /* Whether every file that we have heard of has been read. */
 bool nginx_watcher_is_idle(const nginx_watcher *w);
 bool nginx_watcher_is_scanning(const nginx_watcher *w);

@@ -3,8 +3,19 @@
 #include <stdlib.h>
 
 #include "digest/util/log.h"
+#include "digest/util/moment.h"
 
 enum { MAX_HITS_PER_LINE = 1 << 20 };
+
+/* Takes a field that follows its zone's. */
+static void describe_zone(slice field, slice value, const nginx_base *base, nginx_zone_use *use)
+{
+    if (slice_is(field, "key"))
+        nginx_url_forms_add(&use->forms, value, base);
+    use->has_default_key |= slice_is(field, "default-key");
+    use->shares_stale |= slice_is(field, "stale");
+    use->uses_stale |= slice_is(field, "stale") && slice_is(value, "any");
+}
 
 bool nginx_announcement_parse(slice text, nginx_announcement *announced, cd_error *err)
 {
@@ -18,15 +29,15 @@ bool nginx_announcement_parse(slice text, nginx_announcement *announced, cd_erro
         value = slice_trim(value);
         if (slice_is(field, "site") && !nginx_base_parse(value, &base, err))
             return false;
-        if (slice_is(field, "key") && count > 0)
-            nginx_url_forms_add(&announced->forms[count - 1], value, &base);
+        if (count > 0)
+            describe_zone(field, value, &base, &announced->uses[count - 1]);
         if (!slice_is(field, "zone"))
             continue;
         if (count == NGINX_MAX_ZONES)
             return CD_FAIL(err, CD_TOO_LARGE, "has more than %d zones", NGINX_MAX_ZONES);
         if (!nginx_zone_parse(value, &announced->zones[count], err))
             return false;
-        announced->forms[count].count = 0;
+        announced->uses[count] = (nginx_zone_use){0};
         announced->zone_count++;
     }
     return true;
@@ -39,6 +50,8 @@ static void close_caches(nginx_module_feed *f)
         nginx_index_free(f->caches[i].index);
     }
     f->cache_count = 0;
+    if (f->applier)
+        nginx_applier_restart(f->applier);
 }
 
 static bool open_caches(nginx_module_feed *f, cd_error *err)
@@ -46,8 +59,14 @@ static bool open_caches(nginx_module_feed *f, cd_error *err)
     for (size_t i = 0; i < f->announced->zone_count; i++) {
         nginx_cache *cache = &f->caches[f->cache_count++];
         *cache = (nginx_cache){.zone = &f->announced->zones[i]};
-        cache->index =
-            nginx_index_new_announced(f->host, &f->announced->forms[i], cache->zone, &f->misses);
+        cache->index = nginx_index_new(&(nginx_index_owner){.host = f->host,
+                                                            .zone = cache->zone,
+                                                            .use = &f->announced->uses[i],
+                                                            .misses = &f->misses,
+                                                            .covered = nginx_applier_take_covered,
+                                                            .applier = f->applier,
+                                                            .ask = nginx_workers_ask,
+                                                            .workers = &f->workers});
         if (!cache->index)
             return CD_FAIL_MEMORY(err);
         cache->watcher = nginx_watcher_begin(f->host->loop, cache->zone, cache->index, err);
@@ -87,11 +106,11 @@ static void take_announcement(nginx_module_feed *f, slice text)
     log_say(LOG_LEVEL_ERROR, "cannot watch the zones of nginx's module: %s", f->fault.text);
 }
 
-/* Takes "ZONE NAME". NULL if that is malformed, or the zone was not announced. */
-static const nginx_cache *parse_file(const nginx_module_feed *f, slice text, cd_key *name)
+/* Takes "ZONE NAME" off `rest`. NULL if that is malformed, or the zone was not announced. */
+static const nginx_cache *parse_file(const nginx_module_feed *f, slice *rest, cd_key *name)
 {
-    const slice zone = slice_word(&text);
-    if (!nginx_name_parse(slice_trim(text), name))
+    const slice zone = slice_word(rest);
+    if (!nginx_name_parse(slice_word(rest), name))
         return NULL;
     for (size_t i = 0; i < f->cache_count; i++)
         if (slice_is(zone, f->caches[i].zone->name))
@@ -102,7 +121,7 @@ static const nginx_cache *parse_file(const nginx_module_feed *f, slice text, cd_
 /* Gives the key of the file's URL, or NULL if the file is not known yet. */
 static const cd_key *touch(const nginx_module_feed *f, slice text, cd_key *name)
 {
-    const nginx_cache *cache = parse_file(f, text, name);
+    const nginx_cache *cache = parse_file(f, &text, name);
     return cache ? nginx_index_touch(cache->index, name) : NULL;
 }
 
@@ -132,17 +151,42 @@ static cd_key key_of(const nginx_module_feed *f, slice url)
     return cd_key_of_url(f->host->hasher, url.at, url.len);
 }
 
-/* The index dates the URL's next file from now, so a deletion before now must be seen first. */
+/* From release 0.2's module. The URL's next file is dated from now, after any deletion so far. */
 static void begin_fetch(nginx_module_feed *f, const cd_key *url)
 {
     catch_up(f);
-    nginx_misses_begin(&f->misses, url, false, uv_now(f->host->loop));
+    for (size_t i = 0; i < f->cache_count; i++)
+        nginx_index_missed(f->caches[i].index, slice_of(""), slice_of(""));
+    nginx_misses_begin(&f->misses, url, false, moment_now());
+}
+
+/* Takes "CAUSE ZONE NAME [URL]". A worker that misses may tell of a file before inotify has. */
+static void take_cause(const nginx_module_feed *f, slice text)
+{
+    static const char *const causes[NGINX_CAUSES] = {[NGINX_EVICTED] = "evicted",
+                                                     [NGINX_REMOVED] = "removed",
+                                                     [NGINX_UNKNOWN_CAUSE] = "unknown"};
+    const slice word = slice_word(&text);
+    cd_key name;
+    const nginx_cache *cache = parse_file(f, &text, &name);
+    const slice url = slice_word(&text);
+    if (cache && url.len > 0)
+        nginx_watcher_count_changes(cache->watcher);
+    for (nginx_deletion_cause cause = 0; cache && cause < NGINX_CAUSES; cause++)
+        if (slice_is(word, causes[cause]))
+            nginx_index_explain(cache->index, &name, cause, url);
+}
+
+static void update_seen(const nginx_module_feed *f)
+{
+    if (f->applier)
+        nginx_applier_set_seen(f->applier, nginx_workers_seen(&f->workers));
 }
 
 static void take_revalidation(const nginx_module_feed *f, slice text)
 {
     cd_key name;
-    const nginx_cache *cache = parse_file(f, text, &name);
+    const nginx_cache *cache = parse_file(f, &text, &name);
     catch_up(f); /* so that it is read after what happened before it */
     if (cache)
         nginx_watcher_note_rewrite(cache->watcher, &name);
@@ -150,7 +194,6 @@ static void take_revalidation(const nginx_module_feed *f, slice text)
 
 static void take_line(void *state, module_link *link, slice text)
 {
-    (void)link;
     nginx_module_feed *f = state;
     const slice word = slice_word(&text);
     cd_key name = {{0}};
@@ -170,12 +213,24 @@ static void take_line(void *state, module_link *link, slice text)
         catch_up(f); /* reading the file ends its lease */
     } else if (slice_is(word, "revalidated")) {
         take_revalidation(f, text);
+    } else if (slice_is(word, "gone")) {
+        take_cause(f, text);
+    } else if (slice_is(word, "seen")) {
+        nginx_workers_take_seen(&f->workers, link, slice_trim(text));
+        update_seen(f);
     } else if (slice_is(word, "refused") && ip_parse(slice_trim(text), &ip)) {
         f->refused++;
         f->last_refused = ip_format(&ip);
     } else if (slice_is(word, "nginx")) {
         take_announcement(f, text);
     }
+}
+
+static void on_module_closed(void *state, const module_link *link)
+{
+    nginx_module_feed *f = state;
+    nginx_workers_remove(&f->workers, link);
+    update_seen(f);
 }
 
 static bool poll_caches(void *state)
@@ -189,7 +244,7 @@ static bool poll_caches(void *state)
     }
     if (f->is_resyncing && has_scanned) {
         f->is_resyncing = false;
-        f->host->end_resync(f->host->node);
+        nginx_caches_end_resync(f->host, f->caches, f->cache_count);
     }
     if (f->applier)
         nginx_applier_poll(f->applier);
@@ -198,8 +253,14 @@ static bool poll_caches(void *state)
 
 static purge_response apply_purge(void *state, const cd_purge *purge)
 {
-    const nginx_module_feed *f = state;
-    return f->cache_count > 0 ? nginx_applier_apply(f->applier, purge) : PURGE_BUSY;
+    nginx_module_feed *f = state;
+    const purge_response response =
+        f->cache_count > 0 ? nginx_applier_apply(f->applier, purge) : PURGE_BUSY;
+    if (response == PURGE_STARTED) {
+        nginx_workers_announce(&f->workers, purge->number);
+        update_seen(f);
+    }
+    return response;
 }
 
 static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
@@ -217,8 +278,9 @@ static bool start(const plugin_host *host, const void *settings, void **state, c
 static void stop(void *state)
 {
     nginx_module_feed *f = state;
-    nginx_applier_free(f->applier);
     close_caches(f);
+    nginx_applier_free(f->applier);
+    nginx_workers_free(&f->workers);
     nginx_misses_free(&f->misses);
     free(f->announced);
     free(f->text);
@@ -236,4 +298,5 @@ const plugin nginx_module_plugin = {
     .count = nginx_module_count,
     .apply_purge = apply_purge,
     .take_module_line = take_line,
+    .module_closed = on_module_closed,
 };

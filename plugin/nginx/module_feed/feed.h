@@ -4,6 +4,7 @@
 
 #include "plugin/net/ip.h"
 #include "plugin/nginx/cache/applier.h"
+#include "plugin/nginx/module_feed/workers.h"
 
 extern const plugin nginx_module_plugin;
 
@@ -14,7 +15,7 @@ bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out);
 typedef struct nginx_announcement {
     bool serves; /* some server has peerd_serve */
     nginx_zone zones[NGINX_MAX_ZONES];
-    nginx_url_forms forms[NGINX_MAX_ZONES];
+    nginx_zone_use uses[NGINX_MAX_ZONES];
     size_t zone_count;
 } nginx_announcement;
 
@@ -38,6 +39,7 @@ typedef struct nginx_module_feed {
     size_t cache_count;
     nginx_misses misses;
     nginx_applier *applier;
+    nginx_workers workers;
     bool is_resyncing;
 
     uint64_t fetches[NGINX_MODULE_COUNTS];

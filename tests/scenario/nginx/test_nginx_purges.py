@@ -138,7 +138,7 @@ class WithPurgeSiblings(PurgeTest):
         self.a.peerd.process.freeze()  # so that the deletions come in one second on any machine
         empty()
         self.a.peerd.process.thaw()
-        self.a.wait_for_objects(0)
+        wait_until(lambda: self.a.feed_status()["cache"]["purges"] == count, "the deletions")
         self.deliver_purges()
         kept = self.a.feed_status()["cache"]["purges_not_relayed"]
         self.assertEqual(len(self.b.files()), kept)

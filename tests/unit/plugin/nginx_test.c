@@ -191,8 +191,9 @@ Test(nginx, a_copy_is_never_dated_later_than_its_fetch)
     nginx_misses_begin(&misses, &url, false, 1000);
     nginx_misses_begin(&misses, &url, false, 1000);
     cr_assert_eq(nginx_misses_end(&misses, &url, relayed, 1100), 1000, "the origin's own header");
-    nginx_misses_begin(&misses, &url, false, 9000);
-    cr_assert_eq(nginx_misses_end(&misses, &url, any, 9100), 9000, "one miss had become a hit");
+    nginx_misses_begin(&misses, &url, false, 9000000);
+    cr_assert_eq(nginx_misses_end(&misses, &url, any, 9000100), 9000000,
+                 "one miss had become a hit");
     nginx_misses_free(&misses);
 }
 
