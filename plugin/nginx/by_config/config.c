@@ -50,6 +50,22 @@ static void write_preamble(const site *where, cd_buf *out)
         "#| proxy_next_upstream_timeout 0;\n");
 }
 
+static void write_credential(const site *where, cd_buf *out)
+{
+    if (where->credential_count > 0)
+        cd_buf_printf(out,
+                      "\n# Whoever reads this can read the siblings' objects, so let only root "
+                      "read the file.\n"
+                      "map \"\" $peerd_credential { default \"" NGINX_CREDENTIAL_LABEL "%s;\"; }\n",
+                      where->credentials[0].local);
+    else
+        cd_buf_puts(out, "\nmap \"\" $peerd_credential { default \"\"; }\n");
+    cd_buf_puts(out, "map $http_peerd_key $peerd_asked_key {\n"
+                     "    \"~^" NGINX_CREDENTIAL_LABEL "\\w+;(.*)\" $1;\n"
+                     "    default $http_peerd_key;\n"
+                     "}\n");
+}
+
 static void write_variables(const nginx_settings *settings, cd_buf *out)
 {
     cd_buf_printf(
@@ -63,7 +79,7 @@ static void write_variables(const nginx_settings *settings, cd_buf *out)
         "\n# No sibling is asked for a request with credentials, an upgrade or a body, nor for\n"
         "# a decoded path that a header cannot hold.\n"
         "map $http_authorization$http_upgrade$content_length$http_transfer_encoding $peerd_key {\n"
-        "    \"\" $peerd_safe_key;\n"
+        "    \"\" $peerd_credential$peerd_safe_key;\n"
         "}\n"
         "map $peerd_site_key $peerd_safe_key {\n"
         "    \"~[\\x00\\x0a\\x0d]|\\s$\" \"\";\n"
@@ -105,7 +121,7 @@ static bool write_files(const nginx_settings *settings, full_path *log, cd_buf *
     cd_buf_printf(out,
                   "log_format peerd \"" NGINX_LOG_FORMAT " %s\";\n"
                   "log_format peerd_fallback \"" NGINX_LOG_FALLBACK
-                  " $status - $http_peerd_key\";\n"
+                  " $status - $peerd_asked_key\";\n"
                   "log_format peerd_purges \"" NGINX_PURGE_LOG_FORMAT " %s\";\n"
                   "# A server or location that has an access_log of its own needs these two too.\n"
                   "access_log \"%s\" peerd buffer=64k flush=200ms if=$peerd_logged;\n",
@@ -154,13 +170,14 @@ bool nginx_write_config(const site *where, const void *opaque, cd_buf *out, cd_e
     const unsigned deadline_ms = (unsigned)(1000 * settings->deadline_s + 0.5);
 
     write_preamble(where, out);
+    write_credential(where, out);
     write_variables(settings, out);
     full_path log = {""};
     if (!write_files(settings, &log, out, err))
         return false;
     write_upstreams(where, router.text, fallback.text, out);
     nginx_write_router(router.text, log.text, deadline_ms, out);
-    nginx_write_fallback(fallback.text, log.text, out);
+    nginx_write_fallback(fallback.text, log.text, where->credential_count > 0, out);
     nginx_write_sibling_port(where, settings, deadline_ms, out);
     return true;
 }

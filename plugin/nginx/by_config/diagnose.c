@@ -81,6 +81,9 @@ static void check_log(const nginx_feed *f, json_t *findings)
                        "there is none, so no budget accrues from requests");
         return;
     }
+    enum { FLUSHED_MS = 1000 };
+    const bool is_line_due =
+        f->traffic.asked > 0 && uv_now(f->host->loop) - f->traffic.first_asked_ms > FLUSHED_MS;
     json_t *log = tail_status(f->access_log);
     const char *error = json_string_value(json_object_get(log, "error"));
     const json_int_t lines = json_integer_value(json_object_get(log, "lines"));
@@ -94,7 +97,7 @@ static void check_log(const nginx_feed *f, json_t *findings)
         plugin_finding(
             findings, "nginx log",
             bad_lines > lines / 2 ? "give peerd a log of its own, in the format peerd"
-            : lines == 0 && f->traffic.asked > 0
+            : lines == 0 && is_line_due
                 ? "copy the generated access_log lines into the server or location; another "
                   "access_log there, or one that is off, overrides it"
                 : NULL,
@@ -105,18 +108,22 @@ static void check_log(const nginx_feed *f, json_t *findings)
 static void check_routing(const nginx_feed *f, json_t *findings)
 {
     const nginx_traffic *t = &f->traffic;
-    plugin_finding(findings, "nginx misses",
-                   t->asked > 0 ? NULL
-                   : t->logged_misses > 0
-                       ? "write the config again and reload nginx; its error log has the cause"
-                       : "include the generated lines in the location that caches, reload nginx, "
-                         "and request something that is not cached",
-                   "%" PRIu64 " brought to peerd", t->asked);
+    if (t->asked > 0 || t->logged_misses > 0)
+        plugin_finding(findings, "nginx misses",
+                       t->asked > 0
+                           ? NULL
+                           : "write the config again and reload nginx; its error log has the cause",
+                       "%" PRIu64 " brought to peerd", t->asked);
+    else
+        plugin_warning(findings, "nginx misses",
+                       "if nginx has had some, include the generated lines in the location that "
+                       "caches, and reload it",
+                       "none brought to peerd yet");
+    nginx_access_diagnose(&f->access, findings);
     if (t->refused > 0)
-        plugin_finding(
-            findings, "nginx siblings' port",
-            t->served > 0 ? NULL : "if that is a sibling, give that address as its proxy=",
-            "%" PRIu64 " requests refused, the last from %s", t->refused, t->last_refused);
+        plugin_finding(findings, "nginx siblings' port", NULL,
+                       "%" PRIu64 " requests refused, the last from %s", t->refused,
+                       t->last_refused);
 }
 
 static void check_purges(const nginx_feed *f, const nginx_index_metrics *index, json_t *findings)

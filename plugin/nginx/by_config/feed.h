@@ -4,6 +4,7 @@
 
 #include "plugin/api/tail.h"
 #include "plugin/net/sibling_addresses.h"
+#include "plugin/nginx/by_config/access.h"
 #include "plugin/nginx/by_config/access_log.h"
 #include "plugin/nginx/cache/applier.h"
 
@@ -16,7 +17,8 @@ typedef struct nginx_traffic {
     uint64_t other_zone; /* objects that had hits and have no file */
     uint64_t selected;   /* misses for which we had a sibling */
     uint64_t fetches[NGINX_FETCH_KINDS];
-    uint64_t asked;   /* misses that nginx brought to us */
+    uint64_t asked; /* misses that nginx brought to us */
+    uint64_t first_asked_ms;
     uint64_t served;  /* requests of siblings for which we had the object */
     uint64_t refused; /* requests to the siblings' port from elsewhere */
     char last_refused[INET6_ADDRSTRLEN];
@@ -45,6 +47,7 @@ typedef struct nginx_feed {
     nginx_cache caches[NGINX_MAX_ZONES];
     size_t cache_count;
     sibling_addresses addresses;
+    nginx_access access;
     tail *access_log;
     nginx_misses misses;
     nginx_purges purges;

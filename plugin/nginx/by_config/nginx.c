@@ -154,6 +154,7 @@ static void stop(void *state)
 {
     nginx_feed *f = state;
     tail_free(f->access_log);
+    nginx_access_stop(&f->access);
     nginx_purges_stop(f);
     nginx_misses_free(&f->misses);
     cd_lru_free(&f->in_other_zone);
@@ -220,12 +221,14 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
         return CD_FAIL_MEMORY(err);
     f->host = f->addresses.host = host;
     f->settings = settings;
+    f->access = (nginx_access){host, settings, &f->addresses};
     nginx_misses_init(&f->misses, uv_hrtime());
     cd_lru_init(&f->in_other_zone, sizeof(cd_lru_entry), uv_hrtime());
     if (!open_sources(f, err)) {
         stop(f);
         return false;
     }
+    nginx_access_poll(&f->access);
     *state = f;
     return true;
 }
@@ -235,6 +238,7 @@ static bool poll_sources(void *state)
 {
     nginx_feed *f = state;
     sibling_addresses_poll(&f->addresses);
+    nginx_access_poll(&f->access);
     bool more_files = false;
     for (size_t i = 0; i < f->cache_count; i++)
         more_files |= nginx_watcher_poll(f->caches[i].watcher);

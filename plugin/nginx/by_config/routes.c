@@ -56,7 +56,37 @@ static bool can_connect(const ip_address *from, const ip_address *to)
            ip_is_loopback(from) == ip_is_loopback(to);
 }
 
-static bool select_sibling(nginx_feed *f, const route_lookup *lookup, route_reply *reply)
+/*
+ * The router cannot tell which request a sibling's variant was for, so it takes only those that the
+ * sibling must have chosen as this nginx would. Peerd-Trust carries this to the route that
+ * validates.
+ */
+#define ANY_VARIANT "any"
+#define ONE_HEADER "one" /* a released peerd lets nginx 1.22 overlook all lines of Vary but one */
+#define NO_VARIANT "none"
+
+static const char *trusted_variants(const nginx_feed *f, const peerd_offer *offer)
+{
+    if (offer->proxy == PEERD_NGINX)
+        return ANY_VARIANT;
+    /* Where the site ignores Vary, it would serve the variant to every client. */
+    const nginx_index_metrics seen = nginx_feed_totals(f);
+    if (seen.heeded_vary == 0 || seen.ignored_vary > 0)
+        return NO_VARIANT;
+    return offer->proxy == PEERD_UNKNOWN_PROXY ? ONE_HEADER : ANY_VARIANT;
+}
+
+/* A config from release 0.2 sends neither header. */
+static bool is_variant_trusted(const route_request *request)
+{
+    const slice vary = header(request, "Peerd-Vary");
+    const slice trust = header(request, "Peerd-Trust");
+    return vary.len == 0 || slice_is(trust, ANY_VARIANT) ||
+           (slice_is(trust, ONE_HEADER) && !slice_has(vary, ","));
+}
+
+static bool select_sibling(nginx_feed *f, const route_lookup *lookup, bool with_proof,
+                           route_reply *reply)
 {
     const sibling_spec *const *found = lookup->found;
     const size_t count = lookup->count;
@@ -74,6 +104,10 @@ static bool select_sibling(nginx_feed *f, const route_lookup *lookup, route_repl
         snprintf(proxy.host, sizeof proxy.host, "%s", ip_format(ip).text);
         put_header(reply, "Peerd-Sibling", slice_of(found[i]->name));
         put_header(reply, "Peerd-Address", slice_of(endpoint_text(&proxy).text));
+        const peerd_offer offer = f->host->offer(f->host->node, found[i], &lookup->key);
+        put_header(reply, "Peerd-Trust", slice_of(trusted_variants(f, &offer)));
+        if (with_proof && offer.proof[0])
+            put_header(reply, "Peerd-Proof", slice_of(offer.proof));
         if (own && can_connect(own, ip))
             put_header(reply, "Peerd-Source", slice_of(listen.host)); /* siblings know us by it */
         return true;
@@ -82,12 +116,11 @@ static bool select_sibling(nginx_feed *f, const route_lookup *lookup, route_repl
     return false;
 }
 
-static void put_request_for_sibling(const nginx_feed *f, const route_request *request,
-                                    route_reply *reply)
+static void put_request_for_sibling(const nginx_feed *f, slice key, route_reply *reply)
 {
     nginx_text url;
     nginx_url parts;
-    if (!nginx_key_to_url(&f->settings->keys, header(request, "Peerd-Key"), &url))
+    if (!nginx_key_to_url(&f->settings->keys, key, &url))
         return;
     if (!nginx_url_split(nginx_text_slice(&url), &parts))
         return;
@@ -103,8 +136,11 @@ static void finish_pick(void *state, const route_request *request, const route_l
 {
     nginx_feed *f = state;
     reply->status = USE_ORIGIN;
-    if (select_sibling(f, lookup, reply))
-        put_request_for_sibling(f, request, reply);
+    slice key = header(request, "Peerd-Key");
+    bool with_proof;
+    if (nginx_access_may_ask(&f->access, nginx_take_credential(&key), &with_proof) &&
+        select_sibling(f, lookup, with_proof, reply))
+        put_request_for_sibling(f, key, reply);
     nginx_misses_begin(&f->misses, &lookup->key, reply->status == USE_SIBLING, moment_now());
 }
 
@@ -112,10 +148,15 @@ static void finish_pick(void *state, const route_request *request, const route_l
 static void serve_pick(void *state, const route_request *request, route_reply *reply)
 {
     nginx_feed *f = state;
+    if (f->traffic.asked == 0)
+        f->traffic.first_asked_ms = uv_now(f->host->loop);
     f->traffic.asked++;
     reply->status = USE_ORIGIN;
     const slice cache_status = header(request, "Peerd-Cache-Status");
-    const slice cache_key = header(request, "Peerd-Key");
+    slice cache_key = header(request, "Peerd-Key");
+    if (cache_key.len == 0)
+        f->misses.with_credentials = moment_now();
+    nginx_take_credential(&cache_key);
     nginx_text url;
     if (!nginx_key_to_url(&f->settings->keys, cache_key, &url))
         return;
@@ -170,6 +211,8 @@ static nginx_fetch validate(const route_request *request, int64_t *keep_s)
         return classify_failure(status, relayed.date != HTTP_ABSENT);
     if (!freshness_is_shareable(&relayed))
         return NGINX_NOT_PUBLIC;
+    if (!is_variant_trusted(request))
+        return NGINX_UNTRUSTED_VARIANT;
     if (!slice_to_uint(header(request, "Peerd-Asked"), 10, &asked) || asked > UINT32_MAX)
         return NGINX_NOT_FRESH;
     /* Subtract the time that the fetch took, and one second for the clock's rounding. */
@@ -251,25 +294,13 @@ static bool requested_url(const route_request *request, nginx_text *url)
     return absolute;
 }
 
-/* The siblings' port is open to the siblings' proxies, and to this host. */
-static bool is_allowed(nginx_feed *f, slice client)
-{
-    if (slice_is(client, nginx_sibling_listen(f->host->site, f->settings).host))
-        return true;
-    ip_address ip;
-    if (!ip_parse(client, &ip))
-        return false;
-    const ip_address localhost = ip_localhost(&ip);
-    return ip_equal(&ip, &localhost) || sibling_addresses_contain(&f->addresses, &ip);
-}
-
 /* The zone that has a fresh copy for this request, or NULL. */
 static const nginx_cache *find_copy(const nginx_feed *f, slice key, const route_request *request,
-                                    uint32_t now, nginx_sharing *sharing)
+                                    bool is_for_nginx, uint32_t now, nginx_sharing *sharing)
 {
     for (size_t i = 0; i < f->cache_count; i++) {
         nginx_watcher_catch_up(f->caches[i].watcher); /* a private file may have replaced it */
-        *sharing = nginx_index_select(f->caches[i].index, key, request);
+        *sharing = nginx_index_select(f->caches[i].index, key, request, is_for_nginx);
         if (sharing->until > now)
             return &f->caches[i];
     }
@@ -280,10 +311,8 @@ static const nginx_cache *find_copy(const nginx_feed *f, slice key, const route_
  * nginx passes on the Age that it got, and adds none. So an nginx that asks, and takes its TTL from
  * X-Accel-Expires, is given an Age only if the origin sent one.
  */
-static void put_age(const route_request *request, const nginx_sharing *sharing, uint32_t now,
-                    route_reply *reply)
+static void put_age(bool as_stored, const nginx_sharing *sharing, uint32_t now, route_reply *reply)
 {
-    const bool as_stored = header(request, "Peerd-Stored-Age").len > 0;
     const uint32_t since = as_stored ? sharing->came_aged_since : sharing->aged_since;
     if (since > 0 || !as_stored)
         put_number(reply, "Peerd-Age", now > since ? now - since : 0);
@@ -293,23 +322,31 @@ static void put_age(const route_request *request, const nginx_sharing *sharing, 
 static void serve_authorize(void *state, const route_request *request, route_reply *reply)
 {
     nginx_feed *f = state;
+    const nginx_keys *keys = &f->settings->keys;
     const slice client = header(request, "Peerd-Client");
-    if (!is_allowed(f, client)) {
+    nginx_text url;
+    nginx_text key;
+    const bool absolute = requested_url(request, &url);
+    const cd_key object = cd_key_of_url(f->host->hasher, url.at, url.len);
+    const admission_grounds grounds = nginx_access_admit(
+        &f->access, client, header(request, "Peerd-Proof"), url.overflowed ? NULL : &object);
+    if (grounds == ADMIT_NONE) {
         f->traffic.refused++;
         snprintf(f->traffic.last_refused, sizeof f->traffic.last_refused, "%s", client.at);
         reply->status = FORBIDDEN;
         return;
     }
-    nginx_text url;
-    nginx_text key;
-    nginx_sharing sharing;
-    const bool absolute = requested_url(request, &url);
-    const uint32_t now = (uint32_t)clock_unix_s();
     reply->status = NOT_CACHED; /* the one refusal besides 403 that auth_request takes quietly */
-    if (url.overflowed || !nginx_key_from_url(&f->settings->keys, nginx_text_slice(&url), &key))
+    if (url.overflowed || !nginx_key_from_url(keys, nginx_text_slice(&url), &key))
         return;
+    /* A Squid and a released Varnish pass on their clients' headers. */
+    const bool is_nginx = header(request, "Peerd-Stored-Age").len > 0 && !absolute &&
+                          grounds != ADMIT_SQUID && header(request, "X-Varnish").len == 0;
+    const uint32_t now = (uint32_t)clock_unix_s();
+    nginx_sharing sharing;
     nginx_purges_catch_up(f);
-    const nginx_cache *cache = find_copy(f, nginx_text_slice(&key), request, now, &sharing);
+    const nginx_cache *cache =
+        find_copy(f, nginx_text_slice(&key), request, is_nginx, now, &sharing);
     if (!cache)
         return;
     f->traffic.served++;
@@ -317,7 +354,7 @@ static void serve_authorize(void *state, const route_request *request, route_rep
     reply->status = AUTHORIZED;
     put_header(reply, "Peerd-Zone", slice_of(cache->zone->name));
     put_header(reply, "Peerd-Key", nginx_text_slice(&key));
-    put_age(request, &sharing, now, reply);
+    put_age(is_nginx, &sharing, now, reply);
     if (!absolute) /* Squid would pass it on to its clients */
         put_number(reply, "Peerd-Keep", sharing.until - now);
 }

@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 
+#include "plugin/nginx/by_config/access.h"
 #include "plugin/nginx/cache/hops.h"
 
 enum { SIBLING_GRACE_MS = 1000 };
@@ -98,6 +99,8 @@ static void write_fetch(cd_buf *out)
                      "        set $peerd_host $upstream_http_peerd_host;\n"
                      "        set $peerd_target $upstream_http_peerd_target;\n"
                      "        set $peerd_asked $upstream_http_peerd_asked;\n"
+                     "        set $peerd_proof $upstream_http_peerd_proof;\n"
+                     "        set $peerd_trust $upstream_http_peerd_trust;\n"
                      "        auth_request /spool;\n"
                      "        auth_request_set $peerd_status $upstream_status;\n"
                      "        auth_request_set $peerd_length $upstream_http_content_length;\n"
@@ -108,6 +111,7 @@ static void write_fetch(cd_buf *out)
                      "        auth_request_set $peerd_age $upstream_http_age;\n"
                      "        auth_request_set $peerd_date $upstream_http_date;\n"
                      "        auth_request_set $peerd_expires $upstream_http_expires;\n"
+                     "        auth_request_set $peerd_vary $upstream_http_vary;\n"
                      "        error_page 303 = @deliver;\n"
                      "        error_page 307 = @deliver_without_hop;\n"
                      "        error_page 404 = /nobody;\n"
@@ -116,7 +120,9 @@ static void write_fetch(cd_buf *out)
                      "        proxy_pass_request_headers off;\n"
                      "        proxy_set_header Connection \"\";\n"
                      "        proxy_set_header Peerd-Cache-Status $http_peerd_cache_status;\n"
-                     "        proxy_set_header Peerd-Key $http_peerd_key;\n"
+                     "        proxy_set_header Peerd-Key $peerd_asked_key;\n"
+                     "        proxy_set_header Peerd-Vary $peerd_vary;\n"
+                     "        proxy_set_header Peerd-Trust $peerd_trust;\n"
                      "        proxy_set_header Peerd-Length $peerd_length;\n"
                      "        proxy_set_header Peerd-Sibling $peerd_sibling;\n"
                      "        proxy_set_header Peerd-Asked $peerd_asked;\n"
@@ -140,22 +146,27 @@ static void write_fetch(cd_buf *out)
 /* For the locations that may talk to a sibling. */
 static void write_sibling_request(unsigned wait_ms, cd_buf *out)
 {
-    cd_buf_printf(out,
-                  "        proxy_cache peerd_spool;\n"
-                  "        proxy_cache_key $request_id;\n" IGNORE_ALL_HEADERS " Vary;\n"
-                  "        proxy_bind $peerd_source;\n"
-                  "        proxy_connect_timeout %ums; proxy_send_timeout %ums;\n"
-                  "        proxy_set_header Host $peerd_host;\n"
-                  "        proxy_set_header X-Forwarded-Proto $peerd_scheme;\n"
-                  "        proxy_set_header Cache-Control only-if-cached;\n"
-                  "        proxy_set_header Peerd-Stored-Age 1;\n"
-                  "        proxy_set_header Pragma \"\";\n"
-                  "        proxy_set_header Authorization \"\";\n"
-                  "        proxy_set_header Proxy-Authorization \"\";\n"
-                  "        proxy_set_header Peerd-Origin \"\";\n"
-                  "        proxy_set_header Peerd-Key \"\";\n"
-                  "        proxy_set_header Peerd-Cache-Status \"\";\n",
-                  wait_ms, wait_ms);
+    cd_buf_printf(
+        out,
+        "        proxy_cache peerd_spool;\n"
+        "        proxy_cache_key $request_id;\n" IGNORE_ALL_HEADERS " Vary;\n"
+        "        proxy_bind $peerd_source;\n"
+        "        proxy_connect_timeout %ums; proxy_send_timeout %ums;\n"
+        "        proxy_set_header Host $peerd_host;\n"
+        "        proxy_set_header X-Forwarded-Proto $peerd_scheme;\n"
+        "        proxy_set_header Cache-Control only-if-cached;\n"
+        "        proxy_set_header Peerd-Stored-Age 1;\n"
+        "        proxy_set_header Pragma \"\";\n"
+        "        proxy_set_header Authorization \"\";\n"
+        "        proxy_set_header Proxy-Authorization \"\";\n"
+        "        proxy_set_header Peerd-Proof $peerd_proof;\n"
+        "        proxy_set_header Peerd-Want \"\"; proxy_set_header Peerd-Take \"\";\n"
+        "        proxy_set_header Peerd-Stale \"\"; proxy_set_header Peerd-Headers \"\";\n"
+        "        proxy_set_header X-Peerd-Asker \"\";\n"
+        "        proxy_set_header Peerd-Origin \"\";\n"
+        "        proxy_set_header Peerd-Key \"\";\n"
+        "        proxy_set_header Peerd-Cache-Status \"\";\n",
+        wait_ms, wait_ms);
 }
 
 static void write_spool(unsigned wait_ms, cd_buf *out)
@@ -233,12 +244,15 @@ void nginx_write_router(const char *listen, const char *log, unsigned deadline_m
                                         "}\n");
 }
 
-void nginx_write_fallback(const char *listen, const char *log, cd_buf *out)
+void nginx_write_fallback(const char *listen, const char *log, bool has_credential, cd_buf *out)
 {
     open_server(
         "For when the router breaks off, as it does if a sibling dies inside a body. It is also\n"
         "# the upstream that has nothing, for the locations that serve from a cache alone.",
         listen, out);
+    if (has_credential)
+        cd_buf_puts(out,
+                    "    if ($request = \"HEAD " NGINX_PROBE_PATH " HTTP/1.0\") { return 204; }\n");
     cd_buf_puts(out, "    location / {\n");
     write_failure_log(log, out);
     cd_buf_puts(out, "        if ($http_peerd_origin = \"\") { return 504 \"not cached\\n\"; "
@@ -250,9 +264,10 @@ void nginx_write_sibling_port(const site *where, const nginx_settings *settings,
                               unsigned deadline_ms, cd_buf *out)
 {
     const endpoint listen = nginx_sibling_listen(where, settings);
-    open_server("Siblings get what is cached, fresh and public, and 504 for all else. peerd knows\n"
-                "# their addresses, and the lifetime that an object has left.",
-                endpoint_text(&listen).text, out);
+    open_server(
+        "Siblings get what is cached, fresh and public, and 504 for all else. peerd checks\n"
+        "# who asks, and knows the lifetime that an object has left.",
+        endpoint_text(&listen).text, out);
     write_proxy_defaults(deadline_ms, out);
     cd_buf_printf(out,
                   "    error_page 401 404 500 502 = @absent;\n"

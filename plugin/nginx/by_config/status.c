@@ -14,6 +14,8 @@ nginx_index_metrics nginx_feed_totals(const nginx_feed *f)
         }
         for (size_t kind = 0; kind < NGINX_ADMISSION_KINDS; kind++)
             total.admissions[kind] += zone->admissions[kind];
+        total.heeded_vary += zone->heeded_vary;
+        total.ignored_vary += zone->ignored_vary;
         total.purges += zone->purges;
         total.purges_not_relayed += zone->purges_not_relayed;
         total.ttl_extended += zone->ttl_extended;

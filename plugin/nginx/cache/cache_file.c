@@ -45,11 +45,20 @@ static void parse_response(slice text, nginx_file *file)
     if (!slice_starts(version, "HTTP/") || !slice_to_uint(status, 10, &file->status))
         file->status = 0;
     file->freshness = freshness_empty();
+    size_t vary_bytes = 0;
+    bool has_other_vary = false;
     while (text.len > 0) {
         slice value = slice_until(&text, '\n');
         const slice name = slice_until(&value, ':');
         freshness_read_dated_header(&file->freshness, name, value);
+        if (!slice_is_anycase(name, "vary"))
+            continue;
+        value = slice_trim(value);
+        vary_bytes += value.len;
+        has_other_vary |=
+            value.len != file->vary.len || memcmp(value.at, file->vary.at, value.len) != 0;
     }
+    file->ignores_vary = has_other_vary && vary_bytes > file->vary.len;
 }
 
 bool nginx_file_parse(cd_span head, nginx_file *file, cd_error *err)
@@ -142,7 +151,7 @@ nginx_admission nginx_file_admission(const nginx_file *file)
     if (file->status != 200)
         return file->status / 100 == 3 ? NGINX_REDIRECT : NGINX_OTHER_STATUS;
     if (freshness_is_shareable(stated))
-        return NGINX_ADVERTISED;
+        return file->ignores_vary && file->vary.len > 0 ? NGINX_UNKNOWN_VARIANT : NGINX_ADVERTISED;
     if (!cache_control_may_store(&stated->control, false))
         return NGINX_PRIVATE;
     if (stated->control.no_cache)

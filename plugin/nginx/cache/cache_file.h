@@ -17,10 +17,11 @@ typedef struct nginx_file {
     slice key;
     slice head; /* as the upstream sent it, in its own protocol */
     nginx_note note;
-    slice vary;           /* the names of the headers that choose among the key's files */
-    cd_key variant;       /* with `vary`: the hash of the key and of their values */
-    uint64_t status;      /* 0 unless the head is that of HTTP/1 */
-    uint32_t stored;      /* when it was fetched or last revalidated, in Unix time */
+    slice vary;        /* the names of the headers that choose among the key's files */
+    cd_key variant;    /* with `vary`: the hash of the key and of their values */
+    bool ignores_vary; /* the head has some that `vary` lacks, as 1.22 keeps only the last line */
+    uint64_t status;   /* 0 unless the head is that of HTTP/1 */
+    uint32_t stored;   /* when it was fetched or last revalidated, in Unix time */
     uint32_t valid_until; /* by nginx's rules */
     uint32_t stale_until; /* by its own stale-while-revalidate and stale-if-error */
     freshness freshness;

@@ -89,8 +89,7 @@ static nginx_fault identify(const nginx_index *index, const nginx_result *read, 
         nginx_mesh_url(&index->owner.use->forms, index->owner.zone->name, read->file.key,
                        &main_name, url);
     } else if (!nginx_key_to_url(index->owner.keys, read->file.key, url)) {
-        cd_error_set(err, CD_INVALID, "nginx-cache-key does not describe its key \"%.*s\"",
-                     SLICE_ARG(read->file.key));
+        cd_error_set(err, CD_INVALID, "nginx-cache-key does not describe its line \"KEY: \"");
         return NGINX_OTHER_KEY;
     }
     *url_key = cd_key_of_url(index->host->hasher, url->at, url->len);
@@ -186,6 +185,8 @@ static void count_new_file(nginx_index *index, const nginx_result *read, nginx_f
         index->metrics.admissions[is_long ? NGINX_LONG_URL : NGINX_NOT_A_URL]++;
     } else if (!fault) {
         index->metrics.admissions[admission]++;
+        index->metrics.heeded_vary += read->file.vary.len > 0;
+        index->metrics.ignored_vary += read->file.ignores_vary && read->file.vary.len == 0;
         index->metrics.ttl_extended += outlives_its_ttl(&read->file, &read->info);
     }
 }
@@ -212,6 +213,13 @@ static bool is_same_copy(const nginx_record *old, const nginx_record *r, const n
     if (file->note.is_present)
         return old->modified_ns == r->modified_ns || old->fetch.began == file->note.fetch.began;
     return old->modified_ns == r->modified_ns || r->valid_until < clock_unix_s();
+}
+
+static bool is_public(const nginx_index *index, const nginx_file *file, cd_fetch_id fetch)
+{
+    const cache_control *stated = &file->freshness.control;
+    return !file->ignores_vary && (stated->is_public || stated->s_maxage_s != HTTP_ABSENT ||
+                                   nginx_misses_was_anonymous(index->owner.misses, fetch));
 }
 
 /* A first scan finds old files, but also those that came while peerd was down. */
@@ -287,6 +295,7 @@ static void put_file(nginx_index *index, const nginx_result *read)
     } else if (!fault && !file->note.is_present) {
         r.fetch = date_fetch(index, read, &r.url);
     }
+    r.is_public = !fault && (is_same ? old.is_public : is_public(index, file, r.fetch));
     const bool is_erasing = nginx_index_is_erasing(index, name);
     if (is_erasing) {
         r.sharing = (nginx_sharing){0};
@@ -339,7 +348,8 @@ static const nginx_record *find_current(const nginx_index *index, const cd_key *
     return r && r->replacements == 0 ? r : NULL;
 }
 
-nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request)
+nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request,
+                                 bool is_for_nginx)
 {
     const cd_key name = nginx_index_name(index, key);
     const nginx_record *r = find_current(index, &name);
@@ -349,7 +359,7 @@ nginx_sharing nginx_index_select(const nginx_index *index, slice key, const rout
         if ((uint32_t)cd_key_half(&variant, 0) != r->variant)
             r = find_current(index, &variant);
     }
-    return r ? r->sharing : (nginx_sharing){0};
+    return r && (is_for_nginx || r->is_public) ? r->sharing : (nginx_sharing){0};
 }
 
 /* What nginx tells us of its requests. */

@@ -27,6 +27,8 @@ typedef struct nginx_index_metrics {
     cd_error example[NGINX_FAULT_KINDS];        /* the last of each kind */
     uint64_t admissions[NGINX_ADMISSION_KINDS]; /* of each new file */
     uint64_t files_read;                        /* new or changed ones */
+    uint64_t heeded_vary;  /* of those, the ones that nginx stored as a variant */
+    uint64_t ignored_vary; /* and the ones that it did not, although they have Vary */
     uint64_t purges;
     uint64_t purges_not_relayed; /* deleted files that purge-siblings kept to this node */
     uint64_t ttl_extended;       /* new files that nginx keeps past their X-Accel-Expires */
@@ -85,8 +87,12 @@ const cd_key *nginx_index_touch(nginx_index *index, const cd_key *name);
 /* nginx fetched this while bypassing its cache. If that replaced a fresh file, it was a purge. */
 void nginx_index_bypassed(nginx_index *index, const cd_key *name);
 
-/* Of the file that nginx would answer `request` from. This does not touch the disk. */
-nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request);
+/*
+ * Of the file that nginx would answer `request` from. Another kind of proxy has its own rules for
+ * access and for Vary, and gets only what is known to be public. This does not touch the disk.
+ */
+nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request,
+                                 bool is_for_nginx);
 
 /* Files that peerd purges. */
 

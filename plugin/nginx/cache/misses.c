@@ -76,3 +76,9 @@ cd_moment nginx_misses_end(nginx_misses *misses, const cd_key *url, nginx_arriva
     close_one(misses, run);
     return began;
 }
+
+bool nginx_misses_was_anonymous(const nginx_misses *misses, cd_fetch_id fetch)
+{
+    return !fetch.inherited &&
+           misses->with_credentials < cd_moment_before(fetch.began, FIRST_FILE_MS);
+}

@@ -13,6 +13,7 @@
 /* It must not move. */
 typedef struct nginx_misses {
     cd_lru runs;
+    cd_moment with_credentials; /* the last miss that had some. nginx does not give its URL */
 } nginx_misses;
 
 /* A file that nginx has just written. */
@@ -30,5 +31,7 @@ void nginx_misses_abandon(nginx_misses *misses, const cd_key *url);
 /* Returns a time no later than the start of the file's fetch from the origin, or 0 if unknown. */
 cd_moment nginx_misses_end(nginx_misses *misses, const cd_key *url, nginx_arrival file,
                            cd_moment now);
+/* Whether a fetch that this has dated is known to have been made without credentials. */
+bool nginx_misses_was_anonymous(const nginx_misses *misses, cd_fetch_id fetch);
 
 #endif

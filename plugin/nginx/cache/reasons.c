@@ -19,8 +19,9 @@ static const unshared_reason admissions[NGINX_ADMISSION_KINDS] = {
     [NGINX_REDIRECT] = {"redirect", "they are redirects, such as 301", ONLY_200 "redirects"},
     [NGINX_OTHER_STATUS] = {"status", "their status is not 200, but one such as 404 or 206",
                             ONLY_200 "other statuses"},
-    [NGINX_UNKNOWN_VARIANT] = {"vary", "they have Vary: *, or one of too many different Varys",
-                               "have the origin name the same few headers in each Vary"},
+    [NGINX_UNKNOWN_VARIANT] =
+        {"vary", "they have Vary: *, a Vary in several lines, or one of too many different Varys",
+         "have the origin name the same few headers, in one line of Vary"},
     [NGINX_CAME_STALE] = {"stale", "they came with an Age past their lifetime", NULL},
     [NGINX_LONG_URL] = {"long_url", "their URLs are over 2,048 bytes",
                         "leave the query out of proxy_cache_key, if it does not choose the object"},
@@ -41,9 +42,10 @@ static const unshared_reason fetches[NGINX_FETCH_KINDS] = {
     [NGINX_TIMED_OUT] = {"timeout", "the sibling's proxy did not answer in time",
                          "check the firewall and the sibling's load, or raise nginx-deadline and "
                          "write the config again"},
-    [NGINX_REFUSED] = {"refused", "the sibling answered 403",
-                       "at the sibling, give the address that this nginx connects from as this "
-                       "node's proxy="},
+    [NGINX_REFUSED] =
+        {"refused", "the sibling answered 403",
+         "give both nodes the same secret, and write the config again; without a secret, "
+         "give the address that this nginx connects from as this node's proxy= there"},
     [NGINX_NOT_200] = {"status", "the sibling answered neither 200 nor 504",
                        "check that proxy= names its port for siblings, not the one for clients"},
     [NGINX_NOT_PUBLIC] = {"private",
@@ -51,6 +53,9 @@ static const unshared_reason fetches[NGINX_FETCH_KINDS] = {
                           "have the origin leave those off the responses that are public"},
     [NGINX_NOT_FRESH] = {"no_lifetime", "the sibling's copy had expired, or stated no lifetime",
                          "have the origin send Cache-Control: max-age or Expires"},
+    [NGINX_UNTRUSTED_VARIANT] =
+        {"variant", "the sibling's copy has Vary, which this site may ignore",
+         "take Vary out of proxy_ignore_headers, or use the module on every node"},
     [NGINX_LONG_HEADERS] = {"long_headers", "the sibling's headers were too long for the router",
                             "write the config again, and reload nginx"},
     [NGINX_NOT_DELIVERED] =

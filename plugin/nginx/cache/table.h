@@ -24,6 +24,7 @@ typedef struct nginx_record {
     uint8_t fault;        /* with one, `url` is unknown */
     uint8_t scan;         /* the last one that saw it */
     bool is_main;
+    bool is_public;      /* by configuration: other kinds of proxy may have it */
     bool replaced_fresh; /* the file before it had not expired */
 } nginx_record;
 
