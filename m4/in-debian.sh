@@ -140,7 +140,7 @@ if [ "$2" = -- ]; then command=("${@:3}"); else command=(./bootstrap "${@:2}"); 
 [[ $release =~ ^[a-z]+$ ]] || die "\"$release\" is not the name of a release, such as trixie"
 [ "$(id -u)" = 0 ] || die "run this as root"
 command -v debootstrap >/dev/null || die "install debootstrap"
-[ -d "$top/.git" ] || die "$top is not a git clone"
+[ -e "$top/.git" ] || die "$top is not a git clone"
 mirror=$(mirror_of Debian)
 [ -n "$mirror" ] || die "apt knows no Debian mirror; add one, or run apt-get update"
 

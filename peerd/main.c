@@ -56,6 +56,7 @@ static bool start(parts *p, cd_error *err)
         p->state = state_start(&p->node, err);
         if (!p->state)
             return false;
+        savings_file_start(&p->savings_file, &p->node);
     }
     status_init(&p->status, &p->node, &p->feeds, p->state);
 
@@ -72,6 +73,7 @@ static bool start(parts *p, cd_error *err)
     if (!p->leases)
         return false;
     server_use_leases(p->server, p->leases);
+    why_start(&p->why, &p->node, &p->feeds);
     p->drain = drain_service_start(&p->node, &p->feeds, p->leases, err);
     if (!p->drain)
         return false;
@@ -81,8 +83,10 @@ static bool start(parts *p, cd_error *err)
     status_add_metrics(&p->status, drain_service_metrics, p->drain);
     status_add_metrics(&p->status, server_metrics, p->server);
     status_add_metrics(&p->status, reload_metrics, p);
+    p->status.diagnose = purge_service_diagnose;
+    p->status.diagnose_context = p->purges;
     p->control = control_start(&(socket_services){&p->node, &p->feeds, &p->status, reload_settings,
-                                                  p, p->leases, p->purges, p->drain},
+                                                  p, p->leases, p->purges, p->drain, &p->why},
                                err);
     return p->control != NULL;
 }
@@ -94,10 +98,12 @@ static bool stop(parts *p, cd_error *err)
     drain_service_stop(p->drain);
     if (p->server)
         server_use_leases(p->server, NULL);
+    why_stop(&p->why);
     lease_service_stop(p->leases);
     feeds_stop(&p->feeds);
     server_stop(p->server);
-    text_list_free(&p->status.needs_restart);
+    status_free(&p->status);
+    savings_file_stop(&p->savings_file);
     const bool saved = state_stop(p->state, err);
     purge_service_stop(p->purges);
     node_close(&p->node);

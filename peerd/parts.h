@@ -8,6 +8,7 @@
 #include "digest/util/path.h"
 #include "peerd/http/server.h"
 #include "peerd/socket/control.h"
+#include "peerd/state/savings_file.h"
 
 typedef struct parts {
     int argc; /* for a reload */
@@ -21,9 +22,11 @@ typedef struct parts {
     node node;
     purge_service *purges;
     state_store *state; /* NULL without state-dir */
+    savings_file savings_file;
     feeds feeds;
     status_sources status;
     server *server;
+    why_service why;
     lease_service *leases;
     drain_service *drain;
     control *control;

@@ -36,7 +36,8 @@ static void on_tick(uv_timer_t *tick)
     drain_service_tick(p->drain);
     server_tick(p->server);
     count_readers(p);
-    history_tick(&p->status.history, &p->node);
+    status_tick(&p->status);
+    savings_file_tick(&p->savings_file);
     uv_idle_start(&p->work, on_work);
 }
 

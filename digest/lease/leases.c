@@ -100,6 +100,12 @@ uint64_t cd_leases_origin_failed_ms(const cd_leases *leases)
     return leases->origin_failed_ms;
 }
 
+bool cd_leases_is_fetching(const cd_leases *leases, const cd_key *key)
+{
+    return cd_lru_find(&leases->fetching, cd_shorten(key)) ||
+           cd_lru_find(&leases->streaming, cd_shorten(key));
+}
+
 bool cd_leases_is_awaited(const cd_leases *leases, const cd_key *key)
 {
     return cd_holder_is_awaited(leases, key);

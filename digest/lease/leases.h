@@ -185,6 +185,8 @@ void cd_leases_removed(cd_leases *leases, const cd_key *key, uint64_t now_ms);
 void cd_leases_report(cd_leases *leases, const cd_key *key, cd_fetch_event event, uint64_t now_ms);
 /* When the origin last failed this node, or a fetch that it waited for. 0 if it never has. */
 uint64_t cd_leases_origin_failed_ms(const cd_leases *leases);
+/* Whether this node holds the lease, or is receiving the response. */
+bool cd_leases_is_fetching(const cd_leases *leases, const cd_key *key);
 /* Whether a sibling is waiting for this node's fetch. */
 bool cd_leases_is_awaited(const cd_leases *leases, const cd_key *key);
 /* How many of this node's fetches that are under way had begun by that time. */

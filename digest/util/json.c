@@ -15,6 +15,17 @@ json_t *json_text(slice text)
     return string;
 }
 
+double number_at(const json_t *object, const char *key)
+{
+    return json_number_value(json_object_get(object, key));
+}
+
+const char *text_at(const json_t *object, const char *key)
+{
+    const char *value = json_string_value(json_object_get(object, key));
+    return value ? value : "";
+}
+
 void json_print(const json_t *value, FILE *out)
 {
     json_dumpf(value, out, JSON_INDENT(2) | JSON_REAL_PRECISION(12) | JSON_ENCODE_ANY);

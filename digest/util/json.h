@@ -9,6 +9,10 @@
 /* A string from outside text. If that is not UTF-8, its bytes above ASCII become '?'. */
 json_t *json_text(slice text);
 
+/* A member of an object: 0 or "" if it is absent, or of another type. */
+double number_at(const json_t *object, const char *key);
+const char *text_at(const json_t *object, const char *key);
+
 /* Prints a value for scripts, with a last newline. */
 void json_print(const json_t *value, FILE *out);
 

@@ -22,7 +22,6 @@ typedef struct invocation {
     uint64_t count;
     bool help;
     bool version;
-    bool follows_setup; /* doctor is run by setup */
     const char *command;
     char **operands; /* after the command's name */
     size_t operand_count;
@@ -30,18 +29,14 @@ typedef struct invocation {
 
 typedef bool ctl_command(const invocation *call, cd_error *err);
 
-ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_feed, ctl_inspect, ctl_config,
-    ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow, ctl_drain;
+ctl_command ctl_status, ctl_mesh, ctl_siblings, ctl_lookup, ctl_why, ctl_feed, ctl_inspect,
+    ctl_config, ctl_purge, ctl_admin, ctl_reload, ctl_watch, ctl_doctor, ctl_follow, ctl_drain;
 
 /* Whether it names one kind of purge, with --all where that needs it. */
 bool ctl_purge_is_valid(const invocation *call);
 
 /* `argv` starts at the command's name. Returns the exit status. */
 int ctl_setup(int argc, char **argv);
-
-/* A member of a JSON reply: 0 or "" if it is absent. */
-double number_at(const json_t *object, const char *key);
-const char *text_at(const json_t *object, const char *key);
 
 /*
  * Visits each URL among the operands, where "-" stands for the lines of standard input. `more` is

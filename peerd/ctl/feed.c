@@ -21,7 +21,8 @@ static bool is_event(slice verb, slice rest)
         slice_word(&rest);
         return slice_is(rest, " hit") || slice_is(rest, " miss");
     }
-    static const char *const with_url[] = {"get", "add", "del", "hit", "miss", "purge"};
+    static const char *const with_url[] = {
+        "get", "add", "del", "hit", "miss", "purge", "error-prevented"};
     for (size_t i = 0; i < COUNT_OF(with_url); i++)
         if (slice_is(verb, with_url[i]))
             return rest.len > 0;
@@ -37,7 +38,7 @@ static bool send_all(peerd_connection *link, lines *input, cd_error *err)
         slice rest = line;
         const slice verb = slice_word(&rest);
         if (is_event(verb, rest)) {
-            char command[sizeof "resync-begin"];
+            char command[sizeof "error-prevented"];
             snprintf(command, sizeof command, "%.*s", SLICE_ARG(verb));
             if (!link_queue(link, command, slice_trim(rest), err))
                 return false;

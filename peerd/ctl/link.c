@@ -3,7 +3,9 @@
 #include <errno.h>
 #include <poll.h>
 
-enum { TIMEOUT_MS = 10000 };
+#include "digest/util/json.h"
+
+enum { TIMEOUT_MS = 10000, POLL_MS = 50 };
 
 bool link_open(peerd_connection *link, const char *socket_path, cd_error *err)
 {
@@ -76,4 +78,21 @@ json_t *link_query(const char *socket_path, const char *command, const char *arg
         link_exchange(&link, 1, parse_json, &value, err);
     connection_reset(&link);
     return value;
+}
+
+json_t *link_poll(const char *socket_path, const char *command, const char *argument, json_t *reply,
+                  cd_error *err)
+{
+    for (int left_ms = TIMEOUT_MS; number_at(reply, "pending") > 0 && left_ms > 0;
+         left_ms -= POLL_MS) {
+        json_decref(reply);
+        poll(NULL, 0, POLL_MS);
+        reply = link_query(socket_path, command, argument, err);
+    }
+    return reply;
+}
+
+json_t *link_view_mesh(const char *socket_path, cd_error *err)
+{
+    return link_poll(socket_path, "mesh", "", link_query(socket_path, "mesh", "now", err), err);
 }

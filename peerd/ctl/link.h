@@ -25,4 +25,14 @@ bool link_sync(peerd_connection *link, cd_error *err);
 json_t *link_query(const char *socket_path, const char *command, const char *argument,
                    cd_error *err);
 
+/*
+ * While `reply` has anything "pending", replaces it with the reply to this command. After some
+ * seconds it returns what has come.
+ */
+json_t *link_poll(const char *socket_path, const char *command, const char *argument, json_t *reply,
+                  cd_error *err);
+
+/* Has peerd ask every sibling now, and returns the view of the mesh. */
+json_t *link_view_mesh(const char *socket_path, cd_error *err);
+
 #endif

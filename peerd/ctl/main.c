@@ -22,6 +22,7 @@ static const command commands[] = {
     {"mesh", "", 0, 0, ctl_mesh, "Show every node's health and savings, and who cannot hear whom"},
     {"watch", "", 0, 0, ctl_watch, "Print a line of rates every second"},
     {"doctor", "", 0, 0, ctl_doctor, "Check the live set-up, and give the fix for each fault"},
+    {"why", "URL", 1, 1, ctl_why, "Say who holds a URL, and why it was not shared"},
     {"siblings", "", 0, 0, ctl_siblings, "Show the siblings alone"},
     {"lookup", "URL...|-", 1, SIZE_MAX, ctl_lookup, "List the siblings that may have each URL"},
     {"feed", "[FILE]", 0, 1, ctl_feed, "Apply lines of add URL, del URL and get URL"},

@@ -1,12 +1,7 @@
 /* digestctl mesh: every node's health and savings, and who cannot hear whom. */
-#include <time.h>
-
 #include "peerd/ctl/ctl.h"
 #include "peerd/ctl/link.h"
 #include "peerd/ctl/savings.h"
-
-/* peerd gives each sibling 4 s. After these polls, what has come is shown. */
-enum { POLL_MS = 100, MAX_POLLS = 100 };
 
 static void add_node(text_table *table, const json_t *row)
 {
@@ -31,6 +26,8 @@ static void add_problems(text_table *table, const json_t *row)
     const json_t *item;
     if (*text_at(row, "error"))
         table_row(table, "%s gave no status: %s", name, text_at(row, "error"));
+    if (json_is_true(json_object_get(row, "draining")))
+        table_row(table, "%s is draining", name);
     json_array_foreach (json_object_get(row, "unheard"), i, item)
         table_row(table, "%s cannot hear %s: %s", name, text_at(item, "name"),
                   text_at(item, *text_at(item, "error") ? "error" : "state"));
@@ -52,6 +49,8 @@ static void print_mesh(const json_t *view)
         add_node(&nodes, row);
         add_problems(&problems, row);
     }
+    json_array_foreach (json_object_get(view, "differences"), i, row)
+        table_row(&problems, "%s", text_at(row, "detail"));
     table_print(&total, stdout);
     putchar('\n');
     table_print(&nodes, stdout);
@@ -62,12 +61,7 @@ static void print_mesh(const json_t *view)
 
 bool ctl_mesh(const invocation *call, cd_error *err)
 {
-    json_t *view = link_query(call->socket_path, "mesh", "", err);
-    for (unsigned polls = 0; number_at(view, "pending") > 0 && polls < MAX_POLLS; polls++) {
-        json_decref(view);
-        nanosleep(&(struct timespec){.tv_nsec = POLL_MS * 1000000L}, NULL);
-        view = link_query(call->socket_path, "mesh", "", err);
-    }
+    json_t *view = link_view_mesh(call->socket_path, err);
     if (!view)
         return false;
     if (call->json)

@@ -48,4 +48,22 @@ void savings_add_rows(text_table *table, const json_t *savings)
                   count(savings, "served_misses").text, count(savings, "misses").text);
     else
         table_row(table, "misses served by siblings\t%s", savings ? "no misses yet" : unknown.text);
+    if (number_at(savings, "errors_prevented") > 0)
+        table_row(table, "errors prevented by stale copies\t%s",
+                  count(savings, "errors_prevented").text);
+}
+
+void savings_print_hosts(json_t *hosts)
+{
+    if (json_object_size(hosts) == 0)
+        return;
+    text_table table = {.align = "lrrr"};
+    table_row(&table, "host\tfetches saved\tbytes saved\terrors prevented");
+    const char *name;
+    const json_t *host;
+    json_object_foreach (hosts, name, host)
+        table_row(&table, "%s\t%s\t%s\t%s", name, count(host, "fetches").text,
+                  label_bytes(number_at(host, "bytes")).text, count(host, "errors_prevented").text);
+    putchar('\n');
+    table_print(&table, stdout);
 }

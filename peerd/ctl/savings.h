@@ -14,4 +14,7 @@ label savings_share(const json_t *savings);
 /* Adds a row for each, to a table of two columns. */
 void savings_add_rows(text_table *table, const json_t *savings);
 
+/* Prints a blank line and a table, unless there are none. */
+void savings_print_hosts(json_t *hosts);
+
 #endif

@@ -67,7 +67,7 @@ static void run_doctor(file_path socket_path)
     sleep_ms(SETTLE_MS);
     puts("\n$ digestctl doctor");
     cd_error err;
-    const invocation call = {.socket_path = socket_path.text, .follows_setup = true};
+    const invocation call = {.socket_path = socket_path.text};
     if (!ctl_doctor(&call, &err))
         printf("doctor: %s. A sibling is a fault until it too has been set up.\n", err.text);
     putchar('\n');

@@ -4,20 +4,9 @@
 #include "peerd/ctl/link.h"
 #include "peerd/ctl/savings.h"
 
-double number_at(const json_t *object, const char *key)
-{
-    return json_number_value(json_object_get(object, key));
-}
-
 static label count(const json_t *object, const char *key)
 {
     return label_count((uint64_t)number_at(object, key));
-}
-
-const char *text_at(const json_t *object, const char *key)
-{
-    const char *value = json_string_value(json_object_get(object, key));
-    return value ? value : "";
 }
 
 static double per_request(const json_t *status, double amount)
@@ -105,8 +94,9 @@ static void print_result(const json_t *status)
 static void print_node(const json_t *s)
 {
     text_table table = {.align = "ll"};
-    table_row(&table, "node\t%s on %s, up %s", text_at(s, "name"), text_at(s, "listen"),
-              label_seconds(number_at(s, "uptime_seconds")).text);
+    table_row(&table, "node\t%s on %s, up %s%s", text_at(s, "name"), text_at(s, "listen"),
+              label_seconds(number_at(s, "uptime_seconds")).text,
+              json_is_true(json_object_get(s, "draining")) ? ", draining" : "");
     table_row(&table, "objects\t%s, in a digest sized for %s", count(s, "objects").text,
               count(s, "capacity").text);
     table_row(&table, "requests\t%s: %.1f%% hits, %.2f%% false positives, %.2f%% false negatives",
@@ -133,6 +123,7 @@ static void print_node(const json_t *s)
 static void print_status(const json_t *s)
 {
     print_result(s);
+    savings_print_hosts(json_object_get(json_object_get(s, "totals"), "hosts"));
     if (json_array_size(json_object_get(s, "siblings")) > 0) {
         putchar('\n');
         print_siblings(json_object_get(s, "siblings"));

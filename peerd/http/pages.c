@@ -41,6 +41,8 @@ enum MHD_Result serve_metrics(const http_request *request)
 
 enum MHD_Result serve_status(const http_request *request)
 {
+    if (http_argument(request, "faults"))
+        return send_json(request, status_with_faults(request->services.status));
     return send_json(request, status_json(request->services.status));
 }
 
@@ -51,7 +53,7 @@ enum MHD_Result serve_history(const http_request *request)
 
 enum MHD_Result serve_mesh(const http_request *request)
 {
-    return send_json(request, mesh_view_json(request->services.status));
+    return send_json(request, mesh_view_json(request->services.status, false));
 }
 
 /* The page is fixed text. Its script fetches the three routes above, and shows text as text. */

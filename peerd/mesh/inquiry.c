@@ -7,8 +7,8 @@ enum { TIMEOUT_MS = 4000, MAX_STATUS_BYTES = 512 << 10, HTTP_OK = 200 };
 static bool prepare(void *owner)
 {
     const inquiry *q = owner;
-    char url[MAX_URL_LEN + sizeof "/v1/status"];
-    snprintf(url, sizeof url, "%s/v1/status", q->transfer.spec->url);
+    char url[MAX_URL_LEN + sizeof "/v1/status?faults=1"];
+    snprintf(url, sizeof url, "%s/v1/status?faults=1", q->transfer.spec->url);
     curl_easy_setopt(q->transfer.curl, CURLOPT_TIMEOUT_MS, (long)TIMEOUT_MS);
     curl_easy_setopt(q->transfer.curl, CURLOPT_FORBID_REUSE, 1L);
     return curl_easy_setopt(q->transfer.curl, CURLOPT_URL, url) == CURLE_OK;
@@ -48,12 +48,7 @@ static void disconnected(void *owner)
     q->pending = false;
 }
 
-static void failed(void *owner, bool was_stable)
-{
-    (void)owner, (void)was_stable;
-}
-
-static const transfer_handler handler = {prepare, receive, finish, disconnected, failed};
+static const transfer_handler handler = {prepare, receive, finish, disconnected};
 
 void inquiry_init(inquiry *q, const mesh_context *context, const sibling_spec *spec)
 {

@@ -258,23 +258,29 @@ static void tick_inquiries(mesh *m)
     size_t started = 0;
     for (size_t i = 0; i < m->count && started < INQUIRIES_PER_TICK; i++) {
         inquiry *q = &m->siblings[i]->inquiry;
-        if (q->pending)
+        if (q->pending || m->siblings[i]->probe.pending)
             m->next_inquiry_ms = uv_now(m->context.loop) + INQUIRY_PAUSE_MS;
+        probe_tick(&m->siblings[i]->probe);
         started += inquiry_tick(q);
     }
 }
 
-size_t mesh_inquire(mesh *m)
+size_t mesh_inquire(mesh *m, bool asks_now)
 {
-    const bool is_due = uv_now(m->context.loop) >= m->next_inquiry_ms;
+    const bool is_due = asks_now || uv_now(m->context.loop) >= m->next_inquiry_ms;
     size_t pending = 0;
     for (size_t i = 0; i < m->count; i++) {
         sibling *s = m->siblings[i];
-        if (s->spec.foreign || s->is_self)
+        if (s->is_self)
             continue;
-        if (!s->inquiry.pending && (is_due || !inquiry_has_result(&s->inquiry)))
-            inquiry_begin(&s->inquiry);
-        pending += s->inquiry.pending;
+        const bool is_new = !s->spec.foreign && !inquiry_has_result(&s->inquiry);
+        if (!s->inquiry.pending && !s->probe.pending && (is_due || is_new)) {
+            if (sibling_wants_digest(s))
+                probe_begin(&s->probe);
+            if (!s->spec.foreign)
+                inquiry_begin(&s->inquiry);
+        }
+        pending += s->inquiry.pending || s->probe.pending;
     }
     if (pending > 0)
         m->next_inquiry_ms = uv_now(m->context.loop) + INQUIRY_PAUSE_MS;

@@ -51,10 +51,10 @@ admission_grounds mesh_admit(mesh *m, const admission_request *request);
 peerd_offer mesh_offer(const mesh *m, const sibling_spec *spec, const cd_key *key);
 
 /*
- * Asks the siblings for their status, unless they were asked just now. Returns how many have yet
- * to answer; the answers are in each sibling's `inquiry`.
+ * Asks the siblings for their status, and probes their proxies. Without `asks_now` it rests between
+ * rounds. Returns how many have yet to answer, in their `inquiry` or their `probe`.
  */
-size_t mesh_inquire(mesh *m);
+size_t mesh_inquire(mesh *m, bool asks_now);
 
 /* As sibling_name(). */
 const char *mesh_name_of(const mesh *m, const sibling_spec *spec);

@@ -16,12 +16,6 @@ json_t *profile_to_json(const node_profile *profile)
                      features_format(profile->features, ',').text, "draining", profile->draining);
 }
 
-static slice text_at(const json_t *object, const char *key)
-{
-    const char *text = json_string_value(json_object_get(object, key));
-    return slice_of(text ? text : "");
-}
-
 /* It goes into logs and onto terminals. */
 static void copy_printable(slice text, char *to, size_t room)
 {
@@ -33,12 +27,13 @@ static void copy_printable(slice text, char *to, size_t room)
 
 void profile_from_json(const json_t *object, node_profile *profile)
 {
-    copy_printable(text_at(object, "version"), profile->version, sizeof profile->version);
-    copy_printable(text_at(object, "zone"), profile->zone, sizeof profile->zone);
-    copy_printable(text_at(object, "generation"), profile->generation, sizeof profile->generation);
-    const slice proxy = text_at(object, "proxy_kind");
+    copy_printable(slice_of(text_at(object, "version")), profile->version, sizeof profile->version);
+    copy_printable(slice_of(text_at(object, "zone")), profile->zone, sizeof profile->zone);
+    copy_printable(slice_of(text_at(object, "generation")), profile->generation,
+                   sizeof profile->generation);
+    const slice proxy = slice_of(text_at(object, "proxy_kind"));
     profile->proxy = proxy.len > 0 ? proxy_named(proxy) : PEERD_UNKNOWN_PROXY;
-    profile->features = features_parse(text_at(object, "proxy_features"), ',');
+    profile->features = features_parse(slice_of(text_at(object, "proxy_features")), ',');
     profile->draining = json_is_true(json_object_get(object, "draining"));
 }
 

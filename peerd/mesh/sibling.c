@@ -204,6 +204,7 @@ sibling *sibling_new(const mesh_context *context, const follower *how, const sib
                    .follower = how};
     transfer_init(&s->transfer, context, &s->spec, &handler, s);
     inquiry_init(&s->inquiry, context, &s->spec);
+    probe_init(&s->probe, context, &s->spec, &s->profile);
     s->copy = how->create(s);
     if (s->copy)
         return s;
@@ -215,6 +216,7 @@ void sibling_free(sibling *s)
 {
     transfer_reset(&s->transfer);
     inquiry_free(&s->inquiry);
+    probe_free(&s->probe);
     s->follower->destroy(s);
     free(s);
 }

@@ -6,6 +6,7 @@
 #include "cabdigest/replica.h"
 #include "digest/util/log.h"
 #include "peerd/mesh/inquiry.h"
+#include "peerd/mesh/probe.h"
 
 typedef struct sibling_counters {
     uint64_t failures;
@@ -51,6 +52,7 @@ typedef struct sibling {
     bool reported_down;
     log_limit failure_log;
     inquiry inquiry;
+    probe probe;
 } sibling;
 
 /* A way to follow a sibling. A function that fails leaves the reason in `transfer.fault`. */

@@ -2,32 +2,32 @@
 
 #include <math.h>
 
+#include "digest/util/json.h"
 #include "plugin/api/plugin.h"
 
-enum { MAX_TEXT_LEN = 200, MAX_PROBLEMS = 16 };
+enum { MAX_TEXT_LEN = 200, MAX_PROBLEM_LEN = 500, MAX_PROBLEMS = 16, MAX_SETTINGS = 32 };
 
 /* A sum of these over a whole mesh still fits in JSON's integers. */
 #define MAX_COUNT 0x1p54
 
-static const char *string_at(const json_t *object, const char *key)
+static json_t *made_printable(char *text)
 {
-    const char *text = json_string_value(json_object_get(object, key));
-    return text ? text : "";
+    for (char *c = text; *c; c++)
+        if (*c < ' ' || *c > '~')
+            *c = '?';
+    return json_string(text);
 }
 
 static json_t *printable(const char *text)
 {
     char copy[MAX_TEXT_LEN + 1];
     snprintf(copy, sizeof copy, "%s", text);
-    for (char *c = copy; *c; c++)
-        if (*c < ' ' || *c > '~')
-            *c = '?';
-    return json_string(copy);
+    return made_printable(copy);
 }
 
 static json_int_t count_at(const json_t *object, const char *key)
 {
-    return (json_int_t)fmin(fmax(json_number_value(json_object_get(object, key)), 0), MAX_COUNT);
+    return (json_int_t)fmin(fmax(number_at(object, key), 0), MAX_COUNT);
 }
 
 static json_int_t excess(json_int_t whole, json_int_t part)
@@ -44,6 +44,7 @@ typedef struct amounts {
     bool all_bytes;
     json_int_t served_misses;
     json_int_t misses;
+    json_int_t errors_prevented;
 } amounts;
 
 static json_t *count_or_null(json_int_t count)
@@ -56,10 +57,10 @@ static json_t *amounts_json(const amounts *a)
     json_t *share = json_null();
     if (a->misses > 0)
         share = json_real(fmin((double)a->served_misses / (double)a->misses, 1));
-    return json_pack("{so sb so sb sI sI so}", "fetches", count_or_null(a->fetches),
+    return json_pack("{so sb so sb sI sI so sI}", "fetches", count_or_null(a->fetches),
                      "fetches_complete", a->all_fetches, "bytes", count_or_null(a->bytes),
                      "bytes_complete", a->all_bytes, "served_misses", a->served_misses, "misses",
-                     a->misses, "served_ratio", share);
+                     a->misses, "served_ratio", share, "errors_prevented", a->errors_prevented);
 }
 
 /* Release 0.1.0 counts its siblings' hits, but not which of them were repeats. */
@@ -79,8 +80,12 @@ static json_int_t sibling_hits(const json_t *status)
 
 json_t *summary_savings(const json_t *status)
 {
+    /* Earlier releases have only the counters of their present run. */
+    if (json_is_object(json_object_get(status, "totals")))
+        status = json_object_get(status, "totals");
     amounts a = {UNKNOWN, UNKNOWN,
-                 .misses = excess(count_at(status, "requests"), count_at(status, "hits"))};
+                 .misses = excess(count_at(status, "requests"), count_at(status, "hits")),
+                 .errors_prevented = count_at(status, "errors_prevented")};
     if (!counts_savings(status)) {
         a.served_misses = sibling_hits(status);
         return amounts_json(&a);
@@ -112,25 +117,36 @@ json_t *summary_total(const json_t *each)
         total.all_bytes &= json_is_true(json_object_get(one, "bytes_complete"));
         total.served_misses += count_at(one, "served_misses");
         total.misses += count_at(one, "misses");
+        total.errors_prevented += count_at(one, "errors_prevented");
     }
     total.fetches = lower_bound(total.fetches, total.all_fetches);
     total.bytes = lower_bound(total.bytes, total.all_bytes);
     return amounts_json(&total);
 }
 
-static void add_problem(json_t *problems, const char *subject, const char *error)
+static void add_problem(json_t *problems, const char *subject, const char *error, const char *fix)
 {
     if (!*error || json_array_size(problems) == MAX_PROBLEMS)
         return;
-    char text[MAX_TEXT_LEN + 1];
-    snprintf(text, sizeof text, "%.80s: %.118s", subject, error);
-    json_array_append_new(problems, printable(text));
+    char text[MAX_PROBLEM_LEN + 1];
+    snprintf(text, sizeof text, "%.80s: %.200s%s%.200s", subject, error, *fix ? ". Fix: " : "",
+             fix);
+    json_array_append_new(problems, made_printable(text));
 }
 
 static json_t *problems_of(const json_t *status)
 {
     json_t *problems = json_array();
-    add_problem(problems, "the state is not being saved", string_at(status, "state_error"));
+    size_t i;
+    const json_t *fault;
+    json_array_foreach (json_object_get(status, "faults"), i, fault)
+        add_problem(problems, text_at(fault, "check"), text_at(fault, "detail"),
+                    text_at(fault, "cure"));
+    if (json_object_get(status, "faults"))
+        return problems;
+
+    /* An earlier release makes no checks of its own. */
+    add_problem(problems, "the state is not being saved", text_at(status, "state_error"), "");
     json_t *feeds = json_object_get(status, "feeds");
     const char *proxy;
     const char *name;
@@ -138,9 +154,36 @@ static json_t *problems_of(const json_t *status)
     const json_t *source;
     json_object_foreach (feeds, proxy, sources) {
         json_object_foreach (sources, name, source)
-            add_problem(problems, string_at(source, "path"), string_at(source, "error"));
+            add_problem(problems, text_at(source, "path"), text_at(source, "error"), "");
     }
     return problems;
+}
+
+static void add_settings(json_t *to, const char *prefix, json_t *settings)
+{
+    const char *name;
+    const json_t *value;
+    json_object_foreach (settings, name, value) {
+        char whole[MAX_NAME_LEN + 1];
+        snprintf(whole, sizeof whole, "%s%s%s", prefix, *prefix ? " " : "", name);
+        json_t *key = printable(whole);
+        if (json_is_string(value) && json_object_size(to) < MAX_SETTINGS)
+            json_object_set_new(to, json_string_value(key), printable(json_string_value(value)));
+        json_decref(key);
+    }
+}
+
+static void add_comparable(json_t *summary, const json_t *status)
+{
+    json_t *settings = json_pack("{sO}", "version", json_object_get(summary, "version"));
+    add_settings(settings, "", json_object_get(status, "settings"));
+    json_t *must_match = json_object();
+    const char *proxy;
+    const json_t *feed;
+    json_object_foreach (json_object_get(status, "feeds"), proxy, feed)
+        add_settings(must_match, proxy, json_object_get(feed, "must_match"));
+    json_object_set_new(summary, "settings", settings);
+    json_object_set_new(summary, "must_match", must_match);
 }
 
 static void add_links(json_t *summary, const json_t *siblings, bool gives_epochs)
@@ -152,18 +195,18 @@ static void add_links(json_t *summary, const json_t *siblings, bool gives_epochs
     bool any_down = false;
     for (size_t i = 0; i < json_array_size(siblings) && i < MAX_SIBLINGS; i++) {
         const json_t *s = json_array_get(siblings, i);
-        const char *state = string_at(s, "state");
+        const char *state = text_at(s, "state");
         if (strcmp(state, "self") == 0)
             continue;
         count++;
         all_known &= strcmp(state, "up") == 0;
         any_down |= strcmp(state, "down") == 0;
-        if (strlen(string_at(s, "epoch")) <= 2 * sizeof(uint64_t))
-            json_object_set_new(follows, string_at(s, "epoch"), json_true());
+        if (strlen(text_at(s, "epoch")) <= 2 * sizeof(uint64_t))
+            json_object_set_new(follows, text_at(s, "epoch"), json_true());
         if (count_at(s, "up") == 0)
             json_array_append_new(
-                unheard, json_pack("{so so so}", "name", printable(string_at(s, "name")), "state",
-                                   printable(state), "error", printable(string_at(s, "error"))));
+                unheard, json_pack("{so so so}", "name", printable(text_at(s, "name")), "state",
+                                   printable(state), "error", printable(text_at(s, "error"))));
     }
     const bool degraded = any_down || json_array_size(json_object_get(summary, "problems")) > 0;
     json_object_update_new(
@@ -176,14 +219,17 @@ static void add_links(json_t *summary, const json_t *siblings, bool gives_epochs
 json_t *summary_of(const json_t *status)
 {
     const json_t *siblings = json_object_get(status, "siblings");
-    if (!*string_at(status, "version") || !json_is_array(siblings))
+    if (!*text_at(status, "version") || !json_is_array(siblings))
         return NULL;
     json_t *summary = json_pack(
-        "{so so sb so sI sI so so}", "own_name", printable(string_at(status, "name")), "version",
-        printable(string_at(status, "version")), "earlier_release", !counts_savings(status),
-        "epoch", printable(string_at(status, "epoch")), "uptime_seconds",
-        count_at(status, "uptime_seconds"), "objects", count_at(status, "objects"), "savings",
-        summary_savings(status), "problems", problems_of(status));
-    add_links(summary, siblings, *string_at(status, "epoch") != '\0');
+        "{so so sb so sI sI so so}", "own_name", printable(text_at(status, "name")), "version",
+        printable(text_at(status, "version")), "earlier_release", !counts_savings(status), "epoch",
+        printable(text_at(status, "epoch")), "uptime_seconds", count_at(status, "uptime_seconds"),
+        "objects", count_at(status, "objects"), "savings", summary_savings(status), "problems",
+        problems_of(status));
+    json_object_set_new(summary, "draining",
+                        json_boolean(json_is_true(json_object_get(status, "draining"))));
+    add_comparable(summary, status);
+    add_links(summary, siblings, *text_at(status, "epoch") != '\0');
     return summary;
 }

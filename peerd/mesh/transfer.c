@@ -58,7 +58,8 @@ static void fail(transfer *t)
         t->backoff_ms = MIN_BACKOFF_MS;
     t->retry_at_ms = now_ms(t) + t->backoff_ms / 2 + cd_random_below(&t->jitter, t->backoff_ms / 2);
     t->backoff_ms = t->backoff_ms < MAX_BACKOFF_MS / 2 ? 2 * t->backoff_ms : MAX_BACKOFF_MS;
-    t->handler->failed(t->owner, was_stable);
+    if (t->handler->failed)
+        t->handler->failed(t->owner, was_stable);
 }
 
 /* peerd gives its reason in a line of text. Anyone else's page is not worth quoting. */

@@ -18,7 +18,7 @@ typedef struct transfer_handler {
     bool (*finish)(void *owner, long status, uint64_t *pause_ms);
     /* The request is gone, however it ended. */
     void (*disconnected)(void *owner);
-    /* Follows `disconnected` after a failure. It may put `retry_at_ms` off. */
+    /* Optional. Follows `disconnected` after a failure, and may put `retry_at_ms` off. */
     void (*failed)(void *owner, bool was_stable);
 } transfer_handler;
 

@@ -2,6 +2,7 @@
 
 #include <sys/param.h>
 
+#include "digest/purge/url.h"
 #include "digest/util/moment.h"
 
 enum { MAX_EXACT_FETCHES = 1 << 16, MAX_SIBLING_FETCHES = 1 << 14, US_PER_S = 1000000 };
@@ -48,6 +49,11 @@ void node_abandon_resync(node *n)
     n->resync = (resync){0};
 }
 
+static bool is_named_by_url(const cd_copy *copy)
+{
+    return !slice_has(copy->name, "#") && texts_equal(cd_copy_url(copy), copy->name);
+}
+
 static void advertise(node *n, const cd_key *key, const cd_copy *copy)
 {
     if (n->resync.listed && !listing_add(n->resync.listed, key))
@@ -57,6 +63,9 @@ static void advertise(node *n, const cd_key *key, const cd_copy *copy)
         node_save_cache(n, n->saver);
     }
     savings_note_stored(&n->savings, key, copy->fresh_until);
+    unshared_clear(&n->unshared, key, NOT_ADVERTISED);
+    if (!is_named_by_url(copy))
+        unshared_note_url(&n->unshared, cd_copy_url(copy), key);
 
     /* Observers hear only of real changes. Without one, the extra look-up is not needed. */
     const cd_entry *held = n->observers ? cd_keyset_find(node_keys(n), key) : NULL;
@@ -75,6 +84,7 @@ static void withdraw(node *n, const cd_key *key, cd_removal why)
 {
     forget_dates(n, key);
     savings_note_removed(&n->savings, key);
+    unshared_clear(&n->unshared, key, NOT_FETCHED);
     if (n->leases)
         cd_leases_removed(n->leases, key, uv_now(n->loop));
     if (cd_publisher_remove(n->publisher, key, why))
@@ -87,8 +97,23 @@ void node_remove(node *n, const cd_key *key, cd_removal why)
     withdraw(n, key, why);
 }
 
+/* The plugin's own reason for an uncacheable response says more, whichever comes first. */
+static void note_fetch(node *n, const cd_key *key, cd_fetch_event event)
+{
+    const unshared_entry *known = unshared_find(&n->unshared, key);
+    const bool is_explained =
+        known && known->kind == NOT_ADVERTISED && strcmp(known->reason, REASON_ORIGIN_FAILED) != 0;
+    if (event == CD_FETCH_ORIGIN_FAILED)
+        unshared_note(&n->unshared, key, NOT_ADVERTISED, slice_of(REASON_ORIGIN_FAILED),
+                      uv_now(n->loop));
+    else if (event == CD_FETCH_UNCACHEABLE && !is_explained)
+        unshared_note(&n->unshared, key, NOT_ADVERTISED, slice_of(REASON_UNCACHEABLE),
+                      uv_now(n->loop));
+}
+
 void node_report_fetch(node *n, const cd_key *key, cd_fetch_event event)
 {
+    note_fetch(n, key, event);
     if (n->leases)
         cd_leases_report(n->leases, key, event, uv_now(n->loop));
 }

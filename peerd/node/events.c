@@ -30,16 +30,45 @@ void node_outcome(node *n, slice name, bool hit)
     mesh_note_outcome(n->mesh, name, hit);
 }
 
-void node_served(node *n, const cd_key *key, uint64_t body_bytes)
+void node_served(node *n, const cd_key *key, slice url, uint64_t body_bytes)
 {
+    unshared_clear(&n->unshared, key, NOT_FETCHED);
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
     const cd_entry *stored = cd_keyset_find(node_keys(n), key);
     const uint64_t capacity = p.objects > p.capacity ? p.objects : p.capacity;
-    const bool saved = savings_note_served(&n->savings, key, stored, capacity);
-    if (!saved || body_bytes == SIZE_UNKNOWN)
+    if (!savings_note_served(&n->savings, key, stored, capacity))
+        return;
+    host_savings *host = savings_of_host(&n->savings, url);
+    host->fetches++;
+    if (body_bytes == SIZE_UNKNOWN)
         return;
     n->savings.sized++;
     n->savings.saved_bytes += body_bytes;
+    host->bytes += body_bytes;
+}
+
+void node_error_prevented(node *n, slice url)
+{
+    n->savings.errors_prevented++;
+    savings_of_host(&n->savings, url)->errors_prevented++;
+}
+
+void node_unshared(node *n, unshared_kind kind, slice reason, const cd_key *key, slice url)
+{
+    if (url.len > 0)
+        unshared_note_url(&n->unshared, url, key);
+    unshared_note(&n->unshared, key, kind, reason, uv_now(n->loop));
+}
+
+uint64_t node_hits(const node *n)
+{
+    return cd_publisher_describe(n->publisher).total.hits + n->counters.hits_unknown;
+}
+
+json_t *node_savings(const node *n)
+{
+    return savings_totals(&n->savings, cd_publisher_describe(n->publisher).total.requests,
+                          node_hits(n));
 }
 
 size_t node_candidates(node *n, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])

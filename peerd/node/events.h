@@ -7,8 +7,15 @@
 
 void node_request(node *n, const cd_key *key, cd_outcome outcome);
 void node_outcome(node *n, slice name, bool hit);
-void node_served(node *n, const cd_key *key, uint64_t body_bytes);
+void node_served(node *n, const cd_key *key, slice url, uint64_t body_bytes);
+void node_error_prevented(node *n, slice url);
+void node_unshared(node *n, unshared_kind kind, slice reason, const cd_key *key, slice url);
 bool node_is_awaited(const node *n, const cd_key *key);
+
+/* The publisher counts only those on objects that it knows. */
+uint64_t node_hits(const node *n);
+/* As savings_totals(). */
+json_t *node_savings(const node *n);
 
 /* It selects nobody if node_barrier() bars any copy. */
 size_t node_lookup(node *n, const cd_key *key, slice name, const sibling_spec *found[MAX_SIBLINGS]);

@@ -64,6 +64,11 @@ static void sibling_failed(node *n, slice name)
     mesh_note_failure(n->mesh, name);
 }
 
+static void unshared(node *n, unshared_kind kind, const char *reason, const cd_key *key, slice url)
+{
+    node_unshared(n, kind, slice_of(reason), key, url);
+}
+
 bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
 {
     f->host = (plugin_host){.node = n,
@@ -86,6 +91,7 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
                             .served = node_served,
+                            .unshared = unshared,
                             .lookup = lookup,
                             .report_fetch = node_report_fetch,
                             .fetched = fetched,
@@ -128,6 +134,33 @@ bool feeds_poll(const feeds *f)
         if (f->states[i] && plugin_at(i)->poll)
             more |= plugin_at(i)->poll(f->states[i]);
     return more;
+}
+
+/* Plugins with the same name in the status share one object. */
+static void add_status(json_t *plugins, const plugin *p, const void *state)
+{
+    const char *name = p->status_name ? p->status_name : p->name;
+    json_t *existing = json_object_get(plugins, name);
+    if (existing)
+        json_object_update_new(existing, p->status(state));
+    else
+        json_object_set_new(plugins, name, p->status(state));
+}
+
+json_t *feeds_status(const feeds *f)
+{
+    json_t *plugins = json_object();
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i])
+            add_status(plugins, plugin_at(i), f->states[i]);
+    return plugins;
+}
+
+void feeds_diagnose(const feeds *f, json_t *findings)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->diagnose)
+            plugin_at(i)->diagnose(f->states[i], findings);
 }
 
 void feeds_lease_granted(const feeds *f, const cd_key *key, slice url)

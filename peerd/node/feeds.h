@@ -16,7 +16,11 @@ void feeds_stop(feeds *f);
 /* Lets each plugin do a slice of work, and says whether more remains. */
 bool feeds_poll(const feeds *f);
 
+/* Each plugin's status, by its name. */
+json_t *feeds_status(const feeds *f);
+
 /* Each calls the hook of that name in every plugin that has one. */
+void feeds_diagnose(const feeds *f, json_t *findings);
 void feeds_lease_granted(const feeds *f, const cd_key *key, slice url);
 void feeds_lease_awaited(const feeds *f, const cd_key *key);
 bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant);

@@ -122,6 +122,7 @@ bool node_open(node *n, uv_loop_t *loop, const config *c, mesh *m, cd_error *err
     cd_lru_init(&n->exact_fetches, sizeof(dated_fetch), uv_hrtime());
     cd_lru_init(&n->sibling_fetches, sizeof(dated_fetch), uv_hrtime());
     savings_init(&n->savings, uv_hrtime());
+    unshared_init(&n->unshared, uv_hrtime());
     n->hasher = cd_hasher_new(err);
     if (!n->hasher)
         return false;
@@ -141,6 +142,7 @@ void node_close(node *n)
     cd_lru_free(&n->sibling_fetches);
     cd_keyset_free(n->dates);
     savings_free(&n->savings);
+    unshared_free(&n->unshared);
     cd_holds_free(n->holds);
     cd_journal_free(n->journal);
     cd_publisher_free(n->publisher);

@@ -12,6 +12,7 @@
 #include "peerd/mesh/mesh.h"
 #include "peerd/node/listing.h"
 #include "peerd/node/savings.h"
+#include "peerd/node/unshared.h"
 #include "peerd/node/uses.h"
 
 typedef struct node_counters {
@@ -95,6 +96,7 @@ struct node {
 
     node_counters counters;
     savings savings;
+    unshared_log unshared;
     uint64_t started_ms;
     uint64_t event_ms;    /* the last tick that found new events */
     uint64_t events_seen; /* the count of events at that tick */

@@ -1,8 +1,13 @@
 #include "peerd/node/savings.h"
 
+#include <ctype.h>
+#include <math.h>
 #include <sys/param.h>
 
+#include "digest/purge/url.h"
 #include "digest/util/clock.h"
+#include "digest/util/json.h"
+#include "digest/util/options.h"
 
 enum {
     MIN_RECENT_OBJECTS = 1 << 12, /* a cache that is still filling holds more than it has now */
@@ -21,13 +26,14 @@ static bool is_fresh(const served_object *object)
 
 void savings_init(savings *s, uint64_t seed)
 {
-    *s = (savings){0};
+    *s = (savings){.since_s = (uint64_t)clock_unix_s(), .hosts[0].name = "(other)"};
     cd_lru_init(&s->recent, sizeof(served_object), seed);
 }
 
 void savings_free(savings *s)
 {
     cd_lru_free(&s->recent);
+    json_decref(s->earlier);
 }
 
 bool savings_note_served(savings *s, const cd_key *key, const cd_entry *stored, uint64_t capacity)
@@ -55,4 +61,81 @@ void savings_note_stored(savings *s, const cd_key *key, uint32_t expires)
 void savings_note_removed(savings *s, const cd_key *key)
 {
     cd_lru_remove(&s->recent, cd_lru_find(&s->recent, cd_shorten(key)));
+}
+
+static host_savings *host_named(savings *s, slice name)
+{
+    host_savings wanted = {0};
+    host_savings *other = &s->hosts[0];
+    for (size_t i = 0; i < name.len; i++) {
+        const unsigned char c = (unsigned char)name.at[i];
+        if (i + 1 == sizeof wanted.name || !(isalnum(c) || (c && strchr(".-_:[]", c))))
+            return other;
+        wanted.name[i] = (char)tolower(c);
+    }
+    host_savings *least = &s->hosts[1];
+    for (host_savings *h = least; h < s->hosts + SAVINGS_MAX_HOSTS && name.len > 0; h++) {
+        if (strcmp(h->name, wanted.name) == 0)
+            return h;
+        if (least->name[0] && (!h->name[0] || h->fetches < least->fetches))
+            least = h;
+    }
+    if (name.len == 0)
+        return other;
+    other->fetches += least->fetches;
+    other->bytes += least->bytes;
+    other->errors_prevented += least->errors_prevented;
+    *least = wanted;
+    return least;
+}
+
+host_savings *savings_of_host(savings *s, slice url)
+{
+    return host_named(s, cd_url_split(url).host);
+}
+
+static uint64_t count_at(const json_t *object, const char *key)
+{
+    return (uint64_t)fmin(fmax(number_at(object, key), 0), 0x1p54);
+}
+
+json_t *savings_totals(const savings *s, uint64_t requests, uint64_t hits)
+{
+    const struct {
+        const char *name;
+        uint64_t value;
+    } counters[] = {{"requests", requests},
+                    {"hits", hits},
+                    {"served_misses", s->served_misses},
+                    {"served_repeats", s->repeats},
+                    {"saved_bytes", s->saved_bytes},
+                    {"saved_with_size", s->sized},
+                    {"errors_prevented", s->errors_prevented}};
+    json_t *totals = json_pack("{sI s{}}", "since", (json_int_t)s->since_s, "hosts");
+    for (size_t i = 0; i < COUNT_OF(counters); i++) {
+        const uint64_t sum = count_at(s->earlier, counters[i].name) + counters[i].value;
+        json_object_set_new(totals, counters[i].name, json_integer((json_int_t)sum));
+    }
+    for (const host_savings *h = s->hosts; h < s->hosts + SAVINGS_MAX_HOSTS; h++)
+        if (h->fetches > 0 || h->errors_prevented > 0)
+            json_object_set_new(json_object_get(totals, "hosts"), h->name,
+                                json_pack("{sI sI sI}", "fetches", (json_int_t)h->fetches, "bytes",
+                                          (json_int_t)h->bytes, "errors_prevented",
+                                          (json_int_t)h->errors_prevented));
+    return totals;
+}
+
+void savings_restore(savings *s, json_t *totals)
+{
+    s->earlier = json_incref(totals);
+    if (count_at(totals, "since") > 0)
+        s->since_s = count_at(totals, "since");
+    const char *name;
+    const json_t *saved;
+    json_object_foreach (json_object_get(totals, "hosts"), name, saved) {
+        host_savings *h = host_named(s, slice_of(name));
+        h->fetches += count_at(saved, "fetches");
+        h->bytes += count_at(saved, "bytes");
+        h->errors_prevented += count_at(saved, "errors_prevented");
+    }
 }

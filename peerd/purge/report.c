@@ -55,8 +55,9 @@ static void diagnose_siblings(const purge_service *s, json_t *findings)
     }
 }
 
-void purge_service_diagnose(const purge_service *s, json_t *findings)
+void purge_service_diagnose(const void *service, json_t *findings)
 {
+    const purge_service *s = service;
     diagnose_holds(s->node, findings);
     if (!s->node->config->purge_siblings)
         return;

@@ -67,7 +67,7 @@ json_t *purge_service_progress(const purge_service *s, const purge_order *order)
 /* The same as purge_results() gives it, in JSON. The caller frees it. NULL when out of memory. */
 char *purge_service_results(const purge_service *s, const purge_order *order, bool *is_confirmed);
 
-void purge_service_diagnose(const purge_service *s, json_t *findings);
+void purge_service_diagnose(const void *service, json_t *findings);
 /* Takes the service as its context. */
 metric_reader purge_service_metrics;
 

@@ -172,11 +172,14 @@ static bool do_cancel(session *s, slice rest, cd_error *err)
     return true;
 }
 
-static bool report(session *s, slice url, cd_fetch_event event, cd_error *err)
+static bool report(session *s, slice object, cd_fetch_event event, cd_error *err)
 {
     cd_key key;
-    if (!session_take_key(s, url, &key, err))
+    slice url;
+    if (!session_take_object(s, object, &key, &url, err))
         return false;
+    if (event == CD_FETCH_UNCACHEABLE || event == CD_FETCH_ORIGIN_FAILED)
+        unshared_note_url(&s->services.node->unshared, url, &key);
     node_report_fetch(s->services.node, &key, event);
     return true;
 }

@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "digest/util/json.h"
-#include "peerd/mesh/diagnose.h"
 
 static bool do_status(session *s, slice ignored, cd_error *err)
 {
@@ -123,13 +122,7 @@ void admin_abandon_job(session *s)
 static bool do_diagnose(session *s, slice ignored, cd_error *err)
 {
     (void)ignored;
-    json_t *findings = json_array();
-    for (size_t i = 0; plugin_at(i); i++)
-        if (s->services.feeds->states[i] && plugin_at(i)->diagnose)
-            plugin_at(i)->diagnose(s->services.feeds->states[i], findings);
-    mesh_diagnose(s->services.node->mesh, s->services.node->config, findings);
-    purge_service_diagnose(s->services.purges, findings);
-    return session_reply_json(s, findings, err);
+    return session_reply_json(s, status_diagnose(s->services.status), err);
 }
 
 static bool do_reload(session *s, slice ignored, cd_error *err)

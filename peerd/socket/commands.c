@@ -10,6 +10,7 @@
 #include "peerd/socket/purge.h"
 #include "peerd/socket/savings.h"
 #include "peerd/socket/siblings.h"
+#include "peerd/socket/why.h"
 
 static bool put_event(session *s, slice url, batch_event event, cd_error *err)
 {
@@ -183,7 +184,7 @@ static const command proxy_commands[] = {
 
 static const command *const tables[] = {proxy_commands,   lease_commands,   purge_commands,
                                         sibling_commands, savings_commands, drain_commands,
-                                        admin_commands};
+                                        why_commands,     admin_commands};
 
 static const command *command_named(slice name)
 {

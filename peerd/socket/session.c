@@ -10,6 +10,13 @@ bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err)
     return true;
 }
 
+bool session_take_object(const session *s, slice text, cd_key *key, slice *url, cd_error *err)
+{
+    const slice name = slice_until(&text, '\t');
+    *url = text.len > 0 ? text : name;
+    return session_take_key(s, name, key, err);
+}
+
 void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size_t count,
                           bool with_addresses)
 {

@@ -7,6 +7,7 @@
 #include "peerd/drain/service.h"
 #include "peerd/node/batch.h"
 #include "peerd/purge/service.h"
+#include "peerd/why/service.h"
 
 typedef bool reload_handler(void *context, cd_error *err);
 
@@ -20,6 +21,7 @@ typedef struct socket_services {
     lease_service *leases;
     purge_service *purges;
     drain_service *drain;
+    why_service *why;
 } socket_services;
 
 /* An `acquire` that took a lease, in case its `cancel` is on the way. */
@@ -66,6 +68,8 @@ typedef struct session {
 
 /* `url` may also be key:HEX. */
 bool session_take_key(const session *s, slice url, cd_key *key, cd_error *err);
+/* Takes such a name, perhaps with a tab and a public URL. Without one, `*url` is the name. */
+bool session_take_object(const session *s, slice text, cd_key *key, slice *url, cd_error *err);
 /* Appends a space and the siblings joined by commas, or a dash. */
 void session_put_siblings(cd_buf *out, const sibling_spec *const *siblings, size_t count,
                           bool with_addresses);

@@ -1,6 +1,7 @@
 #include "peerd/status/history.h"
 
 #include "digest/util/clock.h"
+#include "peerd/node/events.h"
 
 /* A sample a second at first, thinning out to one every 256 s, which covers a day and a half. */
 enum { FIRST_PERIOD_MS = 1000, MAX_DOUBLINGS = 8 };
@@ -26,8 +27,9 @@ void history_tick(history *h, const node *n)
         make_room(h);
     const cd_publisher_status p = cd_publisher_describe(n->publisher);
     const double budget_bytes = n->config->live.budget_bytes;
-    h->samples[h->count++] = (history_sample){
-        clock_unix_s(), p.objects, p.tuning, p.total, budget_bytes, n->savings.served_misses};
+    h->samples[h->count++] =
+        (history_sample){clock_unix_s(),           p.objects,   p.tuning, p.total, budget_bytes,
+                         n->savings.served_misses, node_hits(n)};
     h->due_ms = uv_now(n->loop) + ((uint64_t)FIRST_PERIOD_MS << h->doublings);
 }
 
@@ -44,6 +46,6 @@ json_t *history_json(const history *h)
                       "false_positives", (json_int_t)s->total.false_positives, "false_negatives",
                       (json_int_t)s->total.false_negatives, "sent_bytes", s->total.sent_bits / 8,
                       "idle_bytes", s->total.idle_bits / 8, "budget", s->budget_bytes, "hits",
-                      (json_int_t)s->total.hits, "served_misses", (json_int_t)s->served_misses));
+                      (json_int_t)s->hits, "served_misses", (json_int_t)s->served_misses));
     return samples;
 }

@@ -16,6 +16,7 @@ typedef struct history_sample {
     cd_tally total;
     double budget_bytes;
     uint64_t served_misses;
+    uint64_t hits;
 } history_sample;
 
 /* All zeros is an empty one. */

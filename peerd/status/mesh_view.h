@@ -5,9 +5,9 @@
 #include "peerd/status/status.h"
 
 /*
- * Has the siblings asked, and gives what is known so far. Call it again while its "pending" is
- * above 0. NULL when out of memory.
+ * Has the siblings asked, as mesh_inquire() does, and gives what is known so far. Call it again
+ * while its "pending" is above 0. NULL when out of memory.
  */
-json_t *mesh_view_json(const status_sources *s);
+json_t *mesh_view_json(const status_sources *s, bool asks_now);
 
 #endif

@@ -5,8 +5,13 @@
 
 #include "digest/core/assert.h"
 #include "digest/util/json.h"
+#include "peerd/mesh/diagnose.h"
 #include "peerd/mesh/summary.h"
-#include "plugin/api/reasons.h"
+#include "peerd/node/events.h"
+#include "peerd/status/checks.h"
+#include "plugin/client/greeting.h"
+
+enum { TRACKING_PERIOD_MS = 1000 };
 
 static double seconds_since(const uv_loop_t *loop, uint64_t then_ms)
 {
@@ -50,8 +55,14 @@ static const metric sibling_metrics[] = {
 
 void status_init(status_sources *s, const node *n, const feeds *f, const state_store *state)
 {
-    *s = (status_sources){n, f, state};
+    *s = (status_sources){n, f, state, .reasons_seen = json_object()};
     status_add_metrics(s, read_node, s);
+}
+
+void status_free(status_sources *s)
+{
+    text_list_free(&s->needs_restart);
+    json_decref(s->reasons_seen);
 }
 
 void status_add_metrics(status_sources *s, metric_reader *read, const void *context)
@@ -107,31 +118,53 @@ static json_t *sibling_json(mesh *m, const sibling *s)
     json_object_update_new(object, profile_to_json(&s->profile));
     json_object_set_new(object, "peer_name", json_string(s->spec.name));
     json_object_set_new(object, "discovered", json_boolean(s->spec.discovered));
-    json_object_set_new(object, "epoch", status_epoch(s->follower->describe(s).stamp.epoch));
+    json_object_set_new(object, "epoch",
+                        status_epoch(sibling_wants_digest(s) ? s->follower->describe(s).stamp.epoch
+                                                             : sibling_id(s)));
     cd_buf metrics = {0};
     read_sibling(m, s, &metrics);
     set_fields(object, &metrics);
     return object;
 }
 
-/* Plugins with the same name in the status share one object. */
-static void add_feed(json_t *plugins, const plugin *p, const void *state)
+static json_t *tracked_feeds(const status_sources *s)
 {
-    const char *name = p->status_name ? p->status_name : p->name;
-    json_t *existing = json_object_get(plugins, name);
-    if (existing)
-        json_object_update_new(existing, p->status(state));
-    else
-        json_object_set_new(plugins, name, p->status(state));
+    json_t *plugins = feeds_status(s->feeds);
+    const char *name;
+    json_t *status;
+    json_object_foreach (plugins, name, status)
+        reasons_track(name, status, s->reasons_seen);
+    return plugins;
 }
 
-static json_t *feeds_json(const feeds *f)
+void status_tick(status_sources *s)
 {
-    json_t *plugins = json_object();
-    for (size_t i = 0; plugin_at(i); i++)
-        if (f->states[i])
-            add_feed(plugins, plugin_at(i), f->states[i]);
-    return plugins;
+    history_tick(&s->history, s->node);
+    if (uv_now(s->node->loop) < s->tracking_due_ms)
+        return;
+    s->tracking_due_ms = uv_now(s->node->loop) + TRACKING_PERIOD_MS;
+    json_decref(tracked_feeds(s));
+}
+
+/* Those that are worth comparing between nodes, as text. */
+static json_t *settings_json(const node *n)
+{
+    static const char *const on_empty[] = {
+        [ON_EMPTY_UNSET] = "", [ON_EMPTY_WARM] = "warm", [ON_EMPTY_FLUSH] = "flush"};
+    const config *c = n->config;
+    json_t *settings =
+        json_pack("{ss so ss ss ss ss ss so so so so}", "strategy", c->strategy, "collapse",
+                  json_sprintf("%g", c->collapse_s), "keep",
+                  c->keep == CD_KEEP_UNSET ? "" : cd_keep_rule_name(c->keep), "purge-siblings",
+                  c->purge_siblings ? "yes" : "no", "on-empty", on_empty[c->on_empty], "tag-header",
+                  c->tag_header, "zone", c->zone, "generation", json_text(slice_of(c->generation)),
+                  "zone-cost", json_sprintf("%g", c->live.zone_cost), "budget",
+                  json_sprintf("%g", c->live.budget_bytes), "miss-penalty",
+                  json_sprintf("%g", c->miss_penalty));
+    const peerd_proxy kind = mesh_own_profile(n->mesh)->proxy;
+    if (kind != PEERD_UNKNOWN_PROXY)
+        json_object_set_new(settings, "proxy", json_string(proxy_name(kind)));
+    return settings;
 }
 
 json_t *status_json(const status_sources *s)
@@ -144,6 +177,7 @@ json_t *status_json(const status_sources *s)
     json_object_update_new(object, profile_to_json(mesh_own_profile(n->mesh)));
     cd_buf metrics = read_sources(s);
     set_fields(object, &metrics);
+    json_object_set_new(object, "totals", node_savings(n));
     json_object_set_new(object, "savings", summary_savings(object));
     json_object_set_new(object, "epoch",
                         status_epoch(cd_publisher_describe(n->publisher).stamp.epoch));
@@ -158,8 +192,35 @@ json_t *status_json(const status_sources *s)
         json_array_append_new(siblings, sibling_json(n->mesh, mesh_sibling_at(n->mesh, i)));
     json_object_set_new(object, "siblings", siblings);
 
-    json_object_set_new(object, "feeds", feeds_json(s->feeds));
+    json_object_set_new(object, "feeds", tracked_feeds(s));
+    json_object_set_new(object, "settings", settings_json(n));
     return object;
+}
+
+json_t *status_diagnose(const status_sources *s)
+{
+    json_t *findings = json_array();
+    feeds_diagnose(s->feeds, findings);
+    mesh_diagnose(s->node->mesh, s->node->config, findings);
+    if (s->diagnose)
+        s->diagnose(s->diagnose_context, findings);
+    return findings;
+}
+
+json_t *status_with_faults(const status_sources *s)
+{
+    json_t *status = status_json(s);
+    json_t *findings = status_diagnose(s);
+    checks_of_node(status, findings);
+    json_t *faults = json_array();
+    size_t i;
+    json_t *finding;
+    json_array_foreach (findings, i, finding)
+        if (json_is_false(json_object_get(finding, "ok")))
+            json_array_append(faults, finding);
+    json_decref(findings);
+    json_object_set_new(status, "faults", faults);
+    return status;
 }
 
 typedef struct exported_metric {
@@ -217,7 +278,7 @@ static void write_unshared(const feeds *f, cd_buf *out)
         {reasons_key(NOT_ADVERTISED), "Cached objects that the digest leaves out", true},
         {reasons_key(NOT_FETCHED), "Objects that did not come from the selected sibling", true},
     };
-    json_t *plugins = feeds_json(f);
+    json_t *plugins = feeds_status(f);
     for (size_t i = 0; i < COUNT_OF(table); i++)
         write_reasons(plugins, &table[i], out);
     json_decref(plugins);

@@ -33,17 +33,29 @@ typedef struct status_sources {
         const void *context;
     } metrics[MAX_METRIC_SOURCES];
     size_t metric_sources;
+    void (*diagnose)(const void *context, json_t *findings); /* optional: a later part's checks */
+    const void *diagnose_context;
+    json_t *reasons_seen; /* for reasons_track() */
+    uint64_t tracking_due_ms;
 } status_sources;
 
 /* It starts with the metrics of the node and its siblings. Other parts add their own. */
 void status_init(status_sources *s, const node *n, const feeds *f, const state_store *state);
 void status_add_metrics(status_sources *s, metric_reader *read, const void *context);
 
+/* Accepts one of all zeros. */
+void status_free(status_sources *s);
+void status_tick(status_sources *s);
+
 /* A string, or null for the 0 of a sibling that has given none. */
 json_t *status_epoch(uint64_t epoch);
 
 /* NULL when out of memory. */
 json_t *status_json(const status_sources *s);
+/* The same, with the "faults" that doctor would find in this node itself. */
+json_t *status_with_faults(const status_sources *s);
+/* The findings of the parts and the plugins, which the status alone does not give. */
+json_t *status_diagnose(const status_sources *s);
 void status_write_metrics(const status_sources *s, cd_buf *out);
 
 #endif

@@ -13,6 +13,7 @@
 #include "digest/lease/leases.h"
 #include "digest/purge/purge.h"
 #include "digest/util/address.h"
+#include "plugin/api/reasons.h"
 #include "plugin/client/directory.h"
 #include "plugin/client/peerd_client.h"
 
@@ -127,7 +128,11 @@ typedef struct plugin_host {
     cd_fetch_id (*sibling_fetch)(const node *self, const cd_key *key);
 
     /* With `outcome` hit: the body that the sibling served had this size, or SIZE_UNKNOWN. */
-    void (*served)(node *self, const cd_key *key, uint64_t body_bytes);
+    void (*served)(node *self, const cd_key *key, slice url, uint64_t body_bytes);
+    /* For `digestctl why`. `reason` is a name in the plugin's table. The public URL may be empty.
+     */
+    void (*unshared)(node *self, unshared_kind kind, const char *reason, const cd_key *key,
+                     slice url);
 
     /* For a proxy that cannot greet peerd. Call it again when its peerd_features change. */
     void (*declare_proxy)(node *self, peerd_proxy kind, unsigned features);

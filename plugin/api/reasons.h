@@ -31,6 +31,15 @@ void reasons_report(json_t *status, unshared_kind kind, const unshared_reason *r
 /* The kind's key in the status, and its metric's name. */
 const char *reasons_key(unshared_kind kind);
 
+/* The reason's object in a plugin's status object, or NULL. */
+const json_t *reasons_find(const json_t *status, unshared_kind kind, const char *name);
+
+/*
+ * Gives each reason its "objects_since" it was last counted, so that doctor sees that a fix worked.
+ * `seen` is an object that the caller keeps from one call to the next.
+ */
+void reasons_track(const char *plugin_name, json_t *status, json_t *seen);
+
 /* Appends a finding for each large count in a plugin's status object. */
 void reasons_diagnose(const char *plugin_name, const json_t *status, json_t *findings);
 

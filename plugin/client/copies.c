@@ -123,3 +123,29 @@ peerd_result peerd_emptied(peerd_client *client, cd_moment moment)
     snprintf(text, sizeof text, "%" PRIu64, moment);
     return is_current(client) ? client_queue(client, "emptied", text) : PEERD_OK;
 }
+
+/* Release 0.2 does without these. */
+static peerd_result queue_remark(peerd_client *client, const char *command, const char *word,
+                                 slice name, slice url)
+{
+    if (name.len == 0 || !is_one_field(name) || !is_one_field(url))
+        return client_fail(client, PEERD_INVALID,
+                           "the URL is missing, too long, or has a control character");
+    const slice fields[] = {name, url};
+    return is_current(client) ? queue_fields(client, command, word, fields, 2) : PEERD_OK;
+}
+
+peerd_result peerd_not_advertised(peerd_client *client, const char *reason, slice name, slice url)
+{
+    return queue_remark(client, "not-advertised", reason, name, url);
+}
+
+peerd_result peerd_not_fetched(peerd_client *client, const char *reason, slice name, slice url)
+{
+    return queue_remark(client, "not-fetched", reason, name, url);
+}
+
+peerd_result peerd_error_prevented(peerd_client *client, slice name, slice url)
+{
+    return queue_remark(client, "error-prevented", "", name, url);
+}

@@ -17,4 +17,12 @@ peerd_result peerd_report_purge(peerd_client *client, const cd_purge *purge);
 /* The cache was empty at that moment. */
 peerd_result peerd_emptied(peerd_client *client, cd_moment moment);
 
+/* `name` is what the proxy gives `acquire`. The public `url` may be empty, if it is the same. */
+
+/* For `digestctl why`. `reason` is a name in the plugin's table. */
+peerd_result peerd_not_advertised(peerd_client *client, const char *reason, slice name, slice url);
+peerd_result peerd_not_fetched(peerd_client *client, const char *reason, slice name, slice url);
+/* The origin failed, and the client got a stale copy that came from a sibling. */
+peerd_result peerd_error_prevented(peerd_client *client, slice name, slice url);
+
 #endif

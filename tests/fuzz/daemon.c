@@ -51,6 +51,7 @@ typedef struct fixture {
     lease_service *leases;
     purge_service *purges;
     drain_service *drain;
+    why_service why;
 } fixture;
 
 static void open_fixture(fixture *f)
@@ -76,11 +77,14 @@ static void open_fixture(fixture *f)
     REQUIRE(f->leases);
     f->drain = drain_service_start(&f->node, &f->feeds, f->leases, &err);
     REQUIRE(f->drain);
+    why_start(&f->why, &f->node, &f->feeds);
 }
 
 static void close_fixture(fixture *f)
 {
     drain_service_stop(f->drain);
+    why_stop(&f->why);
+    status_free(&f->status);
     lease_service_stop(f->leases);
     purge_service_stop(f->purges);
     node_close(&f->node);
@@ -119,8 +123,9 @@ static bool run_socket(cd_span input)
 {
     static fixture f;
     open_fixture(&f);
-    session s = {{&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges, f.drain},
-                 .trusted = true};
+    session s = {
+        {&f.node, &f.feeds, &f.status, refuse_reload, NULL, f.leases, f.purges, f.drain, &f.why},
+        .trusted = true};
     splitter lines = {0};
     bool ok = true;
     for (slice rest = text_of(input); rest.len > 0;) {
@@ -155,6 +160,9 @@ static const char *const socket_seeds[] = {
     "progress http://h/f\norigin-failed http://h/f\noutcome b slow\nsiblings\n",
     "hello varnish 0.3 handover\ndrain 900\nobject 10 d http://h/a\nobjects-end\n"
     "taken 1 stored\ndrain-progress\nundrain\n",
+    "not-advertised private k\thttp://h/i\nnot-fetched slow http://h/j#1\nuncacheable k\t/i\n"
+    "served 5 k\thttp://H:80/i\nerror-prevented http://h/i\nwhy https://h/i\nwhy-answers "
+    "1\nstatus\n",
     NULL,
 };
 

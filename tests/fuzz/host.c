@@ -48,6 +48,19 @@ static bool is_verified(const node *self, const sibling_spec *sibling)
     return true;
 }
 
+static void served(node *self, const cd_key *key, slice url, uint64_t body_bytes)
+{
+    (void)self, (void)key, (void)body_bytes;
+    free(fuzz_exact_copy(url.at, url.len));
+}
+
+static void unshared(node *self, unshared_kind kind, const char *reason, const cd_key *key,
+                     slice url)
+{
+    REQUIRE(kind < UNSHARED_KINDS && *reason);
+    served(self, key, url, 0);
+}
+
 const plugin_host *fuzz_host_open(void)
 {
     static const sibling_spec sibling = {.name = "b", .proxy = {"127.0.0.1", DEFAULT_PROXY_PORT}};
@@ -64,7 +77,9 @@ const plugin_host *fuzz_host_open(void)
                             .keys = keys,
                             .purge = purge,
                             .is_verified = is_verified,
-                            .outcome = outcome};
+                            .outcome = outcome,
+                            .served = served,
+                            .unshared = unshared};
     return &s->host;
 }
 

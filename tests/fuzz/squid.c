@@ -88,7 +88,6 @@ static bool run_logs(cd_span input)
     plugin_host with_leases = *stand_in;
     with_leases.report_fetch = ignore_fetch_event;
     with_leases.fetched = ignore_number;
-    with_leases.served = ignore_number;
     with_leases.invalidate = check_invalidation;
     const plugin_host *host = &with_leases;
     squid_store *store = new_store(host, cd_span_uint(&input, 1));

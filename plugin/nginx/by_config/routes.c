@@ -256,7 +256,7 @@ static void report_served(const nginx_feed *f, const route_request *request)
     if (!slice_to_uint(header(request, "Peerd-Length"), 10, &body_bytes))
         body_bytes = SIZE_UNKNOWN;
     const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    f->host->served(f->host->node, &key, body_bytes);
+    f->host->served(f->host->node, &key, (slice){url.at, url.len}, body_bytes);
 }
 
 /* The sibling has answered, or failed to. May nginx use that? */

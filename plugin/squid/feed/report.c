@@ -44,7 +44,8 @@ static bool is_refusal(const squid_request *r)
 static void report_served(const plugin_host *host, const squid_request *r, const cd_key *key)
 {
     const bool has_size = r->detailed && r->sent_bytes >= r->header_bytes;
-    host->served(host->node, key, has_size ? r->sent_bytes - r->header_bytes : SIZE_UNKNOWN);
+    host->served(host->node, key, r->url,
+                 has_size ? r->sent_bytes - r->header_bytes : SIZE_UNKNOWN);
 }
 
 void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,

@@ -3,7 +3,7 @@ from lab.browser import Browser
 from lab.core import LabTest, wait_until
 from lab.peerd import Peerd
 from lab.release import OLDEST, build_release
-from lab.savings import json_response, mesh_nodes, sibling_fetches
+from lab.savings import json_response, mesh_nodes, proxy_setting, scripted_proxy, sibling_fetches
 from lab.servers import Scripted
 from lab.traces import lru_events, zipf
 
@@ -21,10 +21,11 @@ class StatusPage(LabTest):
                         + MARKUP.encode())
         rude.after["/v1/status"] = json_response(
             {"version": MARKUP, "siblings": [{"name": MARKUP, "state": "down", "error": MARKUP}]})
-        b = Peerd(self.lab, "B").start()
+        a, b = Peerd(self.lab, "A", "--capacity", 1000), Peerd(self.lab, "B")
+        proxy = proxy_setting(scripted_proxy(self.lab))
+        a.start("--sibling", f"B={b.url},{proxy}", "--sibling", f"rude={rude.url},{proxy}")
+        b.start("--sibling", f"A={a.url},{proxy}").wait_for_siblings()
         b.feed(sibling_fetches("A", ["http://h/b"], None))
-        a = Peerd(self.lab, "A", "--sibling", f"B={b.url}", "--sibling", f"rude={rude.url}",
-                  "--capacity", 1000).start()
         browser = Browser(self.lab)
         browser.open(a.url + "/")
         wait_until(lambda: f"HTTP 500: {MARKUP}" in browser.texts("td"), "the sibling's words")

@@ -69,7 +69,7 @@ class Observing(LabTest):
             findings = json.loads(b.ctl("doctor", "--json", expect=expect).stdout)
             self.assertTrue(all(f["ok"] or f["cure"] for f in findings))
             return [f["check"] for f in findings if not f["ok"]]
-        self.assertEqual(faults(1), ["feed", "requests", "lookups", "sibling A", "sibling A"])
+        self.assertEqual(faults(1), ["feed", "sibling A", "sibling A"])
         self.assertRegex(b.ctl("doctor", expect=1).stdout, r"403, not 504\n +fix: list this node")
 
         a.start()

@@ -4,7 +4,7 @@ import time
 
 from lab.core import LabTest, wait_until
 from lab.peerd import Peerd
-from lab.savings import json_response, mesh_nodes, sibling_fetches
+from lab.savings import json_response, mesh_nodes, proxy_setting, scripted_proxy, sibling_fetches
 from lab.servers import Origin, Scripted
 from lab.squid import Squid
 from lab.squid.site import Site
@@ -54,6 +54,30 @@ class Savings(LabTest):
             self.a.feed(fetch + [line.format(url) for line in between] + fetch)
         self.assertEqual(self.saved(), (6, 600))
 
+    def test_they_survive_restarts_by_host_and_a_hit_on_an_unknown_key_is_no_miss(self):
+        a = Peerd(self.lab, "S")
+        a.flags += ["--state-dir", a.dir / "state"]
+        a.start().feed([*sibling_fetches("B", URLS[:20], 100), "error-prevented k\thttp://B.test/"])
+        a.stop()
+        a.start().feed([*(f"hit {url}" for url in URLS * 5),
+                        *sibling_fetches("B", [f"http://b.test/{n}" for n in range(30)], 10)])
+        wait_until(lambda: '"served_misses": 50' in (a.dir / "state/savings.json").read_text(),
+                   "the savings to be saved")
+        a.kill()
+        self.assertRegex(a.start().ctl("status").stdout,
+                         r"\Aorigin fetches saved +50\norigin bytes saved +2.3 kB\n"
+                         r"misses served by siblings +100.0% \(50 of 50\)\n"
+                         r"errors prevented by stale copies +1\n(.*\n)+"
+                         r"example.test +20 +2.0 kB +0\nb.test +30 +300 B +1\n")
+        a.feed(sibling_fetches("B", [f"http://h{n}/" for n in range(100)], 1))
+        hosts = a.status()["totals"]["hosts"]
+        self.assertEqual((len(hosts), sum(host["fetches"] for host in hosts.values())), (32, 150))
+        self.assertEqual(hosts["b.test"]["fetches"], 30)
+        a.stop()
+        (a.dir / "state/savings.json").write_text('{"since": ')
+        self.assertEqual(a.start().status()["savings"]["fetches"], 0)
+        self.assertIn("the savings are counted from now", a.log())
+
     def test_a_bad_size_is_refused(self):
         link = self.a.connect()
         link.sendall(f"served -5 {URLS[0]}\nsync\n".encode())
@@ -82,15 +106,18 @@ class MeshView(LabTest):
     def test_it_adds_up_savings_and_says_who_cannot_hear_whom_with_tls_and_a_secret(self):
         authority = Authority(self.lab, "ca")
         nodes = {name: Peerd(self.lab, name) for name in "ABCDE"}
+        proxy = proxy_setting(scripted_proxy(self.lab))
 
         def start(name, siblings, secret):
             node = nodes[name]
             (node.dir / "secret").write_text(secret * 32)
             (node.dir / "secret").chmod(0o600)
             flags = [flag for other in siblings for flag in (
-                "--sibling", f"{other}={nodes[other].url.replace('http', 'https')}")]
-            return node.start(*flags, "--secret-file", node.dir / "secret", *authority.trust,
-                              *authority.issue(name, node.host))
+                "--sibling", f"{other}={nodes[other].url.replace('http', 'https')},{proxy}")]
+            node.start(*flags, "--secret-file", node.dir / "secret", *authority.trust,
+                       *authority.issue(name, node.host))
+            node.feed([f"add {URLS[99]}"])
+            return node
 
         b, c = start("B", "AC", "s"), start("C", "A", "s")
         start("D", "A", "x")
@@ -128,8 +155,9 @@ class MeshView(LabTest):
         began = time.monotonic()
         for _ in range(50):
             a.http("/v1/mesh")
-        self.assertEqual(mesh_nodes(a)["B"]["version"], "1")
+        wait_until(lambda: not json.loads(a.http("/v1/mesh").body)["pending"], "the answer")
         self.assertLessEqual(asked(), 1 + (time.monotonic() - began) / 2)
+        self.assertEqual(mesh_nodes(a)["B"]["version"], "1")
 
     def test_a_frozen_sibling_delays_no_answer(self):
         frozen = Peerd(self.lab, "B").start()
