@@ -188,6 +188,12 @@ bool cd_publisher_restore(cd_publisher *pub, cd_span saved, cd_error *err)
         change_capacity(pub, capacity);
     if (!pub->kind->source->restore(pub->source, saved))
         return CD_FAIL(err, CD_CORRUPT, "the controller's saved state is damaged");
+    /* The totals are this publisher's own, so they start lower by that much, modulo 2^64. */
+    pub->past = cd_add_counters(pub->past, &pub->inputs.segment);
+    pub->past.requests -= segment.requests;
+    pub->past.hits -= segment.hits;
+    pub->past.false_positives -= segment.false_positives;
+    pub->past.false_negatives -= segment.false_negatives;
     pub->inputs.segment = segment;
     return true;
 }
