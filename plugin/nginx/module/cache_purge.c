@@ -10,11 +10,15 @@
 #include "plugin/nginx/module/purges.h"
 #include "plugin/nginx/module/zones.h"
 
+#define MODULE_NAME "ngx_http_cache_purge_module"
+
 /* The caches that a location names, with their keys. */
 struct purgeable {
     protocol_location caches[NGINX_PROTOCOLS];
     size_t count;
     bool has_pass;
+    bool has_wildcards;
+    const ngx_http_core_loc_conf_t *core; /* of the location itself, also in its `if` blocks */
 };
 
 /* A call of a content handler that may be that module's. */
@@ -27,23 +31,89 @@ typedef struct attempt {
 
 static attempt *running;
 
-static bool is_loaded(const ngx_conf_t *cf)
+/* Its directives. */
+
+/* While a configuration is read, these have set_and_note_key() in place of their own function. */
+static struct directive {
+    const char *name;
+    ngx_command_t *command;
+    char *(*set)(ngx_conf_t *cf, ngx_command_t *command, void *conf);
+} directives[NGINX_PROTOCOLS] = {[NGINX_HTTP] = {"proxy_cache_purge"},
+                                 [NGINX_FASTCGI] = {"fastcgi_cache_purge"},
+                                 [NGINX_UWSGI] = {"uwsgi_cache_purge"},
+                                 [NGINX_SCGI] = {"scgi_cache_purge"}};
+
+static ngx_command_t *find_directive(const ngx_conf_t *cf, const char *name)
 {
-    return module_named(cf->cycle, "ngx_http_cache_purge_module") != NULL;
+    const ngx_module_t *module = module_named(cf->cycle, MODULE_NAME);
+    for (ngx_command_t *command = module ? module->commands : NULL; command && command->name.len;
+         command++)
+        if (slice_is(slice_of_str(command->name), name))
+            return command;
+    return NULL;
 }
 
-ngx_int_t cache_purge_read_location(ngx_conf_t *cf, location_settings *location)
+/*
+ * The form with a zone and a key writes the key among nginx's settings, where an older nginx had
+ * it. So it is taken from the directive's arguments, and those settings are never read.
+ */
+static char *set_and_note_key(ngx_conf_t *cf, ngx_command_t *command, void *conf)
 {
-    struct purgeable found = {0};
-    for (upstream_protocol protocol = 0; is_loaded(cf) && protocol < NGINX_PROTOCOLS; protocol++) {
+    upstream_protocol protocol = 0;
+    while (directives[protocol].command != command)
+        protocol++;
+    char *result = directives[protocol].set(cf, command, conf);
+    if (result != NGX_CONF_OK || cf->args->nelts != 3)
+        return result;
+    location_settings *location = ngx_http_conf_get_module_loc_conf(cf, ngx_http_peerd_module);
+    struct purgeable *p = location->purgeable = ngx_pcalloc(cf->pool, sizeof *p);
+    if (!p || protocol_read_location(cf, protocol, &p->caches[0]) != NGX_OK)
+        return NGX_CONF_ERROR;
+    p->count = 1;
+    p->caches[0].key = ngx_palloc(cf->pool, sizeof *p->caches[0].key);
+    ngx_http_compile_complex_value_t key = {cf, (ngx_str_t *)cf->args->elts + 2, p->caches[0].key};
+    if (!key.complex_value || ngx_http_compile_complex_value(&key) != NGX_OK)
+        return NGX_CONF_ERROR;
+    return NGX_CONF_OK;
+}
+
+static void restore_directives(void *unused)
+{
+    (void)unused;
+    for (struct directive *d = directives; d < directives + NGINX_PROTOCOLS; d++) {
+        if (d->command)
+            d->command->set = d->set;
+        d->command = NULL;
+    }
+}
+
+ngx_int_t cache_purge_watch_directives(ngx_conf_t *cf)
+{
+    ngx_pool_cleanup_t *cleanup = ngx_pool_cleanup_add(cf->temp_pool, 0);
+    if (!cleanup)
+        return NGX_ERROR;
+    cleanup->handler = restore_directives;
+    for (struct directive *d = directives; d < directives + NGINX_PROTOCOLS; d++) {
+        d->command = find_directive(cf, d->name);
+        if (!d->command)
+            continue;
+        d->set = d->command->set;
+        d->command->set = set_and_note_key;
+    }
+    return NGX_OK;
+}
+
+/* The other form adds a method to the location that caches. */
+static ngx_int_t read_caching_location(ngx_conf_t *cf, location_settings *location)
+{
+    struct purgeable found = {.has_pass = true};
+    for (upstream_protocol protocol = 0; protocol < NGINX_PROTOCOLS; protocol++) {
         protocol_location *next = &found.caches[found.count];
         const ngx_int_t result = protocol_read_location(cf, protocol, next);
         if (result == NGX_ERROR)
             return NGX_ERROR;
-        if (result != NGX_OK)
-            continue;
-        found.has_pass |= next->has_pass;
-        found.count += next->upstream->cache > 0 && next->key->value.data;
+        found.count += result == NGX_OK && next->has_pass && next->upstream->cache > 0 &&
+                       next->key->value.data;
     }
     if (found.count == 0)
         return NGX_OK;
@@ -54,7 +124,28 @@ ngx_int_t cache_purge_read_location(ngx_conf_t *cf, location_settings *location)
     return NGX_OK;
 }
 
-static void order_purge(const ngx_http_request_t *r, slice key)
+ngx_int_t cache_purge_read_location(ngx_conf_t *cf, const location_settings *outer,
+                                    location_settings *location)
+{
+    const ngx_http_core_loc_conf_t *core =
+        ngx_http_conf_get_module_loc_conf(cf, ngx_http_core_module);
+    if (!module_named(cf->cycle, MODULE_NAME))
+        return NGX_OK;
+    if (!location->purgeable && read_caching_location(cf, location) != NGX_OK)
+        return NGX_ERROR;
+    if (!location->purgeable)
+        return NGX_OK;
+    location->purgeable->core =
+        core->noname && !core->handler && outer->purgeable ? outer->purgeable->core : core;
+    /* Releases from 2.5 have this directive, and purge every key that starts as one that ends in *.
+     */
+    location->purgeable->has_wildcards = find_directive(cf, "cache_purge_response_type") != NULL;
+    return NGX_OK;
+}
+
+/* Its requests. */
+
+static void order_purge(const ngx_http_request_t *r, slice key, bool has_wildcards)
 {
     const ngx_shm_zone_t *named = r->upstream->conf->cache_zone; /* NULL with variables */
     const ngx_http_file_cache_t *cache = named      ? named->data
@@ -63,10 +154,12 @@ static void order_purge(const ngx_http_request_t *r, slice key)
     const shared_zone *zone = zones_find(settings_of(r), cache);
     if (!zone)
         return;
+    const bool is_prefix = has_wildcards && key.len > 0 && key.at[key.len - 1] == '*';
+    key.len -= is_prefix;
     const cd_key name = entry_name(key);
     nginx_text url;
-    nginx_mesh_url(&zone->forms, zone->name, key, &name, &url);
-    purges_order(nginx_text_slice(&url));
+    if (nginx_mesh_url(&zone->forms, zone->name, key, &name, &url) || !is_prefix)
+        purges_order(is_prefix ? CD_PURGE_PREFIX : CD_PURGE_URL, nginx_text_slice(&url));
 }
 
 static void end_attempt(const ngx_http_request_t *r)
@@ -80,18 +173,17 @@ static void end_attempt(const ngx_http_request_t *r)
         return;
     for (size_t i = 0; i < a->purgeable->count; i++)
         if (u->conf == a->purgeable->caches[i].upstream)
-            order_purge(r, slice_of_str(a->keys[i]));
+            order_purge(r, slice_of_str(a->keys[i]), a->purgeable->has_wildcards);
 }
 
 static ngx_int_t watch_handler(ngx_http_request_t *r)
 {
     const location_settings *location = ngx_http_get_module_loc_conf(r, ngx_http_peerd_module);
-    const ngx_http_core_loc_conf_t *core = ngx_http_get_module_loc_conf(r, ngx_http_core_module);
     attempt a = {r, r->upstream, location->purgeable};
     for (size_t i = 0; i < a.purgeable->count; i++)
         if (ngx_http_complex_value(r, a.purgeable->caches[i].key, &a.keys[i]) != NGX_OK)
             return NGX_HTTP_INTERNAL_SERVER_ERROR;
-    r->content_handler = core->handler;
+    r->content_handler = a.purgeable->core->handler;
     running = &a;
     const ngx_int_t result = r->content_handler(r);
     end_attempt(r);
@@ -103,17 +195,17 @@ static ngx_int_t on_precontent(ngx_http_request_t *r)
 {
     end_attempt(r); /* error_page has brought it here, and a new upstream may follow */
     const location_settings *location = ngx_http_get_module_loc_conf(r, ngx_http_peerd_module);
-    const ngx_http_core_loc_conf_t *core = ngx_http_get_module_loc_conf(r, ngx_http_core_module);
+    const struct purgeable *p = location->purgeable;
     const bool is_ordinary = r->method & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_POST);
-    if (location->purgeable && core->handler && r->content_handler == core->handler &&
-        !(location->purgeable->has_pass && is_ordinary))
+    if (p && r->content_handler && r->content_handler == p->core->handler &&
+        !(p->has_pass && is_ordinary))
         r->content_handler = watch_handler;
     return NGX_DECLINED;
 }
 
 ngx_int_t cache_purge_install(ngx_conf_t *cf)
 {
-    if (!is_loaded(cf))
+    if (!module_named(cf->cycle, MODULE_NAME))
         return NGX_OK;
     ngx_http_core_main_conf_t *core = ngx_http_conf_get_module_main_conf(cf, ngx_http_core_module);
     ngx_http_handler_pt *handler =

@@ -5,7 +5,10 @@
 #include "plugin/nginx/module/settings.h"
 
 /* Both do nothing unless that module is loaded. The first is for each location that is merged. */
-ngx_int_t cache_purge_read_location(ngx_conf_t *cf, location_settings *location);
+ngx_int_t cache_purge_read_location(ngx_conf_t *cf, const location_settings *outer,
+                                    location_settings *location);
 ngx_int_t cache_purge_install(ngx_conf_t *cf);
+/* Before the http block is read. */
+ngx_int_t cache_purge_watch_directives(ngx_conf_t *cf);
 
 #endif

@@ -47,6 +47,8 @@ static ngx_command_t directives[] = {
 
 static void *create_main(ngx_conf_t *cf)
 {
+    if (cache_purge_watch_directives(cf) != NGX_OK)
+        return NULL;
     main_settings *settings = ngx_pcalloc(cf->pool, sizeof *settings);
     if (settings)
         settings->timeout_ms = settings->sibling_timeout_ms = NGX_CONF_UNSET_MSEC;
@@ -95,7 +97,7 @@ static char *merge_location(ngx_conf_t *cf, void *parent, void *child)
     location->proxy_handler = outer->proxy_handler; /* an `if` block keeps its location's */
     if (location->purge_wait_ms == 0)
         location->purge_wait_ms = outer->purge_wait_ms;
-    if (cache_purge_read_location(cf, location) != NGX_OK)
+    if (cache_purge_read_location(cf, outer, location) != NGX_OK)
         return NGX_CONF_ERROR;
     if (!location->is_on)
         return NGX_CONF_OK;

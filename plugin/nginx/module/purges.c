@@ -9,6 +9,7 @@ enum { HISTORY_BYTES = 4 << 20, MAX_BACKLOG = 4096, MAX_TAG_HEADER_LEN = 255 };
 
 typedef struct unsent_purge {
     ngx_queue_t link;
+    cd_purge_kind kind;
     cd_moment moment;
     size_t len;
     char url[];
@@ -96,12 +97,14 @@ bool purges_take_notice(slice notice)
 
 /* The site's own purges. */
 
-static bool send_order(slice url, cd_moment moment)
+static bool send_order(cd_purge_kind kind, slice url, cd_moment moment)
 {
     char command[sizeof(cd_words) + 32];
-    const cd_purge purge = {.kind = CD_PURGE_URL, .text = url, .moment = moment};
+    const cd_purge purge = {.kind = kind, .text = url, .moment = moment};
     if (link_follows_purges())
         snprintf(command, sizeof command, "order-event %s", cd_purge_format(&purge).text);
+    else if (kind != CD_PURGE_URL)
+        return false;
     else
         *ngx_sprintf((u_char *)command, "invalidate %uL", (moment_now() - moment) / 1000) = '\0';
     return link_send_now(command, url);
@@ -119,17 +122,17 @@ void purges_send_backlog(void)
 {
     while (purges.backlog_count > 0) {
         const unsent_purge *p = CONTAINER_OF(ngx_queue_head(&purges.backlog), unsent_purge, link);
-        if (!send_order((slice){p->url, p->len}, p->moment))
+        if (!send_order(p->kind, (slice){p->url, p->len}, p->moment))
             return;
         drop_oldest();
     }
 }
 
-void purges_order(slice url)
+void purges_order(cd_purge_kind kind, slice url)
 {
     const cd_moment now = moment_now();
-    remember(&(cd_purge){.kind = CD_PURGE_URL, .text = url, .moment = now});
-    if (send_order(url, now))
+    remember(&(cd_purge){.kind = kind, .text = url, .moment = now});
+    if (send_order(kind, url, now))
         return;
     unsent_purge *p = purges.backlog_count < MAX_BACKLOG ? malloc(sizeof *p + url.len) : NULL;
     if (!p) {
@@ -138,7 +141,7 @@ void purges_order(slice url)
                       NGX_SLICE(url));
         return;
     }
-    *p = (unsent_purge){.moment = now, .len = url.len};
+    *p = (unsent_purge){.kind = kind, .moment = now, .len = url.len};
     memcpy(p->url, url.at, url.len);
     ngx_queue_insert_tail(&purges.backlog, &p->link);
     purges.backlog_count++;

@@ -31,7 +31,7 @@ typedef struct arriving_copy {
 void purges_watch(arriving_copy *arriving);
 void purges_unwatch(arriving_copy *arriving);
 
-/* The site has purged this URL just now. Every node is to apply that, this one too. */
-void purges_order(slice url);
+/* The site has purged this URL or prefix just now. Every node is to apply that, this one too. */
+void purges_order(cd_purge_kind kind, slice url);
 
 #endif

@@ -26,6 +26,8 @@ typedef struct main_settings {
     nginx_base base; /* from `site` */
     shared_zone *zones[NGINX_MAX_ZONES];
     size_t zone_count;
+    bool is_on;          /* in some block */
+    bool has_unbuffered; /* such a location has a cache, and does not buffer */
     bool takes_purges;
     bool serves;
     /* Where `peerd_serve` listens, unless on a wildcard. Siblings know this node by these. */

@@ -107,6 +107,7 @@ static void describe_key(ngx_conf_t *cf, location_settings *location)
 ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_settings *location)
 {
     protocol_location found = {0};
+    settings->is_on = true;
     for (upstream_protocol protocol = 0; protocol < NGINX_PROTOCOLS && !found.has_pass;
          protocol++) {
         protocol_location candidate;
@@ -120,14 +121,15 @@ ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_
         found = candidate;
         location->protocol = protocol;
     }
-    if (!found.upstream)
-        return NGX_DECLINED;
     location->upstream = found.upstream;
+    if (!found.has_pass)
+        return NGX_DECLINED;
     location->key = slice_of_str(found.key->value);
     describe_key(cf, location);
     if (!found.key->value.data && location->protocol == NGINX_HTTP)
         location->key = slice_of(DEFAULT_KEY);
-    if (!found.has_pass || found.upstream->cache <= 0 || !found.upstream->buffering)
+    settings->has_unbuffered |= found.upstream->cache > 0 && !found.upstream->buffering;
+    if (found.upstream->cache <= 0 || !found.upstream->buffering)
         return NGX_DECLINED;
     return add_zones(cf, settings, location, found.caches);
 }
@@ -156,6 +158,9 @@ ngx_str_t zones_announcement(const main_settings *settings, ngx_pool_t *pool)
         return (ngx_str_t){0};
     u_char *to =
         ngx_slprintf(start, start + size, "nginx %s", settings->serves ? "serves" : "asks");
+    if (settings->zone_count == 0 && settings->is_on)
+        to = ngx_slprintf(to, start + size, "\tno-zones %s",
+                          settings->has_unbuffered ? "unbuffered" : "uncached");
     if (settings->site.len > 0)
         to = ngx_slprintf(to, start + size, "\tsite %V", &settings->site);
     for (size_t i = 0; i < settings->zone_count; i++)

@@ -22,6 +22,7 @@ bool nginx_announcement_parse(slice text, nginx_announcement *announced, cd_erro
     nginx_base base = {0};
     announced->serves = slice_is(slice_trim(slice_until(&text, '\t')), "serves");
     announced->zone_count = 0;
+    announced->why_no_zones = NGINX_IS_OFF;
     while (text.len > 0) {
         slice value = slice_until(&text, '\t');
         const slice field = slice_word(&value);
@@ -29,6 +30,9 @@ bool nginx_announcement_parse(slice text, nginx_announcement *announced, cd_erro
         value = slice_trim(value);
         if (slice_is(field, "site") && !nginx_base_parse(value, &base, err))
             return false;
+        if (slice_is(field, "no-zones"))
+            announced->why_no_zones =
+                slice_is(value, "unbuffered") ? NGINX_IS_UNBUFFERED : NGINX_IS_UNCACHED;
         if (count > 0)
             describe_zone(field, value, &base, &announced->uses[count - 1]);
         if (!slice_is(field, "zone"))

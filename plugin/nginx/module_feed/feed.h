@@ -14,6 +14,7 @@ bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out);
 /* What the module's first line says. */
 typedef struct nginx_announcement {
     bool serves; /* some server has peerd_serve */
+    enum { NGINX_IS_OFF, NGINX_IS_UNCACHED, NGINX_IS_UNBUFFERED } why_no_zones;
     nginx_zone zones[NGINX_MAX_ZONES];
     nginx_zone_use uses[NGINX_MAX_ZONES];
     size_t zone_count;

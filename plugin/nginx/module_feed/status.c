@@ -86,6 +86,12 @@ static void check_zone(const nginx_cache *cache, json_t *findings)
 
 void nginx_module_diagnose(const void *state, json_t *findings)
 {
+    static const char *const without_zones[] = {
+        [NGINX_IS_OFF] = "add `peerd on;` around the locations that cache",
+        [NGINX_IS_UNCACHED] =
+            "no location that is peered has a cache; name one with proxy_cache or its like",
+        [NGINX_IS_UNBUFFERED] =
+            "turn proxy_buffering or its like on, since nginx caches nothing without it"};
     const nginx_module_feed *f = state;
     if (!f->text)
         return;
@@ -95,7 +101,7 @@ void nginx_module_diagnose(const void *state, json_t *findings)
         return;
     }
     plugin_finding(findings, "nginx module",
-                   f->cache_count > 0 ? NULL : "add `peerd on;` around the locations that cache",
+                   f->cache_count > 0 ? NULL : without_zones[f->announced->why_no_zones],
                    "it shares %zu zones", f->cache_count);
     for (size_t i = 0; i < f->cache_count; i++)
         check_zone(&f->caches[i], findings);
@@ -105,10 +111,9 @@ void nginx_module_diagnose(const void *state, json_t *findings)
                        "add the server that `digestctl config nginx` prints",
                        "no server has peerd_serve");
     else if (f->refused > 0)
-        plugin_finding(
-            findings, "nginx siblings' port",
-            f->served > 0 ? NULL : "if that is a sibling, give that address as its proxy=",
-            "%" PRIu64 " requests refused, the last from %s", f->refused, f->last_refused.text);
+        plugin_finding(findings, "nginx siblings' port", NULL,
+                       "%" PRIu64 " requests refused, the last from %s", f->refused,
+                       f->last_refused.text);
 }
 
 bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out)
