@@ -164,6 +164,18 @@ static bool begin_survey(cd_leases *l, cd_lease_ask *ask, const cd_node_id *cand
     return ask->is_outstanding || conclude_survey(l, ask);
 }
 
+static bool has_heard_enough(const cd_leases *l, cd_survey *survey)
+{
+    bool has_fresh_copy = false;
+    for (const cd_copy_report *r = survey->reports; r < survey->reports + survey->count; r++) {
+        const cd_member *awaited = r->state == CD_COPY_AWAITED ? cd_member_find(l, r->node) : NULL;
+        if (awaited && !awaited->is_distant)
+            return false;
+        has_fresh_copy |= r->state == CD_COPY_FRESH;
+    }
+    return has_fresh_copy || !cd_survey_awaited(survey, 0);
+}
+
 static void receive_in_survey(cd_leases *l, cd_lease_ask *ask, cd_copy_report *report,
                               const cd_lease_message *reply)
 {
@@ -174,7 +186,7 @@ static void receive_in_survey(cd_leases *l, cd_lease_ask *ask, cd_copy_report *r
     if ((size_t)(report - survey->reports) <
         ask->request.candidate_count - ask->request.guess_count)
         ++*(has_copy ? &l->counters.confirmed : &l->counters.refuted);
-    if (!cd_survey_awaited(survey, 0))
+    if (has_heard_enough(l, survey))
         conclude_survey(l, ask);
 }
 

@@ -38,6 +38,7 @@ typedef struct cd_lease_member {
     cd_node_id id;
     bool may_own;         /* it has leases on, and is to own some of this node's */
     bool gives_no_copies; /* so its fetches are not waited for */
+    bool is_distant;      /* a survey that has found a fresh copy does not wait for its reply */
 } cd_lease_member;
 
 /* Which copies may be taken after a purge. Times are when a copy's origin fetch began. */

@@ -19,6 +19,7 @@ bool cd_members_replace(cd_leases *l, const cd_lease_member *members, size_t cou
         next[i].id = members[i].id;
         next[i].may_own = members[i].may_own;
         next[i].gives_no_copies = members[i].gives_no_copies;
+        next[i].is_distant = members[i].is_distant;
     }
     free(l->members);
     l->members = next;

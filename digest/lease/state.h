@@ -13,6 +13,7 @@ typedef struct cd_member {
     cd_node_id id;
     bool may_own;
     bool gives_no_copies;
+    bool is_distant;
     bool unresponsive; /* it missed a reply, and is not asked until it sends one */
     uint16_t ping_tag;
     uint64_t pinged_ms;

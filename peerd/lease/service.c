@@ -301,7 +301,8 @@ static void on_members_changed(void *context)
         const bool shares = other && sibling_shares(other);
         members[count] = (cd_lease_member){
             member->id, shares && member->features & CHANNEL_LEASES && !member->profile->draining,
-            .gives_no_copies = !shares || !sibling_gives_copies(other)};
+            .gives_no_copies = !shares || !sibling_gives_copies(other),
+            .is_distant = shares && sibling_is_in_another_zone(other)};
         hash ^= members[count].may_own ? member->id : 0;
     }
     if (hash != s->members_hash)

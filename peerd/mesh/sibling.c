@@ -42,7 +42,7 @@ const char *sibling_state(const sibling *s)
     return s->last_error.code == CD_OK ? "up" : "reconnecting";
 }
 
-static bool is_in_another_zone(const sibling *s)
+bool sibling_is_in_another_zone(const sibling *s)
 {
     const char *own = s->mesh->own_profile.zone;
     return own[0] && s->profile.zone[0] && strcmp(own, s->profile.zone) != 0;
@@ -53,7 +53,7 @@ bool sibling_wants_digest(const sibling *s)
     const config *c = s->mesh->config;
     if (!c->zone[0] || c->live.zone_cost <= c->miss_penalty || s->spec.foreign)
         return true;
-    return s->introduced && !is_in_another_zone(s);
+    return s->introduced && !sibling_is_in_another_zone(s);
 }
 
 uint64_t sibling_id(const sibling *s)
@@ -121,7 +121,8 @@ bool sibling_is_admitted_by_address(const sibling *s)
 void sibling_reconfigure(sibling *s)
 {
     const live_config *live = &s->mesh->config->live;
-    s->rank.cost = is_in_another_zone(s) ? fmax(s->spec.cost, live->zone_cost) : s->spec.cost;
+    s->rank.cost =
+        sibling_is_in_another_zone(s) ? fmax(s->spec.cost, live->zone_cost) : s->spec.cost;
     s->keys = s->profile.version[0] ? secrets_proof_keys(&live->secrets, s->introduced_id)
                                     : (proof_keys){0};
 }

@@ -114,6 +114,8 @@ bool sibling_is_live(const sibling *s);
 /* "up", "reconnecting" (still selected), "down", "paused" or "self". */
 const char *sibling_state(const sibling *s);
 
+/* False if either has none. */
+bool sibling_is_in_another_zone(const sibling *s);
 /* False for one in a zone that is not worth asking, and while that may yet be so. */
 bool sibling_wants_digest(const sibling *s);
 /* Whether it is worth asking and of this node's generation, so that they share copies and leases.

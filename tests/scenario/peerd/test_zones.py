@@ -21,7 +21,13 @@ class Zones(LabTest):
         a.peerd.wait_to_know("c", URLS)
         a.peerd.wait_to_know("b", URLS[1:])
         self.assertEqual(a.acquire(URLS[0]), "sibling keep c")
-        self.assertEqual({a.acquire(url) for url in URLS[1:]}, {"sibling keep b,c"})
+        self.assertEqual(a.peerd.lookup(URLS[1:]), [["b", "c"]] * 39)
+        c.peerd.process.freeze()
+        try:
+            self.assertEqual({a.acquire(url) for url in URLS[1:]}, {"sibling keep b"})
+            self.assertEqual(a.status()["lease_members"], 2, "it waited for the far one")
+        finally:
+            c.peerd.process.thaw()
 
     def test_above_the_miss_penalty_only_purges_cross_until_a_reload_lowers_it(self):
         config = self.lab.dir / "peerd.conf"
