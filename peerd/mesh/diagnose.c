@@ -64,6 +64,10 @@ static void diagnose_sibling(const sibling *s, const config *c, json_t *findings
 void mesh_diagnose(const mesh *m, const config *c, json_t *findings)
 {
     diagnose_own_node(mesh_own_profile(m), c, findings);
+    if (mesh_sibling_at(m, MAX_SIBLINGS - 1))
+        plugin_warning(findings, "siblings", "split the mesh, and send each purge to every part",
+                       "there are %d, which is the limit: further ones in DNS get no purges",
+                       MAX_SIBLINGS);
     for (size_t i = 0; mesh_sibling_at(m, i); i++)
         if (!mesh_sibling_at(m, i)->is_self)
             diagnose_sibling(mesh_sibling_at(m, i), c, findings);

@@ -5,9 +5,8 @@ import time
 
 from lab.core import Lab, wait_until
 from lab.leases import join, total
-from lab.peerd import Peerd
 from lab.recommended import as_set_up
-from rig import Targets, scaled
+from rig import Node, Targets, scaled
 
 ZONE_NODES = max(scaled(16), 2)
 ZONES = 3
@@ -61,7 +60,7 @@ def nodes_reached_by_a_purge(nodes):
 
 def measure(zones, targets):
     with Lab() as lab:
-        nodes = join([as_set_up(Peerd(lab, f"z{zone}-{i}"), zone=f"z{zone}", zone_cost=100)
+        nodes = join([as_set_up(Node(lab, f"z{zone}-{i}"), zone=f"z{zone}", zone_cost=100)
                       for zone in range(zones) for i in range(ZONE_NODES)])
         for node in nodes:
             node.greet().peerd.wait_for_siblings()
@@ -73,6 +72,8 @@ def measure(zones, targets):
         targets.note(f"{name}: its lease bytes", leases)
         targets.note(f"{name}: its other bytes a second, mostly heartbeats",
                      (channel - leases) / (time.monotonic() - started))
+        targets.note(f"{name}: its memory", nodes[0].peerd.memory() / 1e6, "MB")
+        targets.note(f"{name}: its descriptors", nodes[0].peerd.descriptors())
         targets.at_least(f"{name}: offers within a zone", near, 1, any_size=True)
         targets.at_most(f"{name}: offers across zones", far, 0, any_size=True)
         targets.at_least(f"{name}: those that a purge reached", nodes_reached_by_a_purge(nodes),

@@ -81,6 +81,12 @@ class KeepRule(unittest.TestCase):
                         "perfect", stdin="\n".join(filler + ["hot"] * 90))["results"]
             self.assertEqual((r["sibling_hits"], r["keep"]), (crossings, rule))
 
+    def test_hot_stores_every_copy_while_there_is_room(self):
+        keys = [f"k{i}" for i in range(100)] * 30
+        r, = replay("-", "--nodes", 3, "--capacity", 200, "--keep", "hot", "--strategy", "perfect",
+                    stdin="\n".join(keys))["results"]
+        self.assertEqual((r["origin_fetches"], r["sibling_hits"]), (100, 200))
+
 
 class FetchesInFlight(unittest.TestCase):
     """Three nodes are asked for each of 50 cold objects, 1 ms apart."""
