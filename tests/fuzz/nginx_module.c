@@ -1,7 +1,7 @@
 /* What the nginx module reads from siblings, and what peerd reads from the module. */
 #include <stdlib.h>
 
-#include "plugin/nginx/module/messages.h"
+#include "plugin/nginx/module/transfer/messages.h"
 #include "plugin/nginx/module_feed/feed.h"
 #include "tests/fuzz/fuzz.h"
 
@@ -19,17 +19,25 @@ static void check_rewriting(slice text, const response_head *head)
     free(out);
 }
 
-/* The end of a body does not depend on how it arrives. */
+/* A body does not depend on how it arrives. */
 static void check_chunks(slice body)
 {
-    chunk_scanner at_once = {0};
-    chunk_scanner in_pieces = {0};
-    const parse_result result = chunks_scan(&at_once, body);
+    char *whole = fuzz_exact_copy(body.at, body.len);
+    char *pieces = fuzz_exact_copy(body.at, body.len);
+    size_t whole_len = body.len;
+    const parse_result result = chunks_decode(&(chunk_decoder){0}, whole, &whole_len);
+    chunk_decoder decoder = {0};
     parse_result last = PARSE_MORE;
-    for (size_t len = body.len % 7; len <= body.len && last == PARSE_MORE; len += 7)
-        last = chunks_scan(&in_pieces, (slice){body.at, len});
-    REQUIRE(last == result);
-    REQUIRE(result != PARSE_DONE || (at_once.next == in_pieces.next && at_once.next <= body.len));
+    size_t decoded = 0;
+    for (size_t at = 0; at < body.len && last != PARSE_INVALID; at += 7) {
+        size_t len = body.len - at < 7 ? body.len - at : 7;
+        last = chunks_decode(&decoder, pieces + at, &len);
+        REQUIRE(decoded + len <= whole_len && memcmp(pieces + at, whole + decoded, len) == 0);
+        decoded += len;
+    }
+    REQUIRE(last == result && decoded == whole_len);
+    free(whole);
+    free(pieces);
 }
 
 static bool run_response(cd_span input)
@@ -48,7 +56,7 @@ static bool run_response(cd_span input)
 }
 
 static const char *const responses[] = {
-    "HTTP/1.1 200 OK\r\nPeerd-Entry: 19 5000 0 10 1 0\r\nContent-Length: 21\r\n\r\n"
+    "HTTP/1.1 200 OK\r\nPeerd-Entry: 19 0 0 10 1 0 900 3 2 0\r\nContent-Length: 21\r\n\r\n"
     "HTTP/1.0 404 No\r\n\r\nab",
     "HTTP/1.1 504 Not Cached\r\nPeerd-Vary: Accept, Cookie\r\nContent-Length: 0\r\n\r\n",
     "HTTP/1.1 200 OK\r\nVia: 1.1 cdn, 1.1 b (squid/5.7)\nX-Cache: HIT from b\r\nAge: 3\r\n"

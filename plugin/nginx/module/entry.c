@@ -71,7 +71,7 @@ static bool use_node(ngx_http_file_cache_t *cache, cache_entry *entry)
     ngx_shmtx_lock(&cache->shpool->mutex);
     ngx_http_file_cache_node_t *node = entry_find_node(cache, &entry->name);
     const bool may_have_file = node && node->exists ? true : cache->sh->cold;
-    if (node && node->error) {
+    if (node && node->error && (node->valid_sec >= ngx_time() || !may_have_file)) {
         entry->error_status = node->error;
         entry->times.valid_sec = node->valid_sec;
     }
@@ -84,49 +84,57 @@ static bool use_node(ngx_http_file_cache_t *cache, cache_entry *entry)
     return may_have_file;
 }
 
-static bool open_file(ngx_http_request_t *r, ngx_path_t *path, cache_entry *entry)
+static bool read_head(ngx_pool_t *pool, size_t size, cache_entry *entry, cd_error *err)
 {
-    const size_t len = path->name.len + 1 + path->len + CD_KEY_HEX_LEN;
-    u_char *name = ngx_pcalloc(r->pool, len + 1);
-    entry->file = ngx_pcalloc(r->pool, sizeof *entry->file);
-    if (!name || !entry->file)
-        return false;
-    memcpy(name, path->name.data, path->name.len);
-    ngx_hex_dump(name + len - CD_KEY_HEX_LEN, entry->name.bytes, CD_KEY_BYTES);
-    ngx_create_hashed_filename(path, name, len);
-    entry->file->name = (ngx_str_t){len, name};
-    entry->file->log = r->connection->log;
-
-    ngx_open_file_info_t info = {.directio = NGX_OPEN_FILE_DIRECTIO_OFF};
-    if (ngx_open_cached_file(NULL, &entry->file->name, &info, r->pool) != NGX_OK || !info.is_file)
-        return false;
-    entry->file->fd = info.fd;
-    entry->file_bytes = info.size;
-    return true;
-}
-
-static bool read_head(ngx_http_request_t *r, size_t size, cache_entry *entry, cd_error *err)
-{
-    u_char *bytes = ngx_pnalloc(r->pool, size);
+    u_char *bytes = ngx_pnalloc(pool, size);
     const ssize_t count = bytes ? ngx_read_file(entry->file, bytes, size, 0) : -1;
     if (count < 0 || !nginx_file_parse((cd_span){bytes, (size_t)count}, &entry->parsed, err))
         return false;
     memcpy(&entry->times, bytes, sizeof entry->times);
-    entry->head = entry->parsed.head;
+    entry->start = (const char *)bytes;
     return true;
 }
 
-bool entry_open(ngx_http_request_t *r, const shared_zone *zone, const cd_key *name,
-                cache_entry *entry)
+bool entry_open_file(ngx_pool_t *pool, ngx_str_t path, cache_entry *entry)
+{
+    entry->file = ngx_pcalloc(pool, sizeof *entry->file);
+    ngx_open_file_info_t info = {.directio = NGX_OPEN_FILE_DIRECTIO_OFF};
+    if (!entry->file || ngx_open_cached_file(NULL, &path, &info, pool) != NGX_OK || !info.is_file)
+        return false;
+    *entry->file = (ngx_file_t){.fd = info.fd, .name = path, .log = pool->log};
+    cd_error err = {CD_OK};
+    if (!read_head(pool, USUAL_HEAD_BYTES, entry, &err) &&
+        (err.code != CD_TRUNCATED || !read_head(pool, NGINX_MAX_HEAD_BYTES, entry, &err)))
+        return false;
+    entry->body_bytes = info.size - entry->times.body_start;
+    return true;
+}
+
+bool entry_open(ngx_pool_t *pool, const shared_zone *zone, const cd_key *name, cache_entry *entry)
 {
     *entry = (cache_entry){.name = *name};
     const bool may_have_file = use_node(zone->cache, entry);
     if (entry->error_status)
         return true;
-    if (!may_have_file || !open_file(r, zone->cache->path, entry))
+    ngx_path_t *dir = zone->cache->path;
+    const size_t len = dir->name.len + 1 + dir->len + CD_KEY_HEX_LEN;
+    u_char *path = may_have_file ? ngx_pcalloc(pool, len + 1) : NULL;
+    if (!path)
         return false;
-    cd_error err = {CD_OK};
-    if (read_head(r, USUAL_HEAD_BYTES, entry, &err))
-        return true;
-    return err.code == CD_TRUNCATED && read_head(r, NGINX_MAX_HEAD_BYTES, entry, &err);
+    memcpy(path, dir->name.data, dir->name.len);
+    ngx_hex_dump(path + len - CD_KEY_HEX_LEN, writable(name->bytes), CD_KEY_BYTES);
+    ngx_create_hashed_filename(dir, path, len);
+    return entry_open_file(pool, (ngx_str_t){len, path}, entry);
+}
+
+void entry_set_times(ngx_http_file_cache_header_t *fields, const entry_info *info,
+                     int64_t answered_unix_ms)
+{
+    const int64_t left_ms = (int64_t)info->fresh_ms - (int64_t)info->stale_ms;
+    fields->valid_sec = ngx_max((answered_unix_ms + left_ms) / 1000 - 1, 1);
+    fields->updating_sec = (time_t)info->stale_while_revalidate_s;
+    fields->error_sec = (time_t)info->stale_if_error_s;
+    fields->date = ngx_max(answered_unix_ms / 1000 - (time_t)info->age_s, 1);
+    fields->valid_msec =
+        info->audience <= AUDIENCE_ANYONE ? (u_short)info->audience : AUDIENCE_UNKNOWN;
 }

@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_MODULE_HITS_H
 #define PLUGIN_NGINX_MODULE_HITS_H
 
-#include "plugin/nginx/module/api.h"
+#include "plugin/nginx/api.h"
 
 void hits_count(const ngx_http_cache_t *cache);
 void hits_flush(void);

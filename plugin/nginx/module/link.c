@@ -39,6 +39,11 @@ bool link_is_ready(void)
     return worker.watched && !worker.is_silent;
 }
 
+bool link_is_greeted(void)
+{
+    return worker.watched && worker.peerd.greeted == GREETING_RETURNED;
+}
+
 bool link_follows_purges(void)
 {
     return worker.purges == PURGES_FOLLOWED;
@@ -159,10 +164,11 @@ static void begin(link_query *query, bool is_acquire)
     ngx_add_timer(&query->timer, worker.settings->timeout_ms);
 }
 
-bool link_acquire(link_query *query, const char *command, slice url)
+bool link_acquire(link_query *query, const peerd_question *question, slice url)
 {
-    query->by_id.key = ++worker.last_id;
-    if (!link_is_ready() || !send_line("%s %ui %*s", command, query->by_id.key, NGX_SLICE(url)))
+    query->by_id.key = link_new_id();
+    const acquire_command command = acquire_format(query->by_id.key, question, link_is_greeted());
+    if (!link_is_ready() || !send_line("%s %*s", command.text, NGX_SLICE(url)))
         return false;
     ngx_rbtree_insert(&worker.acquires, &query->by_id);
     begin(query, true);
@@ -352,11 +358,12 @@ void link_start(const main_settings *settings, slice announcement, const link_li
     worker.log = log;
     worker.peerd = connection_init((const char *)settings->socket.data, MAX_QUEUE_BYTES,
                                    MAX_LOOKUP_REPLY_BYTES);
-    worker.tick = (ngx_event_t){.handler = on_tick, .log = log, .cancelable = 1};
-    worker.flush = (ngx_event_t){.handler = on_flush, .log = log, .cancelable = 1};
-    /* nginx's debug log takes an event's data for a connection. */
-    static ngx_connection_t none = {.fd = -1};
-    worker.tick.data = worker.flush.data = &none;
+    connection_greet(&worker.peerd, PEERD_NGINX,
+                     PEERD_PROOFS | PEERD_STALE_COPIES | PEERD_EVICT_FIRST | PEERD_HANDOVER |
+                         (settings->serves_tls ? PEERD_TLS : 0));
+    worker.tick = own_event(on_tick, log);
+    worker.flush = own_event(on_flush, log);
+    worker.tick.cancelable = worker.flush.cancelable = 1;
     ngx_rbtree_init(&worker.acquires, &worker.sentinel, ngx_rbtree_insert_value);
     ngx_queue_init(&worker.refreshing);
     on_tick(&worker.tick);

@@ -20,6 +20,8 @@ void link_stop(void);
 
 /* False while peerd is down, or silent since a query timed out. */
 bool link_is_ready(void);
+/* Whether peerd is up, and knows the lines that came with `hello`. */
+bool link_is_greeted(void);
 /* False while peerd is down, or if it is of a release that sends no purges. */
 bool link_follows_purges(void);
 
@@ -47,7 +49,7 @@ struct link_query {
 };
 
 /* Both return false if they cannot ask. Otherwise `done` is called once, unless it is cancelled. */
-bool link_acquire(link_query *query, const char *command, slice url);
+bool link_acquire(link_query *query, const peerd_question *question, slice url);
 bool link_refresh_siblings(link_query *query);
 void link_cancel(link_query *query);
 

@@ -1,13 +1,18 @@
 /* The directives and variables, and where the module joins nginx. doc/nginx.md describes them. */
 #include "plugin/client/connect.h"
+#include "plugin/nginx/module/arriving.h"
+#include "plugin/nginx/module/audience.h"
 #include "plugin/nginx/module/cache_purge.h"
 #include "plugin/nginx/module/hits.h"
 #include "plugin/nginx/module/miss.h"
 #include "plugin/nginx/module/notices.h"
+#include "plugin/nginx/module/protocols.h"
 #include "plugin/nginx/module/purge_location.h"
 #include "plugin/nginx/module/purges.h"
 #include "plugin/nginx/module/removals.h"
 #include "plugin/nginx/module/serve.h"
+#include "plugin/nginx/module/transfer/tls.h"
+#include "plugin/nginx/module/variables.h"
 #include "plugin/nginx/module/zones.h"
 
 enum { DEFAULT_TIMEOUT_MS = 250, DEFAULT_SIBLING_TIMEOUT_MS = 1000 };
@@ -40,6 +45,7 @@ static ngx_command_t directives[] = {
      purge_location_configure, NGX_HTTP_LOC_CONF_OFFSET},
     {ngx_string("peerd_socket"), MAIN_SETTING(ngx_conf_set_str_slot, socket)},
     {ngx_string("peerd_site"), MAIN_SETTING(ngx_conf_set_str_slot, site)},
+    {ngx_string("peerd_tls_ca"), MAIN_SETTING(ngx_conf_set_str_slot, tls_ca)},
     {ngx_string("peerd_timeout"), MAIN_SETTING(ngx_conf_set_msec_slot, timeout_ms)},
     {ngx_string("peerd_sibling_timeout"), MAIN_SETTING(ngx_conf_set_msec_slot, sibling_timeout_ms)},
     ngx_null_command,
@@ -62,7 +68,9 @@ static char *init_main(ngx_conf_t *cf, void *conf)
     ngx_conf_init_msec_value(settings->sibling_timeout_ms, DEFAULT_SIBLING_TIMEOUT_MS);
     if (!settings->socket.data)
         settings->socket = (ngx_str_t)ngx_string(PEERD_DEFAULT_SOCKET);
-    if (ngx_conf_full_name(cf->cycle, &settings->socket, 0) != NGX_OK)
+    if (ngx_conf_full_name(cf->cycle, &settings->socket, 0) != NGX_OK ||
+        (settings->tls_ca.data && !(settings->tls_client = tls_client_new(cf, settings->tls_ca))) ||
+        (settings->serves && !arriving_configure(cf, settings)))
         return NGX_CONF_ERROR;
     cd_error err;
     if (!settings->site.data ||
@@ -104,57 +112,17 @@ static char *merge_location(ngx_conf_t *cf, void *parent, void *child)
     main_settings *settings = ngx_http_conf_get_module_main_conf(cf, ngx_http_peerd_module);
     ngx_http_core_loc_conf_t *core = ngx_http_conf_get_module_loc_conf(cf, ngx_http_core_module);
     const ngx_int_t result = zones_read_location(cf, settings, location);
-    if (result == NGX_OK && core->handler && location->protocol == NGINX_HTTP) {
+    location->is_guarded = outer->is_guarded && core->noname ? true : audience_is_guarded(cf);
+    /* An `if` block inherits proxy_pass even where it has another module's handler, as grpc_pass.
+     */
+    const bool is_foreign = core->noname && outer->proxy_handler &&
+                            location->protocol == outer->protocol &&
+                            core->handler != outer->proxy_handler;
+    if (result == NGX_OK && core->handler && !is_foreign) {
         location->proxy_handler = core->handler;
         core->handler = miss_content_handler;
     }
     return result == NGX_ERROR ? NGX_CONF_ERROR : NGX_CONF_OK;
-}
-
-static void set_variable(ngx_http_variable_value_t *value, slice text)
-{
-    *value = (ngx_http_variable_value_t){.len = text.len & 0xfffffff,
-                                         .valid = 1,
-                                         .not_found = text.len == 0,
-                                         .data = (u_char *)text.at};
-}
-
-static ngx_int_t get_result(ngx_http_request_t *r, ngx_http_variable_value_t *value, uintptr_t data)
-{
-    (void)data;
-    const ngx_uint_t status = r->upstream ? r->upstream->cache_status : 0;
-    if (miss_sibling_name(r))
-        set_variable(value, slice_of("SIBLING"));
-    else
-        set_variable(value,
-                     status ? slice_of_str(ngx_http_cache_status[status - 1]) : slice_of(""));
-    return NGX_OK;
-}
-
-static ngx_int_t get_sibling_name(ngx_http_request_t *r, ngx_http_variable_value_t *value,
-                                  uintptr_t data)
-{
-    (void)data;
-    const char *name = miss_sibling_name(r);
-    set_variable(value, slice_of(name ? name : ""));
-    return NGX_OK;
-}
-
-/* The way by configuration sets many $peerd_ variables, and must load beside these. */
-static ngx_int_t add_variables(ngx_conf_t *cf)
-{
-    ngx_http_variable_t variables[] = {
-        {ngx_string("peerd_result"), .get_handler = get_result},
-        {ngx_string("peerd_sibling_name"), .get_handler = get_sibling_name},
-    };
-    for (size_t i = 0; i < COUNT_OF(variables); i++) {
-        ngx_http_variable_t *added =
-            ngx_http_add_variable(cf, &variables[i].name, NGX_HTTP_VAR_NOCACHEABLE);
-        if (!added)
-            return NGX_ERROR;
-        added->get_handler = variables[i].get_handler;
-    }
-    return NGX_OK;
 }
 
 /* Takes the first address of each family. */
@@ -162,6 +130,7 @@ static void note_own_address(main_settings *settings, const ngx_http_conf_addr_t
 {
     const server_settings *server =
         listen->default_server->ctx->srv_conf[ngx_http_peerd_module.ctx_index];
+    settings->serves_tls |= server->serves && listen->opt.ssl;
     if (!server->serves || listen->opt.wildcard || listen->opt.sockaddr->sa_family == AF_UNIX)
         return;
     const ip_address ip = ip_from_socket(listen->opt.sockaddr);
@@ -175,6 +144,7 @@ static ngx_int_t finish_configuration(ngx_conf_t *cf)
 {
     main_settings *settings = ngx_http_conf_get_module_main_conf(cf, ngx_http_peerd_module);
     ngx_http_core_main_conf_t *core = ngx_http_conf_get_module_main_conf(cf, ngx_http_core_module);
+    settings->slice_module = module_named(cf->cycle, "ngx_http_slice_filter_module");
     removals_note_start();
     if (cache_purge_install(cf) != NGX_OK)
         return NGX_ERROR;
@@ -192,6 +162,12 @@ static ngx_int_t finish_configuration(ngx_conf_t *cf)
     return NGX_OK;
 }
 
+static bool is_siblings_port(const ngx_http_conf_ctx_t *context)
+{
+    const server_settings *server = context->srv_conf[ngx_http_peerd_module.ctx_index];
+    return server->serves;
+}
+
 static ngx_int_t start_worker(ngx_cycle_t *cycle)
 {
     const main_settings *settings =
@@ -203,6 +179,7 @@ static ngx_int_t start_worker(ngx_cycle_t *cycle)
     const ngx_str_t announcement = zones_announcement(settings, cycle->pool);
     if (!announcement.data)
         return NGX_ERROR;
+    tls_allow_plain(cycle, is_siblings_port);
     link_start(settings, slice_of_str(announcement), &notices, cycle->log);
     return NGX_OK;
 }
@@ -216,7 +193,7 @@ static void stop_worker(ngx_cycle_t *cycle)
 }
 
 static ngx_http_module_t context = {
-    .preconfiguration = add_variables,
+    .preconfiguration = variables_add,
     .postconfiguration = finish_configuration,
     .create_main_conf = create_main,
     .init_main_conf = init_main,

@@ -1,5 +1,6 @@
 #include "plugin/nginx/module/notices.h"
 
+#include "plugin/nginx/module/handover.h"
 #include "plugin/nginx/module/purge_location.h"
 #include "plugin/nginx/module/purges.h"
 #include "plugin/nginx/module/removals.h"
@@ -13,7 +14,8 @@ static void on_opened(slice tag_header)
 
 static void on_notice(const main_settings *settings, slice notice)
 {
-    if (!purges_take_notice(notice) && !removals_take_notice(settings, notice))
+    if (!purges_take_notice(notice) && !removals_take_notice(settings, notice) &&
+        !handover_take_notice(settings, notice))
         purge_location_take_notice(notice);
 }
 

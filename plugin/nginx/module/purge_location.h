@@ -2,7 +2,7 @@
 #ifndef PLUGIN_NGINX_MODULE_PURGE_LOCATION_H
 #define PLUGIN_NGINX_MODULE_PURGE_LOCATION_H
 
-#include "plugin/nginx/module/api.h"
+#include "plugin/nginx/api.h"
 
 char *purge_location_configure(ngx_conf_t *cf, ngx_command_t *command, void *conf);
 

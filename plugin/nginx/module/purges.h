@@ -6,7 +6,7 @@
 #define PLUGIN_NGINX_MODULE_PURGES_H
 
 #include "digest/purge/purge.h"
-#include "plugin/nginx/module/api.h"
+#include "plugin/nginx/api.h"
 
 /* peerd will send this connection its purges. `tag_header` is its setting of that name. */
 void purges_begin(slice tag_header);

@@ -129,6 +129,16 @@ void report_response(miss_report *report, const upstream_control *control)
     stamp_response(control->request, copy, control->site->buffer_size);
 }
 
+void report_streaming(const miss_report *report)
+{
+    miss_subject stored = *report->subject;
+    memcpy(stored.variant.bytes, report->cache->variant, CD_KEY_BYTES);
+    if (report->holds_url)
+        link_send("streaming %*s", NGX_SLICE(stored.url));
+    if (report->holds_variant && cd_key_equal(&stored.variant, &report->subject->variant))
+        link_send("streaming %s", subject_variant_url(&stored).text);
+}
+
 static bool has_fresh_file(const miss_report *report, ngx_int_t code)
 {
     const ngx_http_upstream_t *u = report->control->upstream;
@@ -229,10 +239,4 @@ slice report_note(const miss_report *report, slice head)
     const size_t limit = ngx_min(report->control->site->buffer_size, NGINX_MAX_HEAD_BYTES);
     const size_t used = report->cache->header_start + head.len;
     return stamp_note(pool_of(report), &copy, head, limit > used ? limit - used : 0);
-}
-
-void report_copy(miss_report *report)
-{
-    (void)report;
-    link_send("module stored");
 }

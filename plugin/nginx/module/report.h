@@ -32,6 +32,8 @@ void report_release(miss_report *report, const char *event);
 
 /* At the head of a response that goes through nginx's upstream, the origin's or a sibling's. */
 void report_response(miss_report *report, const upstream_control *control);
+/* Siblings can now read the origin's response as it arrives. */
+void report_streaming(const miss_report *report);
 /* At the upstream's end. The leases stay if nginx may go on to fetch in another location. */
 void report_end(miss_report *report, const upstream_control *control, ngx_int_t code);
 /* At the request's end. */
@@ -43,7 +45,5 @@ void report_close(miss_report *report);
 cd_cover report_check_copy(const miss_report *report, slice head);
 /* What follows the head in a file that the module writes itself. It may be empty. */
 slice report_note(const miss_report *report, slice head);
-/* Such a file is in place. */
-void report_copy(miss_report *report);
 
 #endif

@@ -1,39 +1,86 @@
 #include "plugin/nginx/module/search.h"
 
-#include "plugin/nginx/module/entry.h"
-#include "plugin/nginx/module/exchange.h"
+#include "plugin/nginx/module/attempt.h"
 
-enum {
-    MAX_CANDIDATES = 3, /* of one answer */
-    MAX_USE_QUERIES = 8,
-    USE_MEMORY_S = 120,
-};
+enum { MAX_USE_QUERIES = 8, USE_MEMORY_S = 120, MAX_LOOKS = 3 };
 
 static ngx_http_request_t *request_of(const cache_miss *m)
 {
     return m->control->request;
 }
 
-static void go_to_origin(cache_miss *m)
+static bool has_origin_failed(const cache_miss *m)
 {
-    if (!m->pause.cacheable)
-        report_release(&m->report, "fetch-failed");
-    report_fetching(&m->report, true);
-    upstream_to_origin(m->control);
+    return m->pause.failure.status != 0;
 }
 
-static void on_fallback(ngx_event_t *event)
+static bool has_stale_copy(const cache_miss *m)
 {
-    cache_miss *m = CONTAINER_OF(event, cache_miss, fallback);
+    return m->control->upstream->cache_status == NGX_HTTP_CACHE_EXPIRED;
+}
+
+/* The value of Peerd-Stale: which expired copies the site has a use for. NULL if none. */
+static const char *usable_stale(const cache_miss *m)
+{
+    const ngx_http_upstream_conf_t *site = m->control->site;
+    const ngx_uint_t cases =
+        site->cache_use_stale & ~(ngx_uint_t)(NGX_CONF_BITMASK_SET | NGX_HTTP_UPSTREAM_FT_OFF);
+    if (cases != 0 || site->cache_revalidate)
+        return "1";
+    return site->ignore_headers & NGX_HTTP_UPSTREAM_IGN_CACHE_CONTROL ? NULL : "stated";
+}
+
+static void go_to_origin(cache_miss *m)
+{
+    cancel_event(&m->timer);
+    if (has_origin_failed(m)) {
+        /* Reading a sibling's head has made the protocol's parser lose its place in the origin's.
+         */
+        if (m->pause.recv && m->attempt && m->attempt->copy.entry.head.at)
+            upstream_look_again(m->control);
+        else
+            upstream_to_failure(m->control);
+        return;
+    }
+    if (!m->control->upstream->cacheable)
+        report_release(&m->report, "fetch-failed");
+    report_fetching(&m->report, true);
+    upstream_to_origin(m->control,
+                       !m->first && !has_stale_copy(m) && usable_stale(m) && link_is_greeted());
+}
+
+/* The second look has found the sibling's stale copy, and the origin has only just failed. */
+static void end_after_failure(cache_miss *m, origin_failure failure)
+{
+    const ngx_uint_t no_response = NGX_HTTP_UPSTREAM_FT_ERROR | NGX_HTTP_UPSTREAM_FT_TIMEOUT |
+                                   NGX_HTTP_UPSTREAM_FT_INVALID_HEADER;
+    const bool had_response = !(failure.kind & no_response);
+    const bool allows_stale = (m->control->site->cache_use_stale & failure.kind) ||
+                              (m->control->cache->stale_error && !had_response);
+    if (has_stale_copy(m) && allows_stale)
+        upstream_to_stale(m->control);
+    else if (had_response)
+        go_to_origin(m);
+    else
+        upstream_to_error(m->control, failure.status, 0);
+}
+
+static void on_timer(ngx_event_t *event)
+{
+    cache_miss *m = CONTAINER_OF(event, cache_miss, timer);
     ngx_connection_t *c = request_of(m)->connection;
-    go_to_origin(m);
+    ngx_http_set_log_request(c->log, request_of(m));
+    link_cancel(&m->query);
+    if (m->first && has_origin_failed(m->first))
+        end_after_failure(m, m->first->pause.failure);
+    else
+        go_to_origin(m);
     ngx_http_run_posted_requests(c);
 }
 
-void search_fall_back(cache_miss *m)
+static void stop_soon(cache_miss *m)
 {
-    m->fallback = (ngx_event_t){.handler = on_fallback, .log = request_of(m)->connection->log};
-    ngx_post_event(&m->fallback, &ngx_posted_events);
+    ngx_post_event(&m->timer, &ngx_posted_events);
 }
 
 /* Asking peerd. */
@@ -43,6 +90,30 @@ static slice use_url(const cache_miss *m, u_char text[static NGINX_MAX_ZONE_LEN 
     const u_char *end = ngx_sprintf(text, "nginx-use:%s:%*xs:%ui", m->subject.zone->name,
                                     sizeof m->subject.name, m->subject.name.bytes, m->use);
     return (slice){(const char *)text, (size_t)(end - text)};
+}
+
+/* A copy that was stored for this request, or for the one that it updates, is as new as any. */
+static bool has_siblings_copy(const cache_miss *m)
+{
+    const ngx_http_request_t *r = request_of(m);
+    const upstream_control *parent = r->background ? upstream_control_of(r->parent) : NULL;
+    return m->first || (parent && parent->is_second_look);
+}
+
+static unsigned question_flags(const cache_miss *m)
+{
+    if (has_origin_failed(m))
+        return PEERD_TAKE_STALE | PEERD_ORIGIN_FAILED;
+    const bool takes_stale =
+        usable_stale(m) && !m->was_offered_stale[m->topic] && !has_siblings_copy(m);
+    const bool serves_while_updating =
+        (m->control->site->cache_use_stale & NGX_HTTP_UPSTREAM_FT_UPDATING) ||
+        m->control->cache->stale_updating;
+    unsigned flags = takes_stale ? PEERD_TAKE_STALE : 0;
+    if (has_stale_copy(m))
+        flags |= PEERD_HAVE_STALE |
+                 (serves_while_updating && !request_of(m)->background ? PEERD_NO_WAIT : 0);
+    return flags;
 }
 
 static void ask(cache_miss *m, topic about)
@@ -56,17 +127,30 @@ static void ask(cache_miss *m, topic about)
     } else if (about == ABOUT_USE) {
         url = use_url(m, text);
     }
-    const bool again = about != ABOUT_USE && m->asked[about] > 0;
     m->topic = about;
+    peerd_question question = {0};
+    if (about != ABOUT_USE) {
+        question.flags = question_flags(m);
+        question.attempt = m->asked[about] > 0 && !has_origin_failed(m) ? PEERD_AGAIN : PEERD_FIRST;
+    }
     m->asked[about]++;
-    if (!link_acquire(&m->query, again ? "acquire-again" : "acquire", url))
-        search_fall_back(m);
+    /* peerd keeps each answer within `collapse`, and this keeps all of them together within it. */
+    const ngx_msec_int_t left_ms =
+        (ngx_msec_int_t)(m->began_ms + m->collapse_ms - ngx_current_msec);
+    if (m->collapse_ms > 0 && left_ms <= 0) {
+        stop_soon(m);
+    } else if (!link_acquire(&m->query, &question, url)) {
+        m->reason = "no_peerd";
+        stop_soon(m);
+    } else if (m->collapse_ms > 0) {
+        ngx_add_timer(&m->timer, (ngx_msec_t)left_ms);
+    }
 }
 
 static void raise_uses(ngx_http_cache_t *cache, ngx_uint_t uses)
 {
     ngx_shmtx_lock(&cache->file_cache->shpool->mutex);
-    if (cache->node->uses < uses)
+    if (!cache->updated && cache->node->uses < uses)
         cache->node->uses = uses & 0x3ff;
     ngx_shmtx_unlock(&cache->file_cache->shpool->mutex);
 }
@@ -77,11 +161,10 @@ static void raise_uses(ngx_http_cache_t *cache, ngx_uint_t uses)
  */
 static void count_use(cache_miss *m, bool is_taken)
 {
-    ngx_http_cache_t *cache = request_of(m)->cache;
+    ngx_http_cache_t *cache = m->control->cache;
     m->use += is_taken;
     raise_uses(cache, m->use);
     if (m->use >= cache->min_uses) {
-        report_fetching(&m->report, false);
         upstream_look_again(m->control);
     } else if (is_taken && m->asked[ABOUT_USE] < MAX_USE_QUERIES) {
         ask(m, ABOUT_USE);
@@ -108,154 +191,42 @@ static void take_lease(cache_miss *m)
         go_to_origin(m);
 }
 
-/* Asking siblings. */
-
-static void count_fetch(cache_miss *m, fetch_result result)
+/* None of an answer's siblings gave a copy. */
+static void on_offers_failed(cache_miss *m)
 {
-    link_send_later("count nginx_%s 1", fetch_result_name(result));
-    link_send_later("outcome %s %s", m->sibling->name, result == FETCH_OK ? "hit" : "miss");
-    if (result != FETCH_OK && result != FETCH_false_hit)
-        ngx_log_error(NGX_LOG_WARN, request_of(m)->connection->log, 0,
-                      "peerd: sibling %s gave no copy (%s)", m->sibling->name,
-                      fetch_result_name(result));
-}
-
-static void count_served(const cache_miss *m, int64_t body_bytes)
-{
-    if (body_bytes >= 0)
-        link_send_later("served %L %*s", body_bytes, NGX_SLICE(m->subject.url));
-    else
-        link_send_later("served - %*s", NGX_SLICE(m->subject.url));
-}
-
-static bool send_to_sibling(cache_miss *m)
-{
-    m->fetch->request = exchange_request(request_of(m), &m->subject);
-    if (m->fetch->request.data && fetch_start(m->fetch))
-        return true;
-    fetch_end(m->fetch);
-    return false;
-}
-
-static fetch_result begin_fetch(cache_miss *m)
-{
-    sibling_fetch *fetch = m->fetch;
-    if (!siblings_route(settings_of(request_of(m)), m->sibling, &fetch->route))
-        return FETCH_no_address;
-    fetch->label.len = ngx_sock_ntop(&fetch->route.to.any, fetch->route.to.len, fetch->label.data,
-                                     NGX_SOCKADDR_STRLEN, 1);
-    return send_to_sibling(m) ? FETCH_OK : FETCH_unreachable;
-}
-
-static void try_next_sibling(cache_miss *m)
-{
-    while (m->candidates.len > 0 && m->tried < MAX_CANDIDATES) {
-        size_t count;
-        m->tried++;
-        reply_parse_siblings(slice_until(&m->candidates, ','), m->sibling, 1, &count);
-        if (count == 0)
-            continue;
-        const fetch_result result = begin_fetch(m);
-        if (result == FETCH_OK)
-            return;
-        count_fetch(m, result);
-    }
+    const bool were_stale = m->attempt->exchange.stale && !has_origin_failed(m);
+    /* The first answer without stale copies is still to come. */
+    m->asked[m->topic] -= were_stale;
+    m->was_offered_stale[m->topic] |= were_stale;
     if (m->subject.has_variant && m->asked[ABOUT_VARIANT] == 0)
         ask(m, ABOUT_VARIANT);
-    else if (m->asked[m->topic] == 1 && !m->report.holds_variant)
+    else if (m->asked[m->topic] <= 1 && (were_stale || !m->report.holds_variant) &&
+             !has_origin_failed(m))
         ask(m, m->topic);
     else
         go_to_origin(m);
 }
 
-/* A copy that is not kept would leave a stale one in place, or requests waiting on the lock. */
-static bool should_keep(const cache_miss *m)
+static void take_answer(cache_miss *m, const acquire_reply *reply)
 {
-    const ngx_http_cache_t *cache = request_of(m)->cache;
-    return m->keep != PEERD_KEEP_NO ||
-           m->control->upstream->cache_status == NGX_HTTP_CACHE_EXPIRED ||
-           (cache->lock && cache->node && cache->node->count > 1);
-}
-
-static void take_response(cache_miss *m, fetch_result result)
-{
-    sibling_fetch *fetch = m->fetch;
-    response_head head = {0};
-    sibling_copy copy;
-    if (result == FETCH_OK) {
-        response_head_parse((slice){fetch->bytes, fetch->len}, &head);
-        result = exchange_validate(m->control, &m->subject, fetch, &head, &copy);
-    }
-    if (result == FETCH_false_hit && head.wanted_vary.len > 0 && !m->subject.has_variant) {
-        m->subject.variant = entry_variant_name(request_of(m), &m->subject.name, head.wanted_vary);
-        m->subject.has_variant = true;
-        fetch_end(fetch);
-        if (send_to_sibling(m))
-            return;
-        result = FETCH_unreachable;
-    }
-    /* A sibling that has only other variants of the URL has not misled us. */
-    if (result != FETCH_false_hit || !m->subject.has_variant || m->topic == ABOUT_VARIANT)
-        count_fetch(m, result);
-    if (result != FETCH_OK) {
-        fetch_end(fetch);
-        try_next_sibling(m);
-    } else if (copy.was_cacheable && head.entry.error_status > 0) {
-        fetch_end(fetch);
-        upstream_to_error(m->control, (ngx_uint_t)head.entry.error_status, copy.valid_sec);
-    } else {
-        copy.keeps = should_keep(m);
-        count_served(m, copy.was_cacheable ? copy.body_bytes : head.content_length);
-        upstream_to_sibling(m->control, fetch, &copy);
-    }
-}
-
-/* Most misses ask no sibling, so this much is allocated only for those that do. */
-typedef struct sibling_attempt {
-    sibling_fetch fetch;
-    peerd_sibling sibling;
-    u_char label[NGX_SOCKADDR_STRLEN];
-    cache_miss *miss;
-} sibling_attempt;
-
-static void on_fetched(sibling_fetch *fetch, fetch_result result)
-{
-    cache_miss *m = CONTAINER_OF(fetch, sibling_attempt, fetch)->miss;
-    ngx_connection_t *c = request_of(m)->connection;
-    ngx_http_set_log_request(c->log, request_of(m));
-    take_response(m, result);
-    ngx_http_run_posted_requests(c);
-}
-
-static bool prepare_attempt(cache_miss *m)
-{
-    ngx_http_request_t *r = request_of(m);
-    sibling_attempt *attempt = ngx_palloc(r->pool, sizeof *attempt);
-    if (!attempt)
-        return false;
-    attempt->fetch = (sibling_fetch){.label.data = attempt->label,
-                                     .silence_ms = settings_of(r)->sibling_timeout_ms,
-                                     .limit_ms = m->control->site->read_timeout,
-                                     .log = r->connection->log,
-                                     .done = on_fetched};
-    attempt->miss = m;
-    m->fetch = &attempt->fetch;
-    m->sibling = &attempt->sibling;
-    return true;
-}
-
-static void take_candidates(cache_miss *m, const acquire_reply *reply)
-{
-    char *list = ngx_pnalloc(request_of(m)->pool, reply->text.len + 1);
-    if (!list || (!m->fetch && !prepare_attempt(m))) {
+    if (m->collapse_ms == 0 && reply->left_ms > 0)
+        m->collapse_ms = ngx_current_msec - m->began_ms + reply->left_ms;
+    const bool has_offers = reply->kind == ACQUIRE_SIBLING || reply->kind == ACQUIRE_STALE;
+    if (m->topic == ABOUT_USE) {
+        count_use(m, has_offers);
+    } else if (reply->kind == ACQUIRE_BUSY && has_stale_copy(m)) {
+        report_release(&m->report, "fetch-failed");
+        m->reason = "updating";
+        upstream_to_stale(m->control);
+    } else if (has_offers) {
+        if (!attempt_begin(m, reply, reply->kind == ACQUIRE_STALE ? usable_stale(m) : NULL,
+                           on_offers_failed))
+            go_to_origin(m);
+    } else if (has_origin_failed(m)) {
         go_to_origin(m);
-        return;
+    } else {
+        take_lease(m);
     }
-    m->candidates = (slice){memcpy(list, reply->text.at, reply->text.len), reply->text.len};
-    m->keep = reply->keep;
-    m->tried = 0;
-    report_fetching(&m->report, false);
-    try_next_sibling(m);
 }
 
 static void on_answer(link_query *query, const acquire_reply *reply)
@@ -263,29 +234,41 @@ static void on_answer(link_query *query, const acquire_reply *reply)
     cache_miss *m = CONTAINER_OF(query, cache_miss, query);
     ngx_connection_t *c = request_of(m)->connection;
     ngx_http_set_log_request(c->log, request_of(m));
-    if (!reply || reply->kind == ACQUIRE_ERROR)
+    cancel_event(&m->timer);
+    if (reply && reply->kind != ACQUIRE_ERROR) {
+        take_answer(m, reply);
+    } else {
+        m->reason = "no_peerd";
         go_to_origin(m);
-    else if (m->topic == ABOUT_USE)
-        count_use(m, reply->kind == ACQUIRE_SIBLING);
-    else if (reply->kind == ACQUIRE_SIBLING)
-        take_candidates(m, reply);
-    else
-        take_lease(m);
+    }
     ngx_http_run_posted_requests(c);
+}
+
+void search_again(cache_miss *m)
+{
+    m->timer = own_event(on_timer, request_of(m)->connection->log);
+    m->began_ms = ngx_current_msec;
+    m->asked[ABOUT_URL] = m->asked[ABOUT_VARIANT] = 0;
+    ask(m, m->subject.has_variant ? ABOUT_VARIANT : ABOUT_URL);
 }
 
 void search_begin(cache_miss *m)
 {
     m->query.done = on_answer;
-    ask(m, m->subject.has_variant ? ABOUT_VARIANT : ABOUT_URL);
+    if (m->looks < MAX_LOOKS && !(m->first && has_origin_failed(m->first))) {
+        search_again(m);
+        return;
+    }
+    m->timer = own_event(on_timer, request_of(m)->connection->log);
+    stop_soon(m);
 }
 
 void search_cancel(cache_miss *m)
 {
     link_cancel(&m->query);
-    if (m->fallback.posted) {
-        ngx_delete_posted_event(&m->fallback);
+    cancel_event(&m->timer);
+    if (m->attempt) {
+        fetch_end(&m->attempt->fetch);
+        store_end(&m->attempt->writer);
     }
-    if (m->fetch)
-        fetch_end(m->fetch);
 }

@@ -3,8 +3,8 @@
 #define PLUGIN_NGINX_MODULE_SETTINGS_H
 
 #include "plugin/net/ip.h"
+#include "plugin/nginx/api.h"
 #include "plugin/nginx/cache/mesh_url.h"
-#include "plugin/nginx/module/api.h"
 
 extern ngx_module_t ngx_http_peerd_module;
 
@@ -20,16 +20,21 @@ typedef struct shared_zone {
 typedef struct main_settings {
     ngx_str_t socket;
     ngx_str_t site;
+    ngx_str_t tls_ca;
     ngx_msec_t timeout_ms;
     ngx_msec_t sibling_timeout_ms;
 
     nginx_base base; /* from `site` */
     shared_zone *zones[NGINX_MAX_ZONES];
     size_t zone_count;
-    bool is_on;          /* in some block */
-    bool has_unbuffered; /* such a location has a cache, and does not buffer */
+    bool is_on;                       /* in some block */
+    bool has_unbuffered;              /* such a location has a cache, and does not buffer */
+    const ngx_module_t *slice_module; /* NULL if this nginx has none */
     bool takes_purges;
     bool serves;
+    bool serves_tls;
+    struct ngx_ssl_s *tls_client; /* with `tls_ca` */
+    ngx_shm_zone_t *downloads;    /* of arriving.c, if it serves */
     /* Where `peerd_serve` listens, unless on a wildcard. Siblings know this node by these. */
     ip_address own[2];
     size_t own_count;
@@ -59,6 +64,9 @@ typedef struct location_settings {
 
     ngx_msec_t purge_wait_ms;    /* of peerd_purge */
     struct purgeable *purgeable; /* by ngx_cache_purge, or NULL */
+
+    bool is_guarded;            /* by access rules */
+    double origin_bytes_per_ms; /* of this worker's last large fetch, or 0 */
 } location_settings;
 
 static inline const main_settings *settings_of(const ngx_http_request_t *r)

@@ -47,7 +47,7 @@ static void hash_piece(void *md5, const void *bytes, size_t len)
     ngx_md5_update(md5, bytes, len);
 }
 
-static cd_key key_of_url(slice url)
+cd_key key_of_url(slice url)
 {
     cd_key key;
     ngx_md5_t md5;
@@ -57,10 +57,15 @@ static cd_key key_of_url(slice url)
     return key;
 }
 
-variant_url subject_variant_url(const miss_subject *subject)
+cd_key subject_variant_key(const miss_subject *subject)
 {
     const cd_key url_key = key_of_url(subject->url);
-    const cd_key key = nginx_variant_key(&url_key, nginx_variant_bits(&subject->variant));
+    return nginx_variant_key(&url_key, nginx_variant_bits(&subject->variant));
+}
+
+variant_url subject_variant_url(const miss_subject *subject)
+{
+    const cd_key key = subject_variant_key(subject);
     variant_url url = {""};
     ngx_sprintf((u_char *)url.text, "key:%*xs", sizeof key, key.bytes);
     return url;

@@ -22,7 +22,11 @@ typedef struct miss_subject {
 /* Takes a request that has looked in its cache. False if its zone is not shared. */
 bool subject_read(ngx_http_request_t *r, miss_subject *subject);
 
-/* How the socket names its variant. */
+/* As cd_key_of_url(), with nginx's MD5. */
+cd_key key_of_url(slice url);
+
+/* What the mesh calls its variant, and how the socket writes that. */
+cd_key subject_variant_key(const miss_subject *subject);
 variant_url subject_variant_url(const miss_subject *subject);
 
 #endif

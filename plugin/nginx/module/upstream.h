@@ -1,80 +1,99 @@
 /*
- * Control of the proxy module's upstream, for which nginx has no hooks. The proxy module looks in
- * the cache, as always. On a miss the request can be paused, and then go on to the origin, or read
- * a sibling's copy as if the origin had sent it. doc/internals/nginx.md says how.
+ * Control of a caching location's upstream, for which nginx has no hooks. nginx looks in the cache,
+ * as always. On a miss the request can be paused, and then go on to the origin or look again.
+ * doc/internals/nginx.md says how.
  */
 #ifndef PLUGIN_NGINX_MODULE_UPSTREAM_H
 #define PLUGIN_NGINX_MODULE_UPSTREAM_H
 
-#include "plugin/nginx/module/fetch.h"
+#include "plugin/nginx/module/settings.h"
 
 typedef struct upstream_control upstream_control;
 
-/* What a sibling's response gives the cache. The response itself is what the fetch has left. */
-typedef struct sibling_copy {
-    off_t body_bytes; /* or -1 if its own head tells the length */
-    time_t valid_sec;
-    time_t updating_sec; /* both -1 to go by its head */
-    time_t error_sec;
-    bool was_cacheable; /* by the rules of an nginx like this one */
-    bool keeps;
-} sibling_copy;
-
 typedef struct upstream_events {
+    /* The response comes from the cache, fresh or stale. */
     void (*hit)(upstream_control *control);
-    /* The cache has no response. Returns true to pause, and `paused` then follows. */
+    /* The cache has no fresh response. Returns true to pause, and `paused` then follows. */
     bool (*missed)(upstream_control *control);
     void (*paused)(upstream_control *control);
-    /* The origin's head has come, and nginx has decided whether to store the response. */
+    /* The origin has failed a request that asked to hear of it, which is paused again. */
+    void (*failed)(upstream_control *control);
+    /* A response's head has come, and nginx has decided whether to store the response. */
     void (*responded)(upstream_control *control);
-    /* nginx did not take the sibling's head. The request is paused again. */
-    void (*rejected)(upstream_control *control);
     /* With the code that ends the upstream, if it missed. */
     void (*finished)(upstream_control *control, ngx_int_t code);
 } upstream_events;
 
+typedef struct origin_failure {
+    ngx_uint_t status; /* that the client would get, or 0 if nothing has failed */
+    ngx_uint_t kind;   /* its bit in proxy_cache_use_stale */
+} origin_failure;
+
 /* What a request needs once it has been paused. */
 typedef struct upstream_pause {
-    enum { UPSTREAM_PAUSED, UPSTREAM_TO_SIBLING, UPSTREAM_TO_ORIGIN } state;
+    enum {
+        UPSTREAM_PAUSED,
+        UPSTREAM_TO_SIBLING,
+        UPSTREAM_TO_ORIGIN,
+        UPSTREAM_TO_CACHE,
+        UPSTREAM_FAILING
+    } state;
     ngx_http_upstream_conf_t conf;
     ngx_http_upstream_resolved_t *resolved;
     ngx_array_t *states;
     ngx_uint_t state_count;
-    bool ssl;
-    bool cacheable;
-    bool stale_error;
-    sibling_fetch *fetch;
-    sibling_copy copy;
+    bool reports_failure;
+    origin_failure failure;
+    ngx_recv_pt recv; /* of the origin's connection, while its error response is held */
+    void *relay;
 } upstream_pause;
 
 struct upstream_control {
     ngx_array_t caches; /* the upstream points here, which outlasts a module's context */
+    /* An internal redirect changes the request's own upstream, cache and location at any time. */
     ngx_http_request_t *request;
     ngx_http_upstream_t *upstream;
+    ngx_http_cache_t *cache; /* NULL until it has missed */
     ngx_http_upstream_conf_t *site;
+    location_settings *location;
+
     const upstream_events *events;
     void *context;         /* the caller's */
     upstream_pause *pause; /* `missed` gives it, to pause */
-    bool has_missed;
+    bool is_second_look;
 
-    /* The proxy module's own. */
+    /* Those of the protocol's module. */
     ngx_int_t (*create_request)(ngx_http_request_t *r);
+    ngx_int_t (*reinit_request)(ngx_http_request_t *r);
     ngx_int_t (*process_header)(ngx_http_request_t *r);
     ngx_int_t (*input_filter_init)(void *data);
     void (*finalize_request)(ngx_http_request_t *r, ngx_int_t code);
 };
 
-/* Runs the proxy module's content handler, and returns as that does. Any body is read by now. */
-ngx_int_t upstream_run(ngx_http_request_t *r, ngx_http_handler_pt proxy_handler,
-                       const upstream_events *events, void *context);
+/*
+ * Runs the location's own content handler, and returns as that does. It gives the upstream that the
+ * handler has prepared, for the caller to start; or NULL if there is none, or it is of no known
+ * kind.
+ */
+ngx_int_t upstream_prepare(ngx_http_request_t *r, ngx_http_upstream_t **u);
+/* The same, and starts the upstream under control. Any body is read by now. */
+ngx_int_t upstream_run(ngx_http_request_t *r, const upstream_events *events, void *context);
 /* Of the request's last upstream, or NULL. */
 upstream_control *upstream_control_of(const ngx_http_request_t *r);
 
 /* Each of these ends a pause, and may end the request. */
-void upstream_to_origin(upstream_control *control);
-void upstream_to_sibling(upstream_control *control, sibling_fetch *fetch, const sibling_copy *copy);
+void upstream_to_origin(upstream_control *control, bool reports_failure);
+/* Serves the expired copy that the lookup found. */
+void upstream_to_stale(upstream_control *control);
+/* Starts afresh, under a new control with the same context. */
 void upstream_look_again(upstream_control *control);
-/* As after an error that proxy_intercept_errors took. */
+/* As after an error that proxy_intercept_errors took. It is cached unless `valid_sec` is 0. */
 void upstream_to_error(upstream_control *control, ngx_uint_t status, time_t valid_sec);
+/* After `failed`, lets the failure take its course. */
+void upstream_to_failure(upstream_control *control);
+
+/* Gives the upstream a copy of the site's settings, by which it starts with no lookup. */
+ngx_http_upstream_conf_t *upstream_use_servers(upstream_control *control,
+                                               ngx_http_upstream_srv_conf_t *servers);
 
 #endif

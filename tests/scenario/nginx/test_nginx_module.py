@@ -8,8 +8,7 @@ import time
 from lab.core import shell, wait_until
 from lab.mesh import learn
 from lab.nginx import Nginx, Site, exchange
-from lab.nginx.module import MODULE, ModuleNginx, ModuleTest, start_module_mesh
-from lab.servers import Relay
+from lab.nginx.module import MODULE, ModuleNginx, ModuleTest, start_module_mesh, through_relay
 from lab.squid import Squid, start_mesh
 from lab.varnish import Varnish
 
@@ -42,9 +41,7 @@ class Sharing(ModuleTest):
                                     proxy_pass ORIGIN; }"""
         a, b = (ModuleNginx(self.lab, name, "--collapse", 20, origin=self.origin, site=site)
                 for name in "AB")
-        tap, seen = Relay(self.lab, a.peerd), []
-        tap.target = (a.host, a.sibling_port)
-        a.sibling_spec = lambda: f"A={a.peerd.url},proxy={tap.host}:{tap.port}"
+        tap, seen = through_relay(a), []
         tap.get_request = tapped(tap.get_request, seen)
         start_module_mesh([a, b])
         secrets = {"Authorization": "Bearer SECRET", "Cookie": "id=SECRET", "X-Api-Key": "SECRET"}
@@ -52,7 +49,7 @@ class Sharing(ModuleTest):
         for path in ("/plain", "/keyed", "/varied"):
             self.assertEqual(self.ask(a, path, secrets).body, self.ask(b, path, secrets).body)
         self.assertEqual(self.origin.total(), 3)
-        self.assertIn(b"/plain", b"".join(seen))
+        self.assertIn(b"Peerd-Want", b"".join(seen))
         self.assertNotIn(b"SECRET", b"".join(seen))
         self.assertEqual(self.ask(b, "/varied").body, self.origin.body("/varied"))
 
@@ -91,14 +88,6 @@ class Sharing(ModuleTest):
         time.sleep(2)  # nginx counts in whole seconds, and peerd withdraws early
         self.assertEqual(results(self.a), 2 * ["REVALIDATED"])
         self.a.wait_for_objects(3)
-
-    def test_the_keep_rule(self):
-        self.start("--keep", "hot")
-        self.origin.headers["/a"] = {"Accept-Ranges": "bytes"}
-        self.result(self.a, "/a")
-        part = self.ask(self.b, "/a", {"Range": "bytes=10-19"})
-        self.assertEqual((part.status, part.body), (206, self.origin.body("/a")[10:20]))
-        self.assertEqual([self.result(self.b, "/a") for _ in "123"], ["SIBLING", "SIBLING", "HIT"])
 
     def test_https_in_front_and_behind(self):
         key, certificate = self.lab.dir / "key.pem", self.lab.dir / "certificate.pem"

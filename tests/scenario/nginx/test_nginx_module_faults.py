@@ -169,11 +169,10 @@ class Faults(ModuleTest):
         command = ["sh", "-c", 'trap "" XFSZ; ulimit -f 200; exec "$@"', "-", *self.b.command()]
         self.b.command = lambda: command
         self.b.start()
-        self.result(self.a, "/held")
-        for path in ("/held", "/cold"):
-            answer = send(self.b, self.origin.url + path, GET, False)
-            # Stock nginx too breaks off a response that it cannot store.
-            self.assertTrue(answer.is_cut or "RemoteDisconnected" in str(answer.status))
+        self.assertEqual([self.result(node, "/held") for node in self.nodes], ["MISS", "SIBLING"])
+        # Stock nginx too breaks off an origin's response that it cannot store.
+        answer = send(self.b, self.origin.url + "/cold", GET, False)
+        self.assertTrue(answer.is_cut or "RemoteDisconnected" in str(answer.status))
         self.assertEqual([path for path in self.b.cache.rglob("*") if path.is_file()], [])
         self.assertEqual(self.result(self.a, "/cold"), "MISS")
         self.assertEqual(self.a.peerd.status()["lease_timeouts"], 0)

@@ -6,6 +6,7 @@ import unittest
 from lab.core import BUILD, SANITIZED, LabTest, shell, wait_until
 from lab.nginx import Nginx, Site
 from lab.proxies import NginxProxy
+from lab.servers import Relay
 from lab.squid import start_mesh
 
 MODULE = BUILD / "nginx/ngx_http_peerd_module.so"
@@ -61,6 +62,8 @@ class ModuleNginx(Nginx):
     either and in `http_lines`, ORIGIN stands for the origin's URL and DIR for the node's folder.
     """
 
+    stock_alerts = ()  # that nginx logs for this site without the module too
+
     def __init__(self, lab, name, *peerd_flags, origin, peering=True, site=URL_SITE, lines="",
                  http_lines="", workers=1, cache_mb=512, connections=1024, timeouts=PATIENT,
                  listen_options=""):
@@ -89,7 +92,17 @@ class ModuleNginx(Nginx):
         options = os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0"
         return ["env", f"LD_PRELOAD={runtime}", f"ASAN_OPTIONS={options}", *super().command(*flags)]
 
+    def use_tls(self, authority):
+        """Gives peerd a certificate. nginx then has the lines that `digestctl config` prints."""
+        self.peerd.flags += [*authority.issue(self.name, self.host), *authority.trust]
+        self.peerd.url = self.peerd.url.replace("http:", "https:")
+        self.config = re.sub(r"peerd on;\n.*\n(.*)\n.*peerd_serve; }", r"\1 PRINTED", self.config)
+
     def write_config(self):
+        if "PRINTED" in self.config:
+            printed = self.peerd.ctl("config", "nginx").stdout
+            self.config = self.config.replace(
+                "PRINTED", printed.replace(":3128", f":{self.sibling_port}"))
         (self.dir / "nginx.conf").write_text(self.config)
 
     def start(self):
@@ -112,7 +125,16 @@ class ModuleNginx(Nginx):
         """Fails the test if a worker crashed, or nginx found its own state wrong."""
         faults = re.findall(r".*(?:\[alert\]|\[emerg\]|Sanitizer|runtime error).*",
                             self.read("error.log") + self.read("nginx.out"))
+        faults = [fault for fault in faults if not any(each in fault for each in self.stock_alerts)]
         assert not faults, f"{self.name}: {faults[:5]}\n{self.read('error.log')[-6000:]}"
+
+
+def through_relay(node):
+    """Has siblings reach a node's port for them through a Relay, which this returns."""
+    relay = Relay(node.lab, node.peerd)
+    relay.target = (node.host, node.sibling_port)
+    node.sibling_spec = lambda: f"{node.name}={node.peerd.url},proxy={relay.host}:{relay.port}"
+    return relay
 
 
 def start_module_mesh(nodes):

@@ -1,4 +1,6 @@
-#include "plugin/nginx/module/pool.h"
+#include "plugin/nginx/module/transfer/pool.h"
+
+#include "plugin/nginx/module/transfer/tls.h"
 
 enum { MAX_IDLE = 16, IDLE_MS = 10000 };
 
@@ -26,6 +28,7 @@ static void clear_timers(ngx_connection_t *c)
 
 void pool_close(ngx_connection_t *c)
 {
+    tls_end(c);
     if (c->pool)
         ngx_destroy_pool(c->pool);
     ngx_close_connection(c);
@@ -36,7 +39,8 @@ ngx_connection_t *pool_take(const sibling_route *route, ngx_log_t *log)
     socket_address to = route->to;
     for (idle_slot *slot = slots; slot < slots + MAX_IDLE; slot++) {
         ngx_connection_t *c = slot->connection;
-        if (!c || ngx_cmp_sockaddr(&slot->to.any, slot->to.len, &to.any, to.len, 1) != NGX_OK)
+        if (!c || tls_is_established(c) != (route->tls != NULL) ||
+            ngx_cmp_sockaddr(&slot->to.any, slot->to.len, &to.any, to.len, 1) != NGX_OK)
             continue;
         slot->connection = NULL;
         c->idle = 0;
@@ -49,13 +53,14 @@ ngx_connection_t *pool_take(const sibling_route *route, ngx_log_t *log)
     return NULL;
 }
 
-ngx_connection_t *pool_connect(const sibling_route *route, ngx_str_t *label, ngx_log_t *log)
+ngx_connection_t *pool_connect(const sibling_route *route, ngx_log_t *log)
 {
     sibling_route copy = *route;
-    ngx_addr_t local = {.sockaddr = &copy.from.any, .socklen = copy.from.len, .name = *label};
+    ngx_str_t label = {copy.label_len, copy.label};
+    ngx_addr_t local = {.sockaddr = &copy.from.any, .socklen = copy.from.len, .name = label};
     ngx_peer_connection_t peer = {.sockaddr = &copy.to.any,
                                   .socklen = copy.to.len,
-                                  .name = label,
+                                  .name = &label,
                                   .get = ngx_event_get_peer,
                                   .local = copy.from.len > 0 ? &local : NULL,
                                   .log = log,
@@ -94,8 +99,6 @@ void pool_put(ngx_connection_t *c, const sibling_route *route)
     *slot = (idle_slot){c, route->to};
     c->data = slot;
     c->idle = 1;
-    c->recv = ngx_recv;
-    c->recv_chain = ngx_recv_chain;
     c->read->handler = c->write->handler = on_idle_event;
     set_log(c, ngx_cycle->log);
     clear_timers(c);

@@ -1,6 +1,6 @@
 /* nginx's own headers, and conversions between its types and ours. */
-#ifndef PLUGIN_NGINX_MODULE_API_H
-#define PLUGIN_NGINX_MODULE_API_H
+#ifndef PLUGIN_NGINX_API_H
+#define PLUGIN_NGINX_API_H
 
 #include <nginx.h>
 #include <ngx_config.h>
@@ -18,6 +18,39 @@
 static inline slice slice_of_str(ngx_str_t text)
 {
     return (slice){text.len > 0 ? (const char *)text.data : "", text.len};
+}
+
+/* For nginx's interfaces, which take no const. */
+static inline void *writable(const void *pointer)
+{
+    return (union {
+               const void *given;
+               void *taken;
+           }){pointer}
+        .taken;
+}
+
+/* Its `at` is NULL when out of memory. */
+static inline slice slice_in_pool(ngx_pool_t *pool, slice text)
+{
+    char *copy = ngx_pnalloc(pool, text.len + 1);
+    return (slice){copy ? memcpy(copy, text.at, text.len) : NULL, text.len};
+}
+
+/* An event for a timer or the posted queue. nginx's debug log takes its data for a connection. */
+static inline ngx_event_t own_event(ngx_event_handler_pt handler, ngx_log_t *log)
+{
+    static ngx_connection_t none = {.fd = -1};
+    return (ngx_event_t){.data = &none, .handler = handler, .log = log};
+}
+
+static inline void cancel_event(ngx_event_t *event)
+{
+    if (event->timer_set)
+        ngx_del_timer(event);
+    if (event->posted) {
+        ngx_delete_posted_event(event);
+    }
 }
 
 /* Unix time, as of this turn of the event loop. */
@@ -47,6 +80,13 @@ static inline const ngx_table_elt_t *request_header(const ngx_http_request_t *r,
         if (h->key.len == name.len && strncasecmp((char *)h->key.data, name.at, name.len) == 0)
             return h;
     return NULL;
+}
+
+/* Empty if there is none. */
+static inline slice request_value(const ngx_http_request_t *r, const char *name)
+{
+    const ngx_table_elt_t *header = request_header(r, slice_of(name));
+    return header ? slice_of_str(header->value) : slice_of("");
 }
 
 #endif

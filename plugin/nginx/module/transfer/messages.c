@@ -1,4 +1,4 @@
-#include "plugin/nginx/module/messages.h"
+#include "plugin/nginx/module/transfer/messages.h"
 
 #include <strings.h>
 
@@ -31,10 +31,13 @@ static bool take_number(slice *rest, uint64_t *value)
 /* Later fields are ignored. */
 static bool parse_entry(slice value, entry_info *entry)
 {
+    enum { RELEASED_FIELDS = 6 };
     uint64_t *const fields[] = {
         &entry->head_bytes,       &entry->fresh_ms,   &entry->stale_while_revalidate_s,
-        &entry->stale_if_error_s, &entry->is_variant, &entry->error_status};
-    for (size_t i = 0; i < COUNT_OF(fields); i++)
+        &entry->stale_if_error_s, &entry->is_variant, &entry->error_status,
+        &entry->stale_ms,         &entry->age_s,      &entry->audience,
+        &entry->is_arriving};
+    for (size_t i = 0; i < COUNT_OF(fields) && (i < RELEASED_FIELDS || value.len > 0); i++)
         if (!take_number(&value, fields[i]))
             return false;
     return entry->head_bytes <= MAX_HEAD_BYTES;
@@ -85,7 +88,8 @@ static bool read_header(slice name, slice value, response_head *head)
     if (slice_is_anycase(name, "peerd-vary"))
         head->wanted_vary = value;
     head->closes |= slice_is_anycase(name, "connection") && !slice_is_anycase(value, "keep-alive");
-    head->has_vary |= slice_is_anycase(name, "vary") && value.len > 0;
+    head->is_encoded |=
+        slice_is_anycase(name, "content-encoding") && !slice_is_anycase(value, "identity");
     freshness_read_dated_header(&head->freshness, name, value);
     return is_header_name(name);
 }
@@ -146,34 +150,64 @@ bool head_next_header(slice *rest, slice *name, slice *value)
     return true;
 }
 
-static bool is_named(slice name, const char *wanted)
+static bool is_named(slice name, slice wanted)
 {
-    return name.len == strlen(wanted) && strncasecmp(name.at, wanted, name.len) == 0;
+    return name.len == wanted.len && strncasecmp(name.at, wanted.at, name.len) == 0;
 }
 
-/* The value of the last line with this name. */
-static slice last_value(slice head, const char *wanted)
+slice head_value(slice head, slice name)
 {
-    slice last = slice_of("");
+    slice last = {NULL, 0};
+    slice each;
+    slice value;
+    for (slice rest = head_headers(head); head_next_header(&rest, &each, &value);)
+        if (is_named(each, name))
+            last = value;
+    return last;
+}
+
+slice vary_next_name(slice *list)
+{
+    while (list->len > 0 && (list->at[0] == ',' || is_blank(list->at[0])))
+        *list = slice_from(*list, 1);
+    slice name = {list->at, 0};
+    while (name.len < list->len && name.at[name.len] != ',' && !is_blank(name.at[name.len]))
+        name.len++;
+    *list = slice_from(*list, name.len);
+    return name;
+}
+
+bool vary_has(slice list, slice name)
+{
+    for (slice each; (each = vary_next_name(&list)).len > 0;)
+        if (is_named(each, name))
+            return true;
+    return false;
+}
+
+bool head_varies_within(slice head, slice list)
+{
     slice name;
     slice value;
     for (slice rest = head_headers(head); head_next_header(&rest, &name, &value);)
-        if (is_named(name, wanted))
-            last = value;
-    return last;
+        for (slice each; slice_is_anycase(name, "vary") && (each = vary_next_name(&value)).len > 0;)
+            if (!vary_has(list, each))
+                return false;
+    return true;
 }
 
 static bool is_last_hop_line(slice head, slice name, slice value)
 {
     for (size_t i = 0; nginx_hop_header(i); i++)
-        if (is_named(name, nginx_hop_header(i)))
-            return last_value(head, nginx_hop_header(i)).at == value.at;
+        if (is_named(name, slice_of(nginx_hop_header(i))))
+            return head_value(head, name).at == value.at;
     return false;
 }
 
 size_t head_without_hop(slice head, bool states_time_left, char *out)
 {
-    const slice via = last_value(head, "Via");
+    slice via = head_value(head, slice_of("Via"));
+    via.at = via.at ? via.at : "";
     slice rest = head_headers(head);
     char *to = mempcpy(out, head.at, head.len - rest.len);
     slice name;
@@ -202,37 +236,59 @@ size_t head_without_hop(slice head, bool states_time_left, char *out)
 
 /* Chunks. */
 
-static bool take_chunk_line(chunk_scanner *scanner, slice line)
+static bool end_chunk_line(chunk_decoder *d)
 {
-    if (scanner->is_after_data) {
-        scanner->is_after_data = false;
-        return line.len == 0;
+    const bool is_empty = d->line_len == 0;
+    d->line_len = 0;
+    if (d->state == CHUNK_END) {
+        d->state = CHUNK_SIZE;
+        return is_empty;
     }
-    if (scanner->is_in_trailers)
-        return is_clean(line);
-    uint64_t size;
-    if (!is_clean(line) || !slice_to_uint(slice_until(&line, ';'), 16, &size) || size > MAX_NUMBER)
-        return false;
-    scanner->next += size;
-    scanner->is_after_data = size > 0;
-    scanner->is_in_trailers = size == 0;
-    return true;
+    if (d->state == CHUNK_TRAILER) {
+        d->state = is_empty ? CHUNK_DONE : CHUNK_TRAILER;
+        return true;
+    }
+    d->state = d->left > 0 ? CHUNK_DATA : CHUNK_TRAILER;
+    return !is_empty;
 }
 
-parse_result chunks_scan(chunk_scanner *scanner, slice body)
+static bool take_framing(chunk_decoder *d, char byte)
 {
-    while (scanner->next < body.len) {
-        slice rest = slice_from(body, (size_t)scanner->next);
-        slice line;
-        if (rest.len > MAX_CHUNK_LINE_BYTES)
-            rest.len = MAX_CHUNK_LINE_BYTES;
-        if (!take_line(&rest, &line))
-            return rest.len < MAX_CHUNK_LINE_BYTES ? PARSE_MORE : PARSE_INVALID;
-        scanner->next = (uint64_t)(rest.at - body.at);
-        if (scanner->is_in_trailers && line.len == 0)
-            return PARSE_DONE;
-        if (!take_chunk_line(scanner, line))
-            return PARSE_INVALID;
+    if (d->state == CHUNK_DONE || (d->state == CHUNK_TRAILER && ++d->trailer_len > MAX_HEAD_BYTES))
+        return false;
+    if (byte == '\r' || byte == '\n')
+        return byte == '\r' || end_chunk_line(d);
+    if (++d->line_len > MAX_CHUNK_LINE_BYTES)
+        return false;
+    if (d->state != CHUNK_SIZE)
+        return true;
+    uint64_t digit;
+    if (!slice_to_uint((slice){&byte, 1}, 16, &digit)) {
+        d->state = CHUNK_EXTENSION;
+        return byte == ';' && d->line_len > 1;
     }
-    return PARSE_MORE;
+    d->left = 16 * d->left + digit;
+    return d->left <= MAX_NUMBER;
+}
+
+parse_result chunks_decode(chunk_decoder *decoder, char *bytes, size_t *len)
+{
+    const char *end = bytes + *len;
+    *len = 0;
+    for (const char *from = bytes; from < end;) {
+        if (decoder->state != CHUNK_DATA) {
+            if (!take_framing(decoder, *from++))
+                return PARSE_INVALID;
+            continue;
+        }
+        const size_t rest = (size_t)(end - from);
+        const size_t count = decoder->left < rest ? (size_t)decoder->left : rest;
+        memmove(bytes + *len, from, count);
+        *len += count;
+        from += count;
+        decoder->left -= count;
+        if (decoder->left == 0)
+            decoder->state = CHUNK_END;
+    }
+    return decoder->state == CHUNK_DONE ? PARSE_DONE : PARSE_MORE;
 }

@@ -2,8 +2,8 @@
  * What passes between the module and a sibling's proxy. doc/internals/nginx.md has the protocol.
  * This needs nothing of nginx, so that it can be fuzzed.
  */
-#ifndef PLUGIN_NGINX_MODULE_MESSAGES_H
-#define PLUGIN_NGINX_MODULE_MESSAGES_H
+#ifndef PLUGIN_NGINX_MODULE_TRANSFER_MESSAGES_H
+#define PLUGIN_NGINX_MODULE_TRANSFER_MESSAGES_H
 
 #include "plugin/http/freshness.h"
 #include "plugin/nginx/cache/mesh_url.h"
@@ -35,6 +35,11 @@ typedef struct entry_info {
     uint64_t stale_if_error_s;
     uint64_t is_variant;
     uint64_t error_status;
+    /* Released modules send none of these. */
+    uint64_t stale_ms;    /* since it expired, if `fresh_ms` is 0 */
+    uint64_t age_s;       /* since the origin last sent or confirmed it */
+    uint64_t audience;    /* an entry_audience */
+    uint64_t is_arriving; /* its holder is still fetching it */
 } entry_info;
 
 /* Its slices point into the bytes that were parsed. */
@@ -44,7 +49,7 @@ typedef struct response_head {
     int64_t content_length; /* or HTTP_ABSENT */
     bool is_chunked;
     bool closes;
-    bool has_vary;
+    bool is_encoded;
     freshness freshness;
 
     bool has_entry;
@@ -60,20 +65,33 @@ bool head_next_header(slice *rest, slice *name, slice *value);
 /* The headers of a parsed head. */
 slice head_headers(slice head);
 
+/* The value of the last header with this name, in any case. Its `at` is NULL if there is none. */
+slice head_value(slice head, slice name);
+/* Takes the next name off the value of a Vary, as nginx separates them. Empty at its end. */
+slice vary_next_name(slice *list);
+bool vary_has(slice list, slice name);
+/* Whether `list` has every name in the head's Vary lines, of which nginx 1.22 heeds only the last.
+ */
+bool head_varies_within(slice head, slice list);
+
 /*
  * Writes the head of another proxy's response without what that proxy added. `out` has room for
  * all of `head`. Returns the length.
  */
 size_t head_without_hop(slice head, bool states_time_left, char *out);
 
-/* Finds the end of a chunked body. It starts as zeros. */
-typedef struct chunk_scanner {
-    uint64_t next; /* the offset of the next size line, or of the next trailer */
-    bool is_in_trailers;
-    bool is_after_data;
-} chunk_scanner;
+/* It starts as zeros. */
+typedef struct chunk_decoder {
+    enum { CHUNK_SIZE, CHUNK_EXTENSION, CHUNK_DATA, CHUNK_END, CHUNK_TRAILER, CHUNK_DONE } state;
+    uint64_t left;      /* of this chunk */
+    size_t line_len;    /* so far, without any CR */
+    size_t trailer_len; /* of all the trailers */
+} chunk_decoder;
 
-/* Takes all of the body that has come. With PARSE_DONE, `next` is its length. */
-parse_result chunks_scan(chunk_scanner *scanner, slice body);
+/*
+ * Decodes the next `*len` bytes of a chunked body in place, and sets `*len` to the data among them.
+ * Bytes after the body's end are invalid.
+ */
+parse_result chunks_decode(chunk_decoder *decoder, char *bytes, size_t *len);
 
 #endif
