@@ -116,6 +116,14 @@ void nginx_module_diagnose(const void *state, json_t *findings)
                        f->last_refused.text);
 }
 
+static void put_directive(cd_buf *out, const char *name, const char *value)
+{
+    cd_buf_printf(out, "%s \"", name);
+    for (const char *c = value; *c; c++)
+        cd_buf_printf(out, "%s%c", *c == '"' || *c == '\\' ? "\\" : "", *c);
+    cd_buf_puts(out, "\";\n");
+}
+
 bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out)
 {
     endpoint listen = where->listen;
@@ -125,19 +133,22 @@ bool nginx_module_write_config(const site *where, uint16_t port, cd_buf *out)
                   "# ngx_http_peerd_module.so, which Debian's package loads by itself.\n"
                   "peerd on;\n",
                   where->name);
-    if (strcmp(where->socket_path, PEERD_DEFAULT_SOCKET) != 0) {
-        cd_buf_puts(out, "peerd_socket \"");
-        for (const char *c = where->socket_path; *c; c++)
-            cd_buf_printf(out, "%s%c", *c == '"' || *c == '\\' ? "\\" : "", *c);
-        cd_buf_puts(out, "\";\n");
-    }
+    if (strcmp(where->socket_path, PEERD_DEFAULT_SOCKET) != 0)
+        put_directive(out, "peerd_socket", where->socket_path);
+    if (where->tls_cert || where->tls_ca)
+        put_directive(out, "peerd_tls_ca", where->tls_ca ? where->tls_ca : "system");
     cd_buf_printf(out,
                   "\n# The port that siblings give as proxy=.\n"
                   "server {\n"
-                  "    listen %s;\n"
+                  "    listen %s%s;\n"
                   "    peerd_serve;\n"
-                  "    access_log off;\n"
-                  "}\n",
-                  endpoint_text(&listen).text);
+                  "    access_log off;\n",
+                  endpoint_text(&listen).text, where->tls_cert ? " ssl" : "");
+    if (where->tls_cert) {
+        put_directive(out, "    ssl_certificate", where->tls_cert);
+        put_directive(out, "    ssl_certificate_key", where->tls_key);
+        cd_buf_puts(out, "    ssl_verify_client off;\n");
+    }
+    cd_buf_puts(out, "}\n");
     return true;
 }
