@@ -74,8 +74,8 @@ class KeepRule(unittest.TestCase):
         for r in results.values():
             self.assertEqual((r["hits"], r["sibling_hits"], r["origin_fetches"]), counts)
 
-    def test_a_hot_object_crosses_to_each_sibling_three_times(self):
-        filler = [f"once{i}" for i in range(300)]
+    def test_a_hot_object_crosses_to_each_full_sibling_three_times(self):
+        filler = [f"once{i}" for i in range(600)]  # fills every cache
         for rule, crossings in ("always", 2), ("hot", 6), ("never", 60):
             r, = replay("-", "--nodes", 3, "--capacity", 200, "--keep", rule, "--strategy",
                         "perfect", stdin="\n".join(filler + ["hot"] * 90))["results"]
