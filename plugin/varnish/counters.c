@@ -38,3 +38,16 @@ json_t *varnish_report_counts(const uint64_t counts[COUNTERS])
                    counts[COUNT_SELECTED]);
     return status;
 }
+
+void varnish_diagnose_purges(const uint64_t counts[COUNTERS], json_t *findings)
+{
+    static const char check[] = "Varnish relays its purges";
+    if (counts[COUNT_PURGES_UNSEEN] > 0)
+        plugin_finding(findings, check, "call peerd.purge() beside each, or upgrade cabdigest",
+                       "the VMOD cannot see the calls of this build of the xkey or purge module");
+    if (counts[COUNT_PURGES_LOST] > 0)
+        plugin_finding(findings, check,
+                       "run `digestctl purge --all --everything`, and keep bans under 16 KiB",
+                       "%ju were not relayed: they were too long, or peerd was away too long",
+                       (uintmax_t)counts[COUNT_PURGES_LOST]);
+}

@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "plugin/api/finding.h"
 #include "plugin/varnish/varnish.h"
 
 enum { MAX_GROUPS = 64 };
@@ -70,6 +71,8 @@ static void check_authorized(const account *user, const char *socket_path, json_
 
 void varnish_diagnose(const site *where, const varnish_settings *settings, json_t *findings)
 {
+    if (where->tls_cert)
+        plugin_warning(findings, "objects over TLS", VARNISH_TLS_REMEDY, VARNISH_HAS_NO_TLS);
     const struct passwd *entry = getpwnam(settings->user);
     if (!entry) {
         plugin_finding(findings, "Varnish's user exists",

@@ -91,6 +91,7 @@ static void diagnose(const void *state, json_t *findings)
     const observer *o = state;
     if (o->settings->user)
         varnish_diagnose(o->host->site, o->settings, findings);
+    varnish_diagnose_purges(o->counts, findings);
 }
 
 const plugin varnish_plugin = {

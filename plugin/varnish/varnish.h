@@ -6,6 +6,9 @@
 #include "plugin/api/plugin.h"
 #include "plugin/varnish/counters.h"
 
+#define VARNISH_HAS_NO_TLS "Varnish has no TLS, so objects travel between the nodes in the clear"
+#define VARNISH_TLS_REMEDY "on a network that you do not trust, join them by WireGuard or IPsec"
+
 typedef struct varnish_settings {
     char *user;
     char *vmod;
@@ -27,5 +30,6 @@ void varnish_diagnose(const site *where, const varnish_settings *settings, json_
 /* False if the name is not one of the VMOD's. */
 bool varnish_count(uint64_t counts[COUNTERS], slice name, uint64_t amount);
 json_t *varnish_report_counts(const uint64_t counts[COUNTERS]);
+void varnish_diagnose_purges(const uint64_t counts[COUNTERS], json_t *findings);
 
 #endif

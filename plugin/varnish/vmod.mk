@@ -16,14 +16,15 @@ $(error install the headers of Varnish: libvarnishapi-dev, libvinylapi-dev or va
 endif
 
 # The same files as in the full build.
-SOURCES := $(shell find digest plugin -name build.am -exec awk ' \
-	/^lib(vmod_peerd|client|common)_la_SOURCES/ { listed = 1 } \
+SOURCES := $(sort $(shell find digest plugin -name build.am -exec awk ' \
+	/^(lib(vmod_peerd|client|common)_la_SOURCES|PURGE_PREDICATES) / { listed = 1 } \
 	listed { for (i = 1; i <= NF; i++) if ($$i ~ /\.c$$/) print $$i } \
-	!/\\$$/ { listed = 0 }' {} +)
+	!/\\$$/ { listed = 0 }' {} +))
 OBJECTS = $(SOURCES:%.c=$(OUT)/%.o) $(OUT)/vcc_peerd_if.o
 VERSION := $(shell sed -n 's/^AC_INIT.*\[\([0-9.]*\)\].*/\1/p' configure.ac)
 COMPILE = $(CC) -std=c11 -fPIC -fno-strict-aliasing -pthread -MMD -include $(OUT)/config.h \
-	-I. -Idigest/include -I$(OUT) -isystem $(INCLUDEDIR) $(CPPFLAGS) $(CFLAGS)
+	-I. -Idigest/include -I$(OUT) -idirafter plugin/client/musl -isystem $(INCLUDEDIR) \
+	$(CPPFLAGS) $(CFLAGS)
 
 $(OUT)/libvmod_peerd.so: $(OBJECTS)
 	echo '{ global: Vmod_peerd_Data; local: *; };' >$(OUT)/exports

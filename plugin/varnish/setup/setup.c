@@ -213,6 +213,8 @@ static bool plan_changes(const proxy_plan *plan, cd_error *err)
     if (strcmp(settings->listener, LISTENER) != 0)
         return CD_FAIL(err, CD_INVALID,
                        "setup calls the listener " LISTENER ", so it cannot take varnish-listener");
+    if (plan->where->tls_cert)
+        log_say(LOG_LEVEL_WARNING, VARNISH_HAS_NO_TLS "; " VARNISH_TLS_REMEDY);
     if (!plan_vcl(plan, err))
         return false;
     return plan_listener(plan, err);

@@ -1,10 +1,10 @@
 /* Decides whether a sibling's response may stand in for the origin's, and gives it its timers. */
 #include <stdlib.h>
 
-#include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/body.h"
 #include "plugin/varnish/vmod/fetch.h"
 #include "plugin/varnish/vmod/message.h"
+#include "plugin/varnish/vmod/purges.h"
 
 enum {
     AGE_MS,
@@ -37,24 +37,18 @@ static bool read_copy_header(fetch *f, const char *text, struct objcore *oc)
     oc->ttl = (float)(fields[TTL_MS] / 1e3);
     oc->grace = (float)(fields[GRACE_MS] / 1e3);
     oc->keep = (float)(fields[KEEP_MS] / 1e3);
-    f->provenance.fetched_at = a->asked_at - fields[count > FETCHED_MS ? FETCHED_MS : AGE_MS] / 1e3;
-    f->provenance.bans = (ban_mark){(uint64_t)fields[BANS_VARNISH], (uint64_t)fields[BANS_SERIAL]};
+    const vtim_dur since_fetch = fields[count > FETCHED_MS ? FETCHED_MS : AGE_MS] / 1e3;
+    f->provenance.fetch =
+        (cd_fetch_id){moment_of_monotonic_s(a->asked_at - since_fetch), .inherited = true};
     a->is_arriving = fields[ARRIVING] > 0;
     return true;
 }
 
-/* Had it been cached here since it left the origin, the bans since then would have applied to it.
- */
-static counter check_bans(fetch *f, const struct busyobj *bo)
+static counter check_purges(const fetch *f, const struct busyobj *bo)
 {
-    f->bans_tested_at = VTIM_mono();
-    const provenance *copy = &f->provenance;
-    if (!bans_are_known_since(copy->fetched_at))
-        return COUNT_OLDER_THAN_BANS;
-    if (bans_find_match(bo, copy->fetched_at, copy->bans) > 0)
-        return COUNT_BANNED;
-    /* The record may have lost its oldest bans meanwhile. */
-    return bans_are_known_since(copy->fetched_at) ? NO_REASON : COUNT_OLDER_THAN_BANS;
+    const counter failure = purges_check_copy(bo, inventory_url(&f->record), f->provenance.fetch);
+    const struct objcore *oc = bo->fetch_objcore;
+    return failure == NO_REASON && oc->t_origin + oc->ttl <= VTIM_real() ? COUNT_PURGED : failure;
 }
 
 /* A TTL that the site set counts from now, so the time in other caches comes off it. */
@@ -66,7 +60,7 @@ static counter finish_foreign(VRT_CTX, fetch *f)
     oc->ttl = (float)fmin(oc->ttl, f->attempt.sibling_expiry - oc->t_origin);
     if (ctx->bo->uncacheable || oc->t_origin + oc->ttl <= ctx->now)
         return COUNT_UNFIT;
-    return check_bans(f, ctx->bo);
+    return check_purges(f, ctx->bo);
 }
 
 /*
@@ -94,7 +88,8 @@ static counter accept_foreign(VRT_CTX, fetch *f)
     if (!http_GetHdr(bo->beresp, H_Age, NULL) && http_GetHdr(bo->beresp, H_Date, &date))
         oc->t_origin = fmin(oc->t_origin, VTIM_parse(date));
     oc->t_origin -= 1; /* both are in whole seconds */
-    f->provenance = (provenance){.fetched_at = mono_of(oc->t_origin)};
+    f->provenance =
+        (provenance){.fetch = {moment_of_monotonic_s(mono_of(oc->t_origin)), .inherited = true}};
     f->attempt.ttl_by_headers = oc->ttl;
     const char *left;
     f->attempt.sibling_expiry = http_GetHdr(bo->beresp, H_SECONDS_LEFT, &left)
@@ -116,7 +111,7 @@ static counter accept_copy(VRT_CTX, fetch *f, const char *header)
         return COUNT_UNFIT;
     if (oc->t_origin + oc->ttl <= ctx->now)
         return COUNT_NOT_HELD;
-    return check_bans(f, ctx->bo);
+    return check_purges(f, ctx->bo);
 }
 
 static counter accept_any(VRT_CTX, fetch *f)

@@ -1,15 +1,17 @@
 #include "plugin/varnish/vmod/control.h"
 
+#include <inttypes.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "digest/purge/lines.h"
 #include "plugin/client/connection.h"
 #include "plugin/client/directory.h"
 #include "plugin/varnish/vmod/bans.h"
-#include "plugin/varnish/vmod/inventory.h"
-#include "plugin/varnish/vmod/message.h"
+#include "plugin/varnish/vmod/purges.h"
+#include "plugin/varnish/vmod/stored.h"
 
 enum { MAX_QUEUE_BYTES = 1 << 20, MAX_LINE_BYTES = 512 << 10 };
 
@@ -18,12 +20,15 @@ static const vtim_dur refresh_s = 0.25; /* of the siblings, and between tries to
 static sibling_directory *known;
 static pthread_rwlock_t known_lock = PTHREAD_RWLOCK_INITIALIZER;
 
+/* What a new connection waits for. An older peerd refuses the first, or both. */
+typedef enum stage { FOLLOWING, SUBSCRIBING, READY } stage;
+
 typedef struct control {
     pthread_t thread;
     int stop_event;
     peerd_connection connection;
-    bool subscribing; /* the next reply is to subscribe-purges */
-    bool listing;     /* `siblings` is unanswered */
+    stage stage;
+    bool listing; /* `siblings` is unanswered */
     char socket_path[];
 } control;
 
@@ -74,60 +79,83 @@ static void take_siblings(slice reply)
         replace_directory(fresh);
 }
 
-/* A URL that Varnish could not have is purged already. */
-static bool apply_purge(slice text)
+/* "N PURGE" */
+static bool apply(control *c, slice notice)
 {
-    absolute_url url;
-    if (url_parse(text, &url))
-        inventory_apply_purge(url.text);
-    return true;
+    const slice number = slice_word(&notice);
+    cd_purge purge;
+    cd_purge_result result = {CD_PURGE_UNSUPPORTED, 0};
+    if (cd_purge_parse(slice_trim(notice), &purge))
+        result = purges_apply(&purge);
+    char count[24] = "-";
+    if (result.removed != CD_REMOVED_UNKNOWN)
+        snprintf(count, sizeof count, "%" PRIu64, result.removed);
+    const char *failure = result.outcome == CD_PURGE_FAILED ? "failed" : "unsupported";
+    const bool is_done = result.outcome == CD_PURGE_DONE;
+    char reply[160];
+    snprintf(reply, sizeof reply, "%.*s %s", SLICE_ARG(number), is_done ? count : failure);
+    return connection_queue(&c->connection, is_done ? "applied" : "not-applied", slice_of(reply));
 }
 
-static bool apply_flush(void)
+/* "N TEXT", from an older peerd, which does not say when the purge was. */
+static bool apply_undated(control *c, cd_purge_kind kind, slice notice)
 {
-    return bans_apply("obj.status != 0");
+    const slice number = slice_word(&notice);
+    const cd_purge purge = {.kind = kind, .text = slice_trim(notice), .moment = moment_now()};
+    purges_remember(&purge);
+    return purges_apply(&purge).outcome != CD_PURGE_DONE ||
+           connection_queue(&c->connection, "purged", number);
 }
 
-/* A ban that this release of Varnish cannot express must still remove what it meant. */
-static bool apply_ban(slice text)
+static bool enter(control *c, stage next)
 {
-    char *expression = strndup(text.at, text.len);
-    bool applied = expression && bans_apply(expression);
-    free(expression);
-    if (!applied)
-        applied = apply_flush();
-    return applied;
+    c->stage = next;
+    if (next == FOLLOWING)
+        return connection_queue(&c->connection, "follow-purges", slice_of("apply"));
+    if (next == SUBSCRIBING) {
+        purges_caught_up(); /* there is no more to learn */
+        return connection_queue(&c->connection, "subscribe-purges", slice_of(""));
+    }
+    c->listing = connection_queue(&c->connection, "siblings", slice_of(""));
+    return c->listing;
 }
 
 static bool take_notice(control *c, slice notice)
 {
     const slice kind = slice_word(&notice);
-    const slice number = slice_word(&notice);
-    bool applied = false;
-    if (slice_is(kind, "purge"))
-        applied = apply_purge(slice_trim(notice));
+    cd_purge purge;
+    if (slice_is(kind, "past") && cd_purge_parse(slice_trim(notice), &purge))
+        purges_remember(&purge);
+    else if (slice_is(kind, "past-end"))
+        purges_caught_up();
+    else if (slice_is(kind, "apply"))
+        return apply(c, notice);
+    else if (slice_is(kind, "purge"))
+        return apply_undated(c, CD_PURGE_URL, notice);
     else if (slice_is(kind, "ban"))
-        applied = apply_ban(slice_trim(notice));
+        return apply_undated(c, CD_PURGE_BAN, notice);
     else if (slice_is(kind, "flush"))
-        applied = apply_flush();
-    if (!applied)
-        return true;
-    return connection_queue(&c->connection, "purged", number);
+        return apply_undated(c, CD_PURGE_EVERYTHING, notice);
+    return true;
 }
 
-/* An older peerd refuses both queries. False if the connection is of no more use. */
+/* False if the connection is of no more use. */
 static bool take_reply(control *c, const peerd_reply *reply)
 {
+    if (reply->kind == REPLY_MALFORMED)
+        return false;
     if (reply->kind == REPLY_NOTICE)
         return take_notice(c, reply->text);
-    if (c->subscribing) {
-        c->subscribing = false;
-    } else {
+    const bool is_ok = reply->kind == REPLY_OK;
+    if (c->stage == READY) {
         c->listing = false;
-        if (reply->kind == REPLY_OK)
+        if (is_ok)
             take_siblings(reply->text);
+        return true;
     }
-    return reply->kind != REPLY_MALFORMED;
+    if (c->stage == FOLLOWING && is_ok && tags_set_header(slice_trim(reply->text)))
+        inventory_reindex();
+    return enter(c, is_ok || c->stage == SUBSCRIBING ? READY : SUBSCRIBING);
 }
 
 static void refresh(control *c)
@@ -135,11 +163,11 @@ static void refresh(control *c)
     if (c->connection.fd < 0) {
         if (!connection_open(&c->connection))
             return;
-        c->subscribing = connection_queue(&c->connection, "subscribe-purges", slice_of(""));
-        c->listing = false;
+        if (!enter(c, FOLLOWING))
+            connection_reset(&c->connection);
+    } else if (c->stage == READY && !c->listing) {
+        enter(c, READY);
     }
-    if (!c->listing)
-        c->listing = connection_queue(&c->connection, "siblings", slice_of(""));
 }
 
 static bool exchange(control *c)
@@ -201,6 +229,7 @@ bool control_start(const char *socket_path)
         return false;
     memcpy(c->socket_path, socket_path, strlen(socket_path) + 1);
     c->connection = connection_init(c->socket_path, MAX_QUEUE_BYTES, MAX_LINE_BYTES);
+    connection_greet(&c->connection, PEERD_VARNISH, VMOD_FEATURES);
     c->stop_event = eventfd(0, EFD_CLOEXEC);
     if (c->stop_event < 0 || pthread_create(&c->thread, NULL, run, c) != 0) {
         free_control(c);

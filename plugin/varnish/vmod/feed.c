@@ -2,9 +2,12 @@
 
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <unistd.h>
 
-#include "plugin/varnish/vmod/bans.h"
+#include "plugin/client/copies.h"
+#include "plugin/varnish/vmod/interpose.h"
 #include "plugin/varnish/vmod/inventory.h"
+#include "plugin/varnish/vmod/outbox.h"
 
 enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 
@@ -28,6 +31,8 @@ typedef struct feed {
     atomic_bool stopping;
     char *socket_path;
     peerd_client *client;
+    cd_moment emptied_at;
+    bool has_told_of_hooks;
     bool attached;
     bool resyncing;
     bool warned;
@@ -85,8 +90,10 @@ static void send_event(peerd_client *client, event_kind kind, const char *text)
         const int64_t bytes = strtoll(text, &space, 10);
         peerd_served_size(client, space + 1, bytes);
     } else if (kind == EVENT_HIT || kind == EVENT_MISS) {
-        /* A hit counts only if peerd has the key: siblings cannot get stale or private objects. */
-        peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT_IF_HELD : PEERD_MISS);
+        peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT : PEERD_MISS);
+    } else if (kind == EVENT_SIBLING_SLOW || kind == EVENT_SIBLING_UNREACHABLE) {
+        peerd_sibling_failed(client, text,
+                             kind == EVENT_SIBLING_SLOW ? PEERD_SLOW : PEERD_UNREACHABLE);
     } else {
         peerd_outcome(client, text, kind == EVENT_SIBLING_HIT);
     }
@@ -118,7 +125,7 @@ static void send_counts(peerd_client *client)
 
 static void confirm_batch(void)
 {
-    bans_confirm();
+    outbox_confirm();
     inventory_confirm();
 }
 
@@ -136,20 +143,61 @@ static bool confirm(feed *f)
     return false;
 }
 
+/* When this process started, which may be long before it loaded the module. */
+static cd_moment start_of_process(void)
+{
+    char status[1024] = "";
+    FILE *file = fopen("/proc/self/stat", "re");
+    if (file) {
+        status[fread(status, 1, sizeof status - 1, file)] = '\0';
+        fclose(file);
+    }
+    const char *after_name = strrchr(status, ')');
+    slice rest = slice_of(after_name ? after_name : "");
+    for (int field = 2; field < 22; field++)
+        slice_word(&rest);
+    uint64_t ticks;
+    struct timespec uptime;
+    if (!slice_to_uint(slice_word(&rest), 10, &ticks) || clock_gettime(CLOCK_BOOTTIME, &uptime))
+        return moment_now();
+    const vtim_dur suspended =
+        round((double)uptime.tv_sec + 1e-9 * (double)uptime.tv_nsec - VTIM_mono());
+    return moment_of_monotonic_s((double)(ticks + 1) / (double)sysconf(_SC_CLK_TCK) - suspended);
+}
+
+static void attach(feed *f)
+{
+    peerd_emptied(f->client, f->emptied_at);
+    peerd_resync_begin(f->client);
+    inventory_attach();
+    f->attached = f->resyncing = true;
+    f->has_told_of_hooks = false;
+}
+
+static void detach(feed *f)
+{
+    outbox_detach();
+    inventory_detach();
+    f->attached = false;
+}
+
 typedef enum round_result { ROUND_DONE, ROUND_HAS_MORE, ROUND_FAILED } round_result;
 
 static round_result run_round(feed *f)
 {
     if (!f->attached) {
-        if (!confirm(f))
+        if (!confirm(f)) {
+            outbox_detach();
             return ROUND_FAILED;
-        peerd_resync_begin(f->client);
-        if (inventory_attach() > 0)
-            log_message("peerd was away too long: some purges will not reach the siblings", "");
-        f->attached = f->resyncing = true;
+        }
+        attach(f);
     }
-    const bool more_bans = bans_send(f->client);
-    const bool more = inventory_send(f->client);
+    if (!f->has_told_of_hooks && interpose_is_incomplete()) {
+        feed_count(COUNT_PURGES_UNSEEN);
+        f->has_told_of_hooks = true;
+    }
+    /* Purges go first, so that peerd knows which of them each new copy follows. */
+    const bool more = outbox_send(f->client) || inventory_send(f->client);
     if (f->resyncing && !more) {
         peerd_resync_end(f->client);
         f->resyncing = false;
@@ -157,15 +205,14 @@ static round_result run_round(feed *f)
     send_events(f->client);
     send_counts(f->client);
     if (!confirm(f)) {
-        inventory_detach();
-        f->attached = false;
+        detach(f);
         return ROUND_FAILED;
     }
     confirm_batch();
     if (f->warned)
         log_message("the feed is back, to ", f->socket_path);
     f->warned = false;
-    return more || more_bans ? ROUND_HAS_MORE : ROUND_DONE;
+    return more ? ROUND_HAS_MORE : ROUND_DONE;
 }
 
 static void *run(void *self)
@@ -180,7 +227,7 @@ static void *run(void *self)
         else if (result == ROUND_DONE)
             await_next_round(began);
     }
-    inventory_detach();
+    detach(f);
     return NULL;
 }
 
@@ -201,6 +248,9 @@ bool feed_start(const char *socket_path)
         return false;
     f->socket_path = strdup(socket_path);
     f->client = peerd_client_new(socket_path);
+    f->emptied_at = start_of_process();
+    if (f->client)
+        peerd_client_greet(f->client, PEERD_VARNISH, VMOD_FEATURES);
     if (!f->socket_path || !f->client || pthread_create(&f->thread, NULL, run, f) != 0) {
         free_feed(f);
         return false;

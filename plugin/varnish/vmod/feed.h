@@ -11,10 +11,12 @@ bool feed_start(const char *socket_path);
 void feed_stop(void);
 
 typedef enum event_kind {
-    EVENT_HIT, /* these two have a URL */
+    EVENT_HIT, /* these two have an object's name */
     EVENT_MISS,
     EVENT_SIBLING_HIT, /* and these a sibling's name */
     EVENT_SIBLING_MISS,
+    EVENT_SIBLING_SLOW,
+    EVENT_SIBLING_UNREACHABLE,
     EVENT_SERVED, /* and this "BYTES URL", of a copy that came from a sibling */
 } event_kind;
 

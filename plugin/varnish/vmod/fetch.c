@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "plugin/varnish/vmod/message.h"
+#include "plugin/varnish/vmod/purges.h"
 
 enum {
     ADDED_HEADERS = 3,
@@ -116,7 +117,7 @@ static bool attach_to_task(VRT_CTX, fetch *f)
 static fetch *begin_fetch(VRT_CTX, peering *self)
 {
     absolute_url url;
-    if (ctx->bo->uncacheable || !url_of(ctx->bo->bereq0, &url))
+    if (ctx->bo->uncacheable || !object_name(ctx->bo->bereq0, ctx->bo->digest, &url))
         return NULL;
     fetch *f = calloc(1, sizeof *f);
     if (!f)
@@ -148,11 +149,8 @@ static bool is_plain_miss(const struct busyobj *bo)
 /* peerd bars the copies that are older than a purge, once it knows of the purge. */
 static bool peerd_is_up_to_date(fetch *f)
 {
-    if (!inventory_has_unconfirmed_purge(&f->record))
-        return true;
-    feed_wake();
     const vtim_mono deadline = VTIM_mono() + f->peering->settings.lookup_timeout;
-    return inventory_await_confirmation(&f->record, deadline);
+    return purges_await_reported(inventory_url(&f->record), deadline);
 }
 
 /* False if the answer is the origin. */
@@ -160,7 +158,6 @@ static bool ask_peerd(fetch *f)
 {
     if (!peerd_is_up_to_date(f))
         return false;
-    inventory_restart_fetch(&f->record);
     const peerd_attempt which = f->answers == 0 ? PEERD_FIRST : PEERD_AGAIN;
     const bool answered =
         acquirer_ask(f->peering->acquirer, inventory_url(&f->record), which, &f->source);
@@ -283,11 +280,8 @@ VCL_BOOL vmod_ask_sibling(VRT_CTX, struct vmod_priv *vcl)
         if (begin_attempt(ctx, f))
             return true;
     }
-    if (f) {
-        inventory_restart_fetch(&f->record);
-        f->bans_tested_at = VTIM_mono();
-        f->provenance = (provenance){.fetched_at = f->bans_tested_at, .bans = bans_mark()};
-    }
+    if (f)
+        f->provenance = (provenance){.fetch.began = moment_now()};
     return false;
 }
 
@@ -297,26 +291,4 @@ VCL_BOOL vmod_asking_sibling(VRT_CTX)
         return false;
     const fetch *f = fetch_of(ctx);
     return f && f->attempt.sibling;
-}
-
-static bool is_write(const struct http *request)
-{
-    static const char *const methods[] = {"POST", "PUT", "PATCH", "DELETE"};
-    for (size_t i = 0; i < sizeof methods / sizeof *methods; i++)
-        if (strcmp(http_GetMethod(request), methods[i]) == 0)
-            return true;
-    return false;
-}
-
-VCL_VOID vmod_note_response(VRT_CTX)
-{
-    absolute_url url;
-    if (!called_from(ctx, VCL_MET_BACKEND_RESPONSE, "note_response"))
-        return;
-    if (!is_write(ctx->bo->bereq0) || http_GetStatus(ctx->bo->beresp) >= 400)
-        return;
-    if (url_of(ctx->bo->bereq0, &url)) {
-        inventory_note_change(url.text, URL_WRITTEN, mono_of(ctx->bo->t_first));
-        feed_wake();
-    }
 }

@@ -34,7 +34,6 @@ typedef struct fetch {
     attempt attempt;
 
     provenance provenance;
-    vtim_mono bans_tested_at; /* earlier bans do not apply */
     bool discard_at_end;
 } fetch;
 

@@ -3,11 +3,9 @@
 #include <stdlib.h>
 
 #include "plugin/varnish/vmod/inventory_state.h"
+#include "plugin/varnish/vmod/stored.h"
 
-enum { MAX_WAITING_PURGES = 100000 }; /* while peerd is down */
-
-/* How long after inventory_watch() an object's removal counts as a purge. */
-static const vtim_dur watch_s = 1;
+enum { LISTED_PER_LOCK = 256, MAX_BOUND_STEPS = 10000 };
 
 static int compare_copies(const copy *a, const copy *b)
 {
@@ -16,36 +14,30 @@ static int compare_copies(const copy *a, const copy *b)
 
 static int compare_entries(const entry *a, const entry *b)
 {
-    return strcmp(a->url, b->url);
+    return strcmp(a->name, b->name);
 }
 
 // NOLINTBEGIN(clang-analyzer-core.NullDereference): it cannot follow Varnish's tagged pointers
 VRBT_GENERATE_STATIC(copy_tree, copy, by_object, compare_copies)
-VRBT_GENERATE_STATIC(entry_tree, entry, by_url, compare_entries)
+VRBT_GENERATE_STATIC(entry_tree, entry, by_name, compare_entries)
 // NOLINTEND(clang-analyzer-core.NullDereference)
 
-inventory_state inventory = {.lock = PTHREAD_MUTEX_INITIALIZER,
-                             .purges_confirmed = PTHREAD_COND_INITIALIZER};
+inventory_state inventory = {.lock = PTHREAD_MUTEX_INITIALIZER};
 
 static copy *find_copy(struct objcore *oc)
 {
     return VRBT_FIND(copy_tree, &inventory.copies, &(copy){.oc = oc});
 }
 
-static entry *find_entry(const char *url)
+static entry *find_or_add_entry(const char *name)
 {
-    return VRBT_FIND(entry_tree, &inventory.entries, &(entry){.url = url});
-}
-
-static entry *find_or_add_entry(const char *url)
-{
-    entry *e = find_entry(url);
+    entry *e = VRBT_FIND(entry_tree, &inventory.entries, &(entry){.name = name});
     if (e)
         return e;
-    e = calloc(1, sizeof *e + strlen(url) + 1);
+    e = calloc(1, sizeof *e + strlen(name) + 1);
     if (!e)
         return NULL;
-    e->url = memcpy(e + 1, url, strlen(url) + 1);
+    e->name = memcpy(e + 1, name, strlen(name) + 1);
     ring_init(&e->queue);
     ring_move(&e->queue, &inventory.confirmed);
     VRBT_INSERT(entry_tree, &inventory.entries, e);
@@ -60,13 +52,6 @@ void inventory_free_entry(entry *e)
     free(e);
 }
 
-static void free_copy(copy *c)
-{
-    VRBT_REMOVE(copy_tree, &inventory.copies, c);
-    VLIST_REMOVE(c, of_entry);
-    free(c);
-}
-
 /* May free the entry. */
 static void mark_changed(entry *e)
 {
@@ -77,137 +62,75 @@ static void mark_changed(entry *e)
         ring_move(&e->queue, &inventory.changed);
 }
 
-/* What is cached or being fetched now is older than a purge. */
-static void mark_outdated(entry *e)
+/* The next older copy of the same variant. */
+static void set_shadow(const copy *newer, bool is_shadowed)
 {
-    for (copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry))
-        c->purged = true;
-    for (inventory_fetch *f = VLIST_FIRST(&e->fetches); f; f = VLIST_NEXT(f, of_entry))
-        if (f->purged_at == 0)
-            f->purged_at = VTIM_mono();
+    copy *c = VLIST_NEXT(newer, of_entry);
+    while (c && c->variant != newer->variant)
+        c = VLIST_NEXT(c, of_entry);
+    if (c)
+        c->is_shadowed = is_shadowed;
 }
 
-/* Clients cause the other changes, so while peerd is away those leave room for purges. */
-static bool has_room_for(url_change change)
+static void free_copy(copy *c)
 {
-    const size_t limit = change == URL_PURGED ? MAX_WAITING_PURGES : MAX_WAITING_PURGES / 2;
-    return inventory.attached || inventory.waiting_purges < limit;
+    set_shadow(c, c->is_shadowed);
+    cd_index_remove(inventory.index, c->indexed);
+    VRBT_REMOVE(copy_tree, &inventory.copies, c);
+    VLIST_REMOVE(c, of_entry);
+    VLIST_REMOVE(c, of_all);
+    free(c);
 }
 
-/* For a change at this node, which peerd has yet to learn of. */
-static void mark_purged(entry *e, url_change change)
-{
-    if (change != URL_WRITTEN)
-        mark_outdated(e);
-    if (e->purge == NOT_PURGED) {
-        if (!has_room_for(change)) {
-            inventory.lost_purges += change == URL_PURGED;
-            return;
-        }
-        inventory.waiting_purges++;
-        e->purged_at = 0;
-    }
-    e->purge = PURGE_UNSENT;
-    e->held = change != URL_PURGED;
-    if (change == URL_PURGED)
-        e->purged_at = VTIM_mono();
-}
-
-static uint64_t hash_url(const char *url)
-{
-    VSHA256_CTX state;
-    unsigned char digest[VSHA256_LEN];
-    VSHA256_Init(&state);
-    VSHA256_Update(&state, url, strlen(url));
-    VSHA256_Final(digest, &state);
-    uint64_t hash;
-    memcpy(&hash, digest, sizeof hash);
-    return hash;
-}
-
-static seen_purge *seen_purge_slot(uint64_t hash)
-{
-    return &inventory.seen_purges[hash % (sizeof inventory.seen_purges / sizeof(seen_purge))];
-}
-
-static void mark_seen_purge(entry *e)
-{
-    const uint64_t hash = hash_url(e->url);
-    *seen_purge_slot(hash) = (seen_purge){hash, VTIM_mono()};
-    mark_purged(e, URL_PURGED);
-}
-
-static bool was_seen_purged_since(const char *url, vtim_mono time)
-{
-    const uint64_t hash = hash_url(url);
-    const seen_purge *seen = seen_purge_slot(hash);
-    return seen->url_hash == hash && seen->at >= time;
-}
-
-/*
- * Modules purge without vcl_purge, by shortening the TTL. From Varnish 7.5, a hard purge removes
- * the object as an eviction does, so it can be told only by the request that came before.
- */
-static bool shows_new_purge(const copy *c)
-{
-    const struct objcore *oc = c->oc;
-    const bool removed = (oc->flags & OC_F_DYING) && VTIM_mono() < c->watched_until &&
-                         VTIM_real() < oc->t_origin + oc->ttl;
-    return !c->purged && (oc->ttl < c->ttl || removed);
-}
-
-void inventory_open(void)
+bool inventory_open(void)
 {
     ring_init(&inventory.changed);
     ring_init(&inventory.unsent);
     ring_init(&inventory.unconfirmed);
     ring_init(&inventory.confirmed);
+    inventory.oldest_fetch = UINT64_MAX;
+    inventory.longest_fetch_s = 0;
+    inventory.index = cd_index_new(random_seed(), CD_INDEX_DEFAULT_BYTES);
+    return inventory.index != NULL;
 }
 
 void inventory_close(void)
 {
+    for (copy *c = VLIST_FIRST(&inventory.newest), *next; c; c = next) {
+        next = VLIST_NEXT(c, of_all);
+        free(c);
+    }
     ring_move_all(&inventory.changed, &inventory.confirmed);
     ring_move_all(&inventory.unsent, &inventory.confirmed);
-    for (ring *at = inventory.confirmed.next; at != &inventory.confirmed;) {
-        entry *e = (entry *)at;
-        at = at->next;
-        for (copy *c = VLIST_FIRST(&e->copies), *next; c; c = next) {
-            next = VLIST_NEXT(c, of_entry);
-            free(c);
-        }
-        free(e);
+    for (ring *at = inventory.confirmed.next, *next; at != &inventory.confirmed; at = next) {
+        next = at->next;
+        free(at);
     }
     VRBT_INIT(&inventory.copies);
     VRBT_INIT(&inventory.entries);
-    inventory.waiting_purges = 0;
+    VLIST_INIT(&inventory.newest);
+    cd_index_free(inventory.index);
 }
 
-bool inventory_begin_fetch(inventory_fetch *fetch, const char *url)
+bool inventory_begin_fetch(inventory_fetch *fetch, const char *name)
 {
     pthread_mutex_lock(&inventory.lock);
-    *fetch = (inventory_fetch){.entry = find_or_add_entry(url)};
+    fetch->entry = find_or_add_entry(name);
     if (fetch->entry)
-        VLIST_INSERT_HEAD(&fetch->entry->fetches, fetch, of_entry);
+        fetch->entry->fetches++;
     pthread_mutex_unlock(&inventory.lock);
     return fetch->entry != NULL;
 }
 
 const char *inventory_url(const inventory_fetch *fetch)
 {
-    return fetch->entry->url;
-}
-
-void inventory_restart_fetch(inventory_fetch *fetch)
-{
-    pthread_mutex_lock(&inventory.lock);
-    fetch->purged_at = 0;
-    pthread_mutex_unlock(&inventory.lock);
+    return fetch->entry->name;
 }
 
 void inventory_report(inventory_fetch *fetch, lease_report report)
 {
     pthread_mutex_lock(&inventory.lock);
-    fetch->entry->report = report;
+    fetch->entry->report = (uint8_t)report;
     mark_changed(fetch->entry);
     pthread_mutex_unlock(&inventory.lock);
 }
@@ -215,118 +138,186 @@ void inventory_report(inventory_fetch *fetch, lease_report report)
 void inventory_end_fetch(inventory_fetch *fetch)
 {
     pthread_mutex_lock(&inventory.lock);
-    VLIST_REMOVE(fetch, of_entry);
+    fetch->entry->fetches--;
     if (is_unused(fetch->entry))
         mark_changed(fetch->entry);
     pthread_mutex_unlock(&inventory.lock);
 }
 
-vtim_mono inventory_add(inventory_fetch *fetch, struct objcore *oc, bool shareable,
-                        provenance source)
+/* An object that no purge could find must not stay in the cache. */
+static void index_copy(copy *c, slice tags)
 {
-    copy *c = malloc(sizeof *c);
-    pthread_mutex_lock(&inventory.lock);
-    const vtim_mono purged_at = fetch->purged_at;
-    if (c) {
-        *c = (copy){.entry = fetch->entry,
-                    .oc = oc,
-                    .source = source,
-                    .ttl = oc->ttl,
-                    .shareable = shareable,
-                    .purged = purged_at > 0};
-        VRBT_INSERT(copy_tree, &inventory.copies, c);
-        VLIST_INSERT_HEAD(&c->entry->copies, c, of_entry);
-        mark_changed(c->entry);
-    }
-    pthread_mutex_unlock(&inventory.lock);
-    return purged_at;
+    const cd_copy described = {
+        .name = slice_of(c->entry->name), .tags = tags, .fetch = c->source.fetch};
+    c->indexed = cd_index_add(inventory.index, &described, c);
+    if (!c->indexed)
+        HSH_Kill(c->oc);
 }
 
-bool inventory_update(struct objcore *oc, bool gone)
+static void insert_copy(copy *c, slice tags)
+{
+    const cd_moment began = c->source.fetch.began;
+    if (began < inventory.oldest_fetch)
+        inventory.oldest_fetch = began;
+    if (began > 0)
+        inventory.longest_fetch_s =
+            fmax(inventory.longest_fetch_s, c->oc->t_origin - real_of_moment(began));
+    index_copy(c, tags);
+    VRBT_INSERT(copy_tree, &inventory.copies, c);
+    VLIST_INSERT_HEAD(&c->entry->copies, c, of_entry);
+    VLIST_INSERT_HEAD(&inventory.newest, c, of_all);
+    set_shadow(c, true);
+    mark_changed(c->entry);
+}
+
+void inventory_add(const inventory_fetch *fetch, struct objcore *oc, slice tags, standing state,
+                   provenance source)
+{
+    const uint32_t variant = stored_variant(oc);
+    pthread_mutex_lock(&inventory.lock);
+    /* Varnish clears the flag before it sends OEV_EXPIRE. */
+    if ((oc->exp_flags & OC_EF_REFD) && !find_copy(oc)) {
+        copy *c = malloc(sizeof *c);
+        if (c) {
+            *c = (copy){.entry = fetch->entry,
+                        .oc = oc,
+                        .source = source,
+                        .added_at = moment_now(),
+                        .usable_until = stored_usable_until(oc),
+                        .variant = variant,
+                        .state = (uint8_t)state,
+                        .is_new = true};
+            insert_copy(c, tags);
+        } else {
+            HSH_Kill(oc);
+        }
+    }
+    pthread_mutex_unlock(&inventory.lock);
+}
+
+void inventory_update(struct objcore *oc, bool gone)
 {
     pthread_mutex_lock(&inventory.lock);
     copy *c = find_copy(oc);
-    const bool purged = c && shows_new_purge(c);
-    if (purged)
-        mark_seen_purge(c->entry);
-    if (c && (gone || purged || c->ttl != oc->ttl)) {
+    if (c && (gone || c->usable_until != stored_usable_until(oc))) {
         entry *e = c->entry;
-        c->ttl = oc->ttl;
+        c->usable_until = stored_usable_until(oc);
         if (gone)
             free_copy(c);
         mark_changed(e);
     }
     pthread_mutex_unlock(&inventory.lock);
-    return purged;
+}
+
+bool inventory_find(struct objcore *oc, standing *state)
+{
+    pthread_mutex_lock(&inventory.lock);
+    const copy *c = find_copy(oc);
+    if (c)
+        *state = c->state;
+    pthread_mutex_unlock(&inventory.lock);
+    return c != NULL;
 }
 
 bool inventory_may_share(struct objcore *oc, provenance *source)
 {
     pthread_mutex_lock(&inventory.lock);
     const copy *c = find_copy(oc);
-    const bool may = c && c->shareable && !c->purged;
+    const bool may = c && c->state == COPY_SHARED;
     if (may)
         *source = c->source;
     pthread_mutex_unlock(&inventory.lock);
     return may;
 }
 
-void inventory_watch(struct objcore *oc)
+/* A count of fetches keeps an entry in place while the lock is released. */
+void inventory_list(inventory_visitor *visit, void *context)
 {
     pthread_mutex_lock(&inventory.lock);
-    copy *c = find_copy(oc);
-    if (c)
-        c->watched_until = VTIM_mono() + watch_s;
-    pthread_mutex_unlock(&inventory.lock);
-}
-
-void inventory_note_change(const char *url, url_change change, vtim_mono requested_at)
-{
-    pthread_mutex_lock(&inventory.lock);
-    const bool is_known = change == URL_PURGED && was_seen_purged_since(url, requested_at);
-    entry *e = is_known ? NULL : find_or_add_entry(url);
-    if (e) {
-        mark_purged(e, change);
-        mark_changed(e);
-    }
-    pthread_mutex_unlock(&inventory.lock);
-}
-
-void inventory_apply_purge(const char *url)
-{
-    pthread_mutex_lock(&inventory.lock);
-    entry *e = find_entry(url);
-    if (e) {
-        mark_outdated(e);
-        for (copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry))
-            HSH_Kill(c->oc);
-    }
-    pthread_mutex_unlock(&inventory.lock);
-}
-
-/* The miss that follows a module's purge can get here before the purged object's event does. */
-bool inventory_has_unconfirmed_purge(inventory_fetch *fetch)
-{
-    pthread_mutex_lock(&inventory.lock);
-    entry *e = fetch->entry;
-    for (const copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry)) {
-        if (shows_new_purge(c)) {
-            mark_seen_purge(e);
-            ring_move(&e->queue, &inventory.changed);
+    entry *e = VRBT_MIN(entry_tree, &inventory.entries);
+    for (size_t count = 1; e; count++) {
+        const bool pauses = count % LISTED_PER_LOCK == 0;
+        if (pauses) {
+            e->fetches++;
+            pthread_mutex_unlock(&inventory.lock);
+            sched_yield();
+            pthread_mutex_lock(&inventory.lock);
+            e->fetches--;
         }
+        for (const copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry))
+            if (is_offered(c))
+                visit(context, e->name, c->oc);
+        entry *next = VRBT_NEXT(entry_tree, &inventory.entries, e);
+        if (pauses && is_unused(e))
+            mark_changed(e);
+        e = next;
     }
-    const bool has = e->purge != NOT_PURGED;
     pthread_mutex_unlock(&inventory.lock);
-    return has;
 }
 
-bool inventory_await_confirmation(inventory_fetch *fetch, vtim_mono deadline)
+typedef struct purging {
+    const cd_purge *purge;
+    size_t count;
+} purging;
+
+static void purge_copy(void *context, cd_index_entry *indexed)
+{
+    purging *p = context;
+    copy *c = cd_index_owner(indexed);
+    if (!is_alive(c))
+        return;
+    p->count += !c->is_shadowed;
+    if (p->purge->mode == CD_PURGE_SOFT) {
+        stored_expire(c->oc, p->purge);
+    } else {
+        c->state = COPY_PURGED;
+        HSH_Kill(c->oc);
+    }
+    mark_changed(c->entry);
+}
+
+size_t inventory_purge(const cd_purge *purge)
+{
+    purging p = {purge, 0};
+    pthread_mutex_lock(&inventory.lock);
+    cd_index_visit(inventory.index, purge, purge_copy, &p);
+    pthread_mutex_unlock(&inventory.lock);
+    return p.count;
+}
+
+void inventory_reindex(void)
 {
     pthread_mutex_lock(&inventory.lock);
-    bool in_time = true;
-    while (fetch->entry->purge != NOT_PURGED && inventory.attached && in_time)
-        in_time = wait_until(&inventory.purges_confirmed, &inventory.lock, deadline);
-    const bool confirmed = fetch->entry->purge == NOT_PURGED;
+    for (copy *c = VLIST_FIRST(&inventory.newest); c; c = VLIST_NEXT(c, of_all)) {
+        if (!is_alive(c))
+            continue;
+        const slice tags = tags_of_object(c->oc, c->entry->name);
+        cd_index_remove(inventory.index, c->indexed);
+        index_copy(c, tags);
+        tags_free(tags);
+    }
     pthread_mutex_unlock(&inventory.lock);
-    return confirmed;
+}
+
+/* Only a copy that was added after the purge can have a later t_origin. */
+vtim_real inventory_bound_older(const cd_purge *purge)
+{
+    const vtim_real purged_at = real_of_moment(purge->moment);
+    vtim_real bound = purged_at;
+    bool has_newer = false;
+    pthread_mutex_lock(&inventory.lock);
+    const bool has_older = inventory.oldest_fetch < purge->moment;
+    const copy *c = has_older ? VLIST_FIRST(&inventory.newest) : NULL;
+    for (size_t steps = 0; c && c->added_at >= purge->moment; c = VLIST_NEXT(c, of_all)) {
+        if (++steps > MAX_BOUND_STEPS) {
+            bound = fmax(bound, purged_at + inventory.longest_fetch_s);
+            break;
+        }
+        if (cd_purge_is_after(purge, c->source.fetch))
+            bound = fmax(bound, c->oc->t_origin);
+        else
+            has_newer = true;
+    }
+    pthread_mutex_unlock(&inventory.lock);
+    return !has_older ? -INFINITY : has_newer ? bound : INFINITY;
 }

@@ -1,61 +1,89 @@
 /* The feed's side of the inventory: sends what has changed, a batch at a time. */
+#include "plugin/client/copies.h"
 #include "plugin/varnish/vmod/inventory_state.h"
+#include "plugin/varnish/vmod/stored.h"
+
+/* At a few lines for each name, a batch fits the client's queue. */
+enum { BATCH_NAMES = 96, BATCH_BYTES = 256 << 10 };
 
 static entry *first_in(const ring *r)
 {
     return r->next == r ? NULL : (entry *)r->next;
 }
 
-size_t inventory_attach(void)
+void inventory_attach(void)
 {
     pthread_mutex_lock(&inventory.lock);
-    const size_t lost_purges = inventory.lost_purges;
-    inventory.lost_purges = 0;
     inventory.attached = true;
     ring_move_all(&inventory.confirmed, &inventory.unsent);
     pthread_mutex_unlock(&inventory.lock);
-    return lost_purges;
 }
 
-/* Grace and keep do not count: a sibling gets only what is fresh. The oldest variant gives the age.
- */
-static void send_copies(entry *e, vtim_real now, peerd_client *client)
+static cd_copy describe(const copy *c)
 {
-    vtim_real fresh_until = 0;
-    vtim_mono fetched_at = INFINITY;
-    for (const copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry)) {
-        const vtim_real expiry = c->oc->t_origin + c->oc->ttl;
-        if (!c->shareable || c->purged || (c->oc->flags & OC_F_DYING) || expiry <= now)
+    return (cd_copy){.name = slice_of(c->entry->name),
+                     .fetch = c->source.fetch,
+                     .fresh_until = (uint32_t)fmax(1, fmin(stored_fresh_until(c->oc), UINT32_MAX)),
+                     .usable_until = (uint32_t)fmin(ceil(stored_usable_until(c->oc)), UINT32_MAX)};
+}
+
+/* Variants give the latest times, and the oldest fetch: of those that are fresh, if any is. */
+static void merge(cd_copy *all, const cd_copy *one, vtim_real now)
+{
+    const bool was_fresh = all->fresh_until > now;
+    const bool is_fresh = one->fresh_until > now;
+    if (is_fresh == was_fresh ? one->fetch.began < all->fetch.began : is_fresh)
+        all->fetch = one->fetch;
+    if (one->fresh_until > all->fresh_until)
+        all->fresh_until = one->fresh_until;
+    if (one->usable_until > all->usable_until)
+        all->usable_until = one->usable_until;
+}
+
+static size_t send_stored(const copy *c, peerd_client *client)
+{
+    cd_copy described = describe(c);
+    described.tags = tags_of_object(c->oc, c->entry->name);
+    peerd_stored(client, &described);
+    tags_free(described.tags);
+    return described.tags.len;
+}
+
+/* Returns about how many bytes it queued. */
+static size_t send_copies(entry *e, vtim_real now, peerd_client *client)
+{
+    cd_copy all = {0};
+    const copy *arrived = NULL;
+    size_t count = 0;
+    for (copy *c = VLIST_FIRST(&e->copies); c; c = VLIST_NEXT(c, of_entry)) {
+        const bool is_new = c->is_new;
+        c->is_new = false;
+        if (!is_offered(c) || stored_usable_until(c->oc) <= now)
             continue;
-        fresh_until = fmax(fresh_until, expiry);
-        fetched_at = fmin(fetched_at, c->source.fetched_at);
+        const cd_copy one = describe(c);
+        if (count++ == 0)
+            all = one;
+        merge(&all, &one, now);
+        if (is_new && !arrived)
+            arrived = c;
     }
-    if (fresh_until > 0) {
-        peerd_add(client, e->url, (uint64_t)fmin(fresh_until, UINT32_MAX));
-        peerd_fetched(client, e->url, (uint64_t)(1e3 * (VTIM_mono() - fetched_at)));
-    } else if (e->advertised) {
-        peerd_remove(client, e->url);
-    }
-    e->advertised = fresh_until > 0;
+    const size_t tag_bytes = arrived ? send_stored(arrived, client) : 0;
+    if (count > (arrived != NULL))
+        peerd_listed(client, &all);
+    else if (count == 0 && e->advertised)
+        peerd_remove(client, e->name);
+    e->advertised = count > 0;
+    return tag_bytes + strlen(e->name);
 }
 
-static void send_entry(entry *e, vtim_real now, peerd_client *client)
+static void send_report(entry *e, peerd_client *client)
 {
-    if (e->purge == PURGE_UNSENT) {
-        if (e->purged_at > 0) {
-            peerd_invalidate(client, e->url, (uint64_t)(1e3 * (VTIM_mono() - e->purged_at)));
-            e->advertised = false;
-        }
-        if (e->held)
-            peerd_outdated(client, e->url);
-        e->purge = PURGE_UNCONFIRMED;
-        inventory.sent_purges[inventory.sent_purge_count++] = e;
-    }
-    send_copies(e, now, client);
     if (e->report == REPORT_UNCACHEABLE)
-        peerd_uncacheable(client, e->url);
+        peerd_uncacheable(client, e->name);
     else if (e->report == REPORT_FAILED)
-        peerd_fetch_failed(client, e->url);
+        peerd_fetch_failed(client, e->name);
+    else if (e->report == REPORT_ORIGIN_FAILED)
+        peerd_origin_failed(client, e->name);
     e->report = REPORT_NOTHING;
 }
 
@@ -69,34 +97,20 @@ bool inventory_send(peerd_client *client)
 {
     const vtim_real now = VTIM_real();
     pthread_mutex_lock(&inventory.lock);
-    CD_ASSERT(inventory.sent_purge_count == 0);
     entry *e = next_to_send();
-    for (size_t i = 0; e && i < BATCH_URLS; i++, e = next_to_send()) {
-        send_entry(e, now, client);
+    for (size_t i = 0, bytes = 0; e && i < BATCH_NAMES && bytes < BATCH_BYTES; i++) {
+        bytes += send_copies(e, now, client);
+        send_report(e, client);
         ring_move(&e->queue, &inventory.unconfirmed);
+        e = next_to_send();
     }
     pthread_mutex_unlock(&inventory.lock);
     return e != NULL;
 }
 
-/* Gives the purges of the last batch their new state, unless the URL has been purged again. */
-static void settle_sent_purges(purge_state state)
-{
-    for (size_t i = 0; i < inventory.sent_purge_count; i++) {
-        entry *e = inventory.sent_purges[i];
-        if (e->purge == PURGE_UNCONFIRMED) {
-            e->purge = state;
-            inventory.waiting_purges -= state == NOT_PURGED;
-        }
-    }
-    inventory.sent_purge_count = 0;
-    pthread_cond_broadcast(&inventory.purges_confirmed);
-}
-
 void inventory_confirm(void)
 {
     pthread_mutex_lock(&inventory.lock);
-    settle_sent_purges(NOT_PURGED);
     for (ring *at = inventory.unconfirmed.next; at != &inventory.unconfirmed;) {
         entry *e = (entry *)at;
         at = at->next;
@@ -112,7 +126,6 @@ void inventory_detach(void)
 {
     pthread_mutex_lock(&inventory.lock);
     inventory.attached = false;
-    settle_sent_purges(PURGE_UNSENT);
     ring_move_all(&inventory.unconfirmed, &inventory.changed);
     pthread_mutex_unlock(&inventory.lock);
 }

@@ -2,47 +2,38 @@
 #ifndef VMOD_INVENTORY_STATE_H
 #define VMOD_INVENTORY_STATE_H
 
+#include "digest/purge/index.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/ring.h"
 
 #include <vtree.h>
 
-/* At five lines of the longest URL each, a batch fits the client's queue. */
-enum { BATCH_URLS = 96 };
-
-/* One object. Vary, and a refresh under way, give a URL several. */
+/* One object. Vary, and a refresh, give a name several. */
 typedef struct copy {
     VRBT_ENTRY(copy) by_object;
-    VLIST_ENTRY(copy) of_entry;
+    VLIST_ENTRY(copy) of_entry; /* the newest first, in both */
+    VLIST_ENTRY(copy) of_all;
     struct entry *entry;
     struct objcore *oc; /* valid until its OEV_EXPIRE, which takes the lock */
+    cd_index_entry *indexed;
     provenance source;
-    vtim_mono watched_until;
-    float ttl; /* as we last saw it */
-    bool shareable;
-    bool purged; /* and that is accounted for */
+    cd_moment added_at;
+    vtim_real usable_until; /* as we last saw it */
+    uint32_t variant;
+    uint8_t state;    /* a `standing` */
+    bool is_shadowed; /* lookups find a newer copy of its variant first */
+    bool is_new;      /* to peerd */
 } copy;
-
-typedef enum purge_state { NOT_PURGED, PURGE_UNSENT, PURGE_UNCONFIRMED } purge_state;
 
 typedef struct entry {
     ring queue; /* first, so that a ring's member is the entry */
-    VRBT_ENTRY(entry) by_url;
+    VRBT_ENTRY(entry) by_name;
     VLIST_HEAD(, copy) copies;
-    VLIST_HEAD(, inventory_fetch) fetches;
-    const char *url;
-    vtim_mono purged_at; /* while `purge` is set; 0 if there were only other changes */
-    purge_state purge;
-    bool held;           /* the latest change was not a purge */
-    lease_report report; /* to be sent */
+    const char *name;
+    unsigned fetches;
+    uint8_t report; /* a `lease_report`, to be sent */
     bool advertised;
 } entry;
-
-/* A purge that an object's event showed. Its entry may be gone when vcl_purge notes it too. */
-typedef struct seen_purge {
-    uint64_t url_hash;
-    vtim_mono at;
-} seen_purge;
 
 /* Trees, because a hash table's growth would stall every fetch. */
 VRBT_HEAD(copy_tree, copy);
@@ -50,15 +41,13 @@ VRBT_HEAD(entry_tree, entry);
 
 typedef struct inventory_state {
     pthread_mutex_t lock;
-    pthread_cond_t purges_confirmed;
     struct copy_tree copies;
     struct entry_tree entries;
+    VLIST_HEAD(, copy) newest;
+    cd_index *index;
+    cd_moment oldest_fetch;   /* of all the copies that there have been */
+    vtim_dur longest_fetch_s; /* likewise, from its beginning to t_origin */
     bool attached;
-    size_t waiting_purges;
-    size_t lost_purges;
-    seen_purge seen_purges[256]; /* by their hashes; a collision only repeats a purge */
-    entry *sent_purges[BATCH_URLS];
-    size_t sent_purge_count;
 
     /* Each entry is in one of these. */
     ring changed;
@@ -71,7 +60,17 @@ extern inventory_state inventory;
 
 static inline bool is_unused(const entry *e)
 {
-    return VLIST_EMPTY(&e->copies) && VLIST_EMPTY(&e->fetches) && e->purge == NOT_PURGED;
+    return VLIST_EMPTY(&e->copies) && e->fetches == 0;
+}
+
+static inline bool is_alive(const copy *c)
+{
+    return c->state != COPY_PURGED && !(c->oc->flags & (OC_F_DYING | OC_F_FAILED));
+}
+
+static inline bool is_offered(const copy *c)
+{
+    return c->state == COPY_SHARED && !c->is_shadowed && is_alive(c);
 }
 
 void inventory_free_entry(entry *e);

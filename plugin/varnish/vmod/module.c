@@ -1,7 +1,8 @@
 /*
- * Loading and unloading. Objects outlive the VCL that fetched them, so all VCLs share one
+ * Loading and unloading. Objects outlive the VCL that fetched them, so all peered VCLs share one
  * inventory and one record of bans, which are kept while any of them is loaded, and two threads,
- * which run while any is warm. Varnish calls all of this from one thread.
+ * which run while any is warm. The port's guard runs while any VCL imports the module. Varnish
+ * calls all of this from one thread.
  */
 #include "plugin/varnish/vmod/module.h"
 
@@ -10,12 +11,16 @@
 #include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/control.h"
 #include "plugin/varnish/vmod/feed.h"
-#include "plugin/varnish/vmod/inventory.h"
+#include "plugin/varnish/vmod/interpose.h"
 #include "plugin/varnish/vmod/objects.h"
 #include "plugin/varnish/vmod/peering.h"
+#include "plugin/varnish/vmod/port_guard.h"
+#include "plugin/varnish/vmod/purges.h"
+#include "plugin/varnish/vmod/relay.h"
 
 static unsigned loaded_vcls;
-static unsigned warm_vcls; /* of those that called configure() */
+static unsigned peered_vcls; /* those that called configure(), and have been warm */
+static unsigned warm_vcls;   /* of those */
 
 bool called_from(VRT_CTX, unsigned methods, const char *function)
 {
@@ -70,26 +75,64 @@ VCL_VOID vmod_add_sibling(VRT_CTX, struct vmod_priv *vcl, VCL_STRING name, VCL_S
 
 static bool load(VRT_CTX)
 {
-    if (loaded_vcls == 0) {
-        if (!bans_open(feed_wake)) {
-            VSB_cat(ctx->msg, "peerd: cannot follow bans: discard the VCLs that use older builds "
-                              "of this module\n");
-            return false;
-        }
-        inventory_open();
-        objects_subscribe();
+    const char *unknown = find_unknown_internal(ctx);
+    if (unknown) {
+        VSB_printf(ctx->msg,
+                   "peerd: this Varnish's %s is not as the module knows it; use a newer "
+                   "cabdigest, or an older Varnish\n",
+                   unknown);
+        return false;
     }
     loaded_vcls++;
     return true;
 }
 
-static void discard(void)
+static bool open_tables(VRT_CTX)
 {
-    if (--loaded_vcls > 0)
-        return;
+    if (!purges_open(vcl_active && vcl_active != ctx->vcl)) {
+        VSB_cat(ctx->msg, "peerd: out of memory\n");
+        return false;
+    }
+    if (!bans_open(relay_ban)) {
+        purges_close();
+        VSB_cat(ctx->msg, "peerd: cannot follow bans: discard the VCLs that use older builds of "
+                          "this module\n");
+        return false;
+    }
+    objects_subscribe();
+    return true;
+}
+
+static void close_tables(void)
+{
     objects_unsubscribe();
-    inventory_close();
     bans_close();
+    purges_close();
+}
+
+/* For a VCL that has called configure(), each time that it warms up. */
+static bool join(VRT_CTX, struct vmod_priv *vcl)
+{
+    if (interpose_has(ctx->vcl))
+        return true;
+    if (peered_vcls == 0 && !open_tables(ctx))
+        return false;
+    if (interpose_begin(ctx, vcl)) {
+        peered_vcls++;
+        return true;
+    }
+    VSB_cat(ctx->msg, "peerd: out of memory\n");
+    if (peered_vcls == 0)
+        close_tables();
+    return false;
+}
+
+static void discard(VRT_CTX)
+{
+    if (interpose_end(ctx->vcl) && --peered_vcls == 0)
+        close_tables();
+    if (--loaded_vcls == 0)
+        port_guard_stop();
 }
 
 static void stop_threads_if_unused(void)
@@ -105,6 +148,8 @@ static bool warm(VRT_CTX, const peering *self)
     bool started = feed_start(self->settings.socket_path);
     if (started)
         started = control_start(self->settings.socket_path);
+    if (started)
+        started = port_guard_start(self->settings.listener);
     if (started) {
         warm_vcls++;
     } else {
@@ -128,9 +173,9 @@ int vmod_on_event(VRT_CTX, struct vmod_priv *vcl, enum vcl_event_e event)
     if (event == VCL_EVENT_LOAD)
         ok = load(ctx);
     else if (event == VCL_EVENT_DISCARD)
-        discard();
+        discard(ctx);
     else if (event == VCL_EVENT_WARM && self)
-        ok = warm(ctx, self);
+        ok = join(ctx, vcl) && warm(ctx, self);
     else if (event == VCL_EVENT_COLD && self)
         cool(self);
     return ok ? 0 : 1;

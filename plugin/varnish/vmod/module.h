@@ -3,10 +3,15 @@
 #define VMOD_MODULE_H
 
 #include <stdio.h>
+#include <sys/random.h>
 
+#include "digest/util/moment.h"
 #include "plugin/varnish/vmod/compat.h"
 
 #include "vcc_peerd_if.h"
+
+/* What every connection to peerd greets it with. */
+enum { VMOD_FEATURES = 0 };
 
 /* Fails the VCL unless it is in one of `methods`, a mask of VCL_MET_*. */
 bool called_from(VRT_CTX, unsigned methods, const char *function);
@@ -18,13 +23,6 @@ static inline void log_message(const char *what, const char *detail)
     fprintf(stderr, "vmod peerd: %s%s\n", what, detail);
 }
 
-/* Waits on the condition. False once the deadline has passed. */
-static inline bool wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, vtim_mono deadline)
-{
-    const struct timespec until = VTIM_timespec(deadline);
-    return pthread_cond_clockwait(condition, lock, CLOCK_MONOTONIC, &until) == 0;
-}
-
 static inline vtim_mono mono_of(vtim_real time)
 {
     return VTIM_mono() - (VTIM_real() - time);
@@ -33,6 +31,30 @@ static inline vtim_mono mono_of(vtim_real time)
 static inline vtim_real real_of(vtim_mono time)
 {
     return VTIM_real() - (VTIM_mono() - time);
+}
+
+static inline vtim_real real_of_moment(cd_moment moment)
+{
+    return real_of(((double)moment - (double)CD_MOMENT_OF_BOOT) / 1e6);
+}
+
+/* Waits on the condition. False once the deadline has passed. */
+static inline bool wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, vtim_mono deadline)
+{
+#ifdef __GLIBC__
+    const struct timespec until = VTIM_timespec(deadline);
+    return pthread_cond_clockwait(condition, lock, CLOCK_MONOTONIC, &until) == 0;
+#else /* musl waits only by the time of day */
+    const struct timespec until = VTIM_timespec(real_of(deadline));
+    return pthread_cond_timedwait(condition, lock, &until) == 0;
+#endif
+}
+
+/* For a hash table. */
+static inline uint64_t random_seed(void)
+{
+    uint64_t seed;
+    return getrandom(&seed, sizeof seed, 0) == sizeof seed ? seed : moment_now();
 }
 
 #endif

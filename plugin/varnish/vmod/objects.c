@@ -1,11 +1,12 @@
 #include "plugin/varnish/vmod/objects.h"
 
-#include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/fetch.h"
 #include "plugin/varnish/vmod/message.h"
+#include "plugin/varnish/vmod/purges.h"
+#include "plugin/varnish/vmod/stored.h"
 
-/* How long an outdated object stays for the requests that came before its purge or ban. */
-static const vtim_dur outdated_keep_s = 1;
+/* The longest that a hit waits for another thread to finish inserting its object. */
+static const vtim_dur insertion_s = 1;
 
 static uintptr_t subscription;
 
@@ -33,20 +34,6 @@ static void count_object(counter reason)
         feed_count(reason);
 }
 
-/*
- * Varnish applies no purge or ban to a fetch under way. It judges freshness at a request's arrival,
- * so the requests that came before `time` still share this object, and no later one gets it.
- */
-static void outdate(struct worker *wrk, struct objcore *oc, vtim_mono time)
-{
-    const vtim_real expiry = fmin(real_of(time), oc->t_origin + oc->ttl);
-    oc->t_origin = fmin(oc->t_origin, expiry - 0.001); /* lookups skip a TTL of 0 */
-    oc->ttl = (float)(expiry - oc->t_origin);
-    oc->grace = 0;
-    oc->keep = (float)(VTIM_real() - expiry + outdated_keep_s);
-    ObjSetFlag(wrk, oc, OF_IMSCAND, 0);
-}
-
 static lease_report report_for(const struct busyobj *bo, bool shareable)
 {
     if (http_GetStatus(bo->beresp) >= 500)
@@ -54,11 +41,11 @@ static lease_report report_for(const struct busyobj *bo, bool shareable)
     return shareable ? REPORT_NOTHING : REPORT_UNCACHEABLE;
 }
 
-static vtim_mono add_to_inventory(const struct busyobj *bo, inventory_fetch *record, bool shareable,
-                                  provenance source)
+static bool admit(const struct busyobj *bo, const inventory_fetch *record, bool shareable,
+                  provenance source)
 {
     source.accepts_ranges = http_HdrIs(bo->beresp, H_Accept_Ranges, "bytes");
-    return inventory_add(record, bo->fetch_objcore, shareable, source);
+    return purges_admit(bo, record, shareable, source);
 }
 
 static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
@@ -66,17 +53,10 @@ static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
     struct objcore *oc = bo->fetch_objcore;
     const counter reason = why_unshareable(wrk, bo);
     const bool unkept = fetch_is_unkept(f);
-    const vtim_mono banned_at = bans_find_match(bo, f->bans_tested_at, f->provenance.bans);
-    if (banned_at > 0)
-        outdate(wrk, oc, banned_at);
-    const bool shareable = reason == NO_REASON && !unkept && banned_at == 0;
-    const vtim_mono purged_at = add_to_inventory(bo, &f->record, shareable, f->provenance);
-    if (purged_at > 0)
-        outdate(wrk, oc, purged_at);
-
-    const bool outdated = banned_at > 0 || purged_at > 0;
-    const bool is_fresh = oc->t_origin + oc->ttl > VTIM_real();
-    fetch_report(f, outdated ? REPORT_FAILED : report_for(bo, shareable && is_fresh));
+    const bool shareable = reason == NO_REASON && !unkept;
+    const bool is_current = admit(bo, &f->record, shareable, f->provenance);
+    const bool is_fresh = stored_fresh_until(oc) > VTIM_real();
+    fetch_report(f, is_current ? report_for(bo, shareable && is_fresh) : REPORT_FAILED);
     if (!unkept)
         count_object(reason);
     else if (bo->do_stream)
@@ -85,21 +65,30 @@ static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
         fetch_discard_object(oc);
 }
 
+/* False if it has no name in the mesh. It then gets one by which other purges can find it. */
+static bool name_locally(const struct http *request, const uint8_t digest[DIGEST_LEN],
+                         absolute_url *name)
+{
+    if (object_name(request, digest, name))
+        return true;
+    const char *path = request->hd[HTTP_HDR_URL].b;
+    snprintf(name->text, sizeof name->text, "/%.4096s#%.32s", path + (path[0] == '/'),
+             hash_to_text(digest).text);
+    return false;
+}
+
 /* For an object that was fetched without peerd.ask_sibling(), by another VCL for instance. */
 static void add_unannounced(struct worker *wrk, const struct busyobj *bo)
 {
-    absolute_url url;
-    if (!url_of(bo->bereq0, &url)) {
-        count_object(COUNT_URL);
-        return;
-    }
-    const counter reason = why_unshareable(wrk, bo);
+    absolute_url name;
+    const bool has_name = name_locally(bo->bereq0, bo->digest, &name);
+    const counter reason = has_name ? why_unshareable(wrk, bo) : COUNT_URL;
     count_object(reason);
     inventory_fetch record;
-    if (!inventory_begin_fetch(&record, url.text))
+    if (!inventory_begin_fetch(&record, name.text))
         return;
-    add_to_inventory(bo, &record, reason == NO_REASON,
-                     (provenance){.fetched_at = mono_of(bo->t_first)});
+    admit(bo, &record, reason == NO_REASON,
+          (provenance){.fetch.began = moment_of_monotonic_s(mono_of(bo->t_first))});
     inventory_end_fetch(&record);
 }
 
@@ -124,8 +113,40 @@ static void on_event(struct worker *wrk, void *unused, struct objcore *oc, unsig
     (void)unused;
     if (event == OEV_INSERT)
         on_insert(wrk, oc);
-    else if (inventory_update(oc, event == OEV_EXPIRE))
-        feed_wake();
+    else
+        inventory_update(oc, event == OEV_EXPIRE);
+}
+
+/* Lookups can find an object just before its OEV_INSERT, in which it is tested against purges. */
+static void await_insertion(const volatile struct objcore *oc)
+{
+    if (!(oc->exp_flags & OC_EF_NEW))
+        return;
+    const vtim_mono deadline = VTIM_mono() + insertion_s;
+    while ((oc->exp_flags & OC_EF_NEW) && VTIM_mono() < deadline)
+        VTIM_sleep(50e-6);
+}
+
+static bool adopt(const struct req *req)
+{
+    absolute_url name;
+    name_locally(req->http, req->digest, &name);
+    return purges_adopt(req->objcore, name.text);
+}
+
+VCL_BOOL vmod_was_purged(VRT_CTX, struct vmod_priv *vcl)
+{
+    if (!called_from(ctx, VCL_MET_HIT, "was_purged") || !vcl->priv)
+        return false;
+    struct objcore *oc = ctx->req->objcore;
+    await_insertion(oc);
+    const bool is_late = stored_fresh_until(oc) + oc->grace < ctx->req->t_req;
+    if (!is_late && !purges_may_be_unknown(oc))
+        return false;
+    standing state;
+    if (inventory_find(oc, &state))
+        return is_late && state == COPY_PURGED;
+    return purges_may_be_unknown(oc) && !adopt(ctx->req);
 }
 
 void objects_subscribe(void)

@@ -59,10 +59,9 @@ static void describe_copy(const struct objcore *oc, vtim_dur age, const provenan
                           struct http *response)
 {
     char text[8 * 48];
-    snprintf(text, sizeof text, "%.0f %.0f %.0f %.0f %.3f %d %" PRIu64 " %" PRIu64, ceil(1e3 * age),
-             1e3 * oc->ttl, 1e3 * oc->grace, 1e3 * oc->keep,
-             1e3 * (VTIM_mono() - source->fetched_at), oc->boc != NULL, source->bans.varnish,
-             source->bans.serial);
+    snprintf(text, sizeof text, "%.0f %.0f %.0f %.0f %.3f %d 0 0", ceil(1e3 * age), 1e3 * oc->ttl,
+             1e3 * oc->grace, 1e3 * oc->keep, (double)(moment_now() - source->fetch.began) / 1e3,
+             oc->boc != NULL);
     set_copy_header(response, text);
 }
 
@@ -96,32 +95,11 @@ VCL_BOOL vmod_share(VRT_CTX)
     return left > 0 && !http_HdrIs(ctx->req->http0, HEADER("\022X-Forwarded-Proto:"), "https");
 }
 
-static bool may_be_purge(const struct http *request)
-{
-    const char *method = http_GetMethod(request);
-    return strcmp(method, "GET") != 0 && strcmp(method, "HEAD") != 0 && strcmp(method, "POST") != 0;
-}
-
 VCL_VOID vmod_note_request(VRT_CTX)
 {
     absolute_url url;
     if (!called_from(ctx, VCL_MET_HIT | VCL_MET_MISS, "note_request"))
         return;
-    if (url_of(ctx->http_req, &url))
+    if (object_name(ctx->http_req, ctx->req->digest, &url))
         feed_event(ctx->method == VCL_MET_HIT ? EVENT_HIT : EVENT_MISS, url.text);
-    if (ctx->method == VCL_MET_HIT && may_be_purge(ctx->http_req))
-        inventory_watch(ctx->req->objcore);
-}
-
-VCL_VOID vmod_note_purge(VRT_CTX)
-{
-    absolute_url url;
-    if (!called_from(ctx, VCL_MET_TASK_C, "note_purge"))
-        return;
-    if (!url_of(ctx->http_req, &url))
-        return;
-    const bool is_refresh = ctx->method == VCL_MET_MISS && ctx->req->hash_always_miss;
-    inventory_note_change(url.text, is_refresh ? URL_REFRESHED : URL_PURGED,
-                          mono_of(ctx->req->t_req));
-    feed_wake();
 }

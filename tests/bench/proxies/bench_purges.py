@@ -23,7 +23,15 @@ SECONDS = 4
 SAMPLES = max(scaled(300), 20)
 FLAGS = "--purge-siblings", "--purge-log", "1M", "--keep", "always"
 ONLY_IF_CACHED = "Cache-Control: only-if-cached\r\n"
-VCL = 'sub vcl_miss { if (req.http.Cache-Control == "only-if-cached") { return (synth(504)); } }'
+TAGGED = 20
+VCL = r"""
+import xkey;
+sub vcl_recv { if (req.method == "XKEY") { return (synth(200, xkey.purge(req.http.xkey))); } }
+sub vcl_miss { if (req.http.Cache-Control == "only-if-cached") { return (synth(504)); } }
+sub vcl_backend_response {
+    set beresp.http.xkey = regsub(bereq.url, "^/tagged/(\d+)/.*", "tag-\1");
+}
+"""
 
 
 class Client:
@@ -164,6 +172,50 @@ def measure(targets, pool, make):
         targets.at_most("    99th percentile", sorted(times)[len(times) * 99 // 100], 150, "ms")
 
 
+def time_tag_purges(clients, purge):
+    """The median time of `purge(tag)`, each time with the tag's objects at every node."""
+    times = []
+    for number in range(SAMPLES // 3):
+        paths = [f"/tagged/{number}/{i}" for i in range(TAGGED)]
+        for client in clients:
+            client.send("GET", paths)
+            assert set(client.statuses(TAGGED)) == {200}
+        time.sleep(0.05)  # for the feeds to fall idle
+        began = time.monotonic()
+        purge(f"tag-{number}")
+        times.append(1000 * (time.monotonic() - began))
+        assert all(client.ask("HEAD", paths[-1], ONLY_IF_CACHED) == 504 for client in clients)
+    return statistics.median(times)
+
+
+def measure_tags(targets, pool):
+    """Both keep their connections, and wait for each answer."""
+    with Lab() as lab:
+        origin = Origin(lab)
+        clients = [Client(lab, node, origin)
+                   for node in start(lab, pool, make_varnish, origin, peering=False)]
+
+        def loop(tag):
+            for client in clients:
+                assert client.ask("XKEY", "/", f"xkey: {tag}\r\n") == 200
+        loop_ms = time_tag_purges(clients, loop)
+    with Lab() as lab:
+        origin = Origin(lab)
+        nodes = start(lab, pool, make_varnish, origin, peering=True)
+        link = lab.enter_context(nodes[0].peerd.connect())
+        replies = lab.enter_context(link.makefile())
+
+        def order(tag):
+            link.sendall(f"order 1 10000 tag hard 0 0 {tag}\n".encode())
+            reply = replies.readline()
+            assert reply.startswith("@1 purged confirmed "), reply
+        mesh_ms = time_tag_purges([Client(lab, node, origin) for node in nodes], order)
+    print(f"  a tag of {TAGGED} objects, until the last node has confirmed:")
+    targets.note("    a loop that sends xkey's purge to each", loop_ms, "ms")
+    targets.note("    purge-siblings", mesh_ms, "ms")
+    targets.at_most("    purge-siblings, divided by the loop", mesh_ms / loop_ms, 1)
+
+
 def make_varnish(lab, name, origin, peering):
     return Varnish(lab, name, origin, *FLAGS, vcl=VCL, peering=peering)
 
@@ -179,6 +231,8 @@ def main():
         for title, make in ("Varnish", make_varnish), ("Squid", make_squid):
             print(f"{title}, {NODES} nodes")
             measure(targets, pool, make)
+            if make is make_varnish:
+                measure_tags(targets, pool)
     targets.exit()
 
 

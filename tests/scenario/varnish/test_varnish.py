@@ -134,7 +134,8 @@ class Pair(unittest.TestCase):
 
     def test_variants_and_the_sites_own_hash_are_kept_apart(self):
         for path, header in (("/vary?vary=Language", "Language"), ("/hashed", "Device")):
-            self.warm(path, headers={header: "one"})
+            self.assertEqual(self.fetch(self.a, [path], {header: "one"}), 1)
+            self.warm(f"/after/{header}")  # the hash is in the name, so only the order tells
             self.assertEqual(self.fetch(self.b, [path], {header: "two"}), 1)
             self.assertEqual(self.fetch(self.b, [path], {header: "one"}), 0)
 

@@ -153,7 +153,7 @@ class Faults(LabTest):
         for path, text in {
                 "/stale": response(day, "Age: 86400"), "/minute/old": response(day, "Age: 61"),
                 "/private": response("Cache-Control: private"), "/404": response(day, status=404),
-                "/hashed": response(day, "Age: 1"), "/passed": response(day, "Age: 1"),
+                "/passed": response(day, "Age: 1"),
                 "/rolled": response(day, "Age: 1"), "/junk": b"<html>\r\n\r\n", "/mute": b"",
                 "/cut": response(day, "Age: 1", length=1000),
                 "/timers": response(day, "Connection: Peerd-Copy", "Peerd-Copy: 1 nan")}.items():
@@ -161,6 +161,8 @@ class Faults(LabTest):
             self.assertEqual(self.origin.cost(node, [path, path]), 1, path)
             self.assertIn(f"GET {path} ", first.requests[-1])
         self.assertNotIn("Secret", "".join(first.requests))
+        offer(first, "/hashed", response(day, "Age: 1"))  # here its name has the hash too
+        self.assertEqual(self.origin.cost(node, ["/hashed"]), 1)
 
         for sibling in (first, second):
             offer(sibling, "/neither", response(status=504))

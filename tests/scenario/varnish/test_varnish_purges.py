@@ -110,18 +110,13 @@ class AtOneNode(SharedMeshTest):
         mesh.start().wait_for_members()
         cls.a, cls.b, cls.c = cls.nodes
 
-    def deliver_purges(self, sender):
-        """They are applied in order, so this waits for the earlier ones."""
-        self.mesh.settle()
-        sender.peerd.ctl("purge", "--all", self.mesh.url("/nothing"))
-
     def test_a_purge_removes_the_object_everywhere_and_it_is_fetched_once(self):
         for how in ("PURGE", "SOFT", "HARD"):
             path = f"/everywhere/{how}"
             self.mesh.cost(self.nodes, [path])
             self.origin.change(path)
             self.a.get_apart(self.mesh.url(path), method=how)
-            self.deliver_purges(self.a)
+            self.mesh.deliver_purges(self.a)
             self.assertEqual(self.mesh.cost([self.b, self.c, self.a], [path]), 1, how)
 
     def test_the_purging_node_may_fetch_at_once(self):
@@ -133,7 +128,7 @@ class AtOneNode(SharedMeshTest):
             for path in paths:
                 self.a.get(self.mesh.url(path), {"Expression": f"req.url == {path}"}, how)
                 self.assertEqual(self.a.get(self.mesh.url(path)), (200, self.origin.body(path)))
-            self.deliver_purges(self.a)
+            self.mesh.deliver_purges(self.a)
             self.mesh.cost(self.nodes, paths)
             self.assertEqual({self.origin.fetches[path] for path in paths}, {2}, how)
             self.assertEqual(self.a.peerd.status()["purges_sent"] - sent, len(paths) + 1, how)
@@ -146,7 +141,7 @@ class AtOneNode(SharedMeshTest):
         for path in dict(requests):
             self.origin.change(path)
             self.a.get_apart(self.mesh.url(path), method="PURGE")
-        self.deliver_purges(self.a)
+        self.mesh.deliver_purges(self.a)
         for path, headers in requests:
             self.assertEqual(self.b.get_apart(self.mesh.url(path), headers)[1],
                              self.origin.body(path), path)
@@ -161,7 +156,7 @@ class AtOneNode(SharedMeshTest):
         self.a.admin(f'ban obj.http.Tag == "{odd[1]}"')
         self.mesh.ban(self.a, r"req.url ~ ^/tag\w+ && obj.http.Tag == news && obj.ttl > 1.5h")
         for node in (*self.nodes, *self.nodes):
-            self.deliver_purges(node)
+            self.mesh.deliver_purges(node)
         self.assertEqual(self.mesh.cost(self.nodes, paths), 3)
         self.assertEqual([node.counter("bans_added") for node in self.nodes],
                          [count + 3 for count in before])
@@ -170,7 +165,7 @@ class AtOneNode(SharedMeshTest):
         self.mesh.cost([self.b], ["/flushed"])
         self.origin.change("/flushed")
         tell(self.a.peerd, [f"ban obj.http.{'x' * 200} == y"])
-        self.deliver_purges(self.a)
+        self.mesh.deliver_purges(self.a)
         self.assertEqual(self.mesh.cost([self.b], ["/flushed"]), 1)
         wait_until(lambda: "ban is invalid here" in self.b.process.output(), "the log line")
 
@@ -179,7 +174,7 @@ class AtOneNode(SharedMeshTest):
         self.origin.change("/after-long")
         self.a.admin("ban", "obj.http.Tag", "==", "x" * 17000)
         self.mesh.ban(self.a, "req.url == /after-long")
-        self.deliver_purges(self.a)
+        self.mesh.deliver_purges(self.a)
         self.assertEqual(self.mesh.cost([self.b], ["/after-long"]), 1)
         wait_until(lambda: "siblings take at most" in self.a.process.output(), "the log line")
 
@@ -191,7 +186,7 @@ class AtOneNode(SharedMeshTest):
         self.origin.change(paths[1])
         self.mesh.check(self.a, paths[1], {"Refresh": "1"})
         self.assertEqual(self.a.probe(self.mesh.url(paths[0]), method="PURGE")[0], 504)
-        self.deliver_purges(self.a)
+        self.mesh.deliver_purges(self.a)
         self.assertEqual([self.b.get_apart(self.mesh.url(path))[1] for path in paths], old)
 
     def test_purges_and_bans_wait_for_a_peerd_that_is_away(self):
@@ -204,7 +199,7 @@ class AtOneNode(SharedMeshTest):
             self.mesh.ban(self.a, f"req.url == {paths[1]}")
             away.peerd.start()
             self.mesh.wait_for_members()
-            self.deliver_purges(self.a)
+            self.mesh.deliver_purges(self.a)
             self.assertEqual(self.mesh.cost(self.nodes, paths), 2, away.name)
 
 

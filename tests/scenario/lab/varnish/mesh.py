@@ -2,6 +2,7 @@
 import concurrent.futures
 import contextlib
 import http.client
+import json
 import time
 import unittest
 
@@ -28,6 +29,23 @@ sub vcl_backend_fetch { set bereq.http.Secret = "for the origin"; }
 sub vcl_backend_response { if (bereq.url ~ "^/esi/") { set beresp.do_esi = true; } }
 sub vcl_deliver { set resp.http.Hits = obj.hits; }
 """
+
+
+def confirm_purge(node, *arguments):
+    """Purges are applied in order, so this also waits for the earlier ones of that peerd."""
+    arguments = arguments or ("http://nowhere.test/",)
+    answer = json.loads(node.peerd.ctl("purge", "--all", "--json", *arguments, expect=None).stdout)
+    if not all(entry["confirmed"] for entry in answer):
+        raise AssertionError(f"not confirmed: {answer}")
+
+
+@contextlib.contextmanager
+def relayed(node):
+    """Ends once every node has applied the purge that the site gave this one meanwhile."""
+    sent = node.peerd.status()["purges_sent"]
+    yield
+    wait_until(lambda: node.peerd.status()["purges_sent"] > sent, "the purge to reach peerd")
+    confirm_purge(node)
 
 
 class VarnishMesh:
@@ -83,6 +101,10 @@ class VarnishMesh:
         """Waits until all that the nodes did so far has reached their peerds."""
         for node in self.nodes:
             self.warm(node, f"/settle/{self.origin.total()}")
+
+    def deliver_purges(self, sender, *arguments):
+        self.settle()
+        confirm_purge(sender, *arguments)
 
     def open(self, node, path):
         """A response whose body has yet to be read."""

@@ -65,7 +65,7 @@ class Site(Server):
         self.lab, self.lock = lab, threading.Lock()
         self.fetches, self.versions = collections.Counter(), collections.Counter()
         self.passes = 0
-        self.down = False  # then it answers 503
+        self.down = False  # then it answers 503 to what could be cached
         super().__init__(lab, SiteHandler)
 
     # What each application has of its own.
@@ -191,7 +191,9 @@ class SiteHandler(OriginHandler):
     def do_GET(self):
         site = self.server
         with site.lock:
-            status, headers, body = (503, {}, b"Down") if site.down else site.respond(self)
+            status, headers, body = site.respond(self)
+            if site.down and self.path != "/esi/cart":
+                status, headers, body = 503, {}, b"Down"
             if self.path == "/esi/cart":
                 site.passes += 1
             else:
