@@ -25,7 +25,8 @@ make_base() {
         echo "APT::Install-Recommends false;" >/etc/apt/apt.conf.d/50minimal
         apt-get -qq update
         apt-get -qq install systemd systemd-sysv dbus iproute2 procps
-        apt-get -qq install --download-only squid nginx varnish
+        apt-get -qq install --download-only squid nginx
+        apt-get -qq satisfy --download-only "varnish | vinyl-cache"
         apt-get -qq satisfy --download-only --install-recommends "$0"
         mkdir /var/cache/downloads
         cp /var/cache/apt/archives/*.deb /var/cache/downloads

@@ -1,4 +1,10 @@
 """An ordinary caching site for each proxy, on top of the configuration that Debian ships."""
+import os
+import pathlib
+
+# Its package, its service and its directory have one name, which changed in Debian 14.
+VARNISH = "vinyl-cache" if any(pathlib.Path(os.environ["ROOTS"], "base/var/cache/downloads")
+                               .glob("vinyl-cache_*.deb")) else "varnish"
 
 
 class SquidSite:
@@ -58,14 +64,14 @@ server {{
 
 
 class VarnishSite(ReverseProxySite):
-    proxy = "varnish"
+    proxy = VARNISH
     modules = ["varnish-vmod-peerd"]
     port = 6081
     error_log = "/dev/null"  # it writes to the journal
-    line_by_hand = "/etc/varnish/default.vcl", "import peerd;"
+    line_by_hand = f"/etc/{VARNISH}/default.vcl", "import peerd;"
 
     @staticmethod
     def configure(machine, origin):
-        vcl = machine.path("/etc/varnish/default.vcl")
+        vcl = machine.path(f"/etc/{VARNISH}/default.vcl")
         vcl.write_text(vcl.read_text().replace('"127.0.0.1"', f'"{origin.host}"')
                        .replace('"8080"', f'"{origin.port}"'))

@@ -29,8 +29,9 @@ for directory in /var/lib /var/log /var/cache /var/spool /dev/shm /usr/local/etc
 done
 chmod 1777 /dev/shm
 rm -rf /etc/squid /etc/nginx /etc/varnish /etc/peerd* /etc/init.d/peerd /etc/hosts \\
-    /etc/default/squid /etc/default/nginx /etc/default/varnish /etc/systemd/system/*
-mkdir -p /etc/systemd/system /var/log/nginx /var/lib/nginx /var/lib/varnish
+    /etc/default/squid /etc/default/nginx /etc/default/varnish /etc/systemd/system/* \\
+    /etc/vinyl-cache/* /etc/default/vinyl-cache
+mkdir -p /etc/systemd/system /var/log/nginx /var/lib/nginx /var/lib/varnish /var/lib/vinyl-cache
 echo 'hosts: files' >/etc/nsswitch.conf
 echo 'multi on' >/etc/host.conf
 hostname "$3"

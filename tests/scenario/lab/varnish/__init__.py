@@ -13,6 +13,9 @@ from lab.peerd import Peerd
 
 VMOD = BUILD / ".libs/libvmod_peerd.so"
 
+# Vinyl Cache has Varnish's programs too, but its own service, directory and user.
+SERVICE, USER = ("vinyl-cache", "vinyl") if os.path.exists("/etc/vinyl-cache") else ("varnish",) * 2
+
 SITE = """\
 vcl 4.1;
 {include}
@@ -50,7 +53,7 @@ class Varnish:
             raise unittest.SkipTest("the VMOD was not built")
         self.cache_mb, self.vcl, self.peering = cache_mb, vcl, peering
         self.parameters = PARAMETERS + ["thread_pool_stack=1M"] * SANITIZED
-        self.user = "varnish" if os.geteuid() == 0 else pwd.getpwuid(os.geteuid()).pw_name
+        self.user = USER if os.geteuid() == 0 else pwd.getpwuid(os.geteuid()).pw_name
         self.peerd = Peerd(lab, name)
         self.dir, self.host = self.peerd.dir, self.peerd.host
         self.port, self.sibling_port, self.icp_port = (free_port(self.host) for _ in range(3))
@@ -65,7 +68,7 @@ class Varnish:
             "--icp-listen", f"{self.host}:{self.icp_port}",
             "--icp-proxy", f"{self.host}:{self.sibling_port}", *peerd_flags]
         if os.geteuid() == 0:
-            self.peerd.flags += ["--socket-owner", "varnish:varnish"]
+            self.peerd.flags += ["--socket-owner", f"{USER}:{USER}"]
 
     def sibling_spec(self):
         return (f"{self.name}={self.peerd.url},proxy={self.host}:{self.sibling_port},"
