@@ -1,4 +1,4 @@
-"""A mesh of each release's proxies is upgraded node by node, under traffic and with a secret."""
+"""A mesh of each release's proxies is upgraded node by node, and then changes its secret."""
 import concurrent.futures
 import contextlib
 import itertools
@@ -18,6 +18,8 @@ from lab.varied import GET
 from lab.varnish import Varnish
 
 setUpModule = isolate
+
+OLD, NEW = "0" * 64, "1" * 64
 
 
 class Upgrade(ReleaseChecks):
@@ -42,8 +44,10 @@ class Upgrade(ReleaseChecks):
     def upgrade(self, proxy, install, make):
         self.proxy, self.origin, self.serials = proxy, ChangingOrigin(self.lab), itertools.count()
         with self.release.selected():
-            self.nodes = [as_set_up(make(name), self.release.settings, purge_siblings="yes")
-                          for name in "ABC"]
+            self.nodes = [make(name) for name in "ABC"]
+            for node in self.nodes:
+                as_set_up(node, self.release.settings, purge_siblings="yes",
+                          secret_file=write_secrets(node, OLD))
             start_mesh(self.nodes)
         self.in_service = {node: threading.Lock() for node in self.nodes}
 
@@ -60,6 +64,15 @@ class Upgrade(ReleaseChecks):
                 install(node)
                 node.start()
 
+        def rotate(nodes, *secrets):
+            for node in nodes:
+                write_secrets(node, *secrets)
+                node.peerd.ctl("reload")
+                if isinstance(node, Squid):  # its configuration holds the credential
+                    with self.in_service[node]:
+                        node.configure()
+                        node.reconfigure()
+
         a, b, c = self.nodes
         with self.traffic():
             self.check("the release")
@@ -72,6 +85,12 @@ class Upgrade(ReleaseChecks):
                     ("C's old proxy beside a new peerd", new_peerd, c),
                     ("all upgraded", restart_proxy, c)):
                 step(node)
+                self.check(stage)
+            for stage, nodes, secrets in (("both secrets at A", [a], [OLD, NEW]),
+                                          ("both secrets everywhere", [b, c], [OLD, NEW]),
+                                          ("only the new secret at A", [a], [NEW]),
+                                          ("only the new secret", [b, c], [NEW])):
+                rotate(nodes, *secrets)
                 self.check(stage)
 
     def get(self, node, path):
@@ -116,6 +135,13 @@ class Upgrade(ReleaseChecks):
             asker.peerd.ctl("purge", "--all", "--timeout", 30, self.origin.url + path)
             for node in self.nodes:
                 self.get(node, path)
+
+
+def write_secrets(node, *secrets):
+    path = node.dir / "secret"
+    path.touch(0o600)
+    path.write_text("".join(f"{secret}\n" for secret in secrets))
+    return path
 
 
 def replace(directory, file):
