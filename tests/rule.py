@@ -2,6 +2,7 @@
 """Runs the test of the rule by hand, on any seeds or on the schedule that a failure printed."""
 import argparse
 import pathlib
+import shutil
 import sys
 
 sys.dont_write_bytecode = True
@@ -29,6 +30,7 @@ def main():
                         help="a setting of peerd, in place of setup's")
     parser.add_argument("--release", metavar="COMMIT", help="test it, with its setup's settings")
     parser.add_argument("--pause", action="store_true", help="keep the nodes up until Enter")
+    parser.add_argument("--logs", metavar="DIR", help="copy the nodes' logs there at the end")
     args = parser.parse_intermixed_args()
 
     schedules = list(map(schedule.parse, args.schedules)) or schedule.draw(
@@ -43,6 +45,10 @@ def main():
             run.play(schedules)
         finally:
             print(run.shortest_faults(), run.report(), sep="\n", flush=True)
+            if args.logs:
+                for log in lab.dir.glob("*/*.log"):
+                    (folder := pathlib.Path(args.logs, log.parent.name)).mkdir(0o700, True, True)
+                    shutil.copy(log, folder)
             if args.pause:
                 input(f"The logs and sockets are in {lab.dir}. ")
     return bool(run.faults)
