@@ -59,6 +59,9 @@ typedef struct nginx_feed {
 /* The sums over all zones, and the last zone's example of each fault. */
 nginx_index_metrics nginx_feed_totals(const nginx_feed *f);
 
+/* Counts what became of a miss for which a sibling was selected. `url` is NULL if it is unknown. */
+void nginx_count_fetch(nginx_feed *f, nginx_fetch fetch, const cd_key *url);
+
 /* Start it after the caches, and stop it whether or not it started. False when out of memory. */
 bool nginx_purges_start(nginx_feed *f);
 void nginx_purges_stop(nginx_feed *f);

@@ -82,8 +82,11 @@ static bool mark_used(const nginx_feed *f, slice key)
 static void count_hit_without_file(nginx_feed *f, const cd_key *url)
 {
     f->traffic.logged_hits_unknown++;
-    if (!cd_lru_find(&f->in_other_zone, cd_shorten(url)))
+    if (!cd_lru_find(&f->in_other_zone, cd_shorten(url))) {
         f->traffic.other_zone++;
+        f->host->unshared(f->host->node, NOT_ADVERTISED, nginx_admission_name(NGINX_OTHER_ZONE),
+                          url, slice_of(""));
+    }
     cd_lru_use(&f->in_other_zone, cd_shorten(url), uv_now(f->host->loop));
     cd_lru_trim(&f->in_other_zone, MAX_IN_OTHER_ZONE);
 }
@@ -123,7 +126,7 @@ static void take_other(nginx_feed *f, const nginx_request *request, slice key)
     if (slice_is(request->method, "PURGE")) {
         nginx_purges_take_request(f, request);
     } else if (slice_is(request->method, NGINX_LOG_FALLBACK)) {
-        f->traffic.fetches[NGINX_NOT_DELIVERED]++;
+        nginx_count_fetch(f, NGINX_NOT_DELIVERED, &url);
     } else if (!slice_is(request->cache_status, "-")) {
         if (slice_is(request->cache_status, "BYPASS"))
             note_bypass(f, key);

@@ -112,7 +112,8 @@ static bool select_sibling(nginx_feed *f, const route_lookup *lookup, bool with_
             put_header(reply, "Peerd-Source", slice_of(listen.host)); /* siblings know us by it */
         return true;
     }
-    f->traffic.fetches[NGINX_NO_ADDRESS] += count > 0;
+    if (count > 0)
+        nginx_count_fetch(f, NGINX_NO_ADDRESS, &lookup->key);
     return false;
 }
 
@@ -246,17 +247,23 @@ static bool put_headers_before_hop(const route_request *request, route_reply *re
     return any;
 }
 
-/* A config from release 0.1 sends neither header. */
-static void report_served(const nginx_feed *f, const route_request *request)
+/* A config from release 0.1 sends neither the key nor the length. */
+static void report_fetch(nginx_feed *f, const route_request *request, nginx_fetch fetch)
 {
+    const plugin_host *host = f->host;
+    host->outcome(host->node, header(request, "Peerd-Sibling"), fetch == NGINX_FETCHED);
     nginx_text url;
-    if (!nginx_key_to_url(&f->settings->keys, header(request, "Peerd-Key"), &url))
+    if (!nginx_key_to_url(&f->settings->keys, header(request, "Peerd-Key"), &url)) {
+        nginx_count_fetch(f, fetch, NULL);
         return;
+    }
+    const cd_key key = cd_key_of_url(host->hasher, url.at, url.len);
+    nginx_count_fetch(f, fetch, &key);
     uint64_t body_bytes;
     if (!slice_to_uint(header(request, "Peerd-Length"), 10, &body_bytes))
         body_bytes = SIZE_UNKNOWN;
-    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
-    f->host->served(f->host->node, &key, (slice){url.at, url.len}, body_bytes);
+    if (fetch == NGINX_FETCHED)
+        host->served(host->node, &key, nginx_text_slice(&url), body_bytes);
 }
 
 /* The sibling has answered, or failed to. May nginx use that? */
@@ -265,13 +272,11 @@ static void serve_validate(void *state, const route_request *request, route_repl
     nginx_feed *f = state;
     int64_t keep_s = 0;
     const nginx_fetch fetch = validate(request, &keep_s);
-    f->traffic.fetches[fetch]++;
-    f->host->outcome(f->host->node, header(request, "Peerd-Sibling"), fetch == NGINX_FETCHED);
+    report_fetch(f, request, fetch);
     if (fetch != NGINX_FETCHED) {
         reply->status = USE_ORIGIN;
         return;
     }
-    report_served(f, request);
     put_number(reply, "Peerd-Keep", keep_s);
     const bool has_hop = put_headers_before_hop(request, reply);
     reply->status = has_hop ? USE_SIBLING_BUT_ITS_HOP : USE_SIBLING;

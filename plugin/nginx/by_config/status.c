@@ -23,6 +23,13 @@ nginx_index_metrics nginx_feed_totals(const nginx_feed *f)
     return total;
 }
 
+void nginx_count_fetch(nginx_feed *f, nginx_fetch fetch, const cd_key *url)
+{
+    f->traffic.fetches[fetch]++;
+    if (url && fetch != NGINX_FETCHED)
+        f->host->unshared(f->host->node, NOT_FETCHED, nginx_fetch_name(fetch), url, slice_of(""));
+}
+
 static json_t *cache_status(const nginx_cache *cache)
 {
     const nginx_watcher_metrics *watcher = nginx_watcher_get_metrics(cache->watcher);

@@ -176,19 +176,13 @@ static bool outlives_its_ttl(const nginx_file *file, const struct stat *info)
            llabs(info->st_mtime - file->freshness.date) <= 1;
 }
 
-static void count_new_file(nginx_index *index, const nginx_result *read, nginx_fault fault,
-                           nginx_admission admission)
+/* Empty if it has none. */
+static slice path_in_key(slice key)
 {
-    if (fault == NGINX_OTHER_KEY) {
-        /* A URL is longer than its key by its scheme and host at most. */
-        const bool is_long = read->file.key.len + sizeof(nginx_base) > NGINX_MAX_URL_LEN;
-        index->metrics.admissions[is_long ? NGINX_LONG_URL : NGINX_NOT_A_URL]++;
-    } else if (!fault) {
-        index->metrics.admissions[admission]++;
-        index->metrics.heeded_vary += read->file.vary.len > 0;
-        index->metrics.ignored_vary += read->file.ignores_vary && read->file.vary.len == 0;
-        index->metrics.ttl_extended += outlives_its_ttl(&read->file, &read->info);
-    }
+    const char *slashes = memmem(key.at, key.len, "://", strlen("://"));
+    const size_t host = slashes ? (size_t)(slashes - key.at) + strlen("://") : 0;
+    const char *path = memchr(key.at + host, '/', key.len - host);
+    return path ? slice_from(key, (size_t)(path - key.at)) : slice_of("");
 }
 
 /* Where a file has no note, the path in its key is all that is known of its public URL. */
@@ -199,10 +193,29 @@ static slice public_url(const nginx_index *index, const nginx_file *file, slice 
         return file->note.url;
     if (!use || (!use->has_default_key && nginx_url_split(mesh_url, &(nginx_url){0})))
         return slice_of("");
-    const char *slashes = memmem(file->key.at, file->key.len, "://", strlen("://"));
-    const size_t host = slashes ? (size_t)(slashes - file->key.at) + strlen("://") : 0;
-    const char *path = memchr(file->key.at + host, '/', file->key.len - host);
-    return path ? slice_from(file->key, (size_t)(path - file->key.at)) : slice_of("");
+    return path_in_key(file->key);
+}
+
+static void count_new_file(nginx_index *index, const nginx_result *read, const nginx_record *r,
+                           nginx_admission admission)
+{
+    const nginx_file *file = &read->file;
+    const plugin_host *host = index->host;
+    if (r->fault == NGINX_OTHER_KEY) {
+        /* A URL is longer than its key by its scheme and host at most. */
+        const bool is_long = file->key.len + sizeof(nginx_base) > NGINX_MAX_URL_LEN;
+        admission = is_long ? NGINX_LONG_URL : NGINX_NOT_A_URL;
+    } else if (r->fault) {
+        return;
+    }
+    index->metrics.admissions[admission]++;
+    index->metrics.heeded_vary += file->vary.len > 0;
+    index->metrics.ignored_vary += file->ignores_vary && file->vary.len == 0;
+    index->metrics.ttl_extended += !r->fault && outlives_its_ttl(file, &read->info);
+    if (admission != NGINX_ADVERTISED)
+        host->unshared(host->node, NOT_ADVERTISED, nginx_admission_name(admission),
+                       r->fault ? &read->job.name : &r->url,
+                       r->fault ? path_in_key(file->key) : nginx_table_public_url(r));
 }
 
 /* Whether it is from the same fetch. A soft purge rewrites a file too, and leaves it stale. */
@@ -262,6 +275,19 @@ static const nginx_record *store(nginx_index *index, const nginx_result *read,
     return nginx_table_find(&index->files, &read->job.name);
 }
 
+/* `fetched` is NULL if the file is from the same fetch as when it was last read. */
+static void advertise(const nginx_index *index, const nginx_result *read, const nginx_record *r,
+                      const cd_copy *fetched)
+{
+    if (fetched && is_new_to_host(index, read)) {
+        const cd_cover cover = nginx_advertise_new(index, r, *fetched, read->has_main);
+        if (cover != CD_NOT_COVERED)
+            index->owner.covered(index->owner.applier, index->owner.zone, &read->job.name, cover);
+    } else if (read->has_main) {
+        nginx_advertise(index, r);
+    }
+}
+
 static void put_file(nginx_index *index, const nginx_result *read)
 {
     const nginx_file *file = &read->file;
@@ -306,21 +332,16 @@ static void put_file(nginx_index *index, const nginx_result *read)
     const nginx_record *kept = store(index, read, &r, nginx_text_slice(&url),
                                      &(cd_tags){tag_text, sizeof tag_text}, &copy);
     index->metrics.files_read += !is_same;
-    if (kept && (!known || old.inode != r.inode))
-        count_new_file(index, read, fault, admission);
-    if (!kept || fault || is_erasing)
+    if (!kept)
         return;
 
     /* A file in a new directory is both listed and announced, yet was stored only once. */
     const bool is_read_again =
         is_same && r.is_main && old.scan == r.scan && old.sharing.until == r.sharing.until;
-    if (!is_same && is_new_to_host(index, read)) {
-        const cd_cover cover = nginx_advertise_new(index, kept, copy, read->has_main);
-        if (cover != CD_NOT_COVERED)
-            index->owner.covered(index->owner.applier, index->owner.zone, name, cover);
-    } else if (read->has_main && !is_read_again) {
-        nginx_advertise(index, kept);
-    }
+    if (!fault && !is_erasing && !is_read_again)
+        advertise(index, read, kept, is_same ? NULL : &copy);
+    if (!known || old.inode != r.inode)
+        count_new_file(index, read, kept, admission);
 }
 
 void nginx_index_take_file(nginx_index *index, const nginx_result *result)

@@ -65,6 +65,16 @@ static const unshared_reason fetches[NGINX_FETCH_KINDS] = {
          "nginx's error log has the cause"},
 };
 
+const char *nginx_admission_name(nginx_admission admission)
+{
+    return admissions[admission].name;
+}
+
+const char *nginx_fetch_name(nginx_fetch fetch)
+{
+    return fetches[fetch].name;
+}
+
 void nginx_report_admissions(json_t *status, const uint64_t counts[NGINX_ADMISSION_KINDS])
 {
     uint64_t total = 0;

@@ -39,6 +39,10 @@ typedef enum nginx_fetch {
     NGINX_FETCH_KINDS,
 } nginx_fetch;
 
+/* The names in the status. Neither takes NGINX_ADVERTISED or NGINX_FETCHED. */
+const char *nginx_admission_name(nginx_admission admission);
+const char *nginx_fetch_name(nginx_fetch fetch);
+
 /* Both add a table to the plugin's status. */
 void nginx_report_admissions(struct json_t *status, const uint64_t counts[NGINX_ADMISSION_KINDS]);
 void nginx_report_fetches(struct json_t *status, const uint64_t counts[NGINX_FETCH_KINDS],

@@ -35,7 +35,7 @@ class WithASecret(NginxTest):
                                                           "Peerd-Cache-Status": "MISS"})
             self.assertEqual((picked.status, picked.headers["Peerd-Proof"]), (404, None))
         self.assertEqual(self.fetch(self.b, paths, {"Peerd-Proof": "0.0"}), 0)
-        self.assertNotIn("nginx proofs", self.b.faults())
+        wait_until(lambda: not self.a.faults() | self.b.faults(), "doctor to find no fault")
 
     def test_a_proof_is_good_for_one_object(self):
         self.start()

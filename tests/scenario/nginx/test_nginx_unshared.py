@@ -1,4 +1,6 @@
 """What nginx caches and does not share is counted by reason, and doctor has the fix."""
+import json
+
 from lab.core import wait_until
 from lab.nginx import Nginx, NginxTest, Site
 from lab.squid import start_mesh
@@ -9,25 +11,43 @@ IMAGES = """
     location @images {{ proxy_cache images; proxy_pass {origin}; }}"""
 
 
+def wait_for_reason(node, url, reason):
+    """Returns the fix that `why` prints."""
+    def explain():
+        answer = json.loads(node.peerd.ctl("why", "--json", url, expect=None).stdout)
+        return answer["reason"] == reason and answer
+    return wait_until(explain, f"why to say {reason} of {url[:80]}", 10)["fix"]
+
+
 class NotAdvertised(NginxTest):
-    def test_each_reason_is_counted_and_has_its_fix(self):
-        self.start(server_lines="proxy_ignore_headers Cache-Control Set-Cookie;"
-                                "proxy_cache_valid any 1h; large_client_header_buffers 4 16k;")
+    def test_why_names_each_reason_and_its_fix_cures_it(self):
+        self.start(server_lines="proxy_ignore_headers Cache-Control Set-Cookie Vary;"
+                                "proxy_cache_valid any 1h; large_client_header_buffers 4 16k;"
+                                "location /other_key/ { proxy_cache_key v2$uri; "
+                                "proxy_pass http://$http_host; }")
         kinds = {"set_cookie": (200, {"Set-Cookie": "a=b"}, "leave Set-Cookie off"),
                  "no_cache": (200, {"Cache-Control": "no-cache"}, "max-age"),
                  "private": (200, {"Cache-Control": "private"}, "if they are public"),
+                 "vary": (200, {"Vary": "*"}, None),
+                 "stale": (200, {"Cache-Control": "max-age=10", "Age": 20}, None),
                  "redirect": (301, {}, "only 200s"), "status": (404, {}, "only 200s"),
-                 "long_url": (200, {}, "proxy_cache_key")}
-        for name, (status, headers, _) in kinds.items():
+                 "long_url": (200, {}, "proxy_cache_key"),
+                 "other_key": (200, {}, "the same proxy_cache_key")}
+        for name, (status, headers, fix) in kinds.items():
             for i in range(EACH):
-                path = f"/{name}/{i}?" + 2100 * "x" * (name == "long_url")
+                path = f"/{name}/{i}" + ("?" + 2100 * "x") * (name == "long_url")
                 self.origin.statuses[path], self.origin.headers[path] = status, headers
                 self.assertEqual(self.a.get(self.origin.url + path)[0], status)
-        expected = dict.fromkeys(kinds, EACH)
-        wait_until(lambda: self.a.unshared("not_advertised") == expected, "the counts")
-        faults = self.a.faults()
-        for name, (*_, fix) in kinds.items():
-            self.assertIn(fix, faults[f"nginx {name}"])
+            printed = wait_for_reason(self.a, self.origin.url + path, name)
+            if fix:
+                self.assertIn(fix, printed)
+                wait_until(lambda: fix in self.a.faults().get(f"nginx {name}", ""), "doctor")
+            if headers:  # which the fix has the origin leave off
+                self.origin.headers[path] = {}
+                self.a.file_of(self.origin.url + path).unlink()
+                self.assertEqual(self.fetch(self.b, self.warm_paths([path])), 0)
+                wait_for_reason(self.a, self.origin.url + path, "shared")
+        self.assertEqual(self.a.unshared("not_advertised"), dict.fromkeys(kinds, EACH))
 
     def test_some_redirects_and_errors_are_no_fault(self):
         self.start()
@@ -76,6 +96,8 @@ class Zones(NginxTest):
                            .get("nginx other_zone"), "the hits to be read")
         self.assertIn("add an nginx-cache-path", fault)
         self.assertEqual(self.a.unshared("not_advertised"), {"other_zone": len(paths)})
+        self.assertIn("add an nginx-cache-path", wait_for_reason(self.a, self.urls(paths)[0],
+                                                                 "other_zone"))
 
     def test_an_object_of_such_a_zone_is_counted_once(self):
         self.start_with_images(watched=False)
@@ -91,10 +113,13 @@ class NotFetched(NginxTest):
         paths = self.warm("sibling", 32)
         self.assertEqual(self.fetch(self.b, paths[:30]), 0)  # so that A stays worth asking
         self.fetch(self.b, self.claim(["/false"]))
+        wait_for_reason(self.b, self.origin.url + "/false", "false_hit")
         self.a.process.freeze()
         self.fetch(self.b, paths[30:31])
+        wait_for_reason(self.b, self.origin.url + paths[30], "timeout")
         self.a.process.kill()
         self.fetch(self.b, paths[31:])
+        wait_for_reason(self.b, self.origin.url + paths[31], "unreachable")
         self.assertEqual(self.b.unshared("not_fetched"),
                          {"false_hit": 1, "timeout": 1, "unreachable": 1})
         self.assertEqual(self.b.feed_status()["not_fetched"]["total"], 33)
@@ -105,3 +130,4 @@ class NotFetched(NginxTest):
         self.assertEqual(self.fetch(self.b, self.warm_paths(list(self.origin.headers))), EACH)
         fault = wait_until(lambda: self.b.faults().get("nginx not_delivered"), "the finding")
         self.assertIn("proxy_buffer_size", fault)
+        wait_for_reason(self.b, self.origin.url + "/long/0", "not_delivered")
