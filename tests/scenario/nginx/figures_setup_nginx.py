@@ -1,4 +1,7 @@
 """`digestctl setup` with real nginxes and the module."""
+import glob
+import hashlib
+
 from lab.core import BUILD, LabTest, system_program, wait_until
 from lab.hosts import MESH, ORIGIN, Host, Network, bring_secret, join
 
@@ -26,6 +29,71 @@ http {{
 """
 ONE_LINE = (f"user www-data; pid /run/other.pid; events {{}} http {{ {CACHE} "
             "include 'my sites/*'; server { listen 127.0.0.1:3128; } }")
+
+WORDPRESS = """\
+user www-data;
+pid /run/nginx.pid;
+load_module /usr/lib/nginx/modules/ngx_http_cache_purge_module.so;
+events {}
+http {
+    fastcgi_cache_path /run/nginx-cache levels=1:2 keys_zone=WORDPRESS:8m inactive=60m;
+    fastcgi_cache_key "$scheme$request_method$host$request_uri";
+    fastcgi_cache_use_stale error timeout invalid_header updating http_500;
+    fastcgi_ignore_headers Cache-Control Expires Set-Cookie;
+    server {
+        listen 80;
+        root /var/lib/site;
+        set $skip 0;
+        if ($http_cookie ~* wordpress_logged_in) { set $skip 1; }
+        location / { try_files $uri /index.php$is_args$args; }
+        location ~ \\.php$ {
+            fastcgi_param SCRIPT_FILENAME $document_root$fastcgi_script_name;
+            fastcgi_param REQUEST_METHOD $request_method;
+            fastcgi_param REQUEST_URI $request_uri;
+            fastcgi_pass unix:/run/php.sock;
+            fastcgi_cache WORDPRESS;
+            fastcgi_cache_valid 200 1h;
+            fastcgi_cache_bypass $skip;
+            fastcgi_no_cache $skip;
+        }
+        location ~ /purge(/.*) { fastcgi_cache_purge WORDPRESS "$scheme$request_method$host$1"; }
+    }
+}
+"""
+PHP_FPM = """\
+[global]
+error_log = /var/log/php.log
+[www]
+user = www-data
+listen = /run/php.sock
+listen.owner = www-data
+pm = static
+pm.max_children = 2
+"""
+INDEX_PHP = f"<?php readfile('http://{ORIGIN}:8000' . $_SERVER['REQUEST_URI']);"
+MASTODON = f"""\
+user www-data;
+pid /run/nginx.pid;
+events {{}}
+http {{
+    upstream backend {{ server {ORIGIN}:8000 fail_timeout=0; }}
+    proxy_cache_path /var/cache/nginx levels=1:2 keys_zone=CACHE:10m inactive=7d max_size=1g;
+    server {{
+        listen 80;
+        server_name site.test;
+        location / {{ try_files $uri @proxy; }}
+        location @proxy {{
+            proxy_set_header Host $host;
+            proxy_set_header X-Forwarded-Proto https;
+            proxy_pass http://backend;
+            proxy_http_version 1.1;
+            proxy_cache CACHE;
+            proxy_cache_valid 200 7d;
+            proxy_cache_use_stale error timeout updating http_500 http_502 http_503 http_504;
+        }}
+    }}
+}}
+"""
 
 
 def get(host, path):
@@ -78,6 +146,58 @@ class Nginx(LabTest):
             wait_until(lambda: not host.listens(3228), "nginx to close the siblings' port")
             self.assertEqual(get(host, "/after"), "/after")
         self.assertEqual(west.read("/run/other.pid"), master)
+
+    def set_up_site(self, conf, prepare=lambda host: None):
+        self.need_module()
+        net = Network(self.lab)
+        west, east = map(net.new_host, ("west", "east"))
+        net.publish(west, east)
+        for host in net.hosts:
+            host.write("/etc/nginx/nginx.conf", conf)
+            prepare(host)
+            host.run("sh", "-c", "nginx >/var/log/start.log 2>&1")
+        printed = west.setup("--sibling-dns", MESH)
+        bring_secret(west, east)
+        join(east, printed)
+        net.wait_for_sibling_hit(get, west, east)
+        net.wait_for_sibling_hit(get, east, west)
+        return net, west, east
+
+    def check_fetches(self, net, path, count):
+        self.assertEqual([get(host, path) for host in net.hosts], [path, path])
+        self.assertEqual(net.fetches(path), count)
+
+    def test_wordpress_purges_through_either_node(self):
+        programs = glob.glob("/usr/sbin/php-fpm*")
+        if not programs or not glob.glob("/usr/lib/nginx/modules/ngx_http_cache_purge_*"):
+            self.skipTest("php-fpm or ngx_cache_purge is not installed")
+
+        def start_php(host):
+            host.write("/var/lib/site/index.php", INDEX_PHP)
+            host.write("/etc/php-fpm.conf", PHP_FPM)
+            host.run("sh", "-c", f"{programs[0]} -n -y /etc/php-fpm.conf >/var/log/fpm.log 2>&1")
+
+        def file_of(host, path):
+            name = hashlib.md5(f"httpGETsite.test{path}".encode()).hexdigest()
+            return host.path(f"/run/nginx-cache/{name[-1]}/{name[-3:-1]}/{name}")
+
+        net, west, east = self.set_up_site(WORDPRESS, start_php)
+        for path, holders, purge in (
+                ("/by-module/", [west], lambda: get(east, "/purge/by-module/")),
+                ("/by-rm/", [west, east], lambda: file_of(east, "/by-rm/").unlink())):
+            for host in holders:
+                get(host, path)
+                wait_until(file_of(host, path).exists, "the file")
+            purge()
+            wait_until(lambda: not file_of(west, path).exists(), "the purge")
+            self.check_fetches(net, path, 2)
+
+    def test_mastodon_purges_by_its_public_url(self):
+        net, _, east = self.set_up_site(MASTODON)
+        self.check_fetches(net, "/@alice/1", 1)
+        printed = east.run("digestctl", "purge", "--all", "https://site.test/@alice/1")
+        self.assertEqual(printed.count("confirmed, 1 removed"), 2, printed)
+        self.check_fetches(net, "/@alice/1", 2)
 
     def test_what_it_cannot_use_is_named(self):
         host = Host(self.lab, "west")
