@@ -110,6 +110,18 @@ static void release_unless_stored(miss_report *report, const upstream_control *c
     report_release(report, may_differ ? "fetch-failed" : "uncacheable");
 }
 
+/* No node may share an older copy. peerd must hear this before it reads the new file. */
+static void report_refresh(const miss_report *report)
+{
+    const cd_purge refresh = {.kind = CD_PURGE_URL,
+                              .text = report->subject->url,
+                              .mode = CD_PURGE_REFRESH,
+                              .moment = report->fetch.began};
+    char command[sizeof "report " + sizeof(cd_words)];
+    snprintf(command, sizeof command, "report %s", cd_purge_format(&refresh).text);
+    link_send_now(command, refresh.text);
+}
+
 void report_response(miss_report *report, const upstream_control *control)
 {
     const ngx_http_upstream_t *u = control->upstream;
@@ -124,6 +136,8 @@ void report_response(miss_report *report, const upstream_control *control)
         stop_storing(report);
         return;
     }
+    if (u->cache_status == NGX_HTTP_CACHE_BYPASS && link_follows_purges())
+        report_refresh(report);
     report->is_storing = true;
     purges_watch(&report->arriving);
     stamp_response(control->request, copy, control->site->buffer_size);
@@ -164,23 +178,11 @@ static void report_revalidation(miss_report *report)
               cache->key);
 }
 
-/* It has replaced this node's copy, so no node may share an older one. */
-static void report_refresh(const miss_report *report)
-{
-    const cd_purge refresh = {.kind = CD_PURGE_URL,
-                              .text = report->subject->url,
-                              .mode = CD_PURGE_REFRESH,
-                              .moment = report->fetch.began};
-    link_send("report %s %*s", cd_purge_format(&refresh).text, NGX_SLICE(refresh.text));
-}
-
 /* peerd reads the file, and advertises its URL and its variant, which ends their leases. */
 static void report_file(miss_report *report, const upstream_control *control)
 {
     const ngx_http_cache_t *cache = report->cache;
     const ngx_uint_t status = control->upstream->cache_status;
-    if (status == NGX_HTTP_CACHE_BYPASS && link_follows_purges())
-        report_refresh(report);
     if (status == NGX_HTTP_CACHE_REVALIDATED)
         report_revalidation(report);
     else
