@@ -5,24 +5,26 @@
 
 static const char serving[] =
     "\n"
-    "# Siblings get what is cached and fresh, and 504 for the rest.\n"
+    "# Siblings get what is cached, and 504 for the rest.\n"
     "sub vcl_recv {\n"
     "    if (peerd.from_sibling()) {\n"
     "        if (req.method !~ \"^(GET|HEAD)$\") {\n"
     "            return (synth(504));\n"
     "        }\n"
     "        if (peerd.wants_copy()) {\n"
-    "            # Another Varnish has put this request through its vcl_recv.\n"
+    "            # Another Varnish has put this request through its vcl_recv and vcl_hash.\n"
     "            return (hash);\n"
     "        }\n"
+    "    } else if (req.restarts > 0 && peerd.looks_again()) {\n"
+    "        return (hash);\n"
     "    }\n"
     "}\n"
     "\n"
     "sub vcl_hash {\n"
-    "    if (peerd.from_sibling()) {\n"
-    "        # Grace would start a fetch, and two nodes could wait on each other's.\n"
-    "        set req.grace = 0s;\n"
-    "        set req.hash_ignore_busy = true;\n"
+    "    if (!peerd.from_sibling()) {\n"
+    "        peerd.note_lookup();\n"
+    "    } else if (peerd.wants_copy()) {\n"
+    "        return (lookup);\n"
     "    }\n"
     "}\n"
     "\n"
@@ -78,6 +80,9 @@ static const char serving[] =
     "        if (peerd.wants_copy()) {\n"
     "            return (deliver);\n"
     "        }\n"
+    "    } else if (peerd.must_look_again()) {\n"
+    "        # A sibling's stale copy is now cached here, and the site's rules decide on it.\n"
+    "        return (restart);\n"
     "    }\n"
     "}\n"
     "\n"
@@ -110,11 +115,13 @@ static const char fetching[] =
     "            # Another Varnish has put this object through its vcl_backend_response.\n"
     "            return (deliver);\n"
     "        }\n"
+    "    } else if (peerd.finds_last_resort()) {\n"
+    "        return (retry);\n"
     "    }\n"
     "}\n"
     "\n"
     "sub vcl_backend_error {\n"
-    "    if (peerd.asking_sibling()) {\n"
+    "    if (peerd.asking_sibling() || peerd.finds_last_resort()) {\n"
     "        return (retry);\n"
     "    }\n"
     "}\n";
@@ -159,10 +166,15 @@ static void write_init(const site *where, const varnish_settings *settings, cd_b
                   "\nsub vcl_init {\n"
                   "    peerd.configure(\"%s\", listener = \"%s\",\n"
                   "        lookup_timeout = %.0fms, sibling_timeout = %.0fms,\n"
-                  "        stream_size = %" PRIu64 "B, collapse = %" PRIu32 "ms);\n"
-                  "}\n",
+                  "        stream_size = %" PRIu64 "B, collapse = %" PRIu32 "ms",
                   where->socket_path, settings->listener, 1000 * settings->lookup_timeout_s,
                   1000 * settings->sibling_timeout_s, settings->stream_bytes, where->collapse_ms);
+    if (settings->listen.port != 0)
+        cd_buf_printf(out, ",\n        address = \"%s\", port = %u", settings->listen.host,
+                      settings->listen.port);
+    if (settings->cache_status)
+        cd_buf_puts(out, ",\n        cache_status = true");
+    cd_buf_puts(out, ");\n}\n");
 }
 
 bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd_error *err)
@@ -172,12 +184,15 @@ bool varnish_write_config(const site *where, const void *opaque, cd_buf *out, cd
     if (!check_quotable(vmod.text, err) || !check_quotable(where->socket_path, err) ||
         !check_quotable(settings->listener, err))
         return false;
+    /* The VMOD knows this file by its first words. */
     cd_buf_printf(out,
                   "# Peering for %s, from `digestctl config varnish`.\n"
-                  "# Include this before the site's own subroutines, and give varnishd a listener\n"
-                  "# for the siblings: -a %s=:PORT\n"
-                  "\nimport peerd from \"%s\";\n",
-                  where->name, settings->listener, vmod.text);
+                  "# Include this before the site's own subroutines.\n",
+                  where->name);
+    if (settings->listen.port == 0)
+        cd_buf_printf(out, "# For the siblings, set varnish-listen, or give varnishd -a %s=:PORT\n",
+                      settings->listener);
+    cd_buf_printf(out, "\nimport peerd from \"%s\";\n", vmod.text);
     write_init(where, settings, out);
     write_access(settings, out);
     cd_buf_puts(out, serving);

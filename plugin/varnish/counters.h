@@ -11,6 +11,9 @@ typedef enum counter {
     NO_REASON = COUNTERS,
 } counter;
 
+/* With an id in hexadecimal after it, this counts each time that such a VCL becomes active. */
+#define VCL_ID_COUNTER "varnish_vcl."
+
 static inline const char *counter_name(counter which)
 {
     static const char *const names[COUNTERS] = {
@@ -20,6 +23,12 @@ static inline const char *counter_name(counter which)
 #include "plugin/varnish/counters.def"
     };
     return names[which];
+}
+
+/* As the tables of reasons have it. */
+static inline const char *reason_word(counter reason)
+{
+    return counter_name(reason) + sizeof "varnish_" - 1;
 }
 
 #endif

@@ -1,5 +1,6 @@
 #include "plugin/varnish/varnish.h"
 
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "plugin/net/ip.h"
@@ -27,8 +28,10 @@ static const option_type networks_type = {parse_network, release_networks};
 static const option options[] = {
     {"varnish-user", "USER", &option_text, AT(user),
      .help = "The user of Varnish's worker (vcache on Debian), for the checks of digestctl doctor"},
+    {"varnish-listen", "ADDR:PORT", &option_endpoint, AT(listen),
+     .help = "Where the VMOD listens for siblings, while the active VCL includes it"},
     {"varnish-listener", "NAME", &option_text, AT(listener), "peerd",
-     "The name of the listener for siblings, as in varnishd -a peerd=:6083"},
+     "The name of a listener of varnishd's own for siblings, as in -a peerd=:6083"},
     {"varnish-allow", "ADDR[/BITS]", &networks_type, AT(allowed),
      .help = "Where siblings connect from, besides their proxies' addresses; repeat it"},
     {"varnish-lookup-timeout", "SECONDS", &option_number, AT(lookup_timeout_s), "0.05",
@@ -37,6 +40,8 @@ static const option options[] = {
      "How long a miss waits for a silent sibling", .min = 0.001, .max = 600},
     {"varnish-stream-size", "BYTES", &option_count, AT(stream_bytes), "10M",
      "The size from which a sibling's response is streamed, not read whole first", .max = 1e15},
+    {"varnish-cache-status", NULL, &option_switch, AT(cache_status),
+     .help = "Name the sibling in Cache-Status when a response is its copy"},
     {"varnish-vmod", "FILE", &option_text, AT(vmod),
      .help = "Where Varnish finds " VMOD_FILE " (default where it was installed)"},
     {0},
@@ -61,6 +66,7 @@ typedef struct observer {
     const varnish_settings *settings;
     bool has_counts;
     uint64_t counts[COUNTERS];
+    uint64_t vcl_id; /* 0 unless the VMOD has said that a peered VCL is active */
 } observer;
 
 static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
@@ -76,14 +82,23 @@ static bool start(const plugin_host *host, const void *settings, void **state, c
 static void count(void *state, slice name, uint64_t amount)
 {
     observer *o = state;
-    o->has_counts |= varnish_count(o->counts, name, amount);
+    if (slice_starts(name, VCL_ID_COUNTER))
+        o->has_counts |= slice_to_uint(slice_from(name, strlen(VCL_ID_COUNTER)), 16, &o->vcl_id);
+    else
+        o->has_counts |= varnish_count(o->counts, name, amount);
 }
 
 /* NULL while nothing says that the proxy is a Varnish. */
 static json_t *status(const void *state)
 {
     const observer *o = state;
-    return o->has_counts || o->settings->user ? varnish_report_counts(o->counts) : NULL;
+    if (!o->has_counts && !o->settings->user)
+        return NULL;
+    json_t *report = varnish_report_counts(o->counts);
+    if (o->vcl_id != 0)
+        json_object_set_new(report, "must_match",
+                            json_pack("{so}", "VCL", json_sprintf("%016" PRIx64, o->vcl_id)));
+    return report;
 }
 
 static void diagnose(const void *state, json_t *findings)

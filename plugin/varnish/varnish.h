@@ -2,6 +2,7 @@
 #ifndef PLUGIN_VARNISH_H
 #define PLUGIN_VARNISH_H
 
+#include "digest/util/address.h"
 #include "digest/util/path.h"
 #include "plugin/api/plugin.h"
 #include "plugin/varnish/counters.h"
@@ -13,10 +14,12 @@ typedef struct varnish_settings {
     char *user;
     char *vmod;
     char *listener;
+    endpoint listen;   /* its port is 0 if the VMOD opens none */
     text_list allowed; /* each an address, perhaps with "/BITS" */
     double lookup_timeout_s;
     double sibling_timeout_s;
     uint64_t stream_bytes;
+    bool cache_status;
 } varnish_settings;
 
 extern const plugin varnish_plugin;

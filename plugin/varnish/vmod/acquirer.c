@@ -8,8 +8,7 @@
 typedef struct question {
     VTAILQ_ENTRY(question) link;
     pthread_cond_t wakeup;
-    peerd_source *source;
-    peerd_result result;
+    peerd_answer *answer;
     bool answered;
 } question;
 
@@ -22,6 +21,13 @@ struct acquirer {
     int reader_event;                  /* makes that worker look at the client again */
 };
 
+static void make_client(acquirer *self)
+{
+    self->client = peerd_client_new(self->socket_path);
+    if (self->client)
+        peerd_client_greet(self->client, PEERD_VARNISH, VMOD_FEATURES);
+}
+
 acquirer *acquirer_new(const char *socket_path, vtim_dur timeout)
 {
     acquirer *self = calloc(1, sizeof *self);
@@ -33,7 +39,7 @@ acquirer *acquirer_new(const char *socket_path, vtim_dur timeout)
     self->timeout_ms = (unsigned)round(1e3 * timeout);
     self->reader_event = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (self->reader_event >= 0)
-        self->client = peerd_client_new(socket_path);
+        make_client(self);
     if (self->client)
         return self;
     const int error = errno;
@@ -61,11 +67,10 @@ void acquirer_disconnect(acquirer *self)
 
 static void deliver_answers(acquirer *self)
 {
-    peerd_acquired answer;
-    while (peerd_acquire_next(self->client, &answer)) {
+    peerd_answer answer;
+    while (peerd_ask_next(self->client, &answer)) {
         question *q = answer.cookie;
-        *q->source = answer.source;
-        q->result = answer.result;
+        *q->answer = answer;
         q->answered = true;
         pthread_cond_signal(&q->wakeup);
     }
@@ -104,18 +109,18 @@ static void await_answer(acquirer *self, question *q)
         pthread_cond_signal(&VTAILQ_FIRST(&self->questions)->wakeup);
 }
 
-bool acquirer_ask(acquirer *self, const char *url, peerd_attempt attempt, peerd_source *source)
+bool acquirer_ask(acquirer *self, const peerd_question *asked, peerd_answer *answer)
 {
-    *source = (peerd_source){0};
-    question q = {.wakeup = PTHREAD_COND_INITIALIZER, .source = source, .result = PEERD_FULL};
+    *answer = (peerd_answer){.result = PEERD_FULL};
+    question q = {.wakeup = PTHREAD_COND_INITIALIZER, .answer = answer};
     pthread_mutex_lock(&self->lock);
     if (!self->client)
-        self->client = peerd_client_new(self->socket_path);
+        make_client(self);
     if (self->client)
-        q.result = peerd_acquire_start(self->client, url, attempt, self->timeout_ms, &q);
-    if (q.result == PEERD_OK)
+        answer->result = peerd_ask_start(self->client, asked, self->timeout_ms, &q);
+    if (answer->result == PEERD_OK)
         await_answer(self, &q);
     pthread_mutex_unlock(&self->lock);
     pthread_cond_destroy(&q.wakeup);
-    return q.result == PEERD_OK;
+    return answer->result == PEERD_OK;
 }

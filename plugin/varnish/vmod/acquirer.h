@@ -15,8 +15,8 @@ acquirer *acquirer_new(const char *socket_path, vtim_dur timeout);
 /* Takes NULL. */
 void acquirer_free(acquirer *self);
 
-/* As peerd_acquire(). On failure the source is the origin, and the result is false. */
-bool acquirer_ask(acquirer *self, const char *url, peerd_attempt attempt, peerd_source *source);
+/* On failure the verdict is the origin, and the result is false. */
+bool acquirer_ask(acquirer *self, const peerd_question *asked, peerd_answer *answer);
 
 /* Closes the connection, which the next question opens. No worker may be asking. */
 void acquirer_disconnect(acquirer *self);

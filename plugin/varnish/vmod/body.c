@@ -11,18 +11,35 @@
 #include "plugin/varnish/vmod/fetch.h"
 #include "plugin/varnish/vmod/resume.h"
 
-enum { FIRST_BUFFER_BYTES = 64 << 10 };
+enum {
+    FIRST_BUFFER_BYTES = 64 << 10,
+    /* This share of `stream_bytes` is read before streaming, which shows up a slow link. */
+    TRIAL_DIVISOR = 8,
+    LEAST_PART_BYTES = 64 << 10,
+};
 
 /* How long a client's first byte waits for the end of an object that the sibling is still fetching.
  */
 static const vtim_dur arrival_wait_s = 0.25;
 
+/* What the sibling owes next. */
+typedef struct part {
+    size_t bytes;
+    size_t received;
+    vtim_mono began;
+    vtim_mono due;
+} part;
+
 typedef struct body {
+    fetch *fetch;
+    part part;
+    ssize_t left;   /* at the sibling, or -1 if that is unknown */
     uint8_t *ahead; /* what was read before deciding whether to stream */
     size_t ahead_bytes;
     size_t ahead_capacity;
     size_t passed_on; /* of all the body */
     bool ended;
+    bool is_streaming;
     bool may_resume;
     resumption *resumed; /* the origin's response, once the sibling has failed */
 } body;
@@ -37,15 +54,39 @@ static vtim_dur origin_patience(VCL_BACKEND origin)
     return cache_param->between_bytes_timeout;
 }
 
-/* A miss that joined a sibling's fetch is owed an answer within `collapse`, where the origin can.
- */
-static vtim_dur streaming_patience(const fetch *f, const body *b)
+/* Where the origin can take over, a silence costs the client no more than the budget. */
+static vtim_dur streaming_patience(const body *b)
 {
-    const vtim_dur patience = origin_patience(f->origin);
-    const vtim_dur collapse = f->peering->settings.collapse;
-    if (f->attempt.is_arriving && b->may_resume && collapse > 0)
-        return fmin(patience, collapse);
-    return patience;
+    const vtim_dur patience = origin_patience(b->fetch->origin);
+    return b->may_resume ? fmin(patience, fetch_budget(b->fetch)) : patience;
+}
+
+static void begin_part(body *b, vtim_mono due)
+{
+    size_t bytes = MAX((size_t)b->fetch->peering->settings.stream_bytes, (size_t)LEAST_PART_BYTES);
+    if (b->left >= 0)
+        bytes = MIN(bytes, (size_t)b->left);
+    b->part = (part){.bytes = bytes, .began = VTIM_mono(), .due = due};
+}
+
+/* A sibling that is still fetching the object has the origin's pace. */
+static bool is_on_course(body *b, size_t received)
+{
+    part *p = &b->part;
+    const vtim_mono now = VTIM_mono();
+    b->left -= b->left > 0 ? (ssize_t)received : 0;
+    p->received += received;
+    if (p->received >= p->bytes) {
+        begin_part(b, now + fetch_budget(b->fetch));
+        return true;
+    }
+    if (b->fetch->attempt.is_arriving)
+        return true;
+    const vtim_dur elapsed = now - p->began;
+    /* A body of unknown length may end at any byte. */
+    if (b->left < 0 || elapsed < b->fetch->attempt.timeout)
+        return now < p->due;
+    return (double)p->received * (p->due - p->began) >= (double)p->bytes * elapsed;
 }
 
 static bool is_readable_by(const struct http_conn *connection, vtim_mono deadline)
@@ -55,13 +96,37 @@ static bool is_readable_by(const struct http_conn *connection, vtim_mono deadlin
     return connection->pipeline_b || (left_ms > 0 && poll(&wanted, 1, (int)left_ms) > 0);
 }
 
-/* Given more room than came with the headers, Varnish would block for further bytes. */
-static enum vfp_status pull_sibling(const struct http_conn *connection, struct vfp_ctx *filters,
-                                    void *to, ssize_t *len)
+static enum vfp_status give_up(body *b, struct vfp_ctx *filters, counter reason)
 {
+    b->fetch->attempt.failure = reason;
+    return VFP_Error(filters, "peerd: the sibling is too slow");
+}
+
+static bool is_readable_in_time(const body *b, const struct http_conn *connection)
+{
+    const attempt *a = &b->fetch->attempt;
+    if (b->is_streaming)
+        return is_readable_by(connection, VTIM_mono() + streaming_patience(b));
+    if (a->is_arriving)
+        return is_readable_by(connection, VTIM_mono() + fetch_budget(b->fetch));
+    return is_readable_by(connection, fmin(VTIM_mono() + a->timeout, b->part.due));
+}
+
+static enum vfp_status pull_sibling(body *b, const struct http_conn *connection,
+                                    struct vfp_ctx *filters, void *to, ssize_t *len)
+{
+    if (!is_readable_in_time(b, connection))
+        return give_up(b, filters, COUNT_TIMEOUT);
+    /* Given more room than came with the headers, Varnish would block for further bytes. */
     if (connection->pipeline_b)
         *len = MIN(*len, connection->pipeline_e - connection->pipeline_b);
-    return VFP_Suck(filters, to, len);
+    const enum vfp_status status = VFP_Suck(filters, to, len);
+    if (status != VFP_OK || is_on_course(b, (size_t)*len))
+        return status;
+    if (!b->is_streaming || b->may_resume)
+        return give_up(b, filters, COUNT_SLOW);
+    b->fetch->attempt.failure = COUNT_SLOW; /* it is held against the sibling at the end */
+    return status;
 }
 
 static bool make_room(body *b)
@@ -77,19 +142,19 @@ static bool make_room(body *b)
     return true;
 }
 
-/* Reads until the end, or until the body proves large or slow. False if the sibling fails. */
-static bool read_ahead(const fetch *f, const struct http_conn *connection, struct vfp_ctx *filters,
-                       body *b)
+/* Reads until the end, `bytes`, or a pause in an arriving object. False if the sibling fails. */
+static bool read_ahead(body *b, const struct http_conn *connection, struct vfp_ctx *filters,
+                       size_t bytes)
 {
     const vtim_mono deadline = VTIM_mono() + arrival_wait_s;
-    while (!b->ended && b->ahead_bytes < (size_t)f->peering->settings.stream_bytes) {
-        if (f->attempt.is_arriving && !is_readable_by(connection, deadline))
+    while (!b->ended && b->ahead_bytes < bytes) {
+        if (b->fetch->attempt.is_arriving && !is_readable_by(connection, deadline))
             break;
         if (!make_room(b))
             break;
         ssize_t len = (ssize_t)(b->ahead_capacity - b->ahead_bytes);
         const enum vfp_status status =
-            pull_sibling(connection, filters, b->ahead + b->ahead_bytes, &len);
+            pull_sibling(b, connection, filters, b->ahead + b->ahead_bytes, &len);
         if (status == VFP_ERROR)
             return false;
         b->ahead_bytes += (size_t)len;
@@ -98,11 +163,11 @@ static bool read_ahead(const fetch *f, const struct http_conn *connection, struc
     return true;
 }
 
-static bool read_ahead_below(struct vfp_entry *entry, const fetch *f, struct busyobj *bo, body *b)
+static bool read_ahead_below(struct vfp_entry *entry, struct busyobj *bo, body *b, size_t bytes)
 {
     struct vfp_entry *top = bo->vfc->vfp_nxt;
     bo->vfc->vfp_nxt = VTAILQ_NEXT(entry, list);
-    const bool ok = read_ahead(f, bo->htc, bo->vfc, b);
+    const bool ok = read_ahead(b, bo->htc, bo->vfc, bytes);
     bo->vfc->vfp_nxt = top;
     return ok;
 }
@@ -110,32 +175,33 @@ static bool read_ahead_below(struct vfp_entry *entry, const fetch *f, struct bus
 static enum vfp_status open_body(VRT_CTX, struct vfp_ctx *filters, struct vfp_entry *entry)
 {
     struct busyobj *bo = ctx->bo;
-    const fetch *f = fetch_of(ctx);
+    fetch *f = fetch_of(ctx);
+    const size_t stream_bytes = (size_t)f->peering->settings.stream_bytes;
     const ssize_t length = bo->htc->content_length;
-    const bool is_small = length >= 0 && length < f->peering->settings.stream_bytes;
+    const bool is_small = length >= 0 && (size_t)length < stream_bytes;
+    const bool is_large = length >= 0 && !is_small;
     if (is_small && fetch_is_unkept(f))
         bo->storage = stv_transient; /* where it evicts nothing */
     if (is_small && !f->attempt.is_arriving)
         bo->do_stream = false;
-    if (!bo->do_stream && !f->attempt.is_arriving)
-        return VFP_NULL;
     if (bo->htc->body_status == BS_NONE || length == 0)
         return VFP_NULL;
 
-    body *b = calloc(1, sizeof *b);
+    body *b = malloc(sizeof *b);
     if (!b)
         return VFP_Error(filters, "peerd: out of memory");
+    *b = (body){.fetch = f, .left = length};
     entry->priv1 = b;
-    if (is_small || length < 0) {
-        if (!read_ahead_below(entry, f, bo, b))
-            return VFP_ERROR;
-    }
-    if (b->ended) {
-        bo->do_stream = false;
+    begin_part(b, f->deadline);
+    if (!bo->do_stream)
         return VFP_OK;
-    }
-    b->may_resume = bo->do_stream && resume_is_possible(bo->beresp);
-    VTCP_set_read_timeout(*bo->htc->rfd, streaming_patience(f, b));
+    if (!read_ahead_below(entry, bo, b, is_large ? stream_bytes / TRIAL_DIVISOR : stream_bytes))
+        return VFP_ERROR;
+    b->is_streaming = !b->ended;
+    bo->do_stream = b->is_streaming;
+    b->may_resume = b->is_streaming && resume_is_possible(bo->beresp);
+    if (b->is_streaming)
+        VTCP_set_read_timeout(*bo->htc->rfd, streaming_patience(b));
     return VFP_OK;
 }
 
@@ -145,7 +211,7 @@ static enum vfp_status pull_from_source(struct vfp_ctx *filters, body *b, void *
         return resume_pull(b->resumed, filters, to, len);
     const ssize_t room = *len;
     struct busyobj *bo = THR_GetBusyobj();
-    const enum vfp_status status = pull_sibling(bo->htc, filters, to, len);
+    const enum vfp_status status = pull_sibling(b, bo->htc, filters, to, len);
     if (status != VFP_ERROR || !b->may_resume)
         return status;
     b->resumed = resume_from_origin(bo, b->passed_on);

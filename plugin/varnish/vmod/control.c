@@ -55,12 +55,20 @@ bool control_find_address(const char *sibling, proxy_address *address)
     return address->port != 0;
 }
 
-bool control_admits(const ip_address *source)
+admission_grounds control_admit(const admission_request *request)
 {
     pthread_rwlock_rdlock(&known_lock);
-    const bool admits = directory_lists(known, source);
+    const admission_grounds grounds = directory_admit(known, request);
     pthread_rwlock_unlock(&known_lock);
-    return admits;
+    return grounds;
+}
+
+bool control_has_secret(void)
+{
+    pthread_rwlock_rdlock(&known_lock);
+    const bool has_secret = directory_has_secret(known);
+    pthread_rwlock_unlock(&known_lock);
+    return has_secret;
 }
 
 static void replace_directory(sibling_directory *fresh)

@@ -2,7 +2,7 @@
 #ifndef VMOD_CONTROL_H
 #define VMOD_CONTROL_H
 
-#include "plugin/net/ip.h"
+#include "plugin/client/directory.h"
 #include "plugin/varnish/vmod/module.h"
 
 /* Starts the thread, or moves it to this socket. Only one thread may call these two. */
@@ -21,6 +21,7 @@ void proxy_address_add(proxy_address *address, const ip_address *ip);
 
 /* From any thread. While peerd is away, its last list of siblings holds. */
 bool control_find_address(const char *sibling, proxy_address *address);
-bool control_admits(const ip_address *source);
+admission_grounds control_admit(const admission_request *request);
+bool control_has_secret(void);
 
 #endif

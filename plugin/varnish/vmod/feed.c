@@ -1,5 +1,6 @@
 #include "plugin/varnish/vmod/feed.h"
 
+#include <inttypes.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -14,6 +15,10 @@ enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 static const vtim_dur round_s = 0.02;
 static const vtim_dur min_round_s = 0.001; /* however often it is woken */
 static const vtim_dur retry_s = 0.25;
+
+/* An event of this kind or above is that of a reason, which has been added to it. */
+enum { FIRST_REASON = 64 };
+_Static_assert(FIRST_REASON + COUNTERS <= UINT8_MAX, "a kind must fit in a byte");
 
 /* Each event is its kind in a byte, then a string. */
 typedef struct event_buffer {
@@ -32,6 +37,7 @@ typedef struct feed {
     char *socket_path;
     peerd_client *client;
     cd_moment emptied_at;
+    uint64_t told_vcl_id;
     bool has_told_of_hooks;
     bool attached;
     bool resyncing;
@@ -44,10 +50,16 @@ static bool woken; /* under buffer_lock */
 static pthread_cond_t wakeup = PTHREAD_COND_INITIALIZER;
 
 static _Atomic uint32_t unsent_counts[COUNTERS];
+static _Atomic uint64_t active_vcl_id;
 
 void feed_count(counter which)
 {
     unsent_counts[which]++;
+}
+
+void feed_set_vcl_id(uint64_t id)
+{
+    active_vcl_id = id;
 }
 
 void feed_wake(void)
@@ -71,7 +83,7 @@ static void await_next_round(vtim_mono last_began)
         VTIM_sleep(early);
 }
 
-void feed_event(event_kind kind, const char *text)
+static void queue_event(unsigned kind, const char *text)
 {
     const size_t size = strlen(text) + 1;
     pthread_mutex_lock(&buffer_lock);
@@ -83,6 +95,23 @@ void feed_event(event_kind kind, const char *text)
     pthread_mutex_unlock(&buffer_lock);
 }
 
+void feed_event(event_kind kind, const char *text)
+{
+    queue_event(kind, text);
+}
+
+void feed_unshared(counter reason, const char *name)
+{
+    feed_count(reason);
+    queue_event(FIRST_REASON + reason, name);
+}
+
+static void send_reason(peerd_client *client, counter reason, const char *name)
+{
+    (reason < COUNT_SELECTED ? peerd_not_advertised : peerd_not_fetched)(
+        client, reason_word(reason), slice_of(name), slice_of(""));
+}
+
 static void send_event(peerd_client *client, event_kind kind, const char *text)
 {
     if (kind == EVENT_SERVED) {
@@ -91,6 +120,8 @@ static void send_event(peerd_client *client, event_kind kind, const char *text)
         peerd_served_size(client, space + 1, bytes);
     } else if (kind == EVENT_HIT || kind == EVENT_MISS) {
         peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT : PEERD_MISS);
+    } else if (kind == EVENT_ERROR_PREVENTED) {
+        peerd_error_prevented(client, slice_of(text), slice_of(""));
     } else if (kind == EVENT_SIBLING_SLOW || kind == EVENT_SIBLING_UNREACHABLE) {
         peerd_sibling_failed(client, text,
                              kind == EVENT_SIBLING_SLOW ? PEERD_SLOW : PEERD_UNREACHABLE);
@@ -108,7 +139,11 @@ static void send_events(peerd_client *client)
 
     for (size_t at = 0; at < taken->len;) {
         const char *text = taken->bytes + at + 1;
-        send_event(client, (event_kind)taken->bytes[at], text);
+        const uint8_t kind = (uint8_t)taken->bytes[at];
+        if (kind >= FIRST_REASON)
+            send_reason(client, (counter)(kind - FIRST_REASON), text);
+        else
+            send_event(client, (event_kind)kind, text);
         at += 1 + strlen(text) + 1;
     }
     taken->len = 0;
@@ -121,6 +156,17 @@ static void send_counts(peerd_client *client)
         if (count > 0)
             peerd_count(client, counter_name((counter)i), count);
     }
+}
+
+static void send_vcl_id(feed *f)
+{
+    const uint64_t id = active_vcl_id;
+    if (id == f->told_vcl_id)
+        return;
+    char name[sizeof VCL_ID_COUNTER + 2 * sizeof id];
+    snprintf(name, sizeof name, VCL_ID_COUNTER "%016" PRIx64, id);
+    peerd_count(f->client, name, 1);
+    f->told_vcl_id = id;
 }
 
 static void confirm_batch(void)
@@ -172,6 +218,7 @@ static void attach(feed *f)
     inventory_attach();
     f->attached = f->resyncing = true;
     f->has_told_of_hooks = false;
+    f->told_vcl_id = 0;
 }
 
 static void detach(feed *f)
@@ -204,6 +251,7 @@ static round_result run_round(feed *f)
     }
     send_events(f->client);
     send_counts(f->client);
+    send_vcl_id(f);
     if (!confirm(f)) {
         detach(f);
         return ROUND_FAILED;

@@ -3,6 +3,7 @@
 #define VMOD_FEED_H
 
 #include <stdbool.h>
+#include <stdint.h>
 
 #include "plugin/varnish/counters.h"
 
@@ -11,8 +12,9 @@ bool feed_start(const char *socket_path);
 void feed_stop(void);
 
 typedef enum event_kind {
-    EVENT_HIT, /* these two have an object's name */
+    EVENT_HIT, /* these three have an object's name */
     EVENT_MISS,
+    EVENT_ERROR_PREVENTED,
     EVENT_SIBLING_HIT, /* and these a sibling's name */
     EVENT_SIBLING_MISS,
     EVENT_SIBLING_SLOW,
@@ -27,5 +29,9 @@ void feed_event(event_kind kind, const char *text);
 void feed_wake(void);
 
 void feed_count(counter which);
+/* Counts the reason, and tells peerd which object it applied to. */
+void feed_unshared(counter reason, const char *name);
+/* That of the active VCL, or 0 if it is not peered. */
+void feed_set_vcl_id(uint64_t id);
 
 #endif

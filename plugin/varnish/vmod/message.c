@@ -1,6 +1,13 @@
 #include "plugin/varnish/vmod/message.h"
 
 #include <ctype.h>
+#include <stdatomic.h>
+
+const char *header_or(const struct http *message, hdr_t name, const char *absent)
+{
+    const char *value;
+    return http_GetHdr(message, name, &value) ? value : absent;
+}
 
 const char *copy_header(const struct http *message)
 {
@@ -15,17 +22,6 @@ void set_copy_header(struct http *message, const char *value)
     http_Unset(message, H_COPY);
     http_PrintfHeader(message, COPY_TOKEN ": %s", value);
     http_ForceHeader(message, H_Connection, COPY_TOKEN);
-}
-
-hash_text hash_to_text(const uint8_t digest[DIGEST_LEN])
-{
-    static const char digits[] = "0123456789abcdef";
-    hash_text out = {{0}};
-    for (size_t i = 0; i < DIGEST_LEN; i++) {
-        out.text[2 * i] = digits[digest[i] >> 4];
-        out.text[2 * i + 1] = digits[digest[i] & 15];
-    }
-    return out;
 }
 
 /* As in a key, the host is in lower case and has no default port. */
@@ -81,12 +77,13 @@ bool is_hashed_by_url(const struct http *request, const uint8_t digest[DIGEST_LE
     return memcmp(built_in, digest, sizeof built_in) == 0;
 }
 
-bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name)
+static bool make_name(const struct http *request, const uint8_t digest[DIGEST_LEN], bool is_by_url,
+                      absolute_url *name)
 {
     if (!url_of(request, name))
         return false;
     /* A URL with a fragment of its own could pass for another's name. */
-    if (!strchr(name->text, '#') && is_hashed_by_url(request, digest))
+    if (is_by_url && !strchr(name->text, '#'))
         return true;
     const size_t len = strlen(name->text);
     if (len + 1 + DIGEST_LEN >= sizeof name->text)
@@ -94,6 +91,42 @@ bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], a
     name->text[len] = '#';
     memcpy(name->text + len + 1, hash_to_text(digest).text, DIGEST_LEN);
     name->text[len + 1 + DIGEST_LEN] = '\0';
+    return true;
+}
+
+bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name)
+{
+    return make_name(request, digest, is_hashed_by_url(request, digest), name);
+}
+
+bool object_name_of_hit(const struct http *request, const uint8_t digest[DIGEST_LEN],
+                        absolute_url *name)
+{
+    /* Each has the start of a hash, with the result of is_hashed_by_url() as its last bit. */
+    enum { SLOTS = 8192 };
+    static _Atomic uint64_t recent[SLOTS];
+    uint64_t start;
+    memcpy(&start, digest, sizeof start);
+    _Atomic uint64_t *slot = &recent[(start >> 1) % SLOTS];
+    uint64_t known = atomic_load_explicit(slot, memory_order_relaxed);
+    if (known >> 1 != start >> 1) {
+        known = start >> 1 << 1 | is_hashed_by_url(request, digest);
+        atomic_store_explicit(slot, known, memory_order_relaxed);
+    }
+    return make_name(request, digest, known & 1, name);
+}
+
+/* Each is the value's length in two bytes, the name as an hdr_t with a NUL, and the value. */
+bool take_varied_header(const uint8_t **vary, varied_header *header)
+{
+    const uint8_t *at = *vary;
+    if (!at || at[2] == 0)
+        return false;
+    const size_t value_len = (size_t)at[0] << 8 | at[1];
+    const uint8_t *value = at + 4 + at[2];
+    header->name = slice_of_bytes(at + 3, at[2] - 1U);
+    header->value = value_len == UINT16_MAX ? (slice){0} : slice_of_bytes(value, value_len);
+    *vary = value + header->value.len;
     return true;
 }
 

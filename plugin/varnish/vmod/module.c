@@ -1,6 +1,6 @@
 /*
  * Loading and unloading. Objects outlive the VCL that fetched them, so all peered VCLs share one
- * inventory and one record of bans, which are kept while any of them is loaded, and two threads,
+ * inventory and one record of bans, which are kept while any of them is loaded, and the threads,
  * which run while any is warm. The port's guard runs while any VCL imports the module. Varnish
  * calls all of this from one thread.
  */
@@ -11,9 +11,11 @@
 #include "plugin/varnish/vmod/bans.h"
 #include "plugin/varnish/vmod/control.h"
 #include "plugin/varnish/vmod/feed.h"
+#include "plugin/varnish/vmod/handover.h"
 #include "plugin/varnish/vmod/interpose.h"
 #include "plugin/varnish/vmod/objects.h"
 #include "plugin/varnish/vmod/peering.h"
+#include "plugin/varnish/vmod/port.h"
 #include "plugin/varnish/vmod/port_guard.h"
 #include "plugin/varnish/vmod/purges.h"
 #include "plugin/varnish/vmod/relay.h"
@@ -34,20 +36,36 @@ static void release_peering(VRT_CTX, void *self)
     peering_free(ctx, self);
 }
 
+/* Of a name's addresses, the first. */
+static bool resolve_port(VCL_STRING host, VCL_INT port, socket_address *address)
+{
+    ip_list found = {0};
+    const bool ok = host && port > 0 && port <= UINT16_MAX && ip_list_resolve(&found, host) == 0 &&
+                    found.count > 0;
+    if (ok)
+        *address = ip_to_socket(&found.items[0], (uint16_t)port);
+    ip_list_free(&found);
+    return ok;
+}
+
 VCL_VOID vmod_configure(VRT_CTX, struct vmod_priv *vcl, VCL_STRING socket, VCL_STRING listener,
                         VCL_DURATION lookup_timeout, VCL_DURATION sibling_timeout,
-                        VCL_BYTES stream_size, VCL_DURATION collapse)
+                        VCL_BYTES stream_size, VCL_DURATION collapse, VCL_STRING address,
+                        VCL_INT port, VCL_BOOL cache_status)
 {
     static const struct vmod_priv_methods methods = {VMOD_PRIV_METHODS_MAGIC, "peerd",
                                                      release_peering};
     if (!called_from(ctx, VCL_MET_INIT, "configure"))
         return;
-    const peering_settings settings = {.socket_path = socket,
-                                       .listener = listener,
-                                       .lookup_timeout = lookup_timeout,
-                                       .sibling_timeout = sibling_timeout,
-                                       .stream_bytes = stream_size,
-                                       .collapse = collapse};
+    peering_settings settings = {.socket_path = socket,
+                                 .listener = listener,
+                                 .lookup_timeout = lookup_timeout,
+                                 .sibling_timeout = sibling_timeout,
+                                 .stream_bytes = stream_size,
+                                 .collapse = collapse,
+                                 .cache_status = cache_status};
+    if (port != 0 && !resolve_port(address, port, &settings.port)) /* the site must still start */
+        log_message("varnish-listen has no valid address and port: ", address ? address : "");
     if (vcl->priv)
         VRT_fail(ctx, "peerd.configure() is called twice; include its file once");
     else if (!socket || !listener || !(lookup_timeout >= 0.001 && lookup_timeout <= 60))
@@ -139,18 +157,23 @@ static void stop_threads_if_unused(void)
 {
     if (warm_vcls > 0)
         return;
+    port_stop();
+    handover_stop();
     control_stop();
     feed_stop();
 }
 
-static bool warm(VRT_CTX, const peering *self)
+static bool warm(VRT_CTX, peering *self)
 {
     bool started = feed_start(self->settings.socket_path);
     if (started)
         started = control_start(self->settings.socket_path);
     if (started)
         started = port_guard_start(self->settings.listener);
+    if (started)
+        started = handover_start(self->settings.socket_path) && port_start();
     if (started) {
+        peering_warm(self);
         warm_vcls++;
     } else {
         VSB_cat(ctx->msg, "peerd: cannot start its threads: out of memory or threads\n");
@@ -161,7 +184,7 @@ static bool warm(VRT_CTX, const peering *self)
 
 static void cool(peering *self)
 {
-    acquirer_disconnect(self->acquirer);
+    peering_cool(self);
     warm_vcls--;
     stop_threads_if_unused();
 }

@@ -6,12 +6,13 @@
 #include <sys/random.h>
 
 #include "digest/util/moment.h"
+#include "plugin/client/peerd_client.h"
 #include "plugin/varnish/vmod/compat.h"
 
 #include "vcc_peerd_if.h"
 
 /* What every connection to peerd greets it with. */
-enum { VMOD_FEATURES = 0 };
+enum { VMOD_FEATURES = PEERD_PROOFS | PEERD_STALE_COPIES };
 
 /* Fails the VCL unless it is in one of `methods`, a mask of VCL_MET_*. */
 bool called_from(VRT_CTX, unsigned methods, const char *function);

@@ -10,8 +10,8 @@ static const vtim_dur insertion_s = 1;
 
 static uintptr_t subscription;
 
-/* NO_REASON if siblings may have the object. */
-static counter why_unshareable(struct worker *wrk, const struct busyobj *bo)
+/* NO_REASON if it is public by its own headers, whatever the site chose to cache. */
+static counter why_not_public(struct worker *wrk, const struct busyobj *bo)
 {
     const freshness headers = freshness_of(bo->beresp);
     if (!http_IsStatus(bo->beresp, 200))
@@ -22,43 +22,78 @@ static counter why_unshareable(struct worker *wrk, const struct busyobj *bo)
         return COUNT_PRIVATE;
     if (http_GetHdr(bo->bereq0, H_Authorization, NULL))
         return COUNT_AUTHORIZATION;
-    if (bo->do_esi || ObjHasAttr(wrk, bo->fetch_objcore, OA_ESIDATA))
-        return COUNT_ESI;
-    return NO_REASON;
+    return ObjHasAttr(wrk, bo->fetch_objcore, OA_ESIDATA) ? COUNT_ESI : NO_REASON;
 }
 
-static void count_object(counter reason)
+/* With its last slash. */
+static slice directory_of(const struct http *request)
+{
+    slice url = slice_of(request->hd[HTTP_HDR_URL].b);
+    slice path = slice_until(&url, '?');
+    while (path.len > 0 && path.at[path.len - 1] != '/')
+        path.len--;
+    return path;
+}
+
+/*
+ * Varnish resolves a relative include against the URL that it sent to the origin. A sibling, which
+ * parses the page again, knows only the one from before vcl_backend_fetch.
+ */
+static bool may_include_other_urls(struct worker *wrk, const struct busyobj *bo)
+{
+    const slice sent = directory_of(bo->bereq);
+    const slice asked = directory_of(bo->bereq0);
+    if (!ObjHasAttr(wrk, bo->fetch_objcore, OA_ESIDATA) ||
+        (sent.len == asked.len && memcmp(sent.at, asked.at, sent.len) == 0))
+        return false;
+    ssize_t len;
+    const void *includes = ObjGetAttr(wrk, bo->fetch_objcore, OA_ESIDATA, &len);
+    return memmem(includes, (size_t)len, sent.at, sent.len) != NULL;
+}
+
+/*
+ * NO_REASON if a Varnish with the same VCL may have the object. Notes in `source` whether any proxy
+ * may. `f` is NULL if the VCL is not peered.
+ */
+static counter why_unshareable(struct worker *wrk, const struct busyobj *bo, const fetch *f,
+                               provenance *source)
+{
+    const counter reason = why_not_public(wrk, bo);
+    source->is_public = reason == NO_REASON;
+    source->accepts_ranges = http_HdrIs(bo->beresp, H_Accept_Ranges, "bytes");
+    if (!f)
+        return reason;
+    /* What vcl_backend_error made says only that this node could not reach the origin. */
+    if (!f->attempt.offer && f->origin_state == ORIGIN_FAILED)
+        return COUNT_STATUS;
+    return may_include_other_urls(wrk, bo) ? COUNT_ESI : NO_REASON;
+}
+
+static lease_report report_for(const fetch *f, bool is_fresh_and_shared)
+{
+    if (is_fresh_and_shared)
+        return REPORT_NOTHING;
+    return f->origin_state >= ORIGIN_SENT_ERROR ? REPORT_ORIGIN_FAILED : REPORT_UNCACHEABLE;
+}
+
+static void count_object(counter reason, const char *name)
 {
     feed_count(COUNT_CACHED);
     if (reason != NO_REASON)
-        feed_count(reason);
-}
-
-static lease_report report_for(const struct busyobj *bo, bool shareable)
-{
-    if (http_GetStatus(bo->beresp) >= 500)
-        return REPORT_FAILED;
-    return shareable ? REPORT_NOTHING : REPORT_UNCACHEABLE;
-}
-
-static bool admit(const struct busyobj *bo, const inventory_fetch *record, bool shareable,
-                  provenance source)
-{
-    source.accepts_ranges = http_HdrIs(bo->beresp, H_Accept_Ranges, "bytes");
-    return purges_admit(bo, record, shareable, source);
+        feed_unshared(reason, name);
 }
 
 static void add_fetched(struct worker *wrk, const struct busyobj *bo, fetch *f)
 {
     struct objcore *oc = bo->fetch_objcore;
-    const counter reason = why_unshareable(wrk, bo);
+    const counter reason = why_unshareable(wrk, bo, f, &f->provenance);
     const bool unkept = fetch_is_unkept(f);
     const bool shareable = reason == NO_REASON && !unkept;
-    const bool is_current = admit(bo, &f->record, shareable, f->provenance);
+    const bool is_current = purges_admit(bo, &f->record, shareable, f->provenance);
     const bool is_fresh = stored_fresh_until(oc) > VTIM_real();
-    fetch_report(f, is_current ? report_for(bo, shareable && is_fresh) : REPORT_FAILED);
+    fetch_report(f, is_current ? report_for(f, shareable && is_fresh) : REPORT_FAILED);
     if (!unkept)
-        count_object(reason);
+        count_object(reason, inventory_url(&f->record));
     else if (bo->do_stream)
         f->discard_at_end = true;
     else
@@ -82,13 +117,13 @@ static void add_unannounced(struct worker *wrk, const struct busyobj *bo)
 {
     absolute_url name;
     const bool has_name = name_locally(bo->bereq0, bo->digest, &name);
-    const counter reason = has_name ? why_unshareable(wrk, bo) : COUNT_URL;
-    count_object(reason);
+    provenance source = {.fetch.began = moment_of_monotonic_s(mono_of(bo->t_first))};
+    const counter reason = has_name ? why_unshareable(wrk, bo, NULL, &source) : COUNT_URL;
+    count_object(reason, has_name ? name.text : bo->bereq0->hd[HTTP_HDR_URL].b);
     inventory_fetch record;
     if (!inventory_begin_fetch(&record, name.text))
         return;
-    admit(bo, &record, reason == NO_REASON,
-          (provenance){.fetch.began = moment_of_monotonic_s(mono_of(bo->t_first))});
+    purges_admit(bo, &record, reason == NO_REASON, source);
     inventory_end_fetch(&record);
 }
 
@@ -101,7 +136,7 @@ static void on_insert(struct worker *wrk, const struct objcore *oc)
     const struct vrt_ctx ctx = {.magic = VRT_CTX_MAGIC, .bo = bo, .ws = bo->ws};
     fetch *f = fetch_of(&ctx);
     if (f && bo->uncacheable)
-        fetch_report(f, report_for(bo, false));
+        fetch_report(f, report_for(f, false));
     else if (f)
         add_fetched(wrk, bo, f);
     else if (!bo->uncacheable)

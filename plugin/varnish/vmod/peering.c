@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "plugin/varnish/parse/vcl_id.h"
 #include "plugin/varnish/vmod/control.h"
 
 static const vtim_dur backoff_s = 5;
@@ -20,6 +21,69 @@ typedef struct sibling {
     char name[];
 } sibling;
 
+enum { KNOWN_VCLS = 64 };
+
+static struct {
+    pthread_mutex_t lock;
+    VLIST_HEAD(, peering) warm;
+    uint64_t ids[KNOWN_VCLS]; /* the latest that were loaded */
+    size_t id_count;
+} vcls = {.lock = PTHREAD_MUTEX_INITIALIZER};
+
+/* Only the site's own files count, so that an upgrade of Varnish or of the include changes none. */
+static uint64_t identify_vcl(const struct vcl *vcl)
+{
+    const struct VCL_conf *conf = conf_of(vcl);
+    uint64_t id = VCL_ID_OF_NOTHING;
+    for (size_t i = 0; i < (size_t)conf->nsrc; i++) {
+        const slice source = slice_of(conf->srcbody[i]);
+        if (strcmp(conf->srcname[i], "<builtin>") != 0 && !slice_starts(source, "# Peering for "))
+            id = vcl_id_add(id, source);
+    }
+    return id;
+}
+
+bool peering_knows_vcl(uint64_t vcl_id)
+{
+    bool knows = false;
+    pthread_mutex_lock(&vcls.lock);
+    for (size_t i = 0; i < vcls.id_count && i < KNOWN_VCLS; i++)
+        knows |= vcls.ids[i] == vcl_id;
+    pthread_mutex_unlock(&vcls.lock);
+    return knows;
+}
+
+void peering_warm(peering *self)
+{
+    const bool is_known = peering_knows_vcl(self->vcl_id);
+    pthread_mutex_lock(&vcls.lock);
+    VLIST_INSERT_HEAD(&vcls.warm, self, of_warm);
+    if (!is_known)
+        vcls.ids[vcls.id_count++ % KNOWN_VCLS] = self->vcl_id;
+    pthread_mutex_unlock(&vcls.lock);
+}
+
+void peering_cool(peering *self)
+{
+    pthread_mutex_lock(&vcls.lock);
+    VLIST_REMOVE(self, of_warm);
+    pthread_mutex_unlock(&vcls.lock);
+    acquirer_disconnect(self->acquirer);
+}
+
+peering *peering_of_active_vcl(struct vcl **reference)
+{
+    if (!vcl_active) /* VCL_Refresh() would wait for one */
+        return NULL;
+    VCL_Refresh(reference);
+    pthread_mutex_lock(&vcls.lock);
+    peering *self = VLIST_FIRST(&vcls.warm);
+    while (self && self->vcl != *reference)
+        self = VLIST_NEXT(self, of_warm);
+    pthread_mutex_unlock(&vcls.lock);
+    return self;
+}
+
 peering *peering_new(VRT_CTX, const peering_settings *settings)
 {
     const size_t path_size = strlen(settings->socket_path) + 1;
@@ -30,6 +94,9 @@ peering *peering_new(VRT_CTX, const peering_settings *settings)
         return NULL;
     }
     pthread_mutex_init(&self->lock, NULL);
+    self->vcl = ctx->vcl;
+    self->vcl_id = identify_vcl(ctx->vcl);
+    self->loaded_at = VTIM_mono();
     self->settings = *settings;
     self->settings.socket_path = memcpy(self->strings, settings->socket_path, path_size);
     self->settings.listener = memcpy(self->strings + path_size, settings->listener, listener_size);

@@ -20,12 +20,6 @@ typedef struct identity {
     const char *encoding;
 } identity;
 
-static const char *header_or(const struct http *message, hdr_t name, const char *absent)
-{
-    const char *value;
-    return http_GetHdr(message, name, &value) ? value : absent;
-}
-
 /* Varnish weakens the ETag of a body that it recodes. A date says nothing of who compressed it. */
 static identity identity_of(const struct http *response)
 {

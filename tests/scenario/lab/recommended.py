@@ -24,7 +24,10 @@ def as_set_up(node, settings=SETTINGS, **changes):
     peerd = getattr(node, "peerd", node)
     settings = {**settings, "secret-file": secret_file(peerd.lab), "state-dir": peerd.dir / "state",
                 **{key.replace("_", "-"): value for key, value in changes.items()}}
-    if "--on-empty" not in run("peerd", "--help").stdout:
+    known_options = run("peerd", "--help").stdout.split()
+    if hasattr(node, "listen_in_vmod") and "--varnish-listen" in known_options:
+        node.listen_in_vmod()
+    if "--on-empty" not in known_options:
         settings.pop("on-empty", None)
     for key, value in settings.items():
         if value == "yes":

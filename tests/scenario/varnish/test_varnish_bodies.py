@@ -115,3 +115,11 @@ class Bodies(SharedMeshTest):
         path, = self.mesh.warm(self.a, "/ranged?Accept-Ranges=bytes")
         self.a.probe(self.mesh.url(path))
         self.assertEqual(self.a.headers["Accept-Ranges"], "bytes")
+
+    def test_only_a_varnish_gets_a_page_with_esi(self):
+        path = "/esi/page?html=%3Cp%3E%3C!--esi+yes--%3E"
+        for node in self.nodes:
+            self.assertEqual(node.get_apart(self.mesh.url(path)), (200, b"<p> yes"))
+            self.mesh.settle()
+        self.assertEqual(self.origin.fetches[path], 1)
+        self.assertEqual(self.a.probe(self.mesh.url(path))[0], 504)

@@ -78,7 +78,7 @@ class Leases(SharedMeshTest):
         self.assertEqual(self.origin.fetches["/failed"], 2)
 
     def test_what_cannot_be_shared_releases_all_waiters_at_once(self):
-        for path in ("/private?cc=private", "/cookie?Set-Cookie=a", "/esi/page", "/no?status=404"):
+        for path in ("/private?cc=private", "/cookie?Set-Cookie=a", "/down?status=503"):
             hold, requests = self.join(path)
             second = self.origin.hold(path)
             hold.release()
@@ -121,13 +121,18 @@ class Keep(SharedMeshTest):
         cls.holder, cls.never, cls.hot = mesh.nodes
         cls.never.peerd.flags += ["--keep", "never"]
         cls.hot.peerd.flags += ["--keep", "hot"]
+        cls.hot.cache_mb = 2
         mesh.start().wait_for_members()
 
     def is_hit(self, node, path):
         self.assertEqual(self.mesh.cost([node], [path]), 0)
         return node.headers["Hits"] != "0"
 
-    def test_a_copy_is_kept_once_it_is_hot(self):
+    def test_a_cache_with_room_keeps_every_copy_and_a_full_one_those_that_are_hot(self):
+        first, = self.mesh.warm(self.holder, "/room")
+        self.assertEqual([self.is_hit(self.hot, first) for _ in range(2)], [False, True])
+        self.mesh.cost([self.hot], [f"/filler/{i}?size=20000" for i in range(300)])
+        self.mesh.warm(self.hot, "/filled")
         path, = self.mesh.warm(self.holder, "/hot")
         self.assertEqual([self.is_hit(self.hot, path) for _ in range(5)],
                          [False, False, False, True, True])

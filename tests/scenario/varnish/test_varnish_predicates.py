@@ -206,6 +206,7 @@ class WithoutRelaying(Purging):
     @classmethod
     def setUpClass(cls):
         mesh = cls.make_mesh(2, vcl=VCL)
+        cls.nodes[1].has_own_listener = True
         cls.a, cls.b = (as_set_up(node, purge_siblings=None, on_empty="warm") for node in cls.nodes)
         mesh.start().wait_for_members()
 

@@ -45,6 +45,7 @@ class Varnish:
     """A reverse proxy for one origin. `vcl` is the site's own, after our include."""
 
     template = SITE
+    has_own_listener = False  # as release 0.2 set it up
 
     def __init__(self, lab, name, origin, *peerd_flags, cache_mb=64, vcl="", peering=True):
         self.lab, self.name, self.origin = lab, name, origin
@@ -58,7 +59,7 @@ class Varnish:
         self.dir, self.host = self.peerd.dir, self.peerd.host
         self.port, self.sibling_port, self.icp_port = (free_port(self.host) for _ in range(3))
         self.process = self.connection = self.headers = None
-        self.loads = 0
+        self.loads, self.arguments = 0, []
 
         # Varnish's user may not be able to enter the directory that we were built in.
         # The timeouts allow for a loaded machine.
@@ -69,6 +70,11 @@ class Varnish:
             "--icp-proxy", f"{self.host}:{self.sibling_port}", *peerd_flags]
         if os.geteuid() == 0:
             self.peerd.flags += ["--socket-owner", f"{USER}:{USER}"]
+
+    def listen_in_vmod(self):
+        """Has the VMOD open the siblings' port, in place of a -a argument."""
+        if not self.has_own_listener:
+            self.peerd.flags += ["--varnish-listen", f"{self.host}:{self.sibling_port}"]
 
     def sibling_spec(self):
         return (f"{self.name}={self.peerd.url},proxy={self.host}:{self.sibling_port},"
@@ -95,14 +101,16 @@ class Varnish:
     def start(self):
         """Starts Varnish. Its peerd must be running."""
         self.hang_up()
+        in_vmod = "--varnish-listen" in self.peerd.flags
+        listener = [] if in_vmod else ["-a", f"peerd={self.host}:{self.sibling_port}"]
         self.process = Family(
-            self.command("-F", "-a", f"{self.host}:{self.port}", "-a",
-                         f"peerd={self.host}:{self.sibling_port}", "-T", f"{self.host}:0",
-                         "-s", f"malloc,{self.cache_mb}m"),
+            self.command("-F", "-a", f"{self.host}:{self.port}", *listener, "-T", f"{self.host}:0",
+                         "-s", f"malloc,{self.cache_mb}m", *self.arguments),
             self.dir / "varnish.log", user=self.user, env=environment())
         self.lab.callback(self._stop, self.process)
-        self.process.wait_for(lambda: accepts((self.host, self.port)) and
-                              accepts((self.host, self.sibling_port)), "Varnish's ports")
+        ports = [self.port, self.sibling_port][:2 if self.peering else 1]
+        self.process.wait_for(lambda: all(accepts((self.host, port)) for port in ports),
+                              "Varnish's ports")
         return self
 
     def _stop(self, process):

@@ -9,6 +9,7 @@ import unittest
 from lab.core import Lab, wait_until
 from lab.mesh import learn
 from lab.proxies import drop_varnish_timeouts
+from lab.recommended import as_set_up
 from lab.squid import start_mesh
 from lab.varnish import Varnish
 from lab.varnish.origin import StagedOrigin
@@ -58,6 +59,11 @@ class VarnishMesh:
     def start(self):
         start_mesh(self.nodes)
         return self
+
+    def start_as_set_up(self, **changes):
+        for node in self.nodes:
+            as_set_up(node, **changes)
+        return self.start().wait_for_members()
 
     def url(self, path):
         return self.origin.url + path

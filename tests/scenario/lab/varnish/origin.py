@@ -1,5 +1,6 @@
 """An origin whose objects change, and whose responses a test can hold up or cut at any point."""
 import collections
+import gzip
 import hashlib
 import threading
 import time
@@ -49,22 +50,33 @@ class StagedHandler(OriginHandler):
         if hold and hold.after is None:
             hold.stop_here()
 
-        status = int(query.get("status", 200))
-        headers = {"Cache-Control": query.get("cc", "max-age=86400"), "ETag": f'"{version}"'}
+        status, tag = int(query.get("status", 200)), f'"{version}"'
+        headers = {"Cache-Control": query.get("cc", "max-age=86400"), "ETag": tag}
         headers.update((name, value) for name, value in query.items() if name[0].isupper())
         if "untagged" in query:
             del headers["ETag"]
-        if "ranges" in query and "Range" in self.headers:
+        if "Vary" in query:
+            headers["Variant"] = "/".join(self.headers.get(name, "-")
+                                          for name in query["Vary"].split(","))
+        if "gzip" in query:
+            headers["Content-Encoding"], body = "gzip", gzip.compress(body, mtime=0)
+        if path in origin.failing:
+            status, headers, body = 503, {}, b"Down"
+        elif "validates" in query and self.headers["If-None-Match"] in (tag, f"W/{tag}"):
+            status, body = 304, b""
+        elif "ranges" in query and "Range" in self.headers:
             first = int(self.headers["Range"].removeprefix("bytes=").rstrip("-"))
             headers["Content-Range"] = f"bytes {first}-{len(body) - 1}/{len(body)}"
             status, body = 206, body[first:]
-        chunked = "chunked" in query
+        chunked = "chunked" in query and status not in (204, 304)
         headers.update({"Transfer-Encoding": "chunked"} if chunked else
                        {"Content-Length": len(body)})
         self.send_response(status)
         for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
+        if self.command == "HEAD":
+            return
         if hold and hold.after is not None:
             self.write_part(body[:hold.after], chunked)
             body = body[hold.after:]
@@ -76,6 +88,8 @@ class StagedHandler(OriginHandler):
         if chunked:
             self.write_part(b"", chunked)
 
+    do_HEAD = do_GET
+
     def write_part(self, part, chunked):
         self.wfile.write(b"%x\r\n%s\r\n" % (len(part), part) if chunked else part)
 
@@ -86,21 +100,26 @@ class StagedHandler(OriginHandler):
 
 
 class StagedOrigin(Server):
-    """A query sets size=BYTES, cc=CACHE-CONTROL, status=N, chunked=1, ranges=1 or untagged=1.
+    """A query sets size=BYTES, cc=CACHE-CONTROL, status=N, chunked=1, ranges=1, untagged=1, gzip=1,
+    validates=1, or html=TEXT for a body of that text.
 
-    A name in it that begins with a capital is a header to send.
+    A name in it that begins with a capital is a header to send. With Vary, the header Variant has
+    the values that the request had. A path in `failing` gets a 503.
     """
 
     def __init__(self, lab, delay_s=0):
         self.delay_s = delay_s
         self.fetches, self.versions = collections.Counter(), collections.Counter()
-        self.requests, self.holds = {}, {}
+        self.requests, self.holds, self.failing = {}, {}, set()
         self.lock = threading.Lock()
         super().__init__(lab, StagedHandler)
 
     def body(self, path):
         """It begins with its version and a space."""
-        size = int(dict(urllib.parse.parse_qsl(path.partition("?")[2])).get("size", 512))
+        query = dict(urllib.parse.parse_qsl(path.partition("?")[2]))
+        if "html" in query:
+            return query["html"].encode()
+        size = int(query.get("size", 512))
         block = b"%d " % self.versions[path] + hashlib.shake_128(path.encode()).digest(4099)
         return (block * (size // len(block) + 1))[:size]
 
