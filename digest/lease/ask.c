@@ -4,6 +4,7 @@
 #include <sys/param.h>
 
 #include "digest/core/assert.h"
+#include "digest/lease/variants.h"
 
 enum {
     REPLIES_WITHOUT_COLLAPSE = 4,
@@ -187,7 +188,8 @@ cd_copy_report cd_ask_assess(const cd_lease_ask *ask, cd_node_id holder,
 {
     const cd_copy_state state = reply->type == CD_LEASE_HAVE ? CD_COPY_FRESH : CD_COPY_STALE;
     const cd_copy_report copy = {holder, state, began_ms(ask, reply), reply->purge_tag};
-    const bool has_copy = reply->type == CD_LEASE_HAVE || reply->type == CD_LEASE_STALE;
+    const bool has_copy = (reply->type == CD_LEASE_HAVE || reply->type == CD_LEASE_STALE) &&
+                          cd_variants_may_have(reply->variants, ask->request.variant);
     if (has_copy && passes_barrier(&ask->request.barrier, &copy) && !was_undelivered(ask, &copy))
         return copy;
     return (cd_copy_report){holder, CD_COPY_NONE, CD_BEGAN_UNKNOWN};

@@ -94,6 +94,8 @@ static cd_lease_message describe_copy(const cd_leases *l, const cd_key *key)
         reply.type = CD_LEASE_LACK;
     else if (l->host.purge_tag)
         reply.purge_tag = l->host.purge_tag(l->host.context, key, reply.time_ms);
+    if (reply.type == CD_LEASE_HAVE && !s && l->host.variants)
+        reply.variants = l->host.variants(l->host.context, key);
     return reply;
 }
 

@@ -19,7 +19,7 @@ enum {
     CD_LEASE_BURST_BYTES = 16 << 10,  /* how far a node may run ahead of that cap */
     CD_LEASE_FRAMING_BYTES = 2,       /* a message's type and length, which count as traffic */
     CD_LEASE_MESSAGE_TYPES = 15,      /* types run from 0 to one less than this */
-    CD_LEASE_MAX_BODY_BYTES = 19,
+    CD_LEASE_MAX_BODY_BYTES = 24,
     CD_LEASE_MAX_CANDIDATES = 8, /* further ones are ignored */
     CD_LEASE_MAX_SURVEYED = 64,  /* the same, in a survey */
     CD_LEASE_MAX_OFFERS = 3,     /* in the answer to a survey */
@@ -71,7 +71,8 @@ typedef struct cd_lease_request {
     int64_t own_began_ms; /* or CD_BEGAN_UNKNOWN */
     bool never_waits;     /* answer `busy` in place of waiting */
     uint32_t
-        patience_ms; /* wait this long in all, past `collapse_ms`, while the fetch progresses */
+        patience_ms;  /* wait this long in all, past `collapse_ms`, while the fetch progresses */
+    uint64_t variant; /* as variants.h describes it. A holder of only others has no copy */
 } cd_lease_request;
 
 typedef struct cd_lease_answer {
@@ -104,6 +105,8 @@ typedef struct cd_lease_host {
     uint32_t (*purge_tag)(void *context, const cd_key *key, uint64_t age_ms);
     /* Optional: as `has_copy`, for one that has expired and that the proxy would give a sibling. */
     bool (*has_stale_copy)(void *context, const cd_key *key, uint64_t *age_ms);
+    /* Optional: the summary of the variants that the cache has (variants.h). */
+    uint64_t (*variants)(void *context, const cd_key *key);
 } cd_lease_host;
 
 /* Start from cd_leases_defaults(). */

@@ -10,6 +10,7 @@ enum {
     TIME = 1 << 5,
     PURGE_TAG = 1 << 6,
     FLAGS = 1 << 7,
+    VARIANTS = 1 << 8,
 };
 
 static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
@@ -22,7 +23,7 @@ static const unsigned fields_of[CD_LEASE_MESSAGE_TYPES] = {
     [CD_LEASE_GRANT] = TAG,
     [CD_LEASE_REFER] = TAG | HOLDER | GENERATION,
     [CD_LEASE_WAIT] = TAG,
-    [CD_LEASE_HAVE] = TAG | TIME | PURGE_TAG,
+    [CD_LEASE_HAVE] = TAG | TIME | PURGE_TAG | VARIANTS,
     [CD_LEASE_LACK] = TAG | FLAGS,
     [CD_LEASE_UNCACHEABLE] = TAG,
     [CD_LEASE_PONG] = TAG,
@@ -45,10 +46,13 @@ void cd_lease_encode(const cd_lease_message *message, cd_buf *body)
         cd_buf_put_uint(body, message->generation, sizeof message->generation);
     if (fields & TIME)
         cd_buf_put_varint(body, message->time_ms + 1); /* CD_AGE_UNKNOWN wraps to 0 */
-    if (fields & PURGE_TAG && message->purge_tag != 0)
+    const bool has_variants = fields & VARIANTS && message->variants != 0;
+    if (fields & PURGE_TAG && (message->purge_tag != 0 || has_variants))
         cd_buf_put_uint(body, message->purge_tag, sizeof message->purge_tag);
     if (fields & FLAGS && message->flags != 0)
         cd_buf_put_uint(body, message->flags, sizeof message->flags);
+    if (has_variants)
+        cd_buf_put_uint(body, message->variants, sizeof message->variants);
 }
 
 bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
@@ -76,5 +80,7 @@ bool cd_lease_decode(unsigned type, cd_span body, cd_lease_message *message)
         message->purge_tag = (uint32_t)cd_span_uint(&body, sizeof message->purge_tag);
     if (fields & FLAGS && body.len >= sizeof message->flags)
         message->flags = (uint8_t)cd_span_uint(&body, sizeof message->flags);
+    if (fields & VARIANTS && body.len >= sizeof message->variants)
+        message->variants = cd_span_uint(&body, sizeof message->variants);
     return !body.failed;
 }

@@ -43,6 +43,7 @@ typedef struct cd_lease_message {
     uint64_t time_ms;   /* of HAVE, the copy's age or CD_AGE_UNKNOWN; of RENEW, the duration */
     uint32_t purge_tag; /* of HAVE, as cd_barrier describes it; left out if it is 0 */
     uint8_t flags;      /* of cd_lease_flag; left out if there are none */
+    uint64_t variants;  /* of HAVE, their summary; left out if it is 0 */
 } cd_lease_message;
 
 void cd_lease_encode(const cd_lease_message *message, cd_buf *body);

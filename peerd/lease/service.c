@@ -199,7 +199,8 @@ static uint32_t ask_mesh(lease_service *s, miss *m, const sibling_spec *const *f
                                 .takes_stale = m->flags & PEERD_TAKE_STALE,
                                 .has_own_copy = m->flags & PEERD_HAVE_STALE,
                                 .never_waits = m->flags & PEERD_NO_WAIT,
-                                .patience_ms = m->wait_ms};
+                                .patience_ms = m->wait_ms,
+                                .variant = m->variant};
     if (request.has_own_copy)
         request.own_began_ms = own_copy_began_ms(s, &m->key);
     const bool everyone = asks_everyone(s, m);
@@ -274,6 +275,12 @@ static uint32_t purge_tag(void *context, const cd_key *key, uint64_t age_ms)
 {
     const lease_service *s = context;
     return node_copy_follows(s->node, key, age_ms);
+}
+
+static uint64_t variants(void *context, const cd_key *key)
+{
+    const lease_service *s = context;
+    return feeds_variants(s->feeds, key);
 }
 
 static void on_awaited(void *context, const cd_key *key)
@@ -369,8 +376,8 @@ lease_service *lease_service_start(node *n, const feeds *f, cd_error *err)
     settings.self = channel_own_id(s->channel);
     settings.seed = uv_hrtime();
     settings.collapse_ms = s->site->collapse_ms;
-    const cd_lease_host host = {s,          send_message, has_copy,      on_answer,
-                                on_awaited, purge_tag,    has_stale_copy};
+    const cd_lease_host host = {s,          send_message, has_copy,       on_answer,
+                                on_awaited, purge_tag,    has_stale_copy, variants};
     s->leases = cd_leases_new(&settings, &host);
     s->keep = cd_keep_new(s->site->keep, settings.seed);
     if (!s->leases || !s->keep) {

@@ -23,7 +23,7 @@ typedef struct miss_source {
 typedef struct miss {
     cd_key key;
     slice url;        /* empty if only the key is known */
-    uint64_t variant; /* for the plugins' skips_siblings */
+    uint64_t variant; /* as digest/lease/variants.h describes it */
     bool again;
     unsigned flags;    /* of peerd_question_flag */
     uint32_t wait_ms;  /* as in peerd_question */

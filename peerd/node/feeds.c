@@ -186,6 +186,24 @@ bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant)
     return skip;
 }
 
+uint64_t feeds_variants(const feeds *f, const cd_key *key)
+{
+    uint64_t summary = 0;
+    for (size_t i = 0; summary == 0 && plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->variants)
+            summary = plugin_at(i)->variants(f->states[i], key);
+    return summary;
+}
+
+bool feeds_trust_user(const feeds *f, uid_t user)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->trusts_user &&
+            plugin_at(i)->trusts_user(f->states[i], user))
+            return true;
+    return false;
+}
+
 void feeds_module_line(const feeds *f, module_link *link, slice text)
 {
     for (size_t i = 0; plugin_at(i); i++)

@@ -25,6 +25,8 @@ void feeds_lease_granted(const feeds *f, const cd_key *key, slice url);
 void feeds_lease_awaited(const feeds *f, const cd_key *key);
 bool feeds_skip_siblings(const feeds *f, const cd_key *key, uint64_t variant);
 bool feeds_list_objects(const feeds *f, object_visitor *visit, void *context);
+uint64_t feeds_variants(const feeds *f, const cd_key *key);
+bool feeds_trust_user(const feeds *f, uid_t user);
 void feeds_count(const feeds *f, slice name, uint64_t amount);
 void feeds_module_line(const feeds *f, module_link *link, slice text);
 void feeds_module_closed(const feeds *f, const module_link *link);

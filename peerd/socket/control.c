@@ -175,14 +175,15 @@ static bool is_trusted_group(const config *c, gid_t group)
 }
 
 /* The proxy runs as a user of its own, so anyone who can open the socket may send queries. */
-static bool is_trusted_client(const config *c, int fd)
+static bool is_trusted_client(const control *ctl, int fd)
 {
+    const config *c = ctl->config;
     struct ucred peer;
     socklen_t len = sizeof peer;
     if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &len) != 0)
         return false;
     bool trusted = peer.uid == 0 || peer.uid == geteuid() || peer.uid == c->socket_owner.user ||
-                   is_trusted_group(c, peer.gid);
+                   is_trusted_group(c, peer.gid) || feeds_trust_user(ctl->services.feeds, peer.uid);
     gid_t groups[MAX_GROUPS];
     len = sizeof groups;
     if (!trusted && getsockopt(fd, SOL_SOCKET, SO_PEERGROUPS, groups, &len) == 0)
@@ -209,8 +210,8 @@ static void on_connection(void *context, int fd)
     c->control = ctl;
     c->fd = fd;
     c->poll.data = c;
-    c->session = (session){ctl->services, .trusted = is_trusted_client(ctl->config, fd),
-                           .wake = on_notice, .resume = on_resume};
+    c->session = (session){ctl->services, .trusted = is_trusted_client(ctl, fd), .wake = on_notice,
+                           .resume = on_resume};
     LIST_INSERT_HEAD(&ctl->clients, c, link);
     ctl->client_count++;
     c->waiting_for = UV_READABLE;

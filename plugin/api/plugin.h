@@ -264,6 +264,10 @@ typedef struct plugin {
     void (*lease_awaited)(void *state, const cd_key *key);
     /* True makes an `acquire` answer origin at once, with no lease. `variant` is the client's. */
     bool (*skips_siblings)(void *state, const cd_key *key, uint64_t variant);
+    /* The summary of an object's variants (digest/lease/variants.h), or 0. */
+    uint64_t (*variants)(const void *state, const cd_key *key);
+    /* Whether the socket is to trust a user that the settings do not name. */
+    bool (*trusts_user)(const void *state, uid_t user);
     /* Takes the socket's `count NAME N`, from a proxy's module. It ignores unknown names. */
     void (*count)(void *state, slice name, uint64_t amount);
     /* Has the proxy carry out a purge. It must not call the host, and must copy what it keeps. */

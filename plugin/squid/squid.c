@@ -1,6 +1,7 @@
 #include "plugin/squid/squid.h"
 
 #include <stdlib.h>
+#include <sys/stat.h>
 
 #include "plugin/squid/config/config.h"
 #include "plugin/squid/digest/digest5.h"
@@ -120,6 +121,21 @@ static bool skips_siblings(void *state, const cd_key *key, uint64_t variant)
     return s->feed && squid_feed_skips_siblings(s->feed, key, variant);
 }
 
+static uint64_t variants(const void *state, const cd_key *key)
+{
+    const squid_state *s = state;
+    return s->feed ? squid_variants_summary(s->feed->store->variants, key) : 0;
+}
+
+/* The helper runs as Squid's user, whose log is believed already. */
+static bool trusts_user(const void *state, uid_t user)
+{
+    const squid_feed *feed = ((const squid_state *)state)->feed;
+    struct stat log;
+    return feed && feed->settings->access_log && stat(feed->settings->access_log, &log) == 0 &&
+           log.st_uid == user;
+}
+
 /* Without a feed the proxy is another's, and a purge must wait for that one. */
 static purge_response apply_purge(void *state, const cd_purge *purge)
 {
@@ -151,5 +167,7 @@ const plugin squid_plugin = {
     .lease_granted = lease_granted,
     .lease_awaited = lease_awaited,
     .skips_siblings = skips_siblings,
+    .variants = variants,
+    .trusts_user = trusts_user,
     .apply_purge = apply_purge,
 };

@@ -1,6 +1,5 @@
 #include "plugin/squid/log/variant.h"
 
-#include "digest/core/mix.h"
 #include "digest/util/options.h"
 #include "plugin/squid/log/escape.h"
 
@@ -8,23 +7,23 @@
 static const char *const header_names[] = {"accept-encoding", "accept-language", "accept", "origin",
                                            "user-agent"};
 
-enum { HEADER_COUNT = COUNT_OF(header_names), BITS_PER_HEADER = 64 / HEADER_COUNT };
+enum { HEADER_COUNT = COUNT_OF(header_names) };
 
-static uint64_t bits_of(size_t header)
+_Static_assert((int)HEADER_COUNT == (int)CD_VARIANT_HEADERS, "a variant has a field for each");
+
+static uint64_t hash_value(size_t header, slice value)
 {
-    return ((UINT64_C(1) << BITS_PER_HEADER) - 1) << (header * BITS_PER_HEADER);
+    uint64_t hash = 0;
+    for (size_t i = 0; i < value.len; i++)
+        hash = hash * 131 + (unsigned char)value.at[i];
+    return cd_mix(hash) & cd_variant_field((unsigned)header);
 }
 
 uint64_t squid_variant_hash(slice values)
 {
     uint64_t result = 0;
-    for (size_t header = 0; header < HEADER_COUNT; header++) {
-        const slice value = slice_word(&values);
-        uint64_t hash = 0;
-        for (size_t i = 0; i < value.len; i++)
-            hash = hash * 131 + (unsigned char)value.at[i];
-        result |= cd_mix(hash) & bits_of(header);
-    }
+    for (size_t header = 0; header < HEADER_COUNT; header++)
+        result |= hash_value(header, slice_word(&values));
     return result;
 }
 
@@ -52,7 +51,7 @@ uint64_t squid_variant_mask(slice vary)
     while (vary.len > 0) {
         const size_t header = index_of(take_name(&vary));
         if (header < HEADER_COUNT)
-            mask |= bits_of(header);
+            mask |= cd_variant_field((unsigned)header);
     }
     return mask;
 }
@@ -74,6 +73,21 @@ bool squid_variant_describe(slice vary, slice values, cd_buf *out)
         cd_buf_printf(out, "%s %.*s\n", header_names[header], (int)value.len, value.at);
     }
     return out->len > 0 && !out->failed;
+}
+
+uint64_t squid_variant_summary(slice variant)
+{
+    uint64_t headers = 0;
+    uint64_t hash = 0;
+    while (variant.len > 0) {
+        const size_t header = index_of(slice_until(&variant, ' '));
+        const slice value = slice_until(&variant, '\n');
+        if (header == HEADER_COUNT)
+            return 0;
+        headers |= 1U << header;
+        hash |= hash_value(header, value);
+    }
+    return cd_variant_summary(headers, hash);
 }
 
 /* The log has escaped what is unsafe in a URL. A key has the reserved characters escaped too. */

@@ -8,6 +8,7 @@
 
 #include "cabdigest/buf.h"
 #include "digest/core/slice.h"
+#include "digest/lease/variants.h"
 
 #define SQUID_VARIANT_FORMAT \
     "%#{Accept-Encoding}>h %#{Accept-Language}>h %#{Accept}>h %#{Origin}>h %#{User-Agent}>h"
@@ -19,6 +20,8 @@ uint64_t squid_variant_mask(slice vary);
 
 /* Writes "NAME VALUE\n" for each header in a logged Vary. False if one of them is not logged. */
 bool squid_variant_describe(slice vary, slice values, cd_buf *out);
+/* From such a description: as cd_variant_summary(). */
+uint64_t squid_variant_summary(slice variant);
 /* From such a description: what Squid appends to the URL to make the variant's store key. */
 void squid_variant_write_key(slice variant, cd_buf *out);
 /* From such a description: each header line of a request for the variant, ended by a NUL. */

@@ -185,6 +185,23 @@ void squid_variants_add(squid_variants *v, const cd_key *key, const squid_reques
     cd_buf_free(&variant);
 }
 
+/* If the origin has changed its Vary, Squid goes by the newest, which comes first. */
+uint64_t squid_variants_summary(const squid_variants *v, const cd_key *key)
+{
+    const cd_entry *object = cd_keyset_find(v->objects, key);
+    if (!object || object->tag & LACKS_SOME)
+        return 0;
+    const uint64_t headers = (1U << CD_VARIANT_HEADERS) - 1;
+    uint64_t summary = 0;
+    variant_cursor cursor = {object->tag};
+    for (slice variant; squid_variants_next(v, &cursor, &variant);) {
+        const uint64_t one = squid_variant_summary(variant);
+        if (summary == 0 || (one & headers) == (summary & headers))
+            summary |= one;
+    }
+    return summary;
+}
+
 bool squid_variants_has(const squid_variants *v, const cd_key *key)
 {
     return cd_keyset_find(v->objects, key) != NULL;

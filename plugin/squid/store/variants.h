@@ -20,6 +20,8 @@ void squid_variants_free(squid_variants *v);
 void squid_variants_add(squid_variants *v, const cd_key *key, const squid_request *r,
                         uint32_t expires);
 bool squid_variants_has(const squid_variants *v, const cd_key *key);
+/* For siblings, as digest/lease/variants.h describes it. */
+uint64_t squid_variants_summary(const squid_variants *v, const cd_key *key);
 
 typedef struct variant_cursor {
     uint32_t next;

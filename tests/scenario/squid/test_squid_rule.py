@@ -84,6 +84,14 @@ class Rule(unittest.TestCase):
                           if "peerd" in name.lower()], [])
         self.assertNotIn("loop", self.a.read("cache.log"))
 
+    def test_a_variant_that_no_sibling_has_costs_one_fetch(self):
+        path = self.origin.path("varies", Vary="Accept-Language, Accept-Encoding")
+        english, french = ({"Accept-Language": language} for language in ("en-GB, en", "fr"))
+        self.site.warm([path], english)
+        costs = [self.site.cost(squid, [path], headers) for squid, headers in
+                 ((self.b, french), (self.b, french), (self.b, english), (self.a, french))]
+        self.assertEqual(costs, [1, 0, 0, 0])
+
     def test_a_client_cannot_reach_a_siblings_port(self):
         before = self.b.read("access.log").count("/through")
         self.assertEqual(self.a.get(f"http://{self.b.host}:{self.b.port}/through")[0], 403)
