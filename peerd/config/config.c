@@ -162,11 +162,12 @@ static const option node_options[] = {
 };
 
 static const option sibling_options[] = {
-    {"sibling", "NAME=URL[,proxy=HOST:PORT][,icp=PORT][,cost=N][,digest=squid]", &option_siblings,
-     AT(live.siblings),
+    {"sibling", "NAME=URL[,proxy=HOST:PORT][,icp=PORT][,cost=N][,digest=squid][,tls=no]",
+     &option_siblings, AT(live.siblings),
      .help =
          "A sibling to follow; repeat it. Its proxy defaults to the URL's host, on ports 3128 "
-         "and 3130, and the cost of asking it to 1. With digest=squid it is a Squid with no peerd"},
+         "and 3130, and the cost of asking it to 1. With digest=squid it is a Squid with no peerd. "
+         "With tls=no it has no squid-tls-port"},
     {"sibling-dns", "URL[,proxy=PORT][,icp=PORT][,cost=N]", &option_sibling_names,
      AT(live.sibling_names),
      .help = "Follow every address of the URL's host name, except this node's own; it may repeat"},

@@ -78,8 +78,13 @@ static bool parse_attribute(slice value, sibling_spec *spec, cd_error *err)
         return parse_cost(value, spec, err);
     if (slice_is(key, "digest"))
         return parse_foreign(value, spec, err);
+    if (slice_is(key, "tls") && slice_is(value, "no")) {
+        spec->has_plain_proxy = true;
+        return true;
+    }
     return CD_FAIL(err, CD_INVALID,
-                   "has \"%.*s\", which is not proxy=, icp=, cost= or digest=", SLICE_ARG(key));
+                   "has \"%.*s\", which is not proxy=, icp=, cost=, digest= or tls=no",
+                   SLICE_ARG(key));
 }
 
 /* Takes "URL,key=value,...". */

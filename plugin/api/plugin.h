@@ -28,7 +28,8 @@ typedef struct sibling_spec {
     bool discovered;           /* from DNS: `proxy` has the one address of that URL to connect to */
     endpoint proxy;
     uint16_t icp_port;
-    double cost; /* of asking it, where the origin costs the miss penalty */
+    bool has_plain_proxy; /* a Squid does not ask it at squid-tls-port */
+    double cost;          /* of asking it, where the origin costs the miss penalty */
     const struct foreign_format
         *foreign; /* set if it has no peerd, and `url` is its own digest's */
 } sibling_spec;

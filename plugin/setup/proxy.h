@@ -41,10 +41,11 @@ typedef struct proxy_site {
     char user[MAX_ACCOUNT_LEN + 1];  /* of its workers */
     char group[MAX_ACCOUNT_LEN + 1]; /* empty for that user's own */
 
-    port_set ports;      /* all the TCP ports that its configuration names */
-    port_set usable;     /* those of them that can serve siblings as they are */
-    node_ports current;  /* what an earlier setup gave it, or 0 */
-    node_ports required; /* what its configuration settles, or 0 */
+    port_set ports;            /* all the TCP ports that its configuration names */
+    port_set usable;           /* those of them that can serve siblings as they are */
+    node_ports current;        /* what an earlier setup gave it, or 0 */
+    uint16_t current_tls_port; /* likewise */
+    node_ports required;       /* what its configuration settles, or 0 */
 
     text_list readable; /* what peerd reads, besides `conf` and the paths among its settings */
     text_list writable; /* the directories in which peerd removes what is purged */
@@ -84,6 +85,8 @@ typedef struct proxy_setup {
      * Even after an error, `check` and `reload` can be used.
      */
     bool (*survey)(proxy_site *proxy, cd_error *err);
+    /* Optional: the setting that opens a TLS port for siblings. NULL if the build has no TLS. */
+    const char *(*tls_port_key)(void);
     /* Optional. */
     void (*recommend)(const proxy_site *proxy, setting_sink *set, void *context);
     bool (*plan)(const proxy_plan *plan, cd_error *err);

@@ -110,5 +110,8 @@ void describe_next_node(const setup_plan *plan, cd_buf *out)
                   plan->ports.peerd);
     if (plan->proxy.kind->icp_key)
         cd_buf_printf(out, ", and UDP port %u", plan->ports.icp);
+    const setting *tls_port = settings_find(&plan->settings, "squid-tls-port");
+    if (tls_port)
+        cd_buf_printf(out, ", and TCP port %s for TLS", tls_port->value);
     cd_buf_puts(out, ".\n");
 }

@@ -100,6 +100,8 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
     settings_apply_flags(settings, &plan->request->settings);
     if (!ports_choose(settings, &plan->proxy, in_use, &plan->ports, &plan->own_host, err))
         return false;
+    if (!ports_choose_tls(settings, &plan->proxy, !plan->record.json, err))
+        return false;
 
     const file_path secret_file = path_beside(plan->config_file.text, slice_of("peerd.secret"));
     if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, err))

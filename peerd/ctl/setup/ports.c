@@ -250,6 +250,8 @@ static bool update_dns_setting(setting_list *settings, const expectation *e, nod
                       e->pattern.proxy.host, chosen);
     if (strstr(settings->items[e->index].value, "cost"))
         cd_buf_printf(&value, ",cost=%g", e->pattern.cost);
+    if (e->pattern.has_plain_proxy)
+        cd_buf_puts(&value, ",tls=no");
     settings->failed |= value.failed;
     settings_set(settings, "sibling-dns", buf_text(&value).at, FROM_SETUP);
     cd_buf_free(&value);
@@ -322,4 +324,20 @@ bool ports_choose(setting_list *settings, const found_proxy *proxy, node_ports i
         return false;
     update_settings(settings, proxy, &e, *chosen);
     return true;
+}
+
+bool ports_choose_tls(setting_list *settings, const found_proxy *proxy, bool is_new, cd_error *err)
+{
+    const setting *certificate = settings_find(settings, "tls-cert");
+    const char *key = certificate && proxy->kind->tls_port_key ? proxy->kind->tls_port_key() : NULL;
+    if (!key)
+        return true;
+    if (!find(settings, key) && (is_new || certificate->source == FROM_FLAG))
+        set_port(settings, key, DEFAULT_TLS_PORT);
+    const uint16_t port = port_of(find(settings, key));
+    if (!port || port == proxy->site.current_tls_port ||
+        (!port_set_has(&proxy->site.ports, port) && port_is_free(port, SOCK_STREAM)))
+        return true;
+    return CD_FAIL(err, CD_INVALID, "port %u, for TLS, is taken; give every node another --%s",
+                   port, key);
 }

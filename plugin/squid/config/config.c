@@ -111,7 +111,8 @@ static bool write_logs(const config_input *in, cd_buf *out, cd_error *err)
 
 static bool write_helper(const config_input *in, cd_buf *out, cd_error *err)
 {
-    if (in->where->sibling_count == 0)
+    const bool has_secret = in->where->credential_count > 0;
+    if (in->where->sibling_count == 0 && !has_secret)
         return true;
     full_path helper;
     full_path socket;
@@ -121,8 +122,9 @@ static bool write_helper(const config_input *in, cd_buf *out, cd_error *err)
         return false;
     cd_buf_printf(out,
                   "\nexternal_acl_type peerd ttl=0 negative_ttl=0 cache=0 concurrency=%d"
-                  " children-max=1 children-startup=1 ipv4 %s %s %s\n",
-                  HELPER_CONCURRENCY, HELPER_FORMAT, helper.text, socket.text);
+                  " children-max=1 children-startup=1 ipv4 %s %s %s%s\n",
+                  HELPER_CONCURRENCY, HELPER_FORMAT, helper.text, socket.text,
+                  has_secret ? " " HELPER_PROOFS_FLAG : "");
     return true;
 }
 
@@ -137,15 +139,22 @@ static void write_peering(const config_input *in, cd_buf *out)
 }
 
 /* The regular expression can match inside a quoted string, where Squid sees no only-if-cached. */
-static void write_admission(cd_buf *out)
+static void write_admission(const site *where, cd_buf *out)
 {
     cd_buf_puts(out, "\n# What these lines admit is never forwarded.\n"
                      "acl peerd_read method GET HEAD\n"
                      "acl peerd_if_cached req_header Cache-Control"
                      " (^|,)[[:space:]]*only-if-cached[[:space:]]*(,|$)\n"
-                     "acl peerd_admit annotate_transaction peerd_admitted_=1\n"
+                     "acl peerd_mark_admitted annotate_transaction peerd_admitted_=1\n"
                      "acl peerd_admitted note peerd_admitted_\n"
                      "miss_access deny peerd_admitted\n");
+    if (where->credential_count > 0)
+        cd_buf_puts(out, "# The helper checks the request's proof of the secret.\n"
+                         "acl peerd_proof_check external peerd admit\n"
+                         "acl peerd_admit all-of peerd_proof_check peerd_admitted\n");
+    else
+        cd_buf_puts(out, "# peerd has no secret, so addresses alone decide.\n"
+                         "acl peerd_admit all-of peerd_mark_admitted\n");
 }
 
 /* The note passes from a tunnel's connection to each request that Squid decrypts from it. */
@@ -169,8 +178,27 @@ static void write_control(const site *where, cd_buf *out)
                          " peerd_control_address\n");
 }
 
-bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err)
+/* `where` gets the paths, which are absolute. */
+static bool check_tls_paths(site *where, full_path paths[3], cd_error *err)
 {
+    if (!where->tls_cert || !where->tls_key)
+        return CD_FAIL(err, CD_INVALID, "squid-tls-port needs tls-cert and tls-key");
+    const char **const given[] = {&where->tls_cert, &where->tls_key, &where->tls_ca};
+    for (size_t i = 0; i < COUNT_OF(given) && *given[i]; i++) {
+        if (!config_path(*given[i], &paths[i], err))
+            return false;
+        *given[i] = paths[i].text;
+    }
+    return true;
+}
+
+bool squid_write_config(const site *given, const void *settings, cd_buf *out, cd_error *err)
+{
+    site checked = *given;
+    const site *where = &checked;
+    full_path tls_paths[3];
+    if (((const squid_settings *)settings)->tls_port && !check_tls_paths(&checked, tls_paths, err))
+        return false;
     site_conf conf = site_conf_read(settings);
     const config_input in = {where, settings, &conf};
     cd_buf_printf(out,
@@ -183,7 +211,7 @@ bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd
     if (ok) {
         squid_write_protection(&in, out);
         write_tunnel_mark(out);
-        write_admission(out);
+        write_admission(where, out);
         write_control(where, out);
         write_peering(&in, out);
     }

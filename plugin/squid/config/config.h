@@ -4,6 +4,6 @@
 
 #include "plugin/api/plugin.h"
 
-bool squid_write_config(const site *where, const void *settings, cd_buf *out, cd_error *err);
+bool squid_write_config(const site *given, const void *settings, cd_buf *out, cd_error *err);
 
 #endif

@@ -15,6 +15,9 @@ typedef struct config_input {
     const site_conf *conf;
 } config_input;
 
+/* The host and port in the URL of its peerd. False if that has a path. */
+bool squid_daemon_of(const sibling_spec *sibling, endpoint *out);
+
 /* Keeps Squid's clients away from the peerds, and from the siblings' ports. */
 void squid_write_protection(const config_input *in, cd_buf *out);
 /* What siblings may ask for, and what they get. */

@@ -3,18 +3,24 @@
 
 enum { MAX_DAEMONS = MAX_SIBLINGS + 2 };
 
-/* False if the URL has a path, since its server then has other things to offer than a peerd. */
-static bool daemon_of(const sibling_spec *sibling, endpoint *out)
+bool squid_daemon_of(const sibling_spec *sibling, endpoint *out)
 {
     slice rest = slice_of(sibling->url);
     const slice scheme = slice_until(&rest, '/');
     slice_until(&rest, '/');
-    if (sibling->foreign || slice_has(rest, "/"))
-        return false;
-    if (slice_has(rest, "@"))
-        slice_until(&rest, '@');
+    slice authority = slice_until(&rest, '/');
+    if (slice_has(authority, "@"))
+        slice_until(&authority, '@');
+    *out = sibling->proxy;
     cd_error ignored;
-    if (!endpoint_parse(rest, slice_is(scheme, "https:") ? 443 : 80, out, &ignored))
+    return endpoint_parse(authority, slice_is(scheme, "https:") ? 443 : 80, out, &ignored) &&
+           rest.len == 0;
+}
+
+/* False if the URL has a path, since its server then has other things to offer than a peerd. */
+static bool daemon_of(const sibling_spec *sibling, endpoint *out)
+{
+    if (sibling->foreign || !squid_daemon_of(sibling, out))
         return false;
     if (sibling->discovered)
         memcpy(out->host, sibling->proxy.host, sizeof out->host);

@@ -63,6 +63,9 @@ static void write_sibling_requests(cd_buf *out)
              "request_header_access Connection deny peerd_from_sibling peerd_mark_tried\n"
              "request_header_add Connection close peerd_from_sibling\n"
              "request_header_add " SQUID_ASKER_HEADER " squid,stores peerd_from_sibling\n"
+             "acl peerd_has_proof note peerd_proof_\n"
+             "request_header_add Peerd-Proof \"%{peerd_proof_}note\" peerd_from_sibling"
+             " peerd_has_proof\n"
              "# Squid would add refresh_pattern's maximum as max-age. That is 0 for a URL with\n"
              "# a query, and the sibling would then refuse even a fresh copy.\n"
              "acl peerd_control req_header Cache-Control .\n"
@@ -90,6 +93,16 @@ static void write_keep_rule(cd_buf *out)
                      "store_miss deny peerd_from_sibling !peerd_kept\n");
 }
 
+/* The certificate is that of the sibling's peerd, and so has the name in its URL. */
+static void write_peer_tls(const site *where, const sibling_spec *sibling, cd_buf *out)
+{
+    endpoint daemon;
+    squid_daemon_of(sibling, &daemon);
+    cd_buf_printf(out, " tls tls-domain=%s", daemon.host);
+    if (where->tls_ca)
+        cd_buf_printf(out, " tls-default-ca=off tls-cafile=%s", where->tls_ca);
+}
+
 void squid_write_routing(const config_input *in, cd_buf *out)
 {
     const site *where = in->where;
@@ -112,11 +125,15 @@ void squid_write_routing(const config_input *in, cd_buf *out)
         write_keep_rule(out);
     for (size_t i = 0; i < where->sibling_count; i++) {
         const sibling_spec *s = &where->siblings[i];
+        const bool uses_tls = in->settings->tls_port && squid_asks_over_tls(s);
         cd_buf_printf(out,
                       "\ncache_peer %s sibling %u %u name=%s no-digest no-netdb-exchange"
-                      "%s connect-timeout=1\n",
-                      s->proxy.host, s->proxy.port, s->icp_port, s->name,
-                      may_keep ? "" : " proxy-only");
+                      "%s connect-timeout=1",
+                      s->proxy.host, uses_tls ? (unsigned)in->settings->tls_port : s->proxy.port,
+                      s->icp_port, s->name, may_keep ? "" : " proxy-only");
+        if (uses_tls)
+            write_peer_tls(where, s, out);
+        cd_buf_puts(out, "\n");
         cd_buf_printf(out, "acl peerd_to_%zu note peerd_ %s\n", i + 1, s->name);
         cd_buf_printf(out, "cache_peer_access %s allow peerd_to_%zu\n", s->name, i + 1);
         cd_buf_printf(out, "cache_peer_access %s deny all\n", s->name);

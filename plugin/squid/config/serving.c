@@ -35,10 +35,12 @@ static bool add_source_addresses(ip_list *sources, const ip_address *proxy)
 }
 
 /* A name that does not resolve when Squid starts would stop it, so Squid is given addresses. */
-static void write_sibling_addresses(const site *where, cd_buf *out)
+static void write_addresses(const site *where, const char *acl, bool only_stock, cd_buf *out)
 {
     ip_list sources = {0};
     for (size_t i = 0; i < where->sibling_count; i++) {
+        if (only_stock && !where->siblings[i].foreign)
+            continue;
         const char *host = where->siblings[i].proxy.host;
         ip_list found = {0};
         if (ip_list_resolve(&found, host) != 0)
@@ -49,9 +51,9 @@ static void write_sibling_addresses(const site *where, cd_buf *out)
         ip_list_free(&found);
     }
     for (size_t i = 0; i < sources.count; i++)
-        cd_buf_printf(out, "acl peerd_siblings src %s\n", ip_format(&sources.items[i]).text);
+        cd_buf_printf(out, "acl %s src %s\n", acl, ip_format(&sources.items[i]).text);
     if (sources.count == 0)
-        cd_buf_puts(out, "acl peerd_siblings all-of !all\n");
+        cd_buf_printf(out, "acl %s all-of !all\n", acl);
     ip_list_free(&sources);
 }
 
@@ -68,6 +70,17 @@ static void write_sibling_port(const site *where, uint16_t number, cd_buf *out)
                   "deny_info 504:ERR_ONLY_IF_CACHED_MISS peerd_for_https\n"
                   "http_access deny peerd_port peerd_http peerd_for_https\n",
                   endpoint_text(&port).text);
+}
+
+static void write_tls_port(const site *where, uint16_t number, cd_buf *out)
+{
+    endpoint port = where->listen;
+    port.port = number;
+    cd_buf_printf(out,
+                  "https_port %s tls-cert=%s tls-key=%s name=peerd_tls\n"
+                  "acl peerd_tls_port myportname peerd_tls\n"
+                  "http_access deny peerd_tls_port\n",
+                  endpoint_text(&port).text, where->tls_cert, where->tls_key);
 }
 
 /*
@@ -134,10 +147,19 @@ static void write_own_header_rules(cd_buf *out)
 }
 
 /* The site's own refusal could be a 407, which the asking Squid would pass to its client. */
-static void write_admission(cd_buf *out)
+static void write_admission(const site *where, cd_buf *out)
 {
-    cd_buf_puts(out, "acl peerd_asking all-of peerd_siblings peerd_read peerd_if_cached !manager\n"
-                     "http_access allow peerd_asking peerd_admit\n"
+    cd_buf_puts(out,
+                "acl peerd_asking all-of peerd_siblings peerd_read peerd_if_cached !manager\n");
+    bool has_stock_sibling = false;
+    for (size_t i = 0; i < where->sibling_count; i++)
+        has_stock_sibling |= where->siblings[i].foreign != NULL;
+    if (has_stock_sibling && where->credential_count > 0) {
+        cd_buf_puts(out, "# A Squid without peerd has only its address to show.\n");
+        write_addresses(where, "peerd_stock", true, out);
+        cd_buf_puts(out, "http_access allow peerd_asking peerd_stock peerd_mark_admitted\n");
+    }
+    cd_buf_puts(out, "http_access allow peerd_asking peerd_admit\n"
                      "acl peerd_asker req_header " SQUID_ASKER_HEADER " .\n"
                      "acl peerd_serving all-of peerd_admitted peerd_asker\n"
                      "acl peerd_reset src all\n"
@@ -153,10 +175,12 @@ void squid_write_serving(const config_input *in, cd_buf *out)
 {
     const squid_settings *settings = in->settings;
     cd_buf_puts(out, "\n# Siblings may ask for what is cached, and for nothing else.\n");
-    write_sibling_addresses(in->where, out);
+    write_addresses(in->where, "peerd_siblings", false, out);
     if (settings->sibling_port)
         write_sibling_port(in->where, (uint16_t)settings->sibling_port, out);
-    write_admission(out);
+    write_admission(in->where, out);
+    if (settings->tls_port)
+        write_tls_port(in->where, (uint16_t)settings->tls_port, out);
     if (settings->sibling_port)
         cd_buf_puts(out, "http_access deny peerd_port\n");
     cd_buf_puts(out, "icp_access allow peerd_siblings\n"

@@ -184,6 +184,11 @@ static void check_peering(const squid_feed *f, json_t *findings)
         plugin_warning(
             findings, "Squid's stale copies", "set keep = always",
             "a sibling's copy that is not stored cannot be served when the origin fails");
+    const char *fix_if_down = "check that sibling's proxy= and icp=";
+    if (f->settings->tls_port)
+        fix_if_down =
+            "check that sibling's icp= and squid-tls-port, and that its certificate has "
+            "its host as the common name or a DNS name; if it is no Squid, give it tls=no";
     for (size_t i = 0; f->peers.is_known && i < where->sibling_count; i++) {
         const char *name = where->siblings[i].name;
         const squid_peer_state state = squid_peer_list_state(&f->peers, name);
@@ -191,9 +196,35 @@ static void check_peering(const squid_feed *f, json_t *findings)
             plugin_finding(findings, "Squid's peers", APPLY_CONFIG, "it has no cache_peer for %s",
                            name);
         else if (state == PEER_DOWN)
-            plugin_warning(findings, "Squid's peers",
-                           "check that sibling's proxy= and icp=", "it last found %s dead", name);
+            plugin_warning(findings, "Squid's peers", fix_if_down, "it last found %s dead", name);
     }
+}
+
+static void check_access(const squid_feed *f, json_t *findings)
+{
+    const site *where = f->host->site;
+    const char *check = "Squid's access";
+    const bool has_secret = where->credential_count > 0;
+    if (has_secret && f->conf.has_generated_lines && !f->conf.checks_proofs)
+        plugin_finding(findings, check, APPLY_CONFIG,
+                       "its lines admit any request from a sibling's address, with no proof");
+    if (has_secret && f->conf.logs_headers)
+        plugin_warning(findings, check, "set log_mime_hdrs off",
+                       "its access log has the credential that siblings send");
+    for (size_t i = 0; has_secret && i < where->sibling_count; i++)
+        if (where->siblings[i].foreign)
+            plugin_warning(findings, check, "run peerd beside it",
+                           "%s has no peerd, and is admitted by its address",
+                           where->siblings[i].name);
+    if (where->tls_cert && !f->settings->tls_port)
+        plugin_warning(findings, "Squid's TLS",
+                       "set squid-tls-port on every node if `squid -v` shows OpenSSL or GnuTLS; "
+                       "otherwise use a VPN",
+                       "objects cross the link in the clear");
+    for (size_t i = 0; f->settings->tls_port && i < where->sibling_count; i++)
+        if (!squid_asks_over_tls(&where->siblings[i]))
+            plugin_warning(findings, "Squid's TLS", "use a VPN",
+                           "objects from %s cross the link in the clear", where->siblings[i].name);
 }
 
 static void check_purges(const purger_status *purger, json_t *findings)
@@ -218,6 +249,8 @@ void squid_feed_diagnose(const squid_feed *f, json_t *findings)
     check_stores(f, findings);
     check_purges(squid_purger_status(f->purger), findings);
     check_traffic(f, &f->conf, findings);
-    if (f->host->site->sibling_count > 0)
+    if (f->host->site->sibling_count > 0) {
         check_peering(f, findings);
+        check_access(f, findings);
+    }
 }

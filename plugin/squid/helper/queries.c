@@ -8,17 +8,19 @@
 #include "plugin/client/replies.h"
 
 enum {
-    DEADLINE_MS = 100,
     RECONNECT_MS = 250,
     MAX_WAIT_MS = 600000,
     MAX_WAITING = MAX_QUERIES * 3 / 4, /* so that Squid can always put a query that will not wait */
     MAX_UNSENT_BYTES = 1 << 20,
 };
 
-void queries_init(helper_queries *q, const char *socket_path, query_answerer *answer)
+void queries_init(helper_queries *q, const char *socket_path, bool sends_proofs,
+                  query_answerer *answer, const void *context)
 {
     q->peerd = connection_init(socket_path, MAX_UNSENT_BYTES, MAX_LOOKUP_REPLY_BYTES);
+    connection_greet(&q->peerd, PEERD_SQUID, sends_proofs ? PEERD_PROOFS : 0);
     q->answer = answer;
+    q->context = context;
     TAILQ_INIT(&q->spare);
     TAILQ_INIT(&q->lookups);
     TAILQ_INIT(&q->acquires);
@@ -42,7 +44,7 @@ static void finish(helper_queries *q, query *done, slice siblings, bool keep)
 {
     done->id += MAX_QUERIES;
     move(q, done, &q->spare);
-    q->answer(done->squid_id, siblings, keep);
+    q->answer(q->context, done->squid_id, siblings, keep);
 }
 
 static void send_to_origin(helper_queries *q, query *done)
@@ -87,7 +89,7 @@ static bool queue_command(helper_queries *q, const question *asked)
     if (!connection_queue(&q->peerd, command, asked->target))
         return false;
     next->squid_id = asked->squid_id;
-    next->deadline_ms = clock_now_ms() + DEADLINE_MS;
+    next->deadline_ms = clock_now_ms() + HELPER_DEADLINE_MS;
     move(q, next, acquires ? &q->acquires : &q->lookups);
     return true;
 }
@@ -95,14 +97,14 @@ static bool queue_command(helper_queries *q, const question *asked)
 void queries_ask(helper_queries *q, const question *asked)
 {
     if (!queue_command(q, asked))
-        q->answer(asked->squid_id, slice_of(""), false);
+        q->answer(q->context, asked->squid_id, slice_of(""), false);
 }
 
 /* The wait is peerd's promise. The deadline beyond it is for a peerd that freezes meanwhile. */
 static void begin_wait(helper_queries *q, query *waiter, uint32_t wait_ms)
 {
     waiter->deadline_ms =
-        clock_now_ms() + (wait_ms < MAX_WAIT_MS ? wait_ms : MAX_WAIT_MS) + DEADLINE_MS;
+        clock_now_ms() + (wait_ms < MAX_WAIT_MS ? wait_ms : MAX_WAIT_MS) + HELPER_DEADLINE_MS;
     if (q->waiting_count == 0 || waiter->deadline_ms < q->waiting_deadline_ms)
         q->waiting_deadline_ms = waiter->deadline_ms;
     move(q, waiter, &q->waiting);
@@ -168,7 +170,7 @@ static void time_out(helper_queries *q, query *overdue)
     send_to_origin(q, overdue);
     log_limited(&q->warnings, LOG_LEVEL_WARNING,
                 "peerd-squid-helper: peerd is %d ms late; misses go to the origin until it answers",
-                DEADLINE_MS);
+                HELPER_DEADLINE_MS);
 }
 
 /* For a list in the order of its deadlines. Returns the earliest that is left. */

@@ -31,11 +31,12 @@ typedef struct query {
 TAILQ_HEAD(query_list, query);
 
 /* `siblings` is NAME[=ADDRESS],... and is empty for the origin. */
-typedef void query_answerer(uint64_t squid_id, slice siblings, bool keep);
+typedef void query_answerer(const void *context, uint64_t squid_id, slice siblings, bool keep);
 
 typedef struct helper_queries {
     peerd_connection peerd;
     query_answerer *answer;
+    const void *context;
     uint64_t reconnect_ms;
     bool lacks_acquire; /* this peerd is too old for it */
     log_limit warnings;
@@ -51,7 +52,8 @@ typedef struct helper_queries {
     query all[MAX_QUERIES];
 } helper_queries;
 
-void queries_init(helper_queries *q, const char *socket_path, query_answerer *answer);
+void queries_init(helper_queries *q, const char *socket_path, bool sends_proofs,
+                  query_answerer *answer, const void *context);
 /* Queues a command for peerd, or answers at once. */
 void queries_ask(helper_queries *q, const question *asked);
 /* Reads what peerd has sent. */

@@ -31,13 +31,13 @@ typedef struct step {
     request *request; /* from when it is sent until its response has been taken */
     uint64_t number;  /* on the last step of a sibling's purge; otherwise 0 */
     struct curl_slist *headers;
-    bool has_own_headers;
     char target[];
 } step;
 
 struct request {
     squid_purger *purger;
     CURL *transfer;
+    struct curl_slist *headers;
     enum { REQUEST_FREE, REQUEST_RUNNING, REQUEST_ENDED } state;
     CURLcode result;
 };
@@ -95,11 +95,20 @@ static step *insert_step(squid_purger *p, step_kind kind, slice target, slice su
     return s;
 }
 
-static void add_header(step *s, const char *line)
+static void add_header(struct curl_slist **headers, const char *line)
 {
-    struct curl_slist *headers = curl_slist_append(s->headers, line);
-    if (headers)
-        s->headers = headers;
+    struct curl_slist *longer = curl_slist_append(*headers, line);
+    if (longer)
+        *headers = longer;
+}
+
+static void add_credential(struct curl_slist **headers, const site *where)
+{
+    if (where->credential_count == 0)
+        return;
+    char line[sizeof "Peerd-Proof: " + sizeof where->credentials[0].token];
+    snprintf(line, sizeof line, "Peerd-Proof: %s", where->credentials[0].token);
+    add_header(headers, line);
 }
 
 static void insert_reload(squid_purger *p, slice url, slice variant)
@@ -109,7 +118,7 @@ static void insert_reload(squid_purger *p, slice url, slice variant)
     squid_variant_write_headers(variant, &lines);
     for (size_t at = 0; s && !lines.failed && at < lines.len;) {
         const char *line = (const char *)lines.data + at;
-        add_header(s, line);
+        add_header(&s->headers, line);
         at += strlen(line) + 1;
     }
     cd_buf_free(&lines);
@@ -279,12 +288,16 @@ static bool send_step(request *r, step *s, const squid_address *squid)
                                           [STEP_PURGE] = "PURGE",
                                           [STEP_RELOAD] = "GET"};
     const bool is_reload = s->kind == STEP_RELOAD;
-    if (!s->has_own_headers) {
-        add_header(s, is_reload ? "Cache-Control: no-cache" : "Cache-Control: only-if-cached");
-        add_header(s, "Host:"); /* a name alone removes what libcurl would add */
-        add_header(s, "Accept:");
-        s->has_own_headers = true;
-    }
+    curl_slist_free_all(r->headers);
+    r->headers = NULL;
+    for (const struct curl_slist *line = s->headers; line; line = line->next)
+        add_header(&r->headers, line->data);
+    add_header(&r->headers,
+               is_reload ? "Cache-Control: no-cache" : "Cache-Control: only-if-cached");
+    add_header(&r->headers, "Host:"); /* a name alone removes what libcurl would add */
+    add_header(&r->headers, "Accept:");
+    if (!is_reload)
+        add_credential(&r->headers, r->purger->source.host->site);
     char url[sizeof(endpoint_label) + sizeof "http:///"];
     snprintf(url, sizeof url, "http://%s/", endpoint_text(&squid->where).text);
     CURL *t = r->transfer;
@@ -296,7 +309,7 @@ static bool send_step(request *r, step *s, const squid_address *squid)
     curl_easy_setopt(t, CURLOPT_FORBID_REUSE, (long)is_reload);
     curl_easy_setopt(t, CURLOPT_CUSTOMREQUEST, methods[s->kind]);
     curl_easy_setopt(t, CURLOPT_REQUEST_TARGET, &s->target[0]);
-    curl_easy_setopt(t, CURLOPT_HTTPHEADER, s->headers);
+    curl_easy_setopt(t, CURLOPT_HTTPHEADER, r->headers);
     curl_easy_setopt(t, CURLOPT_WRITEDATA, s);
     if (!fetcher_add(r->purger->fetcher, t))
         return false;
@@ -374,6 +387,7 @@ void squid_purger_free(squid_purger *p)
         if (p->requests[i].state == REQUEST_RUNNING)
             fetcher_remove(p->fetcher, p->requests[i].transfer);
         curl_easy_cleanup(p->requests[i].transfer);
+        curl_slist_free_all(p->requests[i].headers);
     }
     fetcher_free(p->fetcher);
     while (!STAILQ_EMPTY(&p->steps))

@@ -52,7 +52,9 @@ static bool note_port(proxy_site *proxy, const squid_directive *d, cd_error *err
     const bool is_special = slice_has(options, "intercept") || slice_has(options, "tproxy") ||
                             slice_has(options, "transparent") ||
                             slice_has(options, "require-proxy-header");
-    if (d->is_generated)
+    if (d->is_generated && slice_is(d->name, "https_port"))
+        proxy->current_tls_port = where.port;
+    else if (d->is_generated)
         proxy->current.proxy = where.port;
     else if (slice_is(d->name, "http_port") && !is_local && !is_special)
         port_set_add(&proxy->usable, where.port);
@@ -188,6 +190,23 @@ static void recommend(const proxy_site *proxy, setting_sink *set, void *context)
         *details->store_log.text ? details->store_log.text : LOGS "peerd-store.log");
 }
 
+static const char *tls_port_key(void)
+{
+    cd_buf output = {0};
+    process_run((const char *[]){"squid", "-v", NULL}, slice_of(""), &output);
+    const bool has_openssl = slice_has(buf_text(&output), "--with-openssl");
+    const bool has_gnutls = slice_has(buf_text(&output), "--with-gnutls");
+    cd_buf_free(&output);
+    if (!has_openssl && !has_gnutls) {
+        puts("This Squid is built without TLS, so objects will cross the link in the clear.");
+        return NULL;
+    }
+    puts(has_openssl
+             ? "Squid 5 finds a sibling's address only in the common name of its certificate."
+             : "With GnuTLS, Squid encrypts but checks no certificate. squid-openssl does both.");
+    return "squid-tls-port";
+}
+
 /* At the top, the include precedes every access rule, wherever the site keeps those. */
 static bool plan_include(const proxy_plan *plan, const char *path, cd_error *err)
 {
@@ -256,6 +275,7 @@ const proxy_setup squid_setup = {
     .lists_siblings = true,
     .has_instances = true,
     .survey = survey,
+    .tls_port_key = tls_port_key,
     .recommend = recommend,
     .plan = plan_changes,
     .check = check,

@@ -15,6 +15,9 @@
 #define SQUID_CONFIG_START "# Peering for "
 #define SQUID_CONFIG_END "# End of peering."
 
+/* The helper has this argument where those lines send proofs, and have them checked. */
+#define HELPER_PROOFS_FLAG "--proofs"
+
 /* Valid only during the visit. */
 typedef struct squid_directive {
     slice name;

@@ -88,6 +88,7 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
     const reading *r = context;
     site_conf *conf = r->conf;
     conf->has_generated_lines |= d->is_generated;
+    conf->checks_proofs |= d->is_generated && slice_has(d->arguments, " " HELPER_PROOFS_FLAG);
     if (d->is_generated)
         return true;
     slice rest = d->arguments;

@@ -12,6 +12,7 @@ typedef struct site_conf {
     cd_error error; /* why the file is not known, or CD_OK */
 
     bool has_generated_lines;
+    bool checks_proofs;   /* those lines do */
     char early_rule[256]; /* "FILE:LINE: NAME" of an `allow` that ours should precede, or empty */
     bool has_access_log;
     bool uses_our_log; /* one of its access logs is the file that peerd was given */
