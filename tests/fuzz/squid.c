@@ -52,7 +52,7 @@ static bool take_line(const plugin_host *host, squid_store *store, slice line)
     if (is_get)
         squid_report_get(&reports, host, &r, &key);
     if (is_get || slice_is(r.method, "ICP_QUERY"))
-        squid_store_observe(store, &r, &key, true);
+        squid_store_observe(store, &r, &key, LINE_NEW);
     else if (squid_change_of(&r) != CHANGE_NONE)
         squid_store_purge(store, &key);
     cd_buf named = {0};
@@ -70,9 +70,21 @@ static void ignore_fetch_event(node *self, const cd_key *key, cd_fetch_event eve
     (void)self, (void)key, (void)event;
 }
 
-static void ignore_number(node *self, const cd_key *key, uint64_t number)
+static void list_copy(node *self, const cd_key *key, const cd_copy *copy)
 {
-    (void)self, (void)key, (void)number;
+    ((const plugin_host *)self)->add(self, key, copy->usable_until);
+}
+
+static cd_cover store_copy(node *self, const cd_key *key, const cd_copy *copy)
+{
+    list_copy(self, key, copy);
+    return CD_NOT_COVERED;
+}
+
+static cd_fetch_id unknown_fetch(const node *self, const cd_key *key)
+{
+    (void)self, (void)key;
+    return (cd_fetch_id){0};
 }
 
 static void check_invalidation(node *self, const cd_key *key, slice url, uint64_t age_ms)
@@ -87,7 +99,9 @@ static bool run_logs(cd_span input)
     const plugin_host *stand_in = fuzz_host_open();
     plugin_host with_leases = *stand_in;
     with_leases.report_fetch = ignore_fetch_event;
-    with_leases.fetched = ignore_number;
+    with_leases.stored = store_copy;
+    with_leases.listed = list_copy;
+    with_leases.sibling_fetch = unknown_fetch;
     with_leases.invalidate = check_invalidation;
     const plugin_host *host = &with_leases;
     squid_store *store = new_store(host, cd_span_uint(&input, 1));

@@ -233,7 +233,11 @@ static void check_purges(const purger_status *purger, json_t *findings)
     if (*purger->error)
         plugin_finding(findings, check, "start Squid; " APPLY_CONFIG, "%ju are waiting: %s",
                        (uintmax_t)purger->pending, purger->error);
-    if (purger->incomplete > 0)
+    if (purger->is_denied)
+        plugin_finding(findings, check,
+                       "include the generated lines before any http_access, and purge again",
+                       "it denied the last eviction");
+    else if (purger->incomplete > 0)
         plugin_warning(findings, check, "see Purges in the manual's page on Squid",
                        "%ju may have left a variant or a copy in place",
                        (uintmax_t)purger->incomplete);

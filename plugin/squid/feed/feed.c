@@ -6,6 +6,7 @@
 #include "digest/util/clock.h"
 #include "digest/util/log.h"
 #include "plugin/squid/feed/request.h"
+#include "plugin/squid/feed/start.h"
 #include "plugin/squid/store/store_log.h"
 #include "plugin/squid/store/swap_state.h"
 
@@ -123,11 +124,11 @@ static squid_address purger_address(const void *context)
     return squid_feed_control_port(context);
 }
 
-static squid_variants *purger_variants(void *context)
+static squid_store *purger_store(void *context)
 {
     squid_feed *f = context;
     squid_feed_catch_up(f);
-    return f->store->variants;
+    return f->store;
 }
 
 static uint32_t dir_count(const squid_feed *f)
@@ -181,11 +182,20 @@ static bool load_dir(squid_feed *f, uint32_t dir)
     return false;
 }
 
+static void evict_outdated(void *context, slice url)
+{
+    const squid_feed *f = context;
+    if (f->host->site->purge_siblings)
+        squid_purger_add(f->purger, url, (purge_ticket){0});
+}
+
 static bool begin_rebuild(squid_feed *f)
 {
     squid_store *store = squid_store_new(f->host, &f->conf, knows_layout(f) ? &f->layout : NULL);
     if (!store)
         return false;
+    store->evict = evict_outdated;
+    store->evict_context = f;
     squid_reconciler_stop(&f->reconciler);
     close_swap_state(f);
     squid_store_free(f->store);
@@ -328,6 +338,7 @@ static void poll_conf(squid_feed *f)
     if (uv_now(f->host->loop) < f->next_conf_check_ms)
         return;
     f->next_conf_check_ms = uv_now(f->host->loop) + CONF_CHECK_MS;
+    squid_feed_check_start(f);
     if (!site_conf_is_outdated(&f->conf))
         return;
     site_conf_free(&f->conf);
@@ -395,7 +406,7 @@ squid_feed *squid_feed_start(const plugin_host *host, const squid_settings *sett
     f->conf = site_conf_read(settings);
     f->peers.host = host;
     f->awaited = squid_awaited_new(host, read_logs_now, f);
-    f->purger = squid_purger_new(&(purger_source){host, purger_variants, purger_address, f});
+    f->purger = squid_purger_new(&(purger_source){host, purger_store, purger_address, f});
     bool ok = open_logs(f) && f->awaited && f->purger;
     if (ok) {
         first_query(f);

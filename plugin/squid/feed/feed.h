@@ -23,6 +23,7 @@ typedef struct squid_feed {
     const squid_settings *settings;
     site_conf conf;
     uint64_t next_conf_check_ms;
+    uint64_t pid_file_ms; /* when Squid wrote it, as last seen */
     tail *store_log;
     tail *access_log;
     squid_store *store;

@@ -1,6 +1,7 @@
 #include "plugin/squid/feed/hooks.h"
 
 #include "digest/util/clock.h"
+#include "plugin/squid/feed/start.h"
 
 /* ICP would say HIT for a copy that Squid has already, such as another variant. */
 void squid_feed_lease_granted(squid_feed *f, const cd_key *key, slice url)
@@ -27,17 +28,27 @@ void squid_feed_lease_awaited(squid_feed *f, const cd_key *key)
 bool squid_feed_skips_siblings(squid_feed *f, const cd_key *key, uint64_t variant)
 {
     squid_feed_catch_up(f);
+    squid_feed_check_start(f);
     return squid_store_has_stale(f->store, key) ||
            squid_refusals_has(&f->reports.refusals, key, variant, clock_unix_ms());
 }
 
-/* Until the store is loaded, an object's variants are not known. */
+/*
+ * Squid finds an object only by its URL, and peerd keeps none. Until the store is loaded, an
+ * object's variants are not known.
+ */
 purge_response squid_feed_apply_purge(squid_feed *f, const cd_purge *purge)
 {
     if (purge->kind != CD_PURGE_URL || !f->host->site->purge_siblings)
         return PURGE_UNSUPPORTED;
     if (f->phase != FEED_LIVE)
         return PURGE_BUSY;
-    const bool is_queued = squid_purger_add(f->purger, purge->text, purge->number);
-    return is_queued ? PURGE_STARTED : PURGE_BUSY;
+    slice rest = purge->text;
+    const slice url = slice_until(&rest, '#'); /* what follows names one of Varnish's hashes */
+    const cd_key key = cd_key_of_url(f->host->hasher, url.at, url.len);
+    const bool is_held = squid_store_has(f->store, &key);
+    const bool is_moot = is_held && !squid_variants_has(f->store->variants, &key) &&
+                         !cd_purge_is_after(purge, squid_store_date(f->store, &key));
+    const purge_ticket ticket = {purge->number, purge->mode == CD_PURGE_SOFT, is_held, is_moot};
+    return squid_purger_add(f->purger, url, ticket) ? PURGE_STARTED : PURGE_BUSY;
 }

@@ -96,23 +96,23 @@ static bool may_hold_lease(const squid_request *r)
 /* Whether the response says nothing of what another client's request for the URL would get. */
 static bool is_inconclusive(const squid_request *r)
 {
-    return !r->detailed || r->status < 200 || r->status >= 500 || r->status == 304 ||
-           r->status == 412 || r->status == 416 || slice_has(r->result, "_ABORTED") ||
+    return !r->detailed || r->status < 200 || r->status == 304 || r->status == 412 ||
+           r->status == 416 || slice_has(r->result, "_ABORTED") ||
            slice_has(r->result, "_TIMEDOUT") || slice_has(r->result, "_FAIL_") ||
            squid_forbids_storing(r);
+}
+
+static cd_fetch_event ending_of(const squid_request *r)
+{
+    if (r->status >= 500)
+        return CD_FETCH_ORIGIN_FAILED;
+    return is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE;
 }
 
 static bool is_renewal(const squid_request *r, bool was_stored)
 {
     return was_stored || slice_is(r->result, "TCP_REFRESH_UNMODIFIED") ||
            slice_is(r->result, "TCP_MISS_ABORTED");
-}
-
-void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key)
-{
-    const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
-    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
-        squid_store_report_age(store, key);
 }
 
 void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
@@ -125,9 +125,7 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     if (was_stored && r->selected.len == 0)
         squid_refusals_clear(&reports->refusals, r, key);
 
-    if (is_renewal(r, was_stored) && squid_store_advertised(store, key))
-        squid_store_report_age(store, key);
-    else if (may_hold_lease(r))
-        host->report_fetch(host->node, key,
-                           is_inconclusive(r) ? CD_FETCH_FAILED : CD_FETCH_UNCACHEABLE);
+    const bool has_ended_lease = is_renewal(r, was_stored) && squid_store_advertised(store, key);
+    if (!has_ended_lease && may_hold_lease(r))
+        host->report_fetch(host->node, key, ending_of(r));
 }

@@ -18,7 +18,5 @@ void squid_report_get(squid_reports *reports, const plugin_host *host, const squ
 /* For a GET, after the store has learnt of it: ends the lease that it may have held. */
 void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_request *r,
                         const cd_key *key);
-/* For a GET that is read again: gives only the age of the copy that it stored or revalidated. */
-void squid_report_renewal(squid_store *store, const squid_request *r, const cd_key *key);
 
 #endif

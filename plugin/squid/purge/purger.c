@@ -13,6 +13,7 @@ enum {
     MAX_REQUESTS = 8, /* at once, so that Squid and peerd each do more for one wake-up */
     RETRY_MS = 100,
     TIMEOUT_MS = 10000,
+    MAX_REFUSALS = 10,    /* in a row, that are retried: the helper may lack a new secret */
     RELOAD_DELAY_MS = 20, /* so that the log's times show it to be later than the purge */
 };
 
@@ -29,8 +30,11 @@ typedef struct step {
     STAILQ_ENTRY(step) link;
     step_kind kind;
     request *request; /* from when it is sent until its response has been taken */
-    uint64_t number;  /* on the last step of a sibling's purge; otherwise 0 */
-    struct curl_slist *headers;
+    uint64_t number;  /* of the purge, or 0 if the host is not to be told */
+    bool is_soft;
+    bool is_moot;
+    bool was_held;              /* of a STEP_URL: the store had the key of its URL */
+    struct curl_slist *headers; /* that select a variant */
     char target[];
 } step;
 
@@ -48,8 +52,10 @@ struct squid_purger {
     request requests[MAX_REQUESTS];
     uv_timer_t timer;
     STAILQ_HEAD(, step) steps;
-    step *last_eviction;      /* of the purge whose steps are being inserted */
-    squid_variants *variants; /* while responses are being taken */
+    step *last_inserted;    /* of the purge whose steps are being inserted */
+    squid_store *store;     /* while responses are being taken */
+    cd_purge_result result; /* of the purge that the first step belongs to, so far */
+    unsigned refusals;
     purger_status status;
     log_limit failure_log;
 };
@@ -74,23 +80,23 @@ static void drop_first(squid_purger *p)
     free(first);
 }
 
-/*
- * Adds a step to the purge that is being carried out. The last eviction takes over its number: a
- * reload must begin after the purge is reported, or peerd would purge its result as outdated.
- */
+static void fail_unless(squid_purger *p, bool is_done)
+{
+    if (!is_done)
+        p->result.outcome = CD_PURGE_FAILED;
+}
+
+/* Adds a last step to the purge that is being carried out. */
 static step *insert_step(squid_purger *p, step_kind kind, slice target, slice suffix)
 {
     step *s = new_step(kind, target, suffix);
-    if (!s) {
-        p->status.incomplete++;
+    fail_unless(p, s != NULL);
+    if (!s)
         return NULL;
-    }
-    STAILQ_INSERT_AFTER(&p->steps, p->last_eviction, s, link);
-    if (kind != STEP_RELOAD) {
-        s->number = p->last_eviction->number;
-        p->last_eviction->number = 0;
-        p->last_eviction = s;
-    }
+    STAILQ_INSERT_AFTER(&p->steps, p->last_inserted, s, link);
+    s->number = p->last_inserted->number;
+    s->is_soft = p->last_inserted->is_soft;
+    p->last_inserted = s;
     p->status.pending++;
     return s;
 }
@@ -125,13 +131,15 @@ static void insert_reload(squid_purger *p, slice url, slice variant)
 }
 
 /* `name` is the Store-ID or the URL, or is empty if Squid would not take it as it stands. */
-static void insert_variants(squid_purger *p, const cd_key *key, slice name, slice url)
+static void insert_variants(squid_purger *p, const cd_key *key, slice name, slice url,
+                            bool was_held)
 {
-    squid_variants *variants = p->variants;
+    squid_variants *variants = p->store->variants;
     variant_cursor cursor = squid_variants_take(variants, key);
-    p->status.incomplete += cursor.lacks_some;
+    fail_unless(p, !cursor.lacks_some);
     cd_buf suffix = {0};
-    for (slice variant; squid_variants_next(variants, &cursor, &variant);) {
+    uint64_t count = 0;
+    for (slice variant; squid_variants_next(variants, &cursor, &variant); count++) {
         cd_buf_clear(&suffix);
         squid_variant_write_key(variant, &suffix);
         const slice text = {(const char *)suffix.data, suffix.len};
@@ -141,6 +149,7 @@ static void insert_variants(squid_purger *p, const cd_key *key, slice name, slic
             insert_reload(p, url, variant);
     }
     cd_buf_free(&suffix);
+    p->result.removed = count > 0 ? count : was_held;
 }
 
 /* NULL if the response lacks the header, so that Squid does not have our lines for purges. */
@@ -158,18 +167,19 @@ static void insert_rest(squid_purger *p, const step *first, slice store_id)
     const slice url = slice_of(first->target);
     const cd_key url_key = cd_key_of_url(host->hasher, url.at, url.len);
     if (store_id.len == 0 || slice_is(store_id, "-")) {
-        insert_variants(p, &url_key, url, url);
+        insert_variants(p, &url_key, url, url, first->was_held);
         return;
     }
     const cd_key key = squid_key_of_store_id(store_id);
+    const bool was_held = first->was_held || squid_store_has(p->store, &key);
     if (!cd_key_equal(&key, &url_key))
         host->purge(host->node, &key); /* peerd has barred only the URL's key */
     if (squid_store_id_is_url(host->hasher, store_id)) {
         insert_step(p, STEP_EVICT, store_id, slice_of(""));
-        insert_variants(p, &key, store_id, url);
+        insert_variants(p, &key, store_id, url, was_held);
     } else {
         insert_step(p, STEP_PURGE, url, slice_of(""));
-        insert_variants(p, &key, slice_of(""), url);
+        insert_variants(p, &key, slice_of(""), url, was_held);
     }
 }
 
@@ -183,19 +193,30 @@ static void retry(squid_purger *p, const char *reason)
     uv_timer_start(&p->timer, on_timer, RETRY_MS, 0);
 }
 
+/* Squid cannot keep a copy as stale, so a soft purge removes it, and is not confirmed. */
+static void finish_purge(squid_purger *p, uint64_t number, bool is_soft)
+{
+    cd_purge_result result = p->result;
+    p->result = (cd_purge_result){CD_PURGE_DONE};
+    p->status.incomplete += result.outcome == CD_PURGE_FAILED;
+    if (is_soft && result.outcome == CD_PURGE_DONE)
+        result.outcome = CD_PURGE_UNSUPPORTED;
+    if (number > 0)
+        p->source.host->purge_done(p->source.host->node, number, result);
+}
+
 /* False if the next step must wait. */
 static bool finish_first(squid_purger *p)
 {
-    const uint64_t number = STAILQ_FIRST(&p->steps)->number;
-    const bool was_reload = STAILQ_FIRST(&p->steps)->kind == STEP_RELOAD;
+    const step done = *STAILQ_FIRST(&p->steps);
     drop_first(p);
     *p->status.error = '\0';
     const step *next = STAILQ_FIRST(&p->steps);
-    const bool begins_reloads = next && next->kind == STEP_RELOAD && !was_reload;
+    const bool begins_reloads = next && next->kind == STEP_RELOAD && done.kind != STEP_RELOAD;
     if (begins_reloads)
         uv_timer_start(&p->timer, on_timer, RELOAD_DELAY_MS, 0);
-    if (number > 0)
-        p->source.host->purge_applied(p->source.host->node, number);
+    if (!next || next->kind == STEP_URL)
+        finish_purge(p, done.number, done.is_soft);
     return !begins_reloads;
 }
 
@@ -208,6 +229,8 @@ static bool is_unparsed(long status)
 /* False if the next step must wait. */
 static bool take_response(squid_purger *p, step *first)
 {
+    if (first->is_moot)
+        return finish_first(p);
     request *r = first->request;
     r->state = REQUEST_FREE;
     first->request = NULL;
@@ -225,16 +248,27 @@ static bool take_response(squid_purger *p, step *first)
             retry(p, "it lacks the lines for purge-siblings; generate its configuration again");
             return false;
         }
-        p->status.incomplete += status != 504; /* a rule of the site's came before ours */
+        if (status != 504 && p->refusals < MAX_REFUSALS) {
+            p->refusals++;
+            retry(p, "it denies the eviction");
+            return false;
+        }
+        p->status.is_denied = status != 504;
+        if (!p->status.is_denied)
+            p->refusals = 0;
+        fail_unless(p, !p->status.is_denied);
         cd_buf room = {0};
-        p->last_eviction = first;
-        insert_rest(p, first, squid_decode(slice_of(store_id), &room));
+        p->last_inserted = first;
+        if (!p->status.is_denied)
+            insert_rest(p, first, squid_decode(slice_of(store_id), &room));
         cd_buf_free(&room);
+    } else if (first->kind == STEP_EVICT) {
+        fail_unless(p, status == 504);
     } else if (first->kind == STEP_PURGE) {
-        p->status.incomplete += status != 200 && status != 404;
+        fail_unless(p, status == 200 || status == 404);
     } else if (first->kind == STEP_RELOAD) {
         p->status.reloads++;
-        p->status.incomplete += status == 0 || status >= 400;
+        fail_unless(p, status > 0 && status < 400);
     }
     return finish_first(p);
 }
@@ -242,6 +276,8 @@ static bool take_response(squid_purger *p, step *first)
 static step *first_if_ended(const squid_purger *p)
 {
     step *first = STAILQ_FIRST(&p->steps);
+    if (first && first->is_moot)
+        return first;
     return first && first->request && first->request->state == REQUEST_ENDED ? first : NULL;
 }
 
@@ -249,7 +285,7 @@ static step *first_if_ended(const squid_purger *p)
 static bool take_responses(squid_purger *p)
 {
     if (first_if_ended(p))
-        p->variants = p->source.variants(p->source.context);
+        p->store = p->source.store(p->source.context);
     for (step *first = first_if_ended(p); first; first = first_if_ended(p))
         if (!take_response(p, first))
             return false;
@@ -337,7 +373,7 @@ static void send_steps(squid_purger *p)
         return;
     }
     for (request *r = free_request(p); s && r; r = free_request(p)) {
-        if (!s->request) {
+        if (!s->request && !s->is_moot) {
             if (!send_step(r, s, &squid)) {
                 retry(p, "out of memory");
                 return;
@@ -357,12 +393,15 @@ static void on_timer(uv_timer_t *timer)
         send_steps(p);
 }
 
-bool squid_purger_add(squid_purger *p, slice url, uint64_t number)
+bool squid_purger_add(squid_purger *p, slice url, purge_ticket ticket)
 {
     step *s = p->status.pending < MAX_PENDING ? new_step(STEP_URL, url, slice_of("")) : NULL;
     if (!s)
         return false;
-    s->number = number;
+    s->number = ticket.number;
+    s->is_soft = ticket.is_soft && !ticket.is_moot;
+    s->was_held = ticket.was_held;
+    s->is_moot = ticket.is_moot;
     STAILQ_INSERT_TAIL(&p->steps, s, link);
     p->status.pending++;
     continue_soon(p);

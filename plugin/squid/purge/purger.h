@@ -12,8 +12,7 @@
 #ifndef PLUGIN_SQUID_PURGE_PURGER_H
 #define PLUGIN_SQUID_PURGE_PURGER_H
 
-#include "plugin/squid/store/manager.h"
-#include "plugin/squid/store/variants.h"
+#include "plugin/squid/store/store.h"
 
 /* Squid gives the Store-ID in this header, to peerd alone. */
 #define SQUID_STORE_ID_HEADER "X-Peerd-Store-Id"
@@ -22,8 +21,8 @@ typedef struct squid_purger squid_purger;
 
 typedef struct purger_source {
     const plugin_host *host;
-    /* Brings the variants up to date, and gives them. */
-    squid_variants *(*variants)(void *context);
+    /* Brings the store up to date, and gives it. */
+    squid_store *(*store)(void *context);
     /* Squid's port by IPv4. Its port is 0 if that is not known. */
     squid_address (*address)(const void *context);
     void *context;
@@ -32,7 +31,8 @@ typedef struct purger_source {
 typedef struct purger_status {
     uint64_t pending;
     uint64_t reloads;
-    uint64_t incomplete; /* purges that may have left a variant, or a copy under a Store-ID */
+    bool is_denied;      /* the last eviction was */
+    uint64_t incomplete; /* purges that were denied, or may have left a variant or a copy */
     char error[128];     /* why the first that is pending has failed, or empty */
 } purger_status;
 
@@ -41,8 +41,16 @@ squid_purger *squid_purger_new(const purger_source *source);
 /* The loop must run on afterwards. Accepts NULL. */
 void squid_purger_free(squid_purger *p);
 
-/* Unless `number` is 0, the host is told of it once it is done. False if there is no room now. */
-bool squid_purger_add(squid_purger *p, slice url, uint64_t number);
+/* All zeros is for a purge that the host is not to be told of. */
+typedef struct purge_ticket {
+    uint64_t number;
+    bool is_soft;
+    bool was_held; /* the store has the key of the URL */
+    bool is_moot;  /* that copy is newer than the purge, so it only takes its turn */
+} purge_ticket;
+
+/* False if there is no room now. */
+bool squid_purger_add(squid_purger *p, slice url, purge_ticket ticket);
 
 const purger_status *squid_purger_status(const squid_purger *p);
 

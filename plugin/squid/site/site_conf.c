@@ -10,7 +10,8 @@
 #define SYSTEM_CONF "/etc/squid/squid.conf"
 #define SHIPPED_DYNAMIC_PATTERN "-i (/cgi-bin/|\\?) 0 0% 0"
 
-static const site_conf defaults = {.read_timeout_s = 15 * 60, .max_stale_s = 7 * 86400};
+static const site_conf defaults = {
+    .pid_file = "/run/squid.pid", .read_timeout_s = 15 * 60, .max_stale_s = 7 * 86400};
 
 typedef struct reading {
     site_conf *conf;
@@ -123,6 +124,10 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
         conf->filters_all_request_headers |= names_every_header(value);
     else if (slice_is(d->name, "https_port"))
         conf->is_accelerator |= slice_has(rest, "accel");
+    else if (slice_is(d->name, "cache_dir"))
+        conf->has_cache_dir = true;
+    else if (slice_is(d->name, "pid_filename"))
+        snprintf(conf->pid_file, sizeof conf->pid_file, "%.*s", (int)value.len, value.at);
     else if (slice_is(d->name, "cache_peer"))
         conf->sends_htcp |= slice_has(rest, "htcp");
     else if (slice_is(d->name, "log_mime_hdrs"))

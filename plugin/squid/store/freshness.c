@@ -86,12 +86,17 @@ static cache_control parse_request_header(slice logged)
     return cache_control_parse((slice){plain, len});
 }
 
+bool squid_is_reload(const squid_request *r)
+{
+    return parse_request_header(r->request_control).no_cache ||
+           parse_request_header(r->pragma).no_cache;
+}
+
 bool squid_restricts_reuse(const squid_request *r)
 {
     const cache_control request = parse_request_header(r->request_control);
     const bool limits_age = request.max_age_s != HTTP_ABSENT && request.max_age_s < DAY_S;
-    return limits_age || request.no_cache || request.min_fresh ||
-           parse_request_header(r->pragma).no_cache;
+    return limits_age || request.min_fresh || squid_is_reload(r);
 }
 
 static bool has_stored_status(const squid_request *r)

@@ -38,5 +38,6 @@ bool squid_forbids_storing(const squid_request *r);
 
 /* Whether the client asked for something that a fresh copy might not satisfy. */
 bool squid_restricts_reuse(const squid_request *r);
+bool squid_is_reload(const squid_request *r);
 
 #endif

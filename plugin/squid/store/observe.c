@@ -1,6 +1,8 @@
 #include "plugin/squid/store/observe.h"
 
 #include "digest/util/clock.h"
+#include "digest/util/moment.h"
+#include "plugin/squid/log/escape.h"
 #include "plugin/squid/store/freshness.h"
 
 /* X-Cache, Via and the like, which the client gets but which are not stored. */
@@ -136,6 +138,21 @@ static void saw_absent(squid_store *store, const squid_request *r, const cd_key 
     squid_store_forget(store, key);
 }
 
+/* After a crash, the disk may have an older copy than the log shows. */
+static void note_fetch(squid_store *store, const squid_request *r, const cd_key *key,
+                       squid_line_age age)
+{
+    const plugin_host *host = store->host;
+    cd_fetch_id fetch = {moment_of_unix_ms(r->time_ms - r->elapsed_ms)};
+    if (age == LINE_OF_EARLIER_RUN || (age != LINE_NEW && !squid_went_upstream(r)))
+        return;
+    if (!squid_went_upstream(r))
+        fetch = host->sibling_fetch(host->node, key);
+    cd_buf room = {0};
+    squid_store_note_fetch(store, key, squid_decode(r->url, &room), fetch, age == LINE_NEW);
+    cd_buf_free(&room);
+}
+
 static void saw_fetched(squid_store *store, const squid_request *r, const cd_key *key,
                         bool this_run)
 {
@@ -145,7 +162,6 @@ static void saw_fetched(squid_store *store, const squid_request *r, const cd_key
     recent->awaits_write = !recent->awaits_request;
     recent->awaits_request = false;
     recent->fetched_ms = r->time_ms;
-    recent->requested_ms = squid_went_upstream(r) ? r->time_ms - r->elapsed_ms : 0;
     recent->expires = reply_expiry(store, r);
     store->header_bytes = (15 * store->header_bytes + as_stored(r->header_bytes) + 8) / 16;
     if (r->vary.len > 0)
@@ -176,14 +192,15 @@ static bool is_refusal_of_every_variant(const squid_store *store, const squid_re
 }
 
 void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
-                         bool this_run)
+                         squid_line_age age)
 {
+    const bool this_run = age != LINE_OF_EARLIER_RUN;
     if (!r->detailed && !slice_is(r->hierarchy, "HIER_NONE"))
         return;
     if (squid_is_hit(r) || slice_is(r->result, "TCP_REFRESH_UNMODIFIED")) {
-        saw_present(store, r, key, this_run);
         if (squid_went_upstream(r))
-            squid_store_recent(store, key)->requested_ms = r->time_ms - r->elapsed_ms;
+            note_fetch(store, r, key, age);
+        saw_present(store, r, key, this_run);
     } else if (slice_is(r->result, "UDP_HIT")) {
         if (squid_memory_has(store->memory, key))
             squid_memory_confirm(store->memory, key, 0, true);
@@ -198,8 +215,10 @@ void squid_store_observe(squid_store *store, const squid_request *r, const cd_ke
                  r->vary.len == 0 && r->status == 200)
             saw_absent(store, r, key, true);
     }
-    if (squid_was_stored(store->conf, r) || was_written_before_abort(store, r, key))
+    if (squid_was_stored(store->conf, r) || was_written_before_abort(store, r, key)) {
+        note_fetch(store, r, key, age);
         saw_fetched(store, r, key, this_run);
+    }
     if (r->detailed)
         squid_store_recent(store, key)->is_leased = false;
 }

@@ -5,8 +5,14 @@
 #include "plugin/squid/log/access_log.h"
 #include "plugin/squid/store/store.h"
 
-/* A GET or an ICP query. `this_run` is false for one that an earlier run of Squid served. */
+typedef enum squid_line_age {
+    LINE_OF_EARLIER_RUN, /* of Squid */
+    LINE_OF_THIS_RUN,    /* from the log's history */
+    LINE_NEW,
+} squid_line_age;
+
+/* A GET or an ICP query. */
 void squid_store_observe(squid_store *store, const squid_request *r, const cd_key *key,
-                         bool this_run);
+                         squid_line_age age);
 
 #endif

@@ -5,6 +5,7 @@
 #include "digest/core/assert.h"
 #include "digest/util/clock.h"
 
+enum { MAX_DATES = 1 << 16 };
 enum { DEFAULT_CACHE_MEM_BYTES = 256 << 20, USUAL_HEADER_BYTES = 300 };
 
 bool squid_store_has(const squid_store *store, const cd_key *key)
@@ -34,13 +35,67 @@ bool squid_store_excludes(const squid_store *store, slice url)
     return (store->conf->bumps_tls || store->saw_bumped) && slice_starts(url, "https:");
 }
 
-void squid_store_report_age(squid_store *store, const cd_key *key)
+void squid_store_note_fetch(squid_store *store, const cd_key *key, slice url, cd_fetch_id fetch,
+                            bool is_new)
 {
-    const uint64_t requested_ms = squid_store_recent(store, key)->requested_ms;
-    uv_update_time(store->host->loop); /* the daemon counts the age back from that clock */
-    const uint64_t now_ms = clock_unix_ms();
-    if (requested_ms > 0 && requested_ms <= now_ms && squid_store_advertised(store, key))
-        store->host->fetched(store->host->node, key, now_ms - requested_ms);
+    squid_recent *recent = squid_store_recent(store, key);
+    free(recent->url);
+    recent->url = strndup(url.at, url.len);
+    recent->fetch = fetch;
+    recent->is_new = is_new;
+}
+
+typedef struct dated_copy {
+    cd_lru_entry entry;
+    cd_fetch_id fetch;
+} dated_copy;
+
+cd_fetch_id squid_store_date(const squid_store *store, const cd_key *key)
+{
+    const dated_copy *known = cd_lru_find(&store->dates, cd_shorten(key));
+    return known ? known->fetch : (cd_fetch_id){0};
+}
+
+static void set_date(squid_store *store, const cd_key *key, cd_fetch_id fetch)
+{
+    dated_copy *known = cd_lru_use(&store->dates, cd_shorten(key), 0);
+    if (known)
+        known->fetch = fetch;
+    cd_lru_trim(&store->dates, MAX_DATES);
+}
+
+/* An object is as old as its first variant, which a later one does not replace. */
+static void report_fetched_copy(squid_store *store, squid_recent *recent, uint32_t expires)
+{
+    const plugin_host *host = store->host;
+    const cd_key key = recent->key;
+    char *url = recent->url;
+    recent->url = NULL;
+    cd_copy copy = {slice_of(""), slice_of(url), slice_of(""), recent->fetch, expires, expires};
+    const bool is_new = recent->is_new;
+    const bool has_others = squid_variants_has_several(store->variants, &key);
+    set_date(store, &key, has_others ? squid_store_date(store, &key) : copy.fetch);
+    const bool is_overtaken = is_new && host->stored(host->node, &key, &copy) != CD_NOT_COVERED;
+    copy.fetch = squid_store_date(store, &key);
+    if (is_overtaken && store->evict)
+        store->evict(store->evict_context, copy.url);
+    else if (!is_new || has_others)
+        host->listed(host->node, &key, &copy);
+    free(url);
+}
+
+static void report_copy(squid_store *store, const cd_key *key, uint32_t expires)
+{
+    const plugin_host *host = store->host;
+    squid_recent *recent = &store->recent[cd_key_half(key, 1) % SQUID_RECENT_COUNT];
+    const slice none = slice_of("");
+    const cd_copy known = {none, none, none, squid_store_date(store, key), expires, expires};
+    if (cd_key_equal(&recent->key, key) && recent->url)
+        report_fetched_copy(store, recent, expires);
+    else if (known.fetch.began > 0)
+        host->listed(host->node, key, &known);
+    else
+        host->add(host->node, key, expires);
 }
 
 static void on_evicted(void *context, const cd_key *key)
@@ -89,6 +144,7 @@ squid_store *squid_store_new(const plugin_host *host, const site_conf *conf,
     if (!store)
         return NULL;
     store->host = host;
+    cd_lru_init(&store->dates, sizeof(dated_copy), uv_hrtime());
     store->conf = conf;
     store->callbacks = (model_callbacks){on_evicted, on_restored, is_locked, store};
     store->is_assumed = !layout;
@@ -104,12 +160,15 @@ void squid_store_free(squid_store *store)
 {
     if (!store)
         return;
+    cd_lru_free(&store->dates);
     squid_files_free(store->files);
     squid_variants_free(store->variants);
     for (size_t dir = 0; dir < SQUID_MAX_DIRS; dir++)
         squid_slots_free(store->rocks[dir]);
     squid_slots_free(store->shared_memory);
     squid_memory_free(store->memory);
+    for (size_t i = 0; i < SQUID_RECENT_COUNT; i++)
+        free(store->recent[i].url);
     free(store);
 }
 
@@ -119,7 +178,7 @@ void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expir
         squid_slots_set_expiry(store->rocks[dir], key, expires);
     squid_slots_set_expiry(store->shared_memory, key, expires);
     if (expires > clock_unix_s())
-        store->host->add(store->host->node, key, expires);
+        report_copy(store, key, expires);
     else
         store->host->remove(store->host->node, key, CD_EXPIRED);
 }
@@ -134,18 +193,24 @@ void squid_store_forget(squid_store *store, const cd_key *key)
         on_evicted(store, key); /* a key from the state directory may be in no model */
 }
 
+static void blank(squid_recent *recent, const cd_key *key)
+{
+    free(recent->url);
+    *recent = (squid_recent){.key = *key};
+}
+
 squid_recent *squid_store_recent(squid_store *store, const cd_key *key)
 {
     squid_recent *recent = &store->recent[cd_key_half(key, 1) % SQUID_RECENT_COUNT];
     if (!cd_key_equal(&recent->key, key))
-        *recent = (squid_recent){.key = *key};
+        blank(recent, key);
     return recent;
 }
 
 void squid_store_purge(squid_store *store, const cd_key *key)
 {
     squid_store_forget(store, key);
-    *squid_store_recent(store, key) = (squid_recent){.key = *key};
+    blank(squid_store_recent(store, key), key);
 }
 
 static bool always(const void *list, const cd_key *key)

@@ -2,6 +2,7 @@
 #ifndef PLUGIN_SQUID_STORE_STORE_H
 #define PLUGIN_SQUID_STORE_STORE_H
 
+#include "digest/core/lru.h"
 #include "plugin/api/plugin.h"
 #include "plugin/squid/site/site_conf.h"
 #include "plugin/squid/store/manager.h"
@@ -11,9 +12,11 @@
 /* What the two logs last recorded for a key. Either may be the first to show a new object. */
 typedef struct squid_recent {
     cd_key key;
-    uint64_t fetched_ms;   /* by the access log, which knows the expiry better */
-    uint64_t requested_ms; /* when that request began, if the origin answered it; otherwise 0 */
-    uint64_t written_ms;   /* by store.log */
+    uint64_t fetched_ms; /* by the access log, which knows the expiry better */
+    cd_fetch_id fetch;
+    char *url;           /* while the daemon is yet to be told of that fetch; otherwise NULL */
+    bool is_new;         /* that fetch is not from the log's history */
+    uint64_t written_ms; /* by store.log */
     uint32_t expires;
     bool awaits_write;   /* store.log is yet to show that fetch, if it ever will */
     bool awaits_request; /* the access log is yet to show that write */
@@ -38,6 +41,11 @@ typedef struct squid_store {
     squid_memory *memory;
 
     squid_variants *variants;
+    cd_lru dates; /* of the objects that were fetched last */
+
+    /* Optional: removes a copy whose fetch a purge has overtaken. */
+    void (*evict)(void *context, slice url);
+    void *evict_context;
 
     uint64_t written_dirs;       /* a bit for each cache_dir that has been written to */
     uint64_t header_bytes;       /* of a stored response, on average */
@@ -63,8 +71,11 @@ const cd_entry *squid_store_advertised(const squid_store *store, const cd_key *k
 bool squid_store_has_stale(const squid_store *store, const cd_key *key);
 /* Squid asks no sibling for what it decrypts, so on such a site no https object is advertised. */
 bool squid_store_excludes(const squid_store *store, slice url);
-/* Tells the daemon how old the advertised copy is, if it has just come from the origin. */
-void squid_store_report_age(squid_store *store, const cd_key *key);
+/* Notes a fetch, of which the daemon is told when the key is next advertised. */
+void squid_store_note_fetch(squid_store *store, const cd_key *key, slice url, cd_fetch_id fetch,
+                            bool is_new);
+/* The fetch that Squid's copy is no older than, or all zeros. */
+cd_fetch_id squid_store_date(const squid_store *store, const cd_key *key);
 /* Advertises a key until `expires`, or withdraws it if that time has passed. */
 void squid_store_advertise(squid_store *store, const cd_key *key, uint32_t expires);
 /* Takes it out of every model. */

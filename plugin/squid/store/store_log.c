@@ -57,8 +57,6 @@ static void on_written(squid_store *store, squid_file file, const cd_key *key,
     }
     squid_store_put(store, file, key, METADATA_BYTES + url.len + store->header_bytes + body_bytes,
                     expires);
-    if (was_logged)
-        squid_store_report_age(store, key);
 }
 
 /* Within the millisecond of a fetch, a release is of the copy that it replaced. */

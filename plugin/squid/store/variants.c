@@ -207,6 +207,16 @@ bool squid_variants_has(const squid_variants *v, const cd_key *key)
     return cd_keyset_find(v->objects, key) != NULL;
 }
 
+bool squid_variants_has_several(const squid_variants *v, const cd_key *key)
+{
+    const cd_entry *object = cd_keyset_find(v->objects, key);
+    if (!object || object->tag & LACKS_SOME)
+        return object != NULL;
+    variant_cursor cursor = {object->tag};
+    slice first;
+    return squid_variants_next(v, &cursor, &first) && cursor.next != 0;
+}
+
 variant_cursor squid_variants_take(squid_variants *v, const cd_key *key)
 {
     cd_entry object = {0};

@@ -22,6 +22,7 @@ void squid_variants_add(squid_variants *v, const cd_key *key, const squid_reques
 bool squid_variants_has(const squid_variants *v, const cd_key *key);
 /* For siblings, as digest/lease/variants.h describes it. */
 uint64_t squid_variants_summary(const squid_variants *v, const cd_key *key);
+bool squid_variants_has_several(const squid_variants *v, const cd_key *key);
 
 typedef struct variant_cursor {
     uint32_t next;

@@ -80,7 +80,7 @@ class Leases(Waiting, unittest.TestCase):
         self.assertEqual(self.site.burst(paths), 15)
         self.assertEqual(self.total("lease_waits"), waits)
 
-    def test_after_a_failed_fetch_one_waiter_fetches_for_the_rest(self):
+    def test_after_an_origins_error_the_waiters_do_not_queue(self):
         self.origin.fails_first = True
         self.addCleanup(setattr, self.origin, "fails_first", False)
         first = self.hold("/fails")
@@ -89,7 +89,7 @@ class Leases(Waiting, unittest.TestCase):
         self.assertEqual(first.result(30)[0], 503)
         for waiter in waiters:
             self.assert_served(waiter, "/fails")
-        self.assertEqual(self.origin.fetches["/fails"], 2)
+        self.assertEqual(self.origin.fetches["/fails"], 3)
 
     def test_a_client_that_hangs_up_passes_the_fetch_on(self):
         self.origin.send_headers.clear()
@@ -156,6 +156,7 @@ class Keep(LabTest):
             with self.subTest(rule), Lab() as lab:
                 site = Site(lab, origin, "peerd", "--keep", rule)
                 path, = site.warm([f"/{rule}"])
+                site.b.peerd.feed(["add http://h/evicted", "remove http://h/evicted"])  # it is full
                 self.assertEqual(site.cost(site.b, [path] * 20), 0)
                 site.catch_up(site.b)
                 self.assertEqual(site.b.read("requests.log").count("SIBLING_HIT"), crossings)

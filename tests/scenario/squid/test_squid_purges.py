@@ -5,6 +5,7 @@ import time
 import unittest
 
 from lab.core import Lab, LabTest, free_port, wait_until
+from lab.recommended import as_set_up
 from lab.squid.origin import HeaderOrigin
 from lab.squid.site import STORE_ID, Site
 
@@ -174,3 +175,94 @@ class Ages(LabTest):
         site.wait_for_leases()
         site.warm([f"/later/{i}" for i in range(5)])  # a lookup of a held URL gives no sibling
         self.assertEqual(site.cost(site.b, paths), 0)
+
+
+class Outcomes(LabTest):
+    """What `digestctl purge --all` says of two Squids with setup's settings, and what is true."""
+
+    def start(self, **options):
+        self.origin = HeaderOrigin(self.lab)
+        self.site = Site(self.lab, self.origin, "peerd", adjust=as_set_up, **options)
+        self.a, self.b = self.site.squids
+        self.site.wait_for_leases()
+
+    def cache(self, path):
+        """At A. After a purge a lookup names no sibling, so only the leases can find it."""
+        self.site.cost(self.a, [path])
+        self.site.catch_up(self.a)
+        return path
+
+    def purge(self, *words):
+        """What it says of A and of B."""
+        done = self.a.peerd.ctl("purge", "--all", *words, expect=None)
+        self.assertEqual(done.returncode, int("NOT CONFIRMED" in done.stdout), done.stderr)
+        said = dict(line.split(None, 1) for line in done.stdout.splitlines())
+        return said[self.a.name], said[self.b.name]
+
+    def test_confirmed_means_gone(self):
+        self.start()
+        path, = self.site.warm(["/plain"])
+        url = self.origin.url + path
+        self.assertEqual(self.purge(url), ("confirmed, 1 removed", "confirmed, 0 removed"))
+        self.assertFalse(self.a.has(url))
+        self.assertIn("matched nothing", self.a.peerd.ctl("purge", "--all", url).stdout)
+
+        for count, said in (3, "confirmed, 3 removed"), (70, "NOT CONFIRMED: its proxy refused"):
+            path = self.origin.path(f"varies{count}", Vary="Accept")
+            for i in range(count):
+                self.site.cost(self.a, [path], {"Accept": f"a/{i}"})
+            self.assertIn(said, self.purge(self.origin.url + path)[0])
+
+        self.site.cost(self.b, ["/plain"])
+        self.b.config = "acl ours method PEERD-EVICT\nhttp_access deny ours\n" + self.b.config
+        self.b.configure()
+        self.b.reconfigure()
+        self.assertIn("NOT CONFIRMED: its proxy refused", self.purge(url)[1])
+        self.assertTrue(self.b.has(url))
+        self.assertIn("before any http_access", self.b.peerd.ctl("doctor", expect=1).stdout)
+
+    def test_a_copy_that_squid_cannot_purge_is_not_handed_out(self):
+        self.start()
+        for i, words in enumerate((["--tag", "news"], ["--prefix", self.origin.url + "/"],
+                                   ["--everything"], ["--soft", self.origin.url + "/old/3"])):
+            with self.subTest(words):
+                path = self.cache(f"/old/{i}")
+                self.origin.version += 1
+                for said in self.purge(*words):
+                    self.assertIn("NOT CONFIRMED: its proxy cannot apply", said)
+                self.a.get(self.origin.url + path)
+                self.site.cost(self.b, [path])
+        self.assertEqual(self.site.cost(self.b, [self.cache("/new")]), 0)
+
+    def test_a_copy_is_not_handed_out_once_a_reload_has_found_a_newer_one(self):
+        self.start()
+        path, = self.site.warm(["/reloaded"])
+        self.origin.version += 1
+        self.site.cost(self.b, [path], {"Cache-Control": "no-cache"})
+        wait_until(lambda: self.b.peerd.lookup([self.origin.url + path]) == [[]], "its withdrawal")
+        self.assertTrue(self.a.has(self.origin.url + path))
+
+    def test_a_node_that_joins_keeps_what_it_fetched_after_an_old_purge(self):
+        self.start()
+        url = self.origin.url + "/kept"
+        self.b.peerd.stop()
+        self.a.peerd.ctl("purge", "--all", "--timeout", 0.2, url, expect=1)
+        self.site.cost(self.b, ["/kept"])
+        self.b.peerd.start()
+        self.site.wait_for_leases()
+        self.assertEqual(self.purge(url + "/not")[1], "confirmed, 0 removed")
+        self.assertTrue(self.b.has(url))
+
+    def test_a_squid_that_starts_empty_takes_no_older_copy_unless_it_is_to_warm(self):
+        self.start(store="memory")
+        for rule, cost in ("flush", 1), ("warm", 0):
+            path = self.cache(f"/{rule}")
+            self.assertEqual(self.site.cost(self.b, [path]), 0)
+            self.site.catch_up(self.b)
+            self.b.kill()
+            self.b.peerd.stop()
+            self.b.peerd.start("--on-empty", rule)
+            self.b.start()
+            self.site.wait_for_leases()
+            self.b.probe_peers(1)
+            self.assertEqual(self.site.cost(self.b, [path]), cost, rule)
