@@ -20,7 +20,7 @@ static const option options[] = {
      .help = "Print the diffs, and change nothing"},
     {"undo", NULL, &option_switch, AT(undo), .help = "Restore every file, and stop peerd"},
     {"yes", NULL, &option_switch, AT(yes), .letter = 'y',
-     .help = "Restart Varnish without asking, which empties its cache"},
+     .help = "Ask nothing. If Varnish must restart, that empties its cache"},
     {"no-restart", NULL, &option_switch, AT(no_restart),
      .help = "Only reload Varnish; its ports change when it is next restarted"},
     {"proxy-config", "FILE", &option_text, AT(proxy_config),

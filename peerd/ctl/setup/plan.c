@@ -3,12 +3,14 @@
 #include <stdlib.h>
 
 #include "digest/util/log.h"
+#include "peerd/ctl/setup/questions.h"
 #include "peerd/ctl/setup/services.h"
 #include "plugin/setup/process.h"
 
 static const char *const recommended[][2] = {
     {"strategy", "cab-fp"},    {"collapse", "5"},          {"keep", "always"},
     {"purge-siblings", "yes"}, {"packet-overhead", "104"}, {"state-dir", DEFAULT_STATE_DIR},
+    {"on-empty", "flush"},
 };
 
 const char *plan_recommended(const char *key)
@@ -74,8 +76,7 @@ static bool find_proxy_and_files(setup_plan *plan, cd_error *err)
     return proxy_survey(&plan->proxy, kind, value, err);
 }
 
-/* The earlier block does not show whether its `keep = hot` was a choice or that release's default.
- */
+/* The earlier block does not show whether `keep = hot` was a choice or that release's default. */
 static void replace_earlier_defaults(setting_list *settings)
 {
     const setting *keep = settings_find(settings, "keep");
@@ -86,6 +87,16 @@ static void replace_earlier_defaults(setting_list *settings)
     printf("keep = hot was the earlier default, and becomes keep = %s. To have it back, give "
            "--keep hot.\n",
            plan_recommended("keep"));
+}
+
+static void choose_on_empty(setup_plan *plan)
+{
+    const setup_request *request = plan->request;
+    if (request->yes || request->dry_run || settings_find(&plan->settings, "on-empty"))
+        return;
+    const char *answer = ask_on_empty(plan->proxy.kind->title);
+    if (answer)
+        settings_set(&plan->settings, "on-empty", answer, FROM_SETUP);
 }
 
 static bool plan_settings(setup_plan *plan, cd_error *err)
@@ -107,6 +118,7 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
     if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, err))
         return false;
     replace_earlier_defaults(settings);
+    choose_on_empty(plan);
     for (size_t i = 0; i < COUNT_OF(recommended); i++)
         settings_suggest(settings, recommended[i][0], recommended[i][1]);
     if (plan->proxy.kind->recommend)

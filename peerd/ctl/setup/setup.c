@@ -10,6 +10,7 @@
 
 #include "peerd/ctl/setup/install.h"
 #include "peerd/ctl/setup/next_node.h"
+#include "peerd/ctl/setup/questions.h"
 #include "peerd/ctl/setup/undo.h"
 
 #define LOCK "/run/cabdigest-setup.lock"
@@ -28,20 +29,6 @@ int setup_lock(bool waits, cd_error *err)
     return -1;
 }
 
-static bool is_confirmed(const char *title)
-{
-    printf("%s changes its ports only when it restarts, and that empties its cache.\n"
-           "Restart it now? [y/N] ",
-           title);
-    fflush(stdout);
-    char line[64] = "";
-    const bool has_answer = fgets(line, sizeof line, stdin) != NULL;
-    if (!has_answer || !isatty(STDIN_FILENO))
-        putchar('\n');
-    const slice answer = slice_trim((slice){line, strcspn(line, "\n")});
-    return slice_is_anycase(answer, "y") || slice_is_anycase(answer, "yes");
-}
-
 static bool needs_restart(const setup_plan *plan)
 {
     return plan->proxy.site.is_running && changes_need_restart(&plan->of_proxy);
@@ -53,7 +40,7 @@ static bool decide_restart(setup_plan *plan, cd_error *err)
     plan->restarts = needs_restart(plan) && !request->no_restart;
     if (!plan->restarts || request->yes)
         return true;
-    if (is_confirmed(plan->proxy.kind->title))
+    if (ask_to_restart(plan->proxy.kind->title))
         return true;
     return CD_FAIL(
         err, CD_INVALID,

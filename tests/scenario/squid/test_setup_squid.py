@@ -5,6 +5,7 @@ import sys
 
 from lab.core import LabTest, system_program, wait_until
 from lab.hosts import MESH, NAME, ORIGIN, Host, Network, bring_secret, join
+from lab.tls import Authority
 
 BASE = """\
 cache_effective_user proxy
@@ -77,7 +78,8 @@ class Mesh(LabTest):
         diffs = west.setup("--sibling-dns", MESH, "--dry-run")
         for line in ("+strategy = cab-fp", "+collapse = 5", "+keep = always",
                      "+purge-siblings = yes", "+packet-overhead = 104",
-                     "+state-dir = /var/lib/peerd", "+include /etc/squid/peerd.conf",
+                     "+on-empty = flush", "+state-dir = /var/lib/peerd",
+                     "+include /etc/squid/peerd.conf",
                      "+cache_peer 192.0.2.2 sibling 3128 3130", "create /etc/peerd.secret"):
             self.assertIn(line, diffs)
         self.assertEqual(west.files(), before)
@@ -197,6 +199,30 @@ class OneHost(LabTest):
         printed = host.setup("squid", "--keep", "hot", "--purge-siblings=no")
         self.assertIn(" --keep hot --purge-siblings=no", printed)
         self.assertIn("No file needs to change", host.setup("--dry-run"))
+
+    def test_a_terminal_is_asked_what_an_emptied_cache_means_once(self):
+        host = self.host
+        install(host)
+        setup = f"digestctl setup squid -c /etc/peerd.conf --sibling-dns {MESH}"
+        command = "script", "-qec", setup, "/dev/null"
+        printed = host.run(*command, stdin="maybe\nwarm\n")
+        self.assertEqual(printed.count("flush or warm?"), 2)
+        self.assertIn(" --on-empty warm", printed)
+        self.assertIn("on-empty = warm\n", host.read("/etc/peerd.conf"))
+        self.assertNotIn("flush or warm?", host.run(*command))
+
+    def test_a_certificate_opens_a_port_for_tls(self):
+        host = self.host
+        install(host)
+        authority = Authority(self.lab, "ca")
+        authority.issue("west", "192.0.2.1")
+        for name in "west.pem", "west.key":
+            host.write(f"/etc/{name}", (authority.dir / name).read_text())
+        diffs = host.setup("squid", "--sibling-dns", MESH.replace("http", "https"), "--dry-run",
+                           "--tls-cert", "/etc/west.pem", "--tls-key", "/etc/west.key")
+        for text in ("+squid-tls-port = 3133", "+https_port 0.0.0.0:3133 tls-cert=/etc/west.pem",
+                     "+cache_peer 192.0.2.2 sibling 3133 3130", f" tls tls-domain={NAME}"):
+            self.assertIn(text, diffs)
 
     def test_a_second_squid_is_not_passed_over(self):
         host, other = self.host, "/etc/squid-deb-proxy/squid-deb-proxy.conf"
