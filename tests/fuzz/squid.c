@@ -87,6 +87,12 @@ static cd_fetch_id unknown_fetch(const node *self, const cd_key *key)
     return (cd_fetch_id){0};
 }
 
+static size_t find_nobody(node *self, const cd_key *key, const sibling_spec *found[MAX_SIBLINGS])
+{
+    (void)self, (void)key, (void)found;
+    return 0;
+}
+
 static void check_invalidation(node *self, const cd_key *key, slice url, uint64_t age_ms)
 {
     (void)self, (void)key, (void)age_ms;
@@ -102,6 +108,7 @@ static bool run_logs(cd_span input)
     with_leases.stored = store_copy;
     with_leases.listed = list_copy;
     with_leases.sibling_fetch = unknown_fetch;
+    with_leases.lookup = find_nobody;
     with_leases.invalidate = check_invalidation;
     const plugin_host *host = &with_leases;
     squid_store *store = new_store(host, cd_span_uint(&input, 1));

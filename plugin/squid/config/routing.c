@@ -77,6 +77,25 @@ static void write_sibling_requests(cd_buf *out)
              "reply_header_access X-Accel-Expires deny peerd_from_sibling\n");
 }
 
+/* None of these lines matches. They leave a word of `digestctl why` for the logs. */
+static void write_reason_notes(cd_buf *out)
+{
+    static const struct {
+        const char *word;
+        const char *acls;
+    } reasons[] = {{"not_asked", "peerd_get peerd_unshared"},
+                   {"false_hit", "peerd_selected !peerd_from_sibling !peerd_tried"},
+                   {"refused", "peerd_tried !peerd_from_sibling"}};
+    cd_buf_puts(out, "\n# Why a request went upstream, for %{peerd_notes_}note in a logformat.\n"
+                     "acl peerd_selected note peerd_\n"
+                     "acl peerd_tried note peerd_notes_ tried\n");
+    for (size_t i = 0; i < COUNT_OF(reasons); i++)
+        cd_buf_printf(out,
+                      "acl peerd_mark_%s annotate_transaction peerd_notes_+=%s\n"
+                      "request_header_add " SQUID_ASKER_HEADER " - %s peerd_mark_%s !all\n",
+                      reasons[i].word, reasons[i].word, reasons[i].acls, reasons[i].word);
+}
+
 /*
  * A response with Vary is always kept, since Squid stores its marker before it consults store_miss.
  * One with X-Accel-Expires never is, since later hits would pass that sibling's header on.
@@ -115,6 +134,7 @@ void squid_write_routing(const config_input *in, cd_buf *out)
                   (unsigned)in->settings->icp_timeout_ms);
     write_client_header_rules(out);
     write_sibling_requests(out);
+    write_reason_notes(out);
     if (!in->conf->filters_all_request_headers) { /* a rule for one header would override that */
         cd_buf_puts(out, "# A sibling with this visible_hostname would report a forwarding loop.\n"
                          "request_header_access Via deny peerd_from_sibling\n");

@@ -28,7 +28,7 @@ static bool could_use_sibling(const squid_request *r)
 
 static unfetched_reason why_unfetched(const squid_request *r)
 {
-    if (!could_use_sibling(r))
+    if (r->is_unshared || !could_use_sibling(r))
         return UNFETCHED_NOT_ASKED;
     if (r->tried_sibling)
         return r->vary.len > 0 ? UNFETCHED_VARIANT : UNFETCHED_REFUSED;
@@ -48,13 +48,19 @@ static void report_served(const plugin_host *host, const squid_request *r, const
                  has_size ? r->sent_bytes - r->header_bytes : SIZE_UNKNOWN);
 }
 
+static bool passed_over_sibling(const plugin_host *host, const squid_request *r, const cd_key *key)
+{
+    const sibling_spec *found[MAX_SIBLINGS];
+    return r->is_unshared && host->lookup(host->node, key, found) > 0;
+}
+
 void squid_report_get(squid_reports *reports, const plugin_host *host, const squid_request *r,
                       const cd_key *key)
 {
     if (is_refusal(r))
         return;
     host->request(host->node, key, squid_is_hit(r) ? CD_HIT : CD_MISS);
-    if (r->selected.len == 0)
+    if (r->selected.len == 0 && !passed_over_sibling(host, r, key))
         return;
     reports->unshared.selected++;
     const bool hit = slice_has(r->hierarchy, "SIBLING_HIT");
@@ -62,7 +68,7 @@ void squid_report_get(squid_reports *reports, const plugin_host *host, const squ
         report_served(host, r, key);
     } else {
         const unfetched_reason reason = why_unfetched(r);
-        reports->unshared.unfetched[reason]++;
+        squid_note_unfetched(&reports->unshared, host, reason, r, key);
         /* The released log format does not show whether a sibling was tried. */
         if (r->tried_sibling || (r->vary.len > 0 && r->vary_names.len == 0))
             squid_refusals_add(&reports->refusals, r, key);
@@ -76,13 +82,14 @@ void squid_report_get(squid_reports *reports, const plugin_host *host, const squ
     }
 }
 
-static void count_stored(squid_unshared *counts, const squid_store *store, const squid_request *r)
+static void count_stored(squid_unshared *counts, const squid_store *store, const squid_request *r,
+                         const cd_key *key)
 {
     counts->stored++;
     if (squid_store_excludes(store, r->url))
-        counts->unadvertised[UNADVERTISED_BUMPED]++;
+        squid_note_unadvertised(counts, store->host, UNADVERTISED_BUMPED, r, key);
     else if (squid_reply_expiry(store->conf, r) <= r->time_ms / 1000)
-        counts->unadvertised[UNADVERTISED_STALE]++;
+        squid_note_unadvertised(counts, store->host, UNADVERTISED_STALE, r, key);
 }
 
 /* A request that was given a sibling, has credentials or got part of an object took no lease. */
@@ -121,7 +128,7 @@ void squid_report_fetch(squid_reports *reports, squid_store *store, const squid_
     const plugin_host *host = store->host;
     const bool was_stored = r->detailed && squid_was_stored(store->conf, r);
     if (was_stored)
-        count_stored(&reports->unshared, store, r);
+        count_stored(&reports->unshared, store, r, key);
     if (was_stored && r->selected.len == 0)
         squid_refusals_clear(&reports->refusals, r, key);
 

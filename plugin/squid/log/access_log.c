@@ -58,6 +58,7 @@ static void parse_named_fields(slice rest, squid_request *r)
             r->store_id = unless_absent(value);
         } else if (slice_is(name, "notes")) {
             r->tried_sibling = slice_has(value, "tried");
+            r->is_unshared = slice_has(value, "not_asked");
             r->kept_copy = slice_has(value, "kept");
             r->is_bumped = slice_has(value, "bumped");
         } else if (slice_is(name, "location")) {

@@ -56,6 +56,7 @@ typedef struct squid_request {
     slice reply_control;
 
     bool tried_sibling; /* Squid sent the request to a sibling, whatever came of that */
+    bool is_unshared;   /* our lines did not call the helper for it */
     bool kept_copy;     /* the keep rule let Squid store a sibling's response */
     bool is_bumped;     /* it came through a TLS tunnel that Squid decrypts */
     slice vary_names;

@@ -252,6 +252,8 @@ class Faults(LabTest):
         self.assertEqual(status["objects"], 1)
         self.assertEqual(status["feeds"]["squid"]["not_advertised"]["reasons"]["ssl_bump"]["count"],
                          COUNT)
+        self.assertEqual(json.loads(peerd.ctl("why", "--json", "https://h/0", expect=None).stdout)
+                         ["reason"], "ssl_bump")
 
     def test_the_doctor_follows_the_sites_configuration(self):
         site = Site(self.lab, self.origin, "peerd", store="memory")
