@@ -14,14 +14,21 @@
 
 enum { ADVISED_LEN = 16 };
 
+bool secret_of_line(slice line, secret *out, cd_error *err)
+{
+    if (!EVP_Digest(line.at, line.len, out->bytes, NULL, EVP_sha256(), NULL))
+        return CD_FAIL(err, CD_UNSUPPORTED, "OpenSSL offers no SHA-256");
+    return true;
+}
+
 static bool read_secrets(lines *file, secrets *out, cd_error *err)
 {
     for (slice line; lines_next(file, &line, err); out->count++) {
         if (out->count == MAX_SECRETS)
             return CD_FAIL(err, CD_INVALID, "%s has more than %d secrets, at one to a line",
                            lines_name(file), MAX_SECRETS);
-        if (!EVP_Digest(line.at, line.len, out->at[out->count].bytes, NULL, EVP_sha256(), NULL))
-            return CD_FAIL(err, CD_UNSUPPORTED, "OpenSSL offers no SHA-256");
+        if (!secret_of_line(line, &out->at[out->count], err))
+            return false;
         if (line.len < ADVISED_LEN)
             log_say(LOG_LEVEL_WARNING, "%s has a secret short enough to guess; " MAKE_ONE,
                     lines_name(file));

@@ -22,6 +22,7 @@ typedef struct secrets {
 
 /* A NULL path gives no secrets. No error quotes the file's content. */
 bool secrets_load(const char *path, secrets *out, cd_error *err);
+bool secret_of_line(slice line, secret *out, cd_error *err);
 
 /* 32 bytes in hexadecimal: a proof or a nonce. It is empty if OpenSSL failed, and matches nothing.
  */

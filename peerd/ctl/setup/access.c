@@ -127,7 +127,7 @@ static bool plan_copy(const file_change *given, file_change *copy, const account
 }
 
 bool access_plan_secret(setting_list *settings, const account *user, const char *default_path,
-                        change_list *changes, cd_error *err)
+                        change_list *changes, secrets *known, cd_error *err)
 {
     settings_suggest(settings, "secret-file", default_path);
     const setting *named = settings_find(settings, "secret-file");
@@ -143,8 +143,14 @@ bool access_plan_secret(setting_list *settings, const account *user, const char 
             return CD_FAIL(err, CD_IO, "there is no secret-file %s; bring it from another node",
                            path);
         let_group_read(&file->after, user);
-        return make_secret(&file->after.text, err);
+        if (!make_secret(&file->after.text, err))
+            return false;
+        slice text = buf_text(&file->after.text);
+        known->count = 1;
+        return secret_of_line(slice_until(&text, '\n'), &known->at[0], err);
     }
+    if (!secrets_load(path, known, err))
+        return false;
     if (can_access(user, named->value, R_OK))
         return true;
     if (!is_hidden(path) && can_access(user, path_directory(named->value).text, X_OK) &&

@@ -24,7 +24,7 @@ unsigned sandbox_hiding(const char *path);
 
 /* Makes a secret at `default_path` unless there is one, and lets the account read it. */
 bool access_plan_secret(setting_list *settings, const account *user, const char *default_path,
-                        change_list *changes, cd_error *err);
+                        change_list *changes, secrets *known, cd_error *err);
 
 /* Checks the files and directories that the settings name. */
 bool access_check(const config *c, const account *user, cd_error *err);

@@ -56,6 +56,11 @@ bool offline_site_make(const config *c, offline_site *out, cd_error *err)
         return false;
     list_siblings(c, &own_address, out);
     out->site = config_site(c, out->socket.text);
+    /* Without its secrets, the site would pass for one that admits siblings by their addresses. */
+    secrets known = c->live.secrets;
+    if (known.count == 0 && !secrets_load(c->live.secret_file, &known, err))
+        return false;
+    secrets_give_credentials(&known, &out->site);
     out->site.siblings = out->siblings.items;
     out->site.sibling_count = out->siblings.count;
     return find_plain_endpoint(c, &out->site.plain, err);

@@ -115,7 +115,8 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
         return false;
 
     const file_path secret_file = path_beside(plan->config_file.text, slice_of("peerd.secret"));
-    if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, err))
+    secrets known;
+    if (!access_plan_secret(settings, &plan->user, secret_file.text, &plan->of_peerd, &known, err))
         return false;
     replace_earlier_defaults(settings);
     choose_on_empty(plan);
@@ -127,6 +128,7 @@ static bool plan_settings(setup_plan *plan, cd_error *err)
         return false;
     if (!settings_to_config(settings, &plan->config, err))
         return false;
+    plan->config.live.secrets = known;
     plan->config.file = strdup(plan->config_file.text);
     if (!plan->config.file)
         return CD_FAIL_MEMORY(err);

@@ -94,8 +94,10 @@ class Mesh(LabTest):
         self.assertEqual(west.run("ps", "-C", "peerd", "-o", "user="), "proxy\n")
         self.assertEqual(east.run("stat", "-c", "%U %G %a", "/etc/peerd.secret"),
                          "root proxy 640\n")
-        self.assertEqual(west.run("digestctl", "config", "squid"),
-                         west.read("/etc/squid/peerd.conf"))
+        self.assertIn(" --proofs\n", diffs)
+        for source in [], ["-c", "/etc/peerd.conf"]:
+            self.assertEqual(west.run("digestctl", *source, "config", "squid"),
+                             west.read("/etc/squid/peerd.conf"))
 
         once, peerd = west.files(), west.read("/run/peerd.pid")
         self.assertIn("No file needs to change", west.setup("--sibling-dns", MESH))
