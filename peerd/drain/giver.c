@@ -122,6 +122,13 @@ void giver_note_members(giver *g)
 
 /* Listing. */
 
+/* A variant has a key of its own, but its requests may be counted under its URL's. */
+static unsigned uses_of_object(const node *n, const proxy_object *object)
+{
+    const cd_key url_key = cd_key_of_url(n->hasher, object->url.at, object->url.len);
+    return MAX(uses_of(n->uses, &object->key), object->url.len ? uses_of(n->uses, &url_key) : 0);
+}
+
 void giver_list_object(giver *g, const handover_link *from, const proxy_object *object)
 {
     if (g->stage != LISTING || from != g->lister || cd_keyset_find(g->seen, &object->key))
@@ -132,7 +139,7 @@ void giver_list_object(giver *g, const handover_link *from, const proxy_object *
     const listed_object entry = {object->key,
                                  recipients_find_holder(&g->recipients, &object->key),
                                  object->bytes,
-                                 uses_of(g->service->node->uses, &object->key),
+                                 uses_of_object(g->service->node, object),
                                  (uint32_t)g->texts.len,
                                  (uint32_t)object->descriptor.len,
                                  (uint32_t)object->url.len};

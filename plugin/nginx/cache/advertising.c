@@ -83,3 +83,32 @@ void nginx_withdraw_variant(const nginx_index *index, const nginx_record *r)
     if (has_variant_key(index, r, &variant))
         index->host->remove(index->host->node, &variant, CD_EVICTED);
 }
+
+typedef struct object_listing {
+    const nginx_index *index;
+    object_visitor *visit;
+    void *context;
+} object_listing;
+
+static void list_object(void *context, const nginx_record *r)
+{
+    const object_listing *l = context;
+    const cd_key *name = nginx_table_name(r);
+    if (r->fault != NGINX_NO_FAULT || r->usable_until <= clock_unix_s() ||
+        nginx_index_is_erasing(l->index, name))
+        return;
+    cd_key key;
+    if (!has_variant_key(l->index, r, &key))
+        key = r->url;
+    char descriptor[NGINX_MAX_ZONE_LEN + 2 * (1 + CD_KEY_HEX_LEN) + 1];
+    char *to = stpcpy(descriptor, l->index->owner.zone->name);
+    nginx_put_file_name(to, name);
+    nginx_put_file_name(to + 1 + CD_KEY_HEX_LEN, &key);
+    l->visit(l->context, &key, nginx_table_url(r), slice_of(descriptor),
+             (uint64_t)r->size_kib << 10);
+}
+
+void nginx_index_list_objects(const nginx_index *index, object_visitor *visit, void *context)
+{
+    nginx_table_visit(&index->files, list_object, &(object_listing){index, visit, context});
+}

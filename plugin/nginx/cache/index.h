@@ -37,6 +37,7 @@ typedef struct nginx_index_metrics {
 /* What the module says of a zone. */
 typedef struct nginx_zone_use {
     nginx_url_forms forms;
+    char keys[NGINX_MAX_KEYS_LEN + 1]; /* in words, which must be the same on every node */
     bool has_default_key; /* which looks like a URL, but has the upstream's name for its host */
     bool shares_stale;    /* the module can give a sibling an expired entry */
     bool uses_stale;      /* the site has a use for one, whatever its headers say */
@@ -93,6 +94,9 @@ void nginx_index_bypassed(nginx_index *index, const cd_key *name);
  */
 nginx_sharing nginx_index_select(const nginx_index *index, slice key, const route_request *request,
                                  bool is_for_nginx);
+
+/* Each file that a sibling's module could take over, described as ZONE/FILE/KEY. */
+void nginx_index_list_objects(const nginx_index *index, object_visitor *visit, void *context);
 
 /* Files that peerd purges. */
 

@@ -8,7 +8,7 @@
 #include "plugin/nginx/cache/cache_key.h"
 #include "plugin/nginx/cache/zone.h"
 
-enum { NGINX_MAX_URL_FORMS = 4 };
+enum { NGINX_MAX_URL_FORMS = 4, NGINX_MAX_KEYS_LEN = 255 };
 
 /* Those of a zone's proxy_cache_keys that are URLs. */
 typedef struct nginx_url_forms {

@@ -187,6 +187,24 @@ slice nginx_table_public_url(const nginx_record *record)
     return slot_of(record)->public ? cd_index_url(slot_of(record)->public) : slice_of("");
 }
 
+typedef struct record_walk {
+    const nginx_table *table;
+    nginx_record_visitor *visit;
+    void *context;
+} record_walk;
+
+static void visit_record(void *context, const cd_entry *entry)
+{
+    const record_walk *walk = context;
+    walk->visit(walk->context, &slot_at(walk->table, entry->tag)->record);
+}
+
+void nginx_table_visit(const nginx_table *table, nginx_record_visitor *visit, void *context)
+{
+    for (unsigned shard = 0; shard < CD_SHARDS; shard++)
+        cd_keyset_visit(table->names, shard, visit_record, &(record_walk){table, visit, context});
+}
+
 typedef struct listing {
     const nginx_table *table;
     cd_buf *names;

@@ -62,6 +62,9 @@ slice nginx_table_url(const nginx_record *record);
 /* Empty if it is the same. */
 slice nginx_table_public_url(const nginx_record *record);
 
+typedef void nginx_record_visitor(void *context, const nginx_record *record);
+void nginx_table_visit(const nginx_table *table, nginx_record_visitor *visit, void *context);
+
 /* Appends the names in one shard that this scan has not seen. */
 void nginx_table_list_unseen(const nginx_table *table, unsigned shard, uint8_t scan, cd_buf *names);
 /* As nginx_index_list_covered(). */

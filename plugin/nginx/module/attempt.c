@@ -48,6 +48,8 @@ static void count(cache_miss *m, fetch_result result)
     if (result == FETCH_OK)
         return;
     m->reason = fetch_result_name(result);
+    if (link_is_greeted())
+        report_about(&m->report, "not-fetched", slice_of(m->reason));
     if (result != FETCH_false_hit)
         ngx_log_error(NGX_LOG_WARN, m->control->request->connection->log, 0,
                       "peerd: sibling %s gave no copy (%s)", name, m->reason);
@@ -73,10 +75,10 @@ static void count_copy(cache_miss *m)
     count(m, FETCH_OK);
     if (copy->is_error)
         return;
+    u_char size[NGX_INT64_LEN + 1] = "-";
     if (copy->body_bytes >= 0)
-        link_send_later("served %L %*s", copy->body_bytes, NGX_SLICE(m->subject.url));
-    else
-        link_send_later("served - %*s", NGX_SLICE(m->subject.url));
+        ngx_sprintf(size, "%L", copy->body_bytes);
+    report_about(&m->report, "served", slice_of((const char *)size));
 }
 
 static void on_cut(sibling_fetch *fetch)

@@ -50,13 +50,17 @@ static u_char *put_by_entry(const sibling_exchange *e, u_char *to)
     return e->stale ? ngx_sprintf(to, "Peerd-Stale: %s\r\n", e->stale) : to;
 }
 
+static bool has_module(const sibling_exchange *e)
+{
+    return e->offer.proxy == PEERD_NGINX && (e->offer.features & PEERD_STALE_COPIES);
+}
+
 ngx_str_t exchange_request(sibling_exchange *e)
 {
     const peerd_proxy proxy = e->offer.proxy;
     const bool may_have_module = proxy == PEERD_NGINX || proxy == PEERD_UNKNOWN_PROXY;
-    const bool has_module = proxy == PEERD_NGINX && (e->offer.features & PEERD_STALE_COPIES);
     nginx_url url;
-    const bool has_url = !has_module && !e->stale && e->subject->is_real_url &&
+    const bool has_url = !has_module(e) && !e->stale && e->subject->is_real_url &&
                          nginx_url_split(e->subject->url, &url);
     e->origin_request = has_url ? trial_request(e->control) : slice_of("");
     const bool is_by_url = has_url && e->origin_request.len > 0;
@@ -219,5 +223,7 @@ fetch_result exchange_validate(const sibling_exchange *e, sibling_fetch *fetch,
     /* A response that another proxy passes on has a Date, even if its origin sent Peerd-Entry. */
     if (head->has_entry && head->freshness.date == HTTP_ABSENT)
         return validate_entry(e, fetch, head, copy);
-    return e->origin_request.len > 0 ? validate_response(e, fetch, head, copy) : FETCH_not_a_url;
+    if (e->origin_request.len > 0)
+        return validate_response(e, fetch, head, copy);
+    return has_module(e) ? FETCH_status : FETCH_not_a_url;
 }

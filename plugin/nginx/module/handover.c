@@ -121,13 +121,13 @@ static void on_fetched(sibling_fetch *fetch, fetch_result result)
         on_readable(fetch);
 }
 
-/* A descriptor is ZONE:FILE:KEY, the last being what the mesh calls the file. */
+/* A descriptor is ZONE/FILE/KEY, the last being what the mesh calls the file. */
 static bool start_fetch(handover *h, const main_settings *settings)
 {
     slice descriptor = h->order.descriptor;
     cd_key key;
-    h->zone = zones_named(settings, slice_until(&descriptor, ':'));
-    if (!h->zone || !nginx_name_parse(slice_until(&descriptor, ':'), &h->name) ||
+    h->zone = zones_named(settings, slice_until(&descriptor, '/'));
+    if (!h->zone || !nginx_name_parse(slice_until(&descriptor, '/'), &h->name) ||
         !nginx_name_parse(descriptor, &key))
         return false;
     if (!cd_fetch_id_parse(h->order.fetch, &h->copy.fetch))

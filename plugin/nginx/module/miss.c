@@ -44,14 +44,23 @@ static void clean_up(void *data)
     report_close(&m->report);
 }
 
+/* The origin has failed, and the client gets the stale copy. */
+static void report_stale_use(const cache_miss *m)
+{
+    if (m->report.stale_note.fetch.inherited && link_is_greeted())
+        report_about(&m->report, "error-prevented", slice_of(""));
+}
+
 static void on_hit(upstream_control *control)
 {
     if (!control->cache && !control->is_second_look)
         hits_count(control->request->cache);
     const cache_miss *m = miss_of(control);
     if (m && m->first && m->first->pause.failure.status != 0 &&
-        control->upstream->cache_status == NGX_HTTP_CACHE_UPDATING)
+        control->upstream->cache_status == NGX_HTTP_CACHE_UPDATING) {
         control->upstream->cache_status = NGX_HTTP_CACHE_STALE;
+        report_stale_use(m);
+    }
 }
 
 static cache_miss *new_miss(upstream_control *control)
@@ -206,6 +215,8 @@ static void on_finished(upstream_control *control, ngx_int_t code)
     const bool has_failed =
         (code >= NGX_HTTP_INTERNAL_SERVER_ERROR && !control->upstream->header_sent) ||
         control->upstream->cache_status == NGX_HTTP_CACHE_STALE;
+    if (control->upstream->cache_status == NGX_HTTP_CACHE_STALE)
+        report_stale_use(m);
     if (!m->has_copy && has_failed)
         report_origin_failed(m);
     else if (!m->has_copy && code == NGX_OK)

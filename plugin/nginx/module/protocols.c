@@ -121,5 +121,7 @@ ngx_int_t protocol_read_location(ngx_conf_t *cf, upstream_protocol protocol,
                                     .key = (void *)(part + layout->cache_key),
                                     .caches = context->main_conf[module->ctx_index],
                                     .has_pass = upstream->upstream || *pass_lengths};
+    if (protocol == NGINX_HTTP)
+        location->pass = ((const proxy_part *)(const void *)part)->variables[0];
     return NGX_OK;
 }

@@ -10,6 +10,7 @@ typedef struct protocol_location {
     ngx_http_complex_value_t *key;
     const ngx_array_t *caches; /* all of that module's */
     bool has_pass;
+    ngx_str_t pass; /* the scheme and host of a proxy_pass without variables, or empty */
 } protocol_location;
 
 /*

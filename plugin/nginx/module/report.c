@@ -88,10 +88,29 @@ void report_close(miss_report *report)
     report_fetching(report, false);
 }
 
+/* A released peerd would take it for a part of the name. */
+static bool has_public_url(const miss_report *report)
+{
+    const slice url = report->arriving.copy.url;
+    return link_is_greeted() && url.len > 0 &&
+           url.len + report->subject->url.len < NGINX_MAX_URL_LEN;
+}
+
+void report_about(const miss_report *report, const char *event, slice argument)
+{
+    const slice url = report->arriving.copy.url;
+    link_send_later("%s %*s%s%*s%s%*s", event, NGX_SLICE(argument), argument.len > 0 ? " " : "",
+                    NGX_SLICE(report->subject->url), has_public_url(report) ? "\t" : "",
+                    has_public_url(report) ? url.len : 0, url.at);
+}
+
 void report_release(miss_report *report, const char *event)
 {
     const miss_subject *subject = report->subject;
-    if (report->holds_url)
+    if (report->holds_url && has_public_url(report) && strcmp(event, "fetch-failed") != 0)
+        link_send("%s %*s\t%*s", event, NGX_SLICE(subject->url),
+                  NGX_SLICE(report->arriving.copy.url));
+    else if (report->holds_url)
         link_send("%s %*s", event, NGX_SLICE(subject->url));
     if (report->holds_variant)
         link_send("%s %s", event, subject_variant_url(subject).text);

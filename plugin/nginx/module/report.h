@@ -27,8 +27,11 @@ typedef struct miss_report {
 void report_begin(miss_report *report, const upstream_control *control);
 /* Set it just before the origin is asked, and clear it before a sibling is. */
 void report_fetching(miss_report *report, bool is_fetching);
-/* Ends the leases. `event` is "fetch-failed" or "uncacheable". */
+/* Ends the leases. `event` is "fetch-failed", "origin-failed" or "uncacheable". */
 void report_release(miss_report *report, const char *event);
+
+/* Sends an event that ends with the object's name and the URL that visitors know it by. */
+void report_about(const miss_report *report, const char *event, slice argument);
 
 /* At the head of a response that goes through nginx's upstream, the origin's or a sibling's. */
 void report_response(miss_report *report, const upstream_control *control);

@@ -13,6 +13,7 @@ typedef struct shared_zone {
     ngx_http_file_cache_t *cache;
     char name[NGINX_MAX_ZONE_LEN + 1];
     nginx_url_forms forms;
+    char keys[NGINX_MAX_KEYS_LEN + 1]; /* of its locations, for doctor to compare */
     bool has_default_key;
     bool uses_stale; /* some location may use an expired entry, whatever its headers say */
 } shared_zone;

@@ -55,9 +55,42 @@ static shared_zone *add_zone(ngx_conf_t *cf, main_settings *settings, ngx_http_f
     return zone;
 }
 
-static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
-                           const location_settings *location, const ngx_array_t *all)
+static bool has_variable(slice key, const char *name)
 {
+    while (slice_has(key, "$")) {
+        slice_until(&key, '$');
+        if (slice_starts(slice_from(key, slice_starts(key, "{")), name))
+            return true;
+    }
+    return false;
+}
+
+/* Nodes share nothing under a key that has each one's own upstream in it, so that is spelled out.
+ */
+static void note_key(shared_zone *zone, const protocol_location *found)
+{
+    const slice key = slice_of_str(found->key->value);
+    const slice pass = found->pass.len > 0 ? slice_of_str(found->pass) : slice_of("$proxy_host");
+    u_char text[NGINX_MAX_KEYS_LEN + 1] = "";
+    if (key.len == 0)
+        ngx_snprintf(text, NGINX_MAX_KEYS_LEN, "%*s$request_uri (nginx's default)",
+                     NGX_SLICE(pass));
+    else if (has_variable(key, "proxy_host"))
+        ngx_snprintf(text, NGINX_MAX_KEYS_LEN, "%*s (to %*s)", NGX_SLICE(key), NGX_SLICE(pass));
+    else
+        ngx_snprintf(text, NGINX_MAX_KEYS_LEN, "%*s", NGX_SLICE(key));
+    for (u_char *c = text; *c; c++)
+        *c = *c < ' ' ? ' ' : *c;
+    const size_t used = strlen(zone->keys);
+    if (!strstr(zone->keys, (const char *)text))
+        ngx_snprintf((u_char *)zone->keys + used, NGINX_MAX_KEYS_LEN - used, "%s%s",
+                     used > 0 ? " and " : "", text);
+}
+
+static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
+                           const location_settings *location, const protocol_location *found)
+{
+    const ngx_array_t *all = found->caches;
     const ngx_shm_zone_t *named = location->upstream->cache_zone; /* NULL with variables */
     ngx_http_file_cache_t *const *caches = all->elts;
     for (ngx_uint_t i = 0; i < all->nelts; i++) {
@@ -67,21 +100,12 @@ static ngx_int_t add_zones(ngx_conf_t *cf, main_settings *settings,
         if (!zone)
             return NGX_ERROR;
         nginx_url_forms_add(&zone->forms, location->key, &settings->base);
+        note_key(zone, found);
         zone->has_default_key |= !location->key_has_host && slice_is(location->key, DEFAULT_KEY);
         zone->uses_stale |= location->upstream->cache_revalidate ||
                             !(location->upstream->cache_use_stale & NGX_HTTP_UPSTREAM_FT_OFF);
     }
     return NGX_OK;
-}
-
-static bool has_variable(slice key, const char *name)
-{
-    while (slice_has(key, "$")) {
-        slice_until(&key, '$');
-        if (slice_starts(slice_from(key, slice_starts(key, "{")), name))
-            return true;
-    }
-    return false;
 }
 
 /* What the key leaves out decides which public URLs share an entry. */
@@ -131,7 +155,7 @@ ngx_int_t zones_read_location(ngx_conf_t *cf, main_settings *settings, location_
     settings->has_unbuffered |= found.upstream->cache > 0 && !found.upstream->buffering;
     if (found.upstream->cache <= 0 || !found.upstream->buffering)
         return NGX_DECLINED;
-    return add_zones(cf, settings, location, found.caches);
+    return add_zones(cf, settings, location, &found);
 }
 
 /* As the arguments of its proxy_cache_path. */
@@ -145,13 +169,17 @@ static u_char *put_zone(u_char *to, u_char *end, const shared_zone *zone)
         to = ngx_slprintf(to, end, "%s%uz", i == 0 ? " levels=" : ":", cache->path->level[i]);
     for (size_t i = 0; i < zone->forms.count; i++)
         to = ngx_slprintf(to, end, "\tkey \"%s\"", zone->forms.at[i].form.text);
-    return ngx_slprintf(to, end, "\tstale %s%s", zone->uses_stale ? "any" : "by-headers",
+    return ngx_slprintf(to, end, "\tkeys %s\tstale %s%s", zone->keys,
+                        zone->uses_stale ? "any" : "by-headers",
                         zone->has_default_key ? "\tdefault-key" : "");
 }
 
 ngx_str_t zones_announcement(const main_settings *settings, ngx_pool_t *pool)
 {
-    enum { ZONE_BYTES = NGINX_MAX_DIR_LEN + (NGINX_MAX_URL_FORMS + 2) * NGINX_MAX_FORM_LEN };
+    enum {
+        ZONE_BYTES =
+            NGINX_MAX_DIR_LEN + NGINX_MAX_KEYS_LEN + (NGINX_MAX_URL_FORMS + 2) * NGINX_MAX_FORM_LEN
+    };
     const size_t size = (settings->zone_count + 1) * ZONE_BYTES;
     u_char *start = ngx_pnalloc(pool, size);
     if (!start)

@@ -12,6 +12,8 @@ static void describe_zone(slice field, slice value, const nginx_base *base, ngin
 {
     if (slice_is(field, "key"))
         nginx_url_forms_add(&use->forms, value, base);
+    if (slice_is(field, "keys"))
+        snprintf(use->keys, sizeof use->keys, "%.*s", (int)value.len, value.at);
     use->has_default_key |= slice_is(field, "default-key");
     use->shares_stale |= slice_is(field, "stale");
     use->uses_stale |= slice_is(field, "stale") && slice_is(value, "any");
@@ -267,6 +269,14 @@ static purge_response apply_purge(void *state, const cd_purge *purge)
     return response;
 }
 
+static bool list_objects(void *state, object_visitor *visit, void *context)
+{
+    const nginx_module_feed *f = state;
+    for (size_t i = 0; i < f->cache_count; i++)
+        nginx_index_list_objects(f->caches[i].index, visit, context);
+    return f->text != NULL;
+}
+
 static bool start(const plugin_host *host, const void *settings, void **state, cd_error *err)
 {
     (void)settings;
@@ -303,4 +313,5 @@ const plugin nginx_module_plugin = {
     .apply_purge = apply_purge,
     .take_module_line = take_line,
     .module_closed = on_module_closed,
+    .list_objects = list_objects,
 };

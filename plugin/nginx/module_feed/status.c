@@ -43,6 +43,18 @@ static json_t *zone_status(const nginx_cache *cache)
                      "scans", (json_int_t)watcher->scans);
 }
 
+static json_t *keys_of_zones(const nginx_module_feed *f)
+{
+    json_t *keys = json_object();
+    for (size_t i = 0; i < f->cache_count; i++) {
+        char name[sizeof "cache key of " + NGINX_MAX_ZONE_LEN];
+        snprintf(name, sizeof name, "cache key of %s", f->caches[i].zone->name);
+        if (f->announced->uses[i].keys[0]) /* release 0.2's module does not say */
+            json_object_set_new(keys, name, json_text(slice_of(f->announced->uses[i].keys)));
+    }
+    return keys;
+}
+
 /* NULL until a module has connected. */
 json_t *nginx_module_status(const void *state)
 {
@@ -57,6 +69,7 @@ json_t *nginx_module_status(const void *state)
         snprintf(name, sizeof name, "zone_%s", f->caches[i].zone->name);
         json_object_set_new(status, name, zone_status(&f->caches[i]));
     }
+    json_object_set_new(status, "must_match", keys_of_zones(f));
     uint64_t total = 0;
     for (size_t i = 0; i < NGINX_MODULE_COUNTS; i++)
         total += f->fetches[i];

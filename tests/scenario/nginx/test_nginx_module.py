@@ -2,19 +2,15 @@
 import contextlib
 import http.client
 import ssl
-import struct
 import time
 
 from lab.core import shell, wait_until
 from lab.mesh import learn
 from lab.nginx import Nginx, Site, exchange
-from lab.nginx.module import MODULE, ModuleNginx, ModuleTest, start_module_mesh, through_relay
+from lab.nginx.module import (MODULE, ModuleNginx, ModuleTest, start_module_mesh, through_relay,
+                              valid_until)
 from lab.squid import Squid, start_mesh
 from lab.varnish import Varnish
-
-
-def valid_until(file):
-    return struct.unpack_from("q", file.read_bytes(), 8)[0]
 
 
 class Sharing(ModuleTest):

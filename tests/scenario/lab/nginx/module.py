@@ -1,6 +1,7 @@
 """A stock nginx with the module and its peerd, set up as the manual says."""
 import os
 import re
+import struct
 import unittest
 
 from lab.core import BUILD, SANITIZED, LabTest, shell, wait_until
@@ -92,11 +93,12 @@ class ModuleNginx(Nginx):
         options = os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0"
         return ["env", f"LD_PRELOAD={runtime}", f"ASAN_OPTIONS={options}", *super().command(*flags)]
 
-    def use_tls(self, authority):
-        """Gives peerd a certificate. nginx then has the lines that `digestctl config` prints."""
+    def use_tls(self, authority, in_nginx=True):
+        """Gives peerd a certificate, and nginx the lines that `digestctl config` then prints."""
         self.peerd.flags += [*authority.issue(self.name, self.host), *authority.trust]
         self.peerd.url = self.peerd.url.replace("http:", "https:")
-        self.config = re.sub(r"peerd on;\n.*\n(.*)\n.*peerd_serve; }", r"\1 PRINTED", self.config)
+        if in_nginx:
+            self.config = re.sub(r"peerd on;\n.*\n(.*)\n.*serve; }", r"\1 PRINTED", self.config)
 
     def write_config(self):
         if "PRINTED" in self.config:
@@ -127,6 +129,10 @@ class ModuleNginx(Nginx):
                             self.read("error.log") + self.read("nginx.out"))
         faults = [fault for fault in faults if not any(each in fault for each in self.stock_alerts)]
         assert not faults, f"{self.name}: {faults[:5]}\n{self.read('error.log')[-6000:]}"
+
+
+def valid_until(file):
+    return struct.unpack_from("q", file.read_bytes(), 8)[0]
 
 
 def through_relay(node):
