@@ -106,7 +106,10 @@ KINDS = {
 
 
 class SitesHandler(OriginHandler):
-    """The query says how to answer: size, status, cc, vary, cookie, chunked, redirect, delay."""
+    """
+    The query says how to answer: size, status, cc, vary, cookie, accel, ssi, chunked, redirect,
+    delay.
+    """
 
     def do_GET(self):
         origin = self.server
@@ -120,7 +123,8 @@ class SitesHandler(OriginHandler):
             self.reply(307, {"Location": f"{origin.url}/store{self.path}"}, b"")
             return
         headers = {"ETag": '"v1"', "Content-Type": "text/plain", "Accept-Ranges": "bytes"}
-        names = {"cc": "Cache-Control", "vary": "Vary", "cookie": "Set-Cookie"}
+        names = {"cc": "Cache-Control", "vary": "Vary", "cookie": "Set-Cookie",
+                 "accel": "X-Accel-Redirect"}
         headers |= {names[key]: asked[key] for key in names if key in asked}
         status = int(asked.get("status", 200))
         if status == 301:
@@ -129,14 +133,18 @@ class SitesHandler(OriginHandler):
             self.reply(304, headers, b"")
             return
         seed = f"{path} {posted} {self.headers['Accept']} {self.headers[asked.get('vary', '-')]}"
+        if "ssi" in asked:
+            self.reply(200, headers, 2 * b'text <!--# include virtual="/cached/part" -->')
+            return
         size = origin.sizes.get(path, int(asked.get("size", 512)))
         part = range(size)
-        if match := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or ""):
+        match = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
+        if match and status == 200 and int(match[1]) < size:
             status, part = 206, part[int(match[1]):int(match[2]) + 1]
             headers["Content-Range"] = f"bytes {part[0]}-{part[-1]}/{size}"
         self.reply(status, headers, content(seed, part), "chunked" in asked)
 
-    do_POST = do_GET
+    do_POST = do_HEAD = do_GET
 
     def reply(self, status, headers, body, chunked=False):
         with self.server.lock:
@@ -150,7 +158,8 @@ class SitesHandler(OriginHandler):
         for header in headers.items():
             self.send_header(*header)
         self.end_headers()
-        self.wfile.write(body)
+        if self.command != "HEAD":
+            self.wfile.write(body)
 
 
 def content(seed, part):
