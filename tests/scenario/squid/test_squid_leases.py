@@ -156,7 +156,7 @@ class Keep(LabTest):
             with self.subTest(rule), Lab() as lab:
                 site = Site(lab, origin, "peerd", "--keep", rule)
                 path, = site.warm([f"/{rule}"])
-                site.b.peerd.feed(["add http://h/evicted", "remove http://h/evicted"])  # it is full
+                site.b.peerd.feed(["add http://h/evicted", "del http://h/evicted"])  # it is full
                 self.assertEqual(site.cost(site.b, [path] * 20), 0)
                 site.catch_up(site.b)
                 self.assertEqual(site.b.read("requests.log").count("SIBLING_HIT"), crossings)
