@@ -31,6 +31,13 @@ sub vcl_backend_response { set beresp.grace = 1h; }
 
 
 class Purging(SharedMeshTest):
+    @classmethod
+    def make_mesh(cls, *arguments, **options):
+        mesh = super().make_mesh(*arguments, **options)
+        for node in mesh.nodes:  # or Vinyl's child takes a minute to stop, waiting for idle workers
+            node.parameters.append("debug=+vclrel")
+        return mesh
+
     def send(self, node, method, what="", path="/", **headers):
         status, _ = node.get_apart(self.mesh.url(path), {"What": what, **headers}, method)
         self.assertEqual(status, 200)
@@ -156,6 +163,46 @@ class AsSetUp(Purging):
         self.mesh.wait_for_members().deliver_purges(self.a)
         self.assertEqual([self.is_cached(self.b, path) for path in old + new],
                          [False, False, True, True])
+
+
+class Joining(Purging):
+    def test_a_node_that_joins_keeps_the_copies_that_are_newer_than_the_logs(self):
+        mesh = self.make_mesh(2, vcl=VCL)
+        old, new = map(as_set_up, self.nodes)
+        old.follow(new)
+        new.follow(old)
+        old.peerd.start()
+        old.start()
+        self.send(old, "XKEY", "joined")
+        self.send(old, "PURGE", path="/joined")
+        mesh.ban(old, "obj.http.Tag == joined")
+        wait_until(lambda: old.peerd.status()["purges_sent"] == 3, "the purges")
+        time.sleep(0.5)  # more than a purge's moment is uncertain by
+        new.peerd.start()
+        new.start()
+        new.peerd.stop()  # it has no state, so it joins anew once Varnish has the copies
+        paths = ["/joined", "/joined?Xkey=joined", "/joined?Tag=joined"]
+        mesh.cost([new], paths)
+        new.peerd.start()
+        mesh.wait_for_members().deliver_purges(old)
+        self.assertEqual([self.is_cached(new, path) for path in paths], [True] * 3)
+
+
+class Flood(Purging):
+    def test_a_purge_that_is_forgotten_during_a_fetch_still_covers_it(self):
+        node, = map(as_set_up, self.make_mesh(1, vcl=VCL).nodes)
+        self.mesh.start()
+        path = "/slow?Xkey=slow"
+        hold = self.origin.hold(path)
+        early = self.mesh.pool.submit(node.get_apart, self.mesh.url(path))
+        hold.await_request()
+        self.origin.change(path)
+        self.send(node, "XKEY", "slow")
+        for number in range(1500):  # more than the history's 8 MiB
+            node.get(self.mesh.url("/"), {"What": f"{number:07000}"}, "XKEY")
+        hold.release()
+        early.result()
+        self.mesh.check(node, path)
 
 
 class Deploys(Purging):
