@@ -37,6 +37,7 @@ typedef struct proxy_site {
     service_command command;
     file_path conf;
     bool is_running;
+    bool is_on_some_addresses;       /* it does not listen on all, so the siblings' port must not */
     pid_t pid;                       /* if it is signalled directly */
     char user[MAX_ACCOUNT_LEN + 1];  /* of its workers */
     char group[MAX_ACCOUNT_LEN + 1]; /* empty for that user's own */
@@ -64,7 +65,8 @@ typedef struct proxy_plan {
 typedef void setting_sink(void *context, const char *key, const char *value);
 
 typedef struct proxy_setup {
-    const char *name; /* of its plugin, and of its service */
+    const char *name;    /* of its plugin */
+    const char *service; /* NULL if it has that name */
     const char *title;
     const char *program;
     const char *default_conf;
@@ -75,11 +77,14 @@ typedef struct proxy_setup {
     /* The settings that name its ports, if there are such. With `icp_key` it answers ICP. */
     const char *port_key;
     const char *icp_key;
+    bool port_has_host; /* `port_key` takes ADDRESS:PORT */
     /* Its configuration lists the siblings, so `digestctl follow` must run beside it. */
     bool lists_siblings;
     /* Packages run further instances of it, under services of their own. */
     bool has_instances;
 
+    /* Optional: this one, or the same proxy under the name that it has on this host. */
+    const struct proxy_setup *(*as_installed)(void);
     /*
      * Reads the configuration, given `command` and `conf`. CD_UNSUPPORTED says that it is no cache.
      * Even after an error, `check` and `reload` can be used.
@@ -95,6 +100,11 @@ typedef struct proxy_setup {
     /* Keeps the cache. */
     bool (*reload)(const proxy_site *proxy, cd_error *err);
 } proxy_setup;
+
+static inline const char *proxy_service(const proxy_setup *kind)
+{
+    return kind->service ? kind->service : kind->name;
+}
 
 /* Plans the file that the proxy includes. It never replaces one of the site's own. */
 typedef bool config_writer(const site *where, const void *settings, cd_buf *out, cd_error *err);

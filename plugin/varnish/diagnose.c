@@ -73,6 +73,10 @@ void varnish_diagnose(const site *where, const varnish_settings *settings, json_
 {
     if (where->tls_cert)
         plugin_warning(findings, "objects over TLS", VARNISH_TLS_REMEDY, VARNISH_HAS_NO_TLS);
+    if (!settings->listen.port)
+        plugin_warning(findings, "the siblings' port",
+                       "run `digestctl setup` again, or set varnish-listen in place of that -a",
+                       VARNISH_LISTENER_FAILS_OPEN);
     const struct passwd *entry = getpwnam(settings->user);
     if (!entry) {
         plugin_finding(findings, "Varnish's user exists",

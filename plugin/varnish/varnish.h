@@ -9,6 +9,8 @@
 
 #define VARNISH_HAS_NO_TLS "Varnish has no TLS, so objects travel between the nodes in the clear"
 #define VARNISH_TLS_REMEDY "on a network that you do not trust, join them by WireGuard or IPsec"
+#define VARNISH_LISTENER_FAILS_OPEN \
+    "varnishd's -a peerd= serves anyone if it starts with a VCL that lacks peerd.vcl"
 
 typedef struct varnish_settings {
     char *user;

@@ -31,7 +31,7 @@ bool activate_proxy(const setup_plan *plan, cd_error *err)
         return true;
     printf("%s %s.\n", plan->restarts ? "Restarting" : "Reloading", kind->title);
     if (plan->restarts)
-        return service_control(kind->name, "restart", err);
+        return service_control(proxy_service(kind), "restart", err);
     return kind->reload(&plan->proxy.site, err);
 }
 
@@ -39,10 +39,8 @@ bool activate_proxy(const setup_plan *plan, cd_error *err)
 static bool wait_for_sibling_port(const setup_plan *plan, cd_error *err)
 {
     const proxy_setup *kind = plan->proxy.kind;
-    const bool is_deferred = plan->request->no_restart && !plan->proxy.site.pid;
     const bool has_nobody_to_serve = kind->lists_siblings && plan->site.siblings.count == 0;
-    if (!plan->proxy.site.is_running || !changes_are_needed(&plan->of_proxy) || is_deferred ||
-        has_nobody_to_serve)
+    if (!plan->proxy.site.is_running || !changes_are_needed(&plan->of_proxy) || has_nobody_to_serve)
         return true;
     for (unsigned waited_ms = 0; waited_ms < LISTEN_TIMEOUT_MS; waited_ms += POLL_MS) {
         if (!port_is_free(plan->ports.proxy, SOCK_STREAM))

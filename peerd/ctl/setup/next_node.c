@@ -29,23 +29,6 @@ static void put_flag(cd_buf *out, const char *key, const char *value)
         put_shell_word(out, value);
 }
 
-/* The address from which this host would reach that one. No packet is sent. */
-static bool find_source_address(const endpoint *peer, ip_address *ip)
-{
-    if (!endpoint_resolve(peer, ip, NULL))
-        return false;
-    socket_address address = ip_to_socket(ip, peer->port);
-    const int fd = socket(address.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return false;
-    bool ok = connect(fd, &address.any, address.len) == 0;
-    if (ok)
-        ok = getsockname(fd, &address.any, &address.len) == 0;
-    close(fd);
-    *ip = ip_from_socket(&address.any);
-    return ok;
-}
-
 static endpoint own_host(const setup_plan *plan)
 {
     const config *c = &plan->config;

@@ -266,6 +266,59 @@ static void set_port(setting_list *settings, const char *key, uint16_t port)
         settings_set(settings, key, value, FROM_SETUP);
 }
 
+bool find_source_address(const endpoint *peer, ip_address *ip)
+{
+    if (!endpoint_resolve(peer, ip, NULL))
+        return false;
+    socket_address address = ip_to_socket(ip, peer->port);
+    const int fd = socket(address.any.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return false;
+    bool ok = connect(fd, &address.any, address.len) == 0;
+    if (ok)
+        ok = getsockname(fd, &address.any, &address.len) == 0;
+    close(fd);
+    *ip = ip_from_socket(&address.any);
+    return ok;
+}
+
+/* Towards a sibling; while none resolves, towards any other network; or else loopback. */
+static ip_address address_for_siblings(const setting_list *settings, bool is_v6)
+{
+    ip_address ip;
+    for (size_t i = 0; i < settings->count; i++) {
+        sibling_spec spec;
+        if (setting_to_sibling(&settings->items[i], &spec) && find_source_address(&spec.proxy, &ip))
+            return ip;
+    }
+    const endpoint elsewhere[] = {{"198.51.100.1", 1}, {"2001:db8::1", 1}};
+    if (!find_source_address(&elsewhere[is_v6], &ip))
+        ip_parse(slice_of(is_v6 ? "::1" : "127.0.0.1"), &ip);
+    return ip;
+}
+
+/* On peerd's address, but on all of them only if the proxy's own clients may use all. */
+static void set_address(setting_list *settings, const found_proxy *proxy, endpoint where,
+                        uint16_t port)
+{
+    const char *key = proxy->kind->port_key;
+    const setting *old = find(settings, key);
+    if (port_of(old) == port && old->source != FROM_SETUP)
+        return;
+    ip_address ip;
+    if (proxy->site.is_on_some_addresses && ip_parse(slice_of(where.host), &ip) &&
+        ip_is_wildcard(&ip)) {
+        ip = address_for_siblings(settings, !ip_is_v4(&ip));
+        snprintf(where.host, sizeof where.host, "%s", ip_format(&ip).text);
+        printf("%s does not listen on all addresses, so its port for siblings is on %s alone; "
+               "--%s chooses another.\n",
+               proxy->kind->title, where.host, key);
+    }
+    where.port = port;
+    if (!old || strcmp(old->value, endpoint_text(&where).text) != 0)
+        settings_set(settings, key, endpoint_text(&where).text, FROM_SETUP);
+}
+
 static void update_settings(setting_list *settings, const found_proxy *proxy, const expectation *e,
                             node_ports chosen)
 {
@@ -280,7 +333,9 @@ static void update_settings(setting_list *settings, const found_proxy *proxy, co
 
     set_port(settings, proxy->kind->icp_key, chosen.icp);
     const setting *opened = find(settings, proxy->kind->port_key);
-    if (!port_set_has(&proxy->site.usable, chosen.proxy))
+    if (proxy->kind->port_has_host)
+        set_address(settings, proxy, where, chosen.proxy);
+    else if (!port_set_has(&proxy->site.usable, chosen.proxy))
         set_port(settings, proxy->kind->port_key, chosen.proxy);
     else if (opened)
         settings_remove(settings, (size_t)(opened - settings->items));

@@ -31,6 +31,9 @@ bool ports_choose_tls(setting_list *settings, const found_proxy *proxy, bool is_
 /* Appends "SCHEME://HOST:PORT", and the proxy= and icp= that differ from their defaults. */
 void ports_put_sibling(cd_buf *out, bool has_tls, const char *host, node_ports ports);
 
+/* The address from which this host would reach that one. No packet is sent. */
+bool find_source_address(const endpoint *peer, ip_address *ip);
+
 bool port_is_free(uint16_t port, int socket_type);
 
 #endif

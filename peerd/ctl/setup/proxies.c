@@ -12,11 +12,16 @@
 
 static const proxy_setup *const kinds[] = {&squid_setup, &nginx_setup, &varnish_setup};
 
+static const proxy_setup *kind_at(size_t i)
+{
+    return kinds[i]->as_installed ? kinds[i]->as_installed() : kinds[i];
+}
+
 const proxy_setup *proxy_kind_named(const char *name)
 {
     for (size_t i = 0; i < COUNT_OF(kinds); i++)
         if (strcmp(kinds[i]->name, name) == 0)
-            return kinds[i];
+            return kind_at(i);
     return NULL;
 }
 
@@ -36,8 +41,8 @@ const proxy_setup *proxy_kind_detect(cd_error *err)
     const proxy_setup *installed[COUNT_OF(kinds)];
     size_t count = 0;
     for (size_t i = 0; i < COUNT_OF(kinds); i++)
-        if (process_find(kinds[i]->program, NULL))
-            installed[count++] = kinds[i];
+        if (process_find(kind_at(i)->program, NULL))
+            installed[count++] = kind_at(i);
     if (count == 0) {
         cd_error_set(err, CD_INVALID, "there is no squid, nginx or varnishd on this host");
         return NULL;
@@ -90,7 +95,8 @@ bool proxy_survey(found_proxy *proxy, const proxy_setup *kind, const char *conf,
 {
     *proxy = (found_proxy){.kind = kind, .is_named = conf != NULL};
     cd_error later;
-    bool ok = service_command_read(kind->name, kind->init_arguments, &proxy->site.command, err);
+    bool ok =
+        service_command_read(proxy_service(kind), kind->init_arguments, &proxy->site.command, err);
     ok &= locate_conf(proxy, conf, ok ? err : &later);
     ok &= kind->survey(&proxy->site, ok ? err : &later);
     return ok;

@@ -83,8 +83,7 @@ static void describe_next_steps(const setup_plan *plan, cd_buf *out)
 {
     const char *title = plan->proxy.kind->title;
     if (needs_restart(plan) && !plan->restarts)
-        cd_buf_printf(out, "%s's port for siblings stays %s until it is next restarted.\n", title,
-                      plan->request->undo ? "open" : "closed");
+        cd_buf_printf(out, "%s's port for siblings stays until it is next restarted.\n", title);
     if (plan->request->undo)
         return;
     if (!plan->proxy.site.is_running)

@@ -4,31 +4,76 @@
 #include <unistd.h>
 
 #include "digest/util/log.h"
+#include "plugin/net/ip.h"
 #include "plugin/setup/process.h"
 #include "plugin/varnish/varnish.h"
 
 #define LISTENER "peerd"
 #define LIST_TIMEOUT_S "2"
 #define LOAD_TIMEOUT_S "60" /* loading VCL compiles it */
-#define DROP_IN LOCAL_UNITS "/varnish.service.d/50-peerd.conf"
 
 enum { MAX_CHECK_WORDS = 256 };
 
-/* An argument of -a is [NAME=][HOST][:PORT][,OPTION]..., or has a socket's path for its address. */
-static void note_listener(proxy_site *proxy, slice argument)
+/* Vinyl Cache is Varnish under another name. */
+typedef struct product {
+    const char *admin; /* the program that sends commands */
+    const char *user;  /* of the jail, by default */
+    const proxy_setup *setup;
+} product;
+
+static const proxy_setup vinyl_setup;
+
+static product installed(void)
+{
+    if (process_find(vinyl_setup.program, NULL) &&
+        access(path_directory(vinyl_setup.default_conf).text, F_OK) == 0)
+        return (product){"vinyladm", "vinyl", &vinyl_setup};
+    return (product){"varnishadm", "varnish", &varnish_setup};
+}
+
+static const proxy_setup *as_installed(void)
+{
+    return installed().setup;
+}
+
+/*
+ * An argument of -a is [NAME=][HOST][:PORT][,OPTION]..., or has a socket's path for its address.
+ * Returns whether clients reach it on every address.
+ */
+static bool note_listener(proxy_site *proxy, slice argument)
 {
     slice address = slice_until(&argument, ',');
     slice name = {"", 0};
     if (slice_has(address, "="))
         name = slice_until(&address, '=');
-    while (slice_has(address, ":"))
-        slice_until(&address, ':');
-    uint16_t port;
-    if (!port_parse(address, &port, NULL))
-        return;
-    port_set_add(&proxy->ports, port);
+    endpoint where = {"0.0.0.0"};
+    const bool is_tcp =
+        slice_starts(address, ":")
+            ? port_parse(slice_from(address, 1), &where.port, NULL)
+            : port_parse(address, &where.port, NULL) || endpoint_parse(address, 80, &where, NULL);
+    if (!is_tcp)
+        return false;
+    port_set_add(&proxy->ports, where.port);
     if (slice_is(name, LISTENER))
-        proxy->current.proxy = proxy->required.proxy = port;
+        proxy->current.proxy = proxy->required.proxy = where.port;
+    ip_address ip;
+    return !slice_is(name, LISTENER) && ip_parse(slice_of(where.host), &ip) && ip_is_wildcard(&ip);
+}
+
+static void note_listeners(proxy_site *proxy)
+{
+    const service_command *command = &proxy->command;
+    bool has_any = false;
+    bool is_everywhere = false;
+    size_t position = 0;
+    for (const char *value; (value = service_command_option(command, 'a', &position));) {
+        has_any = true;
+        is_everywhere |= note_listener(proxy, slice_of(value));
+    }
+    const char *management = service_command_option(command, 'T', &(size_t){0});
+    if (management)
+        note_listener(proxy, slice_of(management));
+    proxy->is_on_some_addresses = has_any && !is_everywhere;
 }
 
 /* The worker is the jail's workuser, or else vcache if that exists, or else the jail's user. */
@@ -36,7 +81,7 @@ static void note_user(proxy_site *proxy)
 {
     const char *jail = service_command_option(&proxy->command, 'j', &(size_t){0});
     const bool has_vcache = getpwnam("vcache") != NULL;
-    slice user = slice_of(has_vcache ? "vcache" : "varnish");
+    slice user = slice_of(has_vcache ? "vcache" : installed().user);
     bool has_workuser = false;
     for (slice rest = slice_of(jail ? jail : ""); rest.len > 0;) {
         slice value = slice_until(&rest, ',');
@@ -56,11 +101,11 @@ static admin_command varnishadm(const proxy_site *proxy, const char *timeout_s, 
 {
     const char *instance = service_command_option(&proxy->command, 'n', &(size_t){0});
     if (instance)
-        return (admin_command){{"varnishadm", "-t", timeout_s, "-n", instance, line}};
-    return (admin_command){{"varnishadm", "-t", timeout_s, line}};
+        return (admin_command){{installed().admin, "-t", timeout_s, "-n", instance, line}};
+    return (admin_command){{installed().admin, "-t", timeout_s, line}};
 }
 
-/* After an undo with no restart, Varnish still has the port that its command line now lacks. */
+/* Until it restarts, Varnish has a listener that has been taken off its command line. */
 static void note_open_listener(proxy_site *proxy)
 {
     cd_buf output = {0};
@@ -81,13 +126,9 @@ static bool survey(proxy_site *proxy, cd_error *err)
     (void)err;
     const service_command *command = &proxy->command;
     if (command->is_known)
-        proxy->is_running = service_is_active("varnish");
+        proxy->is_running = service_is_active(as_installed()->service);
     note_user(proxy);
-    for (const char *letter = "aT"; *letter; letter++) {
-        size_t position = 0;
-        for (const char *value; (value = service_command_option(command, *letter, &position));)
-            note_listener(proxy, slice_of(value));
-    }
+    note_listeners(proxy);
     if (proxy->is_running && !proxy->required.proxy)
         note_open_listener(proxy);
     return true;
@@ -129,75 +170,31 @@ static bool plan_vcl(const proxy_plan *plan, cd_error *err)
     return proxy_plan_file(plan, varnish_write_config, ours.text, err);
 }
 
-/* A unit of the site's own is edited, since a drop-in would hide its later changes. */
-static file_change *plan_unit(const proxy_plan *plan, const char *arguments, cd_error *err)
+/*
+ * Earlier releases put a listener on varnishd's command line, which any VCL would serve strangers
+ * on. The module opens the same port once that has gone, at Varnish's next restart.
+ */
+static bool plan_listener_removal(const proxy_plan *plan, cd_error *err)
 {
-    const service_command *command = &plan->proxy->command;
-    const bool is_local = slice_starts(slice_of(command->file.text), LOCAL_UNITS);
-    file_change *unit =
-        changes_open(plan->changes, is_local ? command->file.text : DROP_IN, FILE_EDITED, err);
-    if (!unit)
-        return NULL;
-    cd_buf *text = &unit->after.text;
-    cd_buf lines = {0};
-    cd_buf_printf(&lines, "%sExecStart=%.*s %s\n", is_local ? "" : "[Service]\nExecStart=\n",
-                  (int)command->exec_start.len, buf_text(&command->exec_start).at, arguments);
-    if (is_local) {
-        marks_disable(text, command->lines);
-        marks_insert(text, marks_line_offset(buf_text(text), command->lines.first),
-                     buf_text(&lines));
-    } else {
-        marks_set_block(text, buf_text(&lines));
-    }
-    text->failed |= lines.failed;
-    cd_buf_free(&lines);
-    return unit;
-}
-
-static file_change *plan_defaults(const proxy_plan *plan, const char *arguments, cd_error *err)
-{
-    file_change *defaults =
-        changes_open(plan->changes, plan->proxy->command.file.text, FILE_EDITED, err);
-    if (!defaults)
-        return NULL;
-    char line[512];
-    snprintf(line, sizeof line, "DAEMON_OPTS=\"$DAEMON_OPTS %s\"\n", arguments);
-    marks_set_block(&defaults->after.text, slice_of(line));
-    return defaults;
-}
-
-/* On the address that peerd listens on. */
-static endpoint_label listener_address(const proxy_plan *plan)
-{
-    endpoint where = plan->where->listen;
-    where.port = plan->ports.proxy;
-    return endpoint_text(&where);
-}
-
-static bool plan_listener(const proxy_plan *plan, cd_error *err)
-{
-    const service_command *command = &plan->proxy->command;
-    if (plan->proxy->required.proxy)
+    if (!plan->proxy->required.proxy)
         return true;
-    if (!command->is_known) {
-        log_say(LOG_LEVEL_WARNING,
-                "Varnish is no service here, so restart varnishd yourself, with -a " LISTENER "=%s",
-                listener_address(plan).text);
+    const char *path = plan->proxy->command.file.text;
+    file_state now = {0};
+    const bool is_ours = file_load(path, &now, NULL) && marks_find_block(buf_text(&now.text)).first;
+    cd_buf_free(&now.text);
+    if (!is_ours) {
+        log_say(LOG_LEVEL_WARNING, "%s: " VARNISH_LISTENER_FAILS_OPEN "; remove it", path);
         return true;
     }
-    /* The first -a ends the default one. */
-    const bool has_listener = service_command_option(command, 'a', &(size_t){0}) != NULL;
-    char arguments[sizeof(endpoint_label) + 32];
-    snprintf(arguments, sizeof arguments, "%s-a " LISTENER "=%s",
-             has_listener || command->has_variables ? "" : "-a :80 ", listener_address(plan).text);
-    file_change *change;
-    if (systemd_is_running())
-        change = plan_unit(plan, arguments, err);
-    else
-        change = plan_defaults(plan, arguments, err);
+    file_change *change = changes_open(plan->changes, path, FILE_EDITED, err);
     if (!change)
         return false;
-    change->needs_restart = true;
+    cd_buf_clear(&change->after.text);
+    cd_error cause;
+    if (!marks_remove(buf_text(&change->before.text), &change->after.text, &cause))
+        return CD_FAIL(err, cause.code, "%s:%s", path, cause.text);
+    change->after.exists = change->after.text.len > 0;
+    change->owns_directory = !change->after.exists && strstr(path, ".service.d/");
     return true;
 }
 
@@ -217,7 +214,7 @@ static bool plan_changes(const proxy_plan *plan, cd_error *err)
         log_say(LOG_LEVEL_WARNING, VARNISH_HAS_NO_TLS "; " VARNISH_TLS_REMEDY);
     if (!plan_vcl(plan, err))
         return false;
-    return plan_listener(plan, err);
+    return plan_listener_removal(plan, err);
 }
 
 static void add_words(text_list *words, const char *flag, const char *value)
@@ -250,7 +247,8 @@ static void add_options(const service_command *command, const char *flag, text_l
 static bool check(const proxy_site *proxy, cd_error *err)
 {
     text_list words = {0};
-    text_list_add(&words, "varnishd", strlen("varnishd"));
+    const char *program = as_installed()->program;
+    text_list_add(&words, program, strlen(program));
     add_options(&proxy->command, "-j", &words);
     add_words(&words, "-Cf", proxy->conf.text);
     add_options(&proxy->command, "-p", &words);
@@ -283,22 +281,31 @@ static bool reload(const proxy_site *proxy, cd_error *err)
     return process_check(command.words, err);
 }
 
+static const char manual_steps[] =
+    "  1. In peerd.conf, set listen, varnish-listen, secret-file and the siblings. Run peerd as\n"
+    "     vcache.\n"
+    "  2. digestctl config varnish > peerd.vcl, beside the VCL.\n"
+    "  3. Include that file in the VCL, before any subroutine.\n"
+    "  4. Reload Varnish, and run digestctl doctor.\n";
+
+#define UNDER_EITHER_NAME                                                                         \
+    .name = "varnish", .conf_letter = 'f', .init_arguments = "$DAEMON_OPTS",                      \
+    .manual_steps = manual_steps, .port_key = "varnish-listen", .port_has_host = true,            \
+    .as_installed = as_installed, .survey = survey, .recommend = recommend, .plan = plan_changes, \
+    .check = check, .reload = reload
+
 const proxy_setup varnish_setup = {
-    .name = "varnish",
     .title = "Varnish",
     .program = "varnishd",
+    .service = "varnish",
     .default_conf = "/etc/varnish/default.vcl",
-    .conf_letter = 'f',
-    .init_arguments = "$DAEMON_OPTS",
-    .manual_steps =
-        "  1. In peerd.conf, set listen, secret-file and the siblings. Run peerd as vcache.\n"
-        "  2. digestctl config varnish > /etc/varnish/peerd.vcl\n"
-        "  3. Include that file in the VCL, before any subroutine.\n"
-        "  4. Add -a " LISTENER "=:3128 to varnishd's command line.\n"
-        "  5. Check with varnishd -C -f FILE, restart Varnish, and run digestctl doctor.\n",
-    .survey = survey,
-    .recommend = recommend,
-    .plan = plan_changes,
-    .check = check,
-    .reload = reload,
+    UNDER_EITHER_NAME,
+};
+
+static const proxy_setup vinyl_setup = {
+    .title = "Vinyl Cache",
+    .program = "vinyld",
+    .service = "vinyl-cache",
+    .default_conf = "/etc/vinyl-cache/default.vcl",
+    UNDER_EITHER_NAME,
 };
