@@ -5,7 +5,7 @@
 
 #include "peerd/http/relayed.h"
 #include "peerd/http/tls.h"
-#include "plugin/net/sibling_addresses.h"
+#include "plugin/api/sibling_addresses.h"
 
 enum { OPEN_CHALLENGES = 1 << 20, CHALLENGE_MS = 30000, NUMBER_LEN = 16, MIN_NONCE_LEN = 32 };
 

@@ -3,7 +3,7 @@
 #define PEERD_MESH_ADMISSION_H
 
 #include "peerd/mesh/sibling.h"
-#include "plugin/net/sibling_addresses.h"
+#include "plugin/api/sibling_addresses.h"
 
 /* Zero it, then call gate_open(). It must not move. */
 typedef struct gate {

@@ -4,9 +4,9 @@
 
 #include "digest/util/clock.h"
 #include "digest/util/log.h"
+#include "plugin/api/sibling_addresses.h"
 #include "plugin/icp/message.h"
 #include "plugin/net/http_fetch.h"
-#include "plugin/net/sibling_addresses.h"
 
 enum { PROBE_MS = 500, MAX_HELD_BYTES = 1 << 20 };
 

@@ -6,8 +6,8 @@
 #ifndef PLUGIN_NGINX_BY_CONFIG_ACCESS_H
 #define PLUGIN_NGINX_BY_CONFIG_ACCESS_H
 
+#include "plugin/api/sibling_addresses.h"
 #include "plugin/net/http_fetch.h"
-#include "plugin/net/sibling_addresses.h"
 #include "plugin/nginx/cache/settings.h"
 
 /* Peerd-Key starts with this, the credential and a semicolon, so older snippets send it too. */

@@ -2,8 +2,8 @@
 #ifndef PLUGIN_NGINX_BY_CONFIG_FEED_H
 #define PLUGIN_NGINX_BY_CONFIG_FEED_H
 
+#include "plugin/api/sibling_addresses.h"
 #include "plugin/api/tail.h"
-#include "plugin/net/sibling_addresses.h"
 #include "plugin/nginx/by_config/access.h"
 #include "plugin/nginx/by_config/access_log.h"
 #include "plugin/nginx/cache/applier.h"

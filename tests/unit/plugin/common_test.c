@@ -1,8 +1,8 @@
 /* What the plugins share: addresses, freshness rules and the resolver. */
 #include <criterion/criterion.h>
 
+#include "plugin/api/sibling_addresses.h"
 #include "plugin/http/date.h"
-#include "plugin/net/sibling_addresses.h"
 
 static ip_address parsed(const char *text)
 {

@@ -1,4 +1,4 @@
-#include "plugin/net/sibling_addresses.h"
+#include "plugin/api/sibling_addresses.h"
 
 enum { REFRESH_MS = 5000 };
 

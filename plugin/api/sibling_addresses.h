@@ -1,6 +1,6 @@
 /* The IP addresses of the siblings' proxies, following both the configuration and DNS. */
-#ifndef PLUGIN_NET_SIBLING_ADDRESSES_H
-#define PLUGIN_NET_SIBLING_ADDRESSES_H
+#ifndef PLUGIN_API_SIBLING_ADDRESSES_H
+#define PLUGIN_API_SIBLING_ADDRESSES_H
 
 #include "digest/util/log.h"
 #include "plugin/api/plugin.h"
