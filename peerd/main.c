@@ -64,6 +64,7 @@ static bool start(parts *p, cd_error *err)
     p->server = server_start(&(http_services){&p->node, &p->feeds, &p->status}, err);
     if (!p->server)
         return false;
+    server_use_purges(p->server, p->purges);
     p->site.plain = server_plain_endpoint(p->server);
     const uint64_t epoch = cd_publisher_describe(p->node.publisher).stamp.epoch;
     mesh_set_identity(p->mesh, epoch, server_address(p->server));

@@ -208,6 +208,9 @@ static const option budget_options[] = {
 static const option access_options[] = {
     {"secret-file", "FILE", &option_text, AT(live.secret_file),
      .help = "The secret that siblings must prove to each other; two lines during a rotation"},
+    {"purge-token-file", "FILE", &option_text, AT(live.purge_token_file),
+     .help =
+         "The bearer token for POST /purge, which is off without it; two lines during a rotation"},
     {"allow", "NETWORK,...", &option_networks, AT(live.allow),
      .help = "Serve only these addresses; it may repeat"},
     {"allow-proxied", "NETWORK,...", &option_networks, AT(live.allow_proxied),

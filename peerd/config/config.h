@@ -25,6 +25,8 @@ typedef struct live_config {
 
     char *secret_file;
     secrets secrets; /* from config_validate() */
+    char *purge_token_file;
+    secrets purge_tokens; /* likewise */
     network_list allow;
     network_list allow_proxied;
     network_list stock_peers;

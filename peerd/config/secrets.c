@@ -38,7 +38,7 @@ static bool read_secrets(lines *file, secrets *out, cd_error *err)
     return err->code == CD_OK;
 }
 
-bool secrets_load(const char *path, secrets *out, cd_error *err)
+bool secrets_load(const char *setting, const char *path, secrets *out, cd_error *err)
 {
     *out = (secrets){0};
     if (!path)
@@ -50,10 +50,21 @@ bool secrets_load(const char *path, secrets *out, cd_error *err)
     lines_close(file);
     struct stat info;
     if (!ok)
-        cd_error_prefix(err, "secret-file");
+        cd_error_prefix(err, "%s", setting);
     else if (stat(path, &info) == 0 && info.st_mode & S_IROTH)
         log_say(LOG_LEVEL_WARNING, "every user can read %s; run chmod o-r on it", path);
     return ok;
+}
+
+bool secrets_contain(const secrets *known, slice line)
+{
+    secret given;
+    if (line.len == 0 || !secret_of_line(line, &given, NULL))
+        return false;
+    bool found = false;
+    for (size_t i = 0; i < known->count; i++)
+        found |= CRYPTO_memcmp(known->at[i].bytes, given.bytes, sizeof given.bytes) == 0;
+    return found;
 }
 
 static token token_of(const uint8_t bytes[MAC_BYTES])

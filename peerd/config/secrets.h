@@ -21,8 +21,10 @@ typedef struct secrets {
 } secrets;
 
 /* A NULL path gives no secrets. No error quotes the file's content. */
-bool secrets_load(const char *path, secrets *out, cd_error *err);
+bool secrets_load(const char *setting, const char *path, secrets *out, cd_error *err);
 bool secret_of_line(slice line, secret *out, cd_error *err);
+/* Whether this is a line of the file. In constant time. */
+bool secrets_contain(const secrets *known, slice line);
 
 /* 32 bytes in hexadecimal: a proof or a nonce. It is empty if OpenSSL failed, and matches nothing.
  */

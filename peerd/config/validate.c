@@ -36,7 +36,8 @@ bool config_validate(const config *c, live_config *live, cd_error *err)
                 "idle-rate is under the %g bytes a second that heartbeats take, so siblings will "
                 "stop selecting this node whenever it is quiet",
                 heartbeat_bytes_per_s);
-    if (!secrets_load(live->secret_file, &live->secrets, err))
+    if (!secrets_load("secret-file", live->secret_file, &live->secrets, err) ||
+        !secrets_load("purge-token-file", live->purge_token_file, &live->purge_tokens, err))
         return false;
     if (!check_listener(&c->listen, live, err))
         return false;

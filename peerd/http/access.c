@@ -184,6 +184,25 @@ static refusal check_stock_peer(access_control *a, const http_request *request,
     return check_relay(request, AUDIENCE_STOCK_PEERS, client);
 }
 
+static refusal check_purger(http_request *request, const ip_address *client)
+{
+    const config *c = request->services.node->config;
+    const bool is_local = is_from_this_host(request, client);
+    if (!is_local && c->live.allow.count > 0 && !networks_contain(&c->live.allow, client))
+        return (refusal){MHD_HTTP_FORBIDDEN, "the address is not in the allow-list"};
+    if (!is_local && c->tls_cert && !tls_is_used(request->connection))
+        return (refusal){MHD_HTTP_FORBIDDEN, "this route needs https"};
+    const char *header = http_header(request, MHD_HTTP_HEADER_AUTHORIZATION);
+    slice rest = slice_of(header ? header : "");
+    if (slice_is_anycase(slice_word(&rest), "bearer") &&
+        secrets_contain(&c->live.purge_tokens, slice_trim(rest)))
+        return (refusal){0};
+    request->auth_header = MHD_HTTP_HEADER_WWW_AUTHENTICATE;
+    snprintf(request->auth_value, sizeof request->auth_value, "Bearer");
+    return (refusal){MHD_HTTP_UNAUTHORIZED,
+                     "send \"Authorization: Bearer\" and a token of purge-token-file"};
+}
+
 static refusal authorize(access_control *a, http_request *request, const char *path, audience who,
                          const ip_address *client)
 {
@@ -217,7 +236,8 @@ bool access_admit(access_control *a, http_request *request, const char *path, au
     const ip_address client = ip_from_socket(
         MHD_get_connection_info(request->connection, MHD_CONNECTION_INFO_CLIENT_ADDRESS)
             ->client_addr);
-    const refusal r = authorize(a, request, path, who, &client);
+    const refusal r = who == AUDIENCE_PURGERS ? check_purger(request, &client)
+                                              : authorize(a, request, path, who, &client);
     if (!r.reason)
         return true;
     if (!r.routine) {

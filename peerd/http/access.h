@@ -12,6 +12,7 @@ typedef enum audience {
     AUDIENCE_STOCK_PEERS, /* the allow-list; with a secret, only those that the settings name */
     AUDIENCE_OWN_PROXY,   /* this host, or as siblings. It may pass on its client's address */
     AUDIENCE_LOOKUPS,     /* this host, or as siblings */
+    AUDIENCE_PURGERS,     /* this host, or the allow-list and https where set; and a purge token */
 } audience;
 
 typedef struct access_control access_control;

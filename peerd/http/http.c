@@ -23,8 +23,8 @@ enum MHD_Result http_send(const http_request *request, unsigned status, const ch
         MHD_add_response_header(response, MHD_HTTP_HEADER_CACHE_CONTROL, "no-store");
     if (request->auth_header)
         MHD_add_response_header(response, request->auth_header, request->auth_value);
-    if (status == MHD_HTTP_METHOD_NOT_ALLOWED)
-        MHD_add_response_header(response, MHD_HTTP_HEADER_ALLOW, "GET, HEAD");
+    if (request->allowed_methods)
+        MHD_add_response_header(response, MHD_HTTP_HEADER_ALLOW, request->allowed_methods);
     const enum MHD_Result result = MHD_queue_response(request->connection, status, response);
     MHD_destroy_response(response);
     return result;
@@ -51,4 +51,12 @@ enum MHD_Result http_send_text(const http_request *request, unsigned status, con
     cd_buf body = {0};
     cd_buf_printf(&body, "%s\n", line);
     return http_send_buf(request, status, "text/plain; charset=utf-8", &body);
+}
+
+enum MHD_Result http_refuse_method(const http_request *request, const char *allowed,
+                                   const char *reason)
+{
+    http_request refused = *request;
+    refused.allowed_methods = allowed;
+    return http_send_text(&refused, MHD_HTTP_METHOD_NOT_ALLOWED, "%s", reason);
 }

@@ -33,6 +33,7 @@ typedef struct http_request {
     struct MHD_Connection *connection;
     const char *auth_header; /* if set, the response gets it */
     char auth_value[128];
+    const char *allowed_methods; /* likewise */
 } http_request;
 
 typedef enum MHD_Result http_handler(const http_request *request);
@@ -50,5 +51,7 @@ enum MHD_Result http_send_buf(const http_request *request, unsigned status, cons
 /* One line of plain text. */
 enum MHD_Result http_send_text(const http_request *request, unsigned status, const char *format,
                                ...) __attribute__((format(printf, 3, 4)));
+enum MHD_Result http_refuse_method(const http_request *request, const char *allowed,
+                                   const char *reason);
 
 #endif

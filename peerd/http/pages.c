@@ -24,12 +24,12 @@ enum MHD_Result serve_health(const http_request *request)
 /* A sibling that is down does not make this node unready, or one failure would spread. */
 enum MHD_Result serve_readiness(const http_request *request)
 {
-    if (!mesh_has_tried_all(request->services.node->mesh))
-        return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE, "still trying the siblings");
-    if (request->services.node->is_catching_up)
-        return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE,
-                              "still applying the purges that were missed");
-    return http_send_text(request, MHD_HTTP_OK, "ready");
+    const node *n = request->services.node;
+    if (!n->is_catching_up)
+        return http_send_text(request, MHD_HTTP_OK, "ready");
+    return http_send_text(request, MHD_HTTP_SERVICE_UNAVAILABLE,
+                          mesh_has_tried_all(n->mesh) ? "still applying the purges that were missed"
+                                                      : "still trying the siblings");
 }
 
 enum MHD_Result serve_metrics(const http_request *request)

@@ -7,6 +7,7 @@
 #include "peerd/http/listener.h"
 #include "peerd/http/pages.h"
 #include "peerd/http/plugin_routes.h"
+#include "peerd/http/purge_route.h"
 #include "peerd/http/readers.h"
 
 enum { DAY_MS = 86400000, SETTLE_MS = 10000 };
@@ -23,6 +24,7 @@ struct server {
     channel_responses channels;
     paused_replies paused;
     route_lookups lookups;
+    purge_requests purges;
     listener *main;
     listener *plain;
     log_limit surplus_log;
@@ -47,9 +49,18 @@ static const struct {
     {"/readyz", AUDIENCE_ANYONE, serve_readiness},
 };
 
+static bool is_purge_route(const server *s, const char *path)
+{
+    return strcmp(path, "/purge") == 0 && s->services.node->config->live.purge_tokens.count > 0;
+}
+
 static enum MHD_Result dispatch(server *s, http_request *request, const char *path)
 {
     enum MHD_Result refused;
+    if (is_purge_route(s, path))
+        return access_admit(s->access, request, path, AUDIENCE_PURGERS, &refused)
+                   ? purge_route_serve(&s->purges, request)
+                   : refused;
     for (size_t i = 0; i < COUNT_OF(routes); i++) {
         if (strcmp(path, routes[i].path) != 0)
             continue;
@@ -74,6 +85,29 @@ static enum MHD_Result dispatch(server *s, http_request *request, const char *pa
     return http_send_text(request, MHD_HTTP_NOT_FOUND, "no such route; the digest is /v1/digest");
 }
 
+/* As access_admit(). */
+static bool admit_method(const server *s, const http_request *request, const char *path,
+                         const char *method, enum MHD_Result *refused)
+{
+    const char *length = http_header(request, MHD_HTTP_HEADER_CONTENT_LENGTH);
+    if (!is_purge_route(s, path)) {
+        if (strcmp(method, MHD_HTTP_METHOD_GET) == 0 || strcmp(method, MHD_HTTP_METHOD_HEAD) == 0)
+            return true;
+        *refused = http_refuse_method(request, "GET, HEAD",
+                                      strcmp(path, "/purge") == 0
+                                          ? "set purge-token-file to take purges over HTTP"
+                                          : "only GET and HEAD");
+    } else if (strcmp(method, MHD_HTTP_METHOD_POST) != 0) {
+        *refused = http_refuse_method(request, "POST", "only POST");
+    } else if (length && strcmp(length, "0") != 0) {
+        *refused = http_send_text(request, MHD_HTTP_BAD_REQUEST,
+                                  "a purge has no body; put its arguments in the query");
+    } else {
+        return true;
+    }
+    return false;
+}
+
 /* The types are libmicrohttpd's. */
 // NOLINTBEGIN(readability-non-const-parameter)
 static enum MHD_Result on_request(void *context, struct MHD_Connection *connection,
@@ -90,8 +124,9 @@ static enum MHD_Result on_request(void *context, struct MHD_Connection *connecti
         return dispatch(s, &request, path);
 
     /* Answering on this first call closes the connection, so only refusals are sent here. */
-    if (strcmp(method, MHD_HTTP_METHOD_GET) != 0 && strcmp(method, MHD_HTTP_METHOD_HEAD) != 0)
-        return http_send_text(&request, MHD_HTTP_METHOD_NOT_ALLOWED, "only GET and HEAD");
+    enum MHD_Result refused;
+    if (!admit_method(s, &request, path, method, &refused))
+        return refused;
     if (connection_is_surplus(connection, s->services.node->config)) {
         log_limited(&s->surplus_log, LOG_LEVEL_WARNING,
                     "refused an HTTP connection; raise max-connections if it was wanted");
@@ -109,7 +144,7 @@ static void run(server *s)
     listener_run(s->plain);
 }
 
-static void on_lookup_finished(void *context)
+static void on_resumed(void *context)
 {
     run(context);
 }
@@ -117,7 +152,12 @@ static void on_lookup_finished(void *context)
 void server_use_leases(server *s, lease_service *leases)
 {
     route_lookups_end_all(&s->lookups);
-    s->lookups = (route_lookups){leases, on_lookup_finished, s};
+    s->lookups = (route_lookups){leases, on_resumed, s};
+}
+
+void server_use_purges(server *s, purge_service *purges)
+{
+    s->purges = (purge_requests){purges, on_resumed, s};
 }
 
 /* A reader that reconnects has two streams, until a heartbeat fails on the old one. */
@@ -161,6 +201,7 @@ static bool use_certificates(server *s, const tls_files *fresh, cd_error *err)
     if (!s->services.node->config->tls_cert)
         return true;
     route_lookups_end_all(&s->lookups);
+    purge_route_end_all(&s->purges);
     plugin_routes_resume(&s->paused, UINT64_MAX);
     channel_route_end_all(&s->channels);
     readers_end_all(s->readers);
@@ -262,6 +303,7 @@ void server_stop(server *s)
         readers_wake(s->readers);
     channel_route_end_all(&s->channels);
     plugin_routes_resume(&s->paused, UINT64_MAX);
+    purge_route_end_all(&s->purges);
     listener_stop(s->plain);
     listener_stop(s->main);
     free(s->readers);

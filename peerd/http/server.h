@@ -4,6 +4,7 @@
 
 #include "peerd/http/http.h"
 #include "peerd/lease/service.h"
+#include "peerd/purge/service.h"
 
 typedef struct server server;
 
@@ -13,6 +14,8 @@ void server_stop(server *s);
 
 /* Lets routes ask the siblings about purged keys. Pass NULL before the leases or feeds stop. */
 void server_use_leases(server *s, lease_service *leases);
+/* Call it before the loop runs. The service must outlive the server. */
+void server_use_purges(server *s, purge_service *purges);
 
 void server_tick(server *s);
 /* Lets the streams send what the journal has gained. */

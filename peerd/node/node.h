@@ -78,7 +78,7 @@ struct node {
     uint32_t boot;  /* as in cd_relay_config */
     cd_saver saver; /* of the state directory, if there is one */
     cache_identity cache;
-    bool is_catching_up; /* on the purges that it missed while it was down */
+    bool is_catching_up; /* with the siblings, and the purges that it missed; so it is not ready */
 
     /* For copies: when their freshness ends, and in the tag, their fetches' moments in seconds. */
     cd_keyset *dates;

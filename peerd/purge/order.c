@@ -6,6 +6,8 @@
 #include "peerd/purge/private.h"
 #include "peerd/purge/results.h"
 
+enum { REVIEW_MS = 100 };
+
 /* By name, since a sibling's id changes when its peerd restarts. */
 typedef struct tally {
     char name[MAX_NAME_LEN + 1]; /* empty for this node */
@@ -67,6 +69,7 @@ static void add_result(purge_order *order, const char *name, uint64_t sequence,
     tally *t = find_tally(order, name);
     if (!t || sequence <= t->last_sequence)
         return;
+    order->review_ms = 0;
     t->count++;
     t->last_sequence = sequence;
     t->is_uncounted |= result.removed == CD_REMOVED_UNKNOWN;
@@ -188,12 +191,14 @@ char *purge_service_results(const purge_service *s, const purge_order *order, bo
     return text;
 }
 
-static bool is_settled(const purge_service *s, const purge_order *order)
+static bool is_settled(const purge_service *s, purge_order *order)
 {
-    if (uv_now(s->node->loop) >= order->deadline_ms)
+    const uint64_t now_ms = uv_now(s->node->loop);
+    if (now_ms >= order->deadline_ms)
         return true;
-    if (order->tallies.len == 0)
+    if (order->tallies.len == 0 || now_ms < order->review_ms)
         return false;
+    order->review_ms = now_ms + REVIEW_MS;
     json_t *progress = purge_service_progress(s, order);
     const bool settled = progress && purge_count_unanswered(progress, last_of(progress), true) == 0;
     json_decref(progress);

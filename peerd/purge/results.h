@@ -9,8 +9,7 @@
 /* How many of the purges up to `last` the nodes have yet to answer for, in all. */
 uint64_t purge_count_unanswered(const json_t *progress, json_int_t last, bool reachable_only);
 
-/* For each node: its name, whether it has `confirmed`, how many objects it `removed`, any `error`.
- */
+/* A list of each node's `name`, `confirmed`, `removed` (a count of objects) and `error`. */
 json_t *purge_results(const json_t *progress, json_int_t last, size_t *unconfirmed);
 
 #endif

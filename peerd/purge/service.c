@@ -199,13 +199,10 @@ static void offer_to_plugins(purge_service *s)
 static bool has_caught_up(const purge_service *s)
 {
     const node *n = s->node;
-    if (n->cache.old_generation_until > 0)
+    if (n->cache.old_generation_until > 0 || !mesh_has_tried_all(n->mesh))
         return false;
-    if (!n->config->purge_siblings)
-        return true;
-    if (!mesh_has_tried_all(n->mesh))
-        return false;
-    if (n->cache.had_copies == 0)
+    const bool is_new = n->config->state_dir && n->cache.had_copies == 0;
+    if (!n->config->purge_siblings || is_new)
         return true;
     for (size_t i = 0; mesh_sibling_at(n->mesh, i); i++) {
         const sibling *from = mesh_sibling_at(n->mesh, i);
@@ -228,7 +225,8 @@ static void review_readiness(const purge_service *s)
     if (!n->is_catching_up || uv_now(n->loop) - n->started_ms < PURGE_CATCH_UP_MS)
         return;
     log_say(LOG_LEVEL_WARNING,
-            "ready after %d s, although purges that were missed may not have been applied",
+            "ready after %d s, although a sibling or the proxy has yet to answer, so purges that "
+            "were missed may not have been applied",
             PURGE_CATCH_UP_MS / 1000);
     n->is_catching_up = false;
 }

@@ -36,7 +36,8 @@ typedef struct purge_order {
     /* Optional: every node has answered or cannot be reached, or the deadline has passed. */
     void (*finished)(struct purge_order *self);
     uint64_t deadline_ms;
-    cd_buf sequences; /* of uint64_t, rising */
+    uint64_t review_ms; /* when to see whether it is finished, unless a result comes first */
+    cd_buf sequences;   /* of uint64_t, rising */
     cd_buf tallies;
     bool has_new_kinds; /* that release 0.2 cannot apply */
     LIST_ENTRY(purge_order) link;

@@ -269,7 +269,7 @@ static bool run_texts(cd_span input)
 
     secrets loaded;
     char *path = fuzz_file("secret", input);
-    ok |= secrets_load(path, &loaded, &err);
+    ok |= secrets_load("secret-file", path, &loaded, &err);
     free(path);
     return ok;
 }

@@ -149,7 +149,7 @@ bool access_plan_secret(setting_list *settings, const account *user, const char 
         known->count = 1;
         return secret_of_line(slice_until(&text, '\n'), &known->at[0], err);
     }
-    if (!secrets_load(path, known, err))
+    if (!secrets_load("secret-file", path, known, err))
         return false;
     if (can_access(user, named->value, R_OK))
         return true;

@@ -58,7 +58,7 @@ bool offline_site_make(const config *c, offline_site *out, cd_error *err)
     out->site = config_site(c, out->socket.text);
     /* Without its secrets, the site would pass for one that admits siblings by their addresses. */
     secrets known = c->live.secrets;
-    if (known.count == 0 && !secrets_load(c->live.secret_file, &known, err))
+    if (known.count == 0 && !secrets_load("secret-file", c->live.secret_file, &known, err))
         return false;
     secrets_give_credentials(&known, &out->site);
     out->site.siblings = out->siblings.items;

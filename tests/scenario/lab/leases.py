@@ -4,7 +4,7 @@ import json
 import re
 import time
 
-from lab.core import wait_until
+from lab.core import LabTest, wait_until
 from lab.peerd import Peerd
 
 
@@ -133,6 +133,29 @@ class PurgingNode(Node):
         return self.connect()
 
 
+class DatingNode(PurgingNode):
+    """It stands for a module that dates its fetches, and applies every kind of purge."""
+
+    def connect(self):
+        self.subscription = self.peerd.connect()
+        self.purges = self.peerd.lab.enter_context(self.subscription.makefile())
+        self.subscription.sendall(b"follow-purges apply\n")
+        self.greeting = self.purges.readline()
+        return Node.connect(self)
+
+    def apply(self, removed=0):
+        """Confirms the next purge, and returns its kind, mode and text."""
+        while not (line := self.purges.readline()).startswith("@apply "):
+            assert line.startswith("@past"), line
+        _, number, kind, mode, when, _, *text = line.split()
+        self.last_moment = int(when)
+        self.subscription.sendall(f"applied {number} {removed}\n".encode())
+        return " ".join([kind, mode, *text])
+
+    def store(self, url, fetch=None, tags=""):
+        self.tell(f"stored {fetch or moment()} 4000000000 4000000000 {url}\t\t{tags}")
+
+
 def sibling_flag(peerd):
     return f"--sibling={peerd.name}={peerd.url},proxy={peerd.host}:3128"
 
@@ -159,3 +182,21 @@ def wait_for_members(node, count):
 
 def total(nodes, metric):
     return sum(node.status()[metric] for node in nodes)
+
+
+class PurgeTest(LabTest):
+    """Its meshes are of `node_class`, and keep their state."""
+    node_class = PurgingNode
+
+    def mesh(self, *flags, size=3):
+        peerds = [Peerd(self.lab, name, *flags) for name in "abc"[:size]]
+        for peerd in peerds:
+            peerd.flags += [sibling_flag(other) for other in peerds if other is not peerd]
+            peerd.flags += ["--state-dir", peerd.dir / "state"]
+        return [self.node_class(peerd.start()).connect() for peerd in peerds]
+
+    def relaying_mesh(self, *flags, size=3):
+        proxies = self.mesh("--purge-siblings", "--collapse=5", *flags, size=size)
+        for proxy in proxies:
+            wait_for_members(proxy, size - 1)
+        return proxies

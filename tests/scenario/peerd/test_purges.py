@@ -2,26 +2,11 @@
 import json
 import time
 
-from lab.core import LabTest, program, wait_until
-from lab.leases import PurgingNode, sibling_flag, wait_for_members
+from lab.core import program, wait_until
+from lab.leases import PurgeTest, sibling_flag, wait_for_members
 from lab.peerd import Peerd
 
 URL = "http://example.org/a"
-
-
-class PurgeTest(LabTest):
-    def mesh(self, *flags, size=3):
-        peerds = [Peerd(self.lab, name, *flags) for name in "abc"[:size]]
-        for peerd in peerds:
-            peerd.flags += [sibling_flag(other) for other in peerds if other is not peerd]
-            peerd.flags += ["--state-dir", peerd.dir / "state"]
-        return [PurgingNode(peerd.start()).connect() for peerd in peerds]
-
-    def relaying_mesh(self, *flags, size=3):
-        proxies = self.mesh("--purge-siblings", "--collapse=5", *flags, size=size)
-        for proxy in proxies:
-            wait_for_members(proxy, size - 1)
-        return proxies
 
 
 class Holds(PurgeTest):

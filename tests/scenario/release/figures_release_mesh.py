@@ -83,6 +83,16 @@ class Channel(ReleaseChecks):
             self.assertEqual([node.apply() for node in self.nodes], [f"purge {url}"] * 2)
             self.assertEqual(command.child.wait(60), 0, command.output())
 
+    def test_the_release_is_sent_no_new_kind_of_purge_and_shares_no_copy_from_before_one(self):
+        old, new = self.nodes
+        old.fetch(URLS[0])
+        done = new.peerd.ctl("purge", "--all", "--tag=news", expect=1)
+        self.assertRegex(done.stdout, r"old +NOT CONFIRMED: its peerd is too old")
+        new.tell(f"report url refresh 0 0 {URLS[1]}", f"purge {URLS[2]}")
+        self.assertEqual(old.apply(), f"purge {URLS[2]}")
+        self.assertEqual((old.status()["objects"], old.status()["purge_bad_messages"]), (0, 0))
+        self.assertEqual(new.acquire(URLS[0]), "origin")
+
 
 for_each_release(Digests, globals())
 for_each_release(Channel, globals(), since="a96888c")
