@@ -14,20 +14,6 @@ static cd_cover stored(node *n, const cd_key *key, const cd_copy *copy)
     return node_stored(n, key, copy, NULL);
 }
 
-/* After a purge, a copy is of no use to those who wait until `fetched` has dated it. */
-static void add(node *n, const cd_key *key, uint32_t expires)
-{
-    if (cd_holds_moment(n->holds, key) > 0)
-        node_listed(n, key, &(cd_copy){.fresh_until = expires, .usable_until = expires});
-    else
-        node_add(n, key, expires);
-}
-
-static void fetched(node *n, const cd_key *key, uint64_t age_ms)
-{
-    node_fetched(n, key, slice_of(""), age_ms);
-}
-
 static void report_purge(node *n, const cd_purge *purge, bool apply_here)
 {
     node_report_purge(n, *purge, apply_here, NULL);
@@ -80,13 +66,12 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .offer = offer,
                             .is_verified = is_verified,
                             .sibling_failed = sibling_failed,
-                            .add = add,
+                            .add = node_add,
                             .remove = node_remove,
                             .request = node_request,
                             .keys = node_keys,
                             .purge = node_purge,
                             .invalidate = invalidate,
-                            .purge_applied = node_purge_applied,
                             .begin_resync = node_begin_resync,
                             .end_resync = node_end_resync,
                             .outcome = node_outcome,
@@ -94,7 +79,6 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .unshared = unshared,
                             .lookup = lookup,
                             .report_fetch = node_report_fetch,
-                            .fetched = fetched,
                             .stored = stored,
                             .listed = node_listed,
                             .has_fresh_copy = node_has_fresh_copy,

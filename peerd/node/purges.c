@@ -233,11 +233,6 @@ void node_purge_done(node *n, uint64_t number, cd_purge_result result)
         finish_purge(n, &purge, purge.number == number ? result : uncounted);
 }
 
-void node_purge_applied(node *n, uint64_t number)
-{
-    node_purge_done(n, number, (cd_purge_result){CD_PURGE_DONE, CD_REMOVED_UNKNOWN});
-}
-
 void node_emptied(node *n, cd_moment moment)
 {
     const cd_moment now = moment_now();

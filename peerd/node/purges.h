@@ -26,8 +26,6 @@ void node_fetched(node *n, const cd_key *key, slice url, uint64_t age_ms);
 
 /* The proxy has finished with this pending purge, and has applied any before it. */
 void node_purge_done(node *n, uint64_t number, cd_purge_result result);
-/* The same, from a proxy that applied it and cannot count. */
-void node_purge_applied(node *n, uint64_t number);
 
 /* The proxy's cache was empty at that moment. */
 void node_emptied(node *n, cd_moment moment);

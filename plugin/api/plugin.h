@@ -100,17 +100,12 @@ typedef struct plugin_host {
 
     /* How an origin fetch is going. `add` ends its lease as stored. */
     void (*report_fetch)(node *self, const cd_key *key, cd_fetch_event event);
-    /* After `add`: the copy came from the origin, by a request that began `age_ms` ago. */
-    void (*fetched)(node *self, const cd_key *key, uint64_t age_ms);
     /* Whether a sibling is waiting for this node's fetch. */
     bool (*is_awaited)(const node *self, const cd_key *key);
 
     /* As `purge`, for one that the proxy carried out `age_ms` ago. purge-siblings relays it. */
     void (*invalidate)(node *self, const cd_key *key, slice url, uint64_t age_ms);
-    /* The proxy has applied all that `apply_purge` started, up to this number. */
-    void (*purge_applied)(node *self, uint64_t number);
-
-    /* The same, with what came of that one. Call it for each, in order. */
+    /* What came of a purge that `apply_purge` started. Call it for each, in order. */
     void (*purge_done)(node *self, uint64_t number, cd_purge_result result);
     /* The site's own purge. With `apply_here`, this node's `apply_purge` gets it too. */
     void (*report_purge)(node *self, const cd_purge *purge, bool apply_here);
