@@ -8,6 +8,7 @@
 #include <sys/param.h>
 
 #include "digest/core/lru.h"
+#include "digest/purge/url.h"
 
 enum { MAX_EXACT = 1 << 16, US_PER_S = 1000000 };
 
@@ -224,7 +225,7 @@ cd_barrier cd_holds_barrier(const cd_holds *holds, const cd_key *key, slice name
                          bar_by_purge, &b);
         if (!holds->outlook->proxy_checks) {
             bar_by_kind(&b, CD_PURGE_TAG);
-            if (name.len == 0)
+            if (!cd_url_split(name).is_url)
                 bar_by_kind(&b, CD_PURGE_PREFIX);
         }
         const cd_moment forgotten = cd_history_forgotten(holds->history);

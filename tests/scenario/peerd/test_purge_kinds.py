@@ -151,6 +151,15 @@ class Order(KindsTest):
         self.assertEqual(a.acquire(URL), "origin")
         self.assertEqual(b.status()["purges_received"], 0)
 
+    def test_a_prefix_bars_a_key_whose_url_is_unknown_unless_the_proxy_tests_its_copies(self):
+        key = "key:" + "ab" * 16
+        self.node_class = PurgingNode
+        a, b = self.mesh(size=2)
+        b.tell(f"add {key}", f"add {URL}")
+        a.peerd.wait_to_know("b", [key, URL])
+        a.tell("report prefix hard 0 0 /dir/")
+        self.assertEqual([a.acquire(key), a.acquire(URL)], ["origin", "sibling default b"])
+
     def test_after_a_refresh_only_the_newer_copy_is_taken(self):
         a, b, c = self.relaying_mesh()
         b.store(URL, moment(age_s=1))
