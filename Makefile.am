@@ -20,8 +20,8 @@ dist_doc_DATA = README
 BUILT_SOURCES =
 CLEANFILES =
 LINT_CPPFLAGS =
-EXTRA_DIST = bootstrap m4/in-debian.sh m4/packages peerd/packaging tests/packages \
-	.clang-format .clang-tidy .flake8
+EXTRA_DIST = bootstrap m4/in-debian.sh m4/packages peerd/packaging tests/cluster tests/packages \
+	.clang-format .clang-tidy .dockerignore .flake8
 
 include digest/build.am
 include digest/fp/build.am
@@ -37,3 +37,8 @@ include tests/build.am
 include tests/bench/build.am
 include tests/fuzz/build.am
 include doc/build.am
+
+# The programs alone, without the libraries, the modules and the manual.
+programs: $(BUILT_SOURCES)
+	$(MAKE) $(AM_MAKEFLAGS) $(bin_PROGRAMS)
+.PHONY: programs
