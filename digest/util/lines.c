@@ -114,6 +114,20 @@ static bool refuse_binary(slice start, cd_error *err)
     return CD_FAIL(err, CD_UNSUPPORTED, "it is a binary file, not text");
 }
 
+/* A spreadsheet that does so still writes a line feed inside a quoted cell. */
+static bool ends_lines_with_cr(slice start)
+{
+    bool has_cr = false;
+    bool in_quotes = false;
+    for (size_t i = 0; i < start.len; i++) {
+        if (start.at[i] == '\n' && !(in_quotes && has_cr))
+            return false;
+        in_quotes ^= start.at[i] == '"';
+        has_cr |= start.at[i] == '\r' && i + 1 < start.len && start.at[i + 1] != '\n';
+    }
+    return has_cr;
+}
+
 static bool detect_encoding(lines *reader, cd_error *err)
 {
     while (reader->end < MARK_BYTES && !reader->at_end && !memchr(reader->text, '\n', reader->end))
@@ -133,9 +147,7 @@ static bool detect_encoding(lines *reader, cd_error *err)
     }
     if (looks_binary(reader))
         return refuse_binary((slice){reader->text, reader->end}, err);
-    const bool only_cr = reader->end > 1 && memchr(reader->text, '\r', reader->end - 1) &&
-                         !memchr(reader->text, '\n', reader->end);
-    reader->terminator = only_cr ? '\r' : '\n';
+    reader->terminator = ends_lines_with_cr((slice){reader->text, reader->end}) ? '\r' : '\n';
     return true;
 }
 

@@ -103,8 +103,9 @@ static size_t score(const reader *r, const trial *t, const trial *best)
 {
     const sample *s = &r->sample;
     if (t->format == &format_keys) {
-        /* A table's rows and its header would all pass for keys. */
-        const bool is_table = best->format == &format_csv && 2 * best->records >= t->records;
+        /* A table's rows, its header and the lines of its cells would all pass for keys. */
+        const bool is_table = best->format == &format_csv &&
+                              (2 * best->records >= t->records || best->with_role[ROLE_STATUS] > 0);
         if (is_table || !lookalike_may_be_keys(s, t->envelopes > 0))
             return 0;
     }

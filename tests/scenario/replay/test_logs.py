@@ -172,6 +172,11 @@ class Logs(LabTest):
         prose = ", ".join(["some words"] * (header.count(",") + 2)) + "\n"
         self.check("long", "\n".join(["note," + header, f'"{prose * 3000}",{first}',
                                       *("," + row for row in rows)]))
+        dump = "QUJD\n" * 3000
+        for end in "\n", "\r":
+            text = end.join(["url,status,note", "/a,200,", f'/b,200,"{dump}"', "/c,200,"])
+            report = replay("-", *COUNTING, stdin=text)
+            self.assertEqual((report["requests"], report["skipped"]), (3, 0))
 
     def test_a_log_that_marks_only_its_hits(self):
         text = '{"url":"/a"}\n' * 3 + '{"url":"/a","cacheHit":true}\n'
