@@ -65,6 +65,13 @@ Hand this node's objects to its siblings, then stop it:
 digestctl drain --timeout 120; systemctl stop nginx peerd
 ```
 
+Expire every node's copies with a tag, or remove those under a path:
+
+```
+digestctl purge --all --soft --tag product-7
+digestctl purge --all --prefix https://example.org/news/
+```
+
 Ask which siblings may have an object:
 
 ```
