@@ -142,6 +142,13 @@ static counter check_freshness(const struct busyobj *bo, fetch *f)
     return NO_REASON;
 }
 
+/* Varnish keeps one object for all encodings. */
+static bool has_variants(const struct http *response)
+{
+    return !slice_is_anycase(slice_of(header_or(response, H_Vary, "Accept-Encoding")),
+                             "accept-encoding");
+}
+
 /* The site may have chosen the storage, in the vcl_backend_response that a copy skips. */
 static void choose_storage(struct busyobj *bo, const char *name)
 {
@@ -179,6 +186,8 @@ static counter accept_copy(VRT_CTX, fetch *f, const char *header)
         failure = check_freshness(bo, f);
     if (failure != NO_REASON)
         return failure;
+    if (f->provenance.arrived_stale && has_variants(bo->beresp) && fetch_defer_copy(f))
+        return COUNT_NOT_HELD;
     choose_storage(bo, copy.storage);
     if (f->terms.needs_room && !has_room(bo))
         return COUNT_NO_ROOM;

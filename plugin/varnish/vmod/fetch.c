@@ -114,7 +114,7 @@ static void report_attempt(fetch *f, bool delivered)
 static void end_attempt(VRT_CTX, fetch *f, bool delivered)
 {
     f->attempt.needs_headers &= f->repeats < MAX_REPEATS;
-    if (!f->attempt.needs_headers)
+    if (!f->attempt.needs_headers && !f->attempt.is_deferred)
         report_attempt(f, delivered);
     f->attempt.offer = NULL;
     VRT_l_bereq_backend(ctx, f->origin);
@@ -215,6 +215,8 @@ static bool ask_peerd(const struct busyobj *bo, fetch *f, unsigned flags)
                                      .flags = flags};
     peerd_answer *answer = &f->answer;
     f->tried = answer->count = 0;
+    f->newest.offer = NULL;
+    f->newest.is_final = false;
     /* peerd bars the copies that are older than a purge, once it knows of the purge. */
     const vtim_mono patience = VTIM_mono() + f->peering->settings.lookup_timeout;
     if (!purges_await_reported(question.url, patience) ||
@@ -235,6 +237,23 @@ static bool ask_peerd(const struct busyobj *bo, fetch *f, unsigned flags)
     return answer->count > 0;
 }
 
+static bool has_untried_offer(const fetch *f)
+{
+    return f->tried < f->answer.count && f->attempts < MAX_ATTEMPTS;
+}
+
+bool fetch_defer_copy(fetch *f)
+{
+    if (f->newest.is_final)
+        return false;
+    if (!f->newest.offer || f->provenance.fetch.began > f->newest.fetched_at) {
+        f->newest.offer = f->attempt.offer;
+        f->newest.fetched_at = f->provenance.fetch.began;
+    }
+    f->attempt.is_deferred = has_untried_offer(f) || f->newest.offer != f->attempt.offer;
+    return f->attempt.is_deferred;
+}
+
 /* NULL when it is the origin's turn. */
 static const peerd_offer *next_offer(const struct busyobj *bo, fetch *f)
 {
@@ -242,9 +261,14 @@ static const peerd_offer *next_offer(const struct busyobj *bo, fetch *f)
         f->attempt.needs_headers = false;
         f->repeats++;
         f->attempts--;
-        return &f->answer.offers[f->tried - 1];
+        return f->last_offer;
     }
-    if (f->tried == f->answer.count || f->attempts >= MAX_ATTEMPTS) {
+    if (!has_untried_offer(f) && f->newest.offer && !f->newest.is_final) {
+        f->newest.is_final = true;
+        f->attempts--;
+        return f->newest.offer;
+    }
+    if (!has_untried_offer(f)) {
         if (f->terms.handover || f->last_resort != LAST_RESORT_UNUSED ||
             f->answers == MAX_ANSWERS || VTIM_mono() >= f->deadline ||
             !ask_peerd(bo, f, choose_flags(bo, f)))
@@ -286,6 +310,7 @@ static bool begin_attempt(VRT_CTX, fetch *f)
             continue;
         }
         f->attempts++;
+        f->last_offer = offer;
         f->attempt = (attempt){
             .offer = offer, .timeout = timeout, .asked_at = VTIM_mono(), .failure = NO_REASON};
         bo->connect_timeout = bo->first_byte_timeout =

@@ -17,6 +17,7 @@ typedef struct attempt {
     vtim_mono asked_at;
     counter failure;    /* why its response was rejected, or NO_REASON */
     bool needs_headers; /* it is to be asked again, with more of the request's */
+    bool is_deferred;   /* its stale copy is to be compared with the other offers' */
 
     bool is_copy;     /* the sibling is a Varnish */
     bool is_arriving; /* and is still fetching the object itself */
@@ -35,6 +36,12 @@ typedef struct fetch {
     vtim_mono deadline;  /* for a sibling to deliver what the client's first byte waits for */
     peerd_answer answer; /* peerd's latest */
     size_t tried;        /* of its offers */
+    const peerd_offer *last_offer;
+    struct {
+        const peerd_offer *offer; /* NULL until one has been deferred */
+        cd_moment fetched_at;
+        bool is_final;
+    } newest;
     unsigned answers;
     unsigned stale_answers;
     unsigned attempts;
@@ -58,6 +65,12 @@ vtim_dur fetch_budget(const fetch *f);
 
 /* Tells peerd how the fetch ended, if the node may hold the lease. */
 void fetch_report(fetch *f, lease_report report);
+
+/*
+ * For a stale variant. peerd knows only each holder's oldest variant, so all offers are asked, and
+ * then the one with the newest copy again. False if this is the copy to take.
+ */
+bool fetch_defer_copy(fetch *f);
 
 /* Whether the object is a sibling's copy that the keep rule would not store. */
 bool fetch_is_unkept(const fetch *f);
