@@ -1,4 +1,5 @@
-"""Siblings that come and go under one VCL, and what doctor says of what is not shared."""
+"""Siblings that come and go under one VCL."""
+import json
 import time
 
 from lab.core import LabTest, wait_until
@@ -27,15 +28,17 @@ class Doctor(LabTest):
             (node.dir / "peerd.conf").write_text(f"sibling = {spec}\n" if spec else "")
             node.peerd.ctl("reload")
 
-        def is_shared():
-            path = f"/{time.monotonic()}"
+        def is_shared(path=None):
+            path = path or f"/{time.monotonic()}"
             mesh.check(b, path)
             a.peerd.wait_to_know(b.name, [mesh.url(path)])
             return mesh.cost([a], [path]) == 0
 
         set_sibling(a, b.sibling_spec())
-        self.assertFalse(is_shared())
+        self.assertFalse(is_shared("/refused"))
         wait_until(lambda: counted(a, "not_fetched") == {"refused": 1}, "the refusal's count")
+        self.assertEqual(json.loads(a.peerd.ctl("why", "--json", mesh.url("/refused")).stdout)
+                         ["reason"], "refused")
 
         # By name, so that the address has to come from peerd.
         set_sibling(b, f"{a.name}={a.peerd.url},proxy=localhost:{a.sibling_port}")

@@ -24,6 +24,7 @@ sub vcl_recv {
 }
 sub vcl_hash {
     if (req.http.Group) { hash_data(req.http.Group); }
+    if (req.http.Device) { hash_data(req.http.Device); }
     unset req.http.Group;
 }
 sub vcl_backend_response {
@@ -160,6 +161,16 @@ class Pair(SharedMeshTest):
             self.assertEqual([self.origin.fetches[path] for path in (page, outer, inner, own)],
                              [1, 1, 1, 4])
 
+    def test_a_hit_on_an_esi_page_counts_as_a_hit(self):
+        page = html("/esi/counted", "<p><!--esi yes-->")
+        self.get(self.a, page)
+        self.mesh.settle()
+        before = self.a.peerd.status()
+        for _ in range(10):
+            self.get(self.a, page)
+        wait_until(lambda: self.a.peerd.status()["hits"] == before["hits"] + 10, "the hits")
+        self.assertEqual(self.a.peerd.status()["requests"], before["requests"] + 10)
+
     def test_a_copy_goes_to_the_storage_that_the_site_chose(self):
         for number in range(4):
             self.assertEqual(self.mesh.cost(self.nodes, [f"/stored/{number}?size=900000"]), 1)
@@ -200,6 +211,7 @@ class Pair(SharedMeshTest):
         with concurrent.futures.ThreadPoolExecutor(8) as pool:
             self.assertEqual(list(pool.map(lambda _: self.get(self.b, failing, group), range(8))),
                              [(200, old[failing])] * 8)
+        wait_until(lambda: self.b.peerd.status()["errors_prevented"] > 0, "the count")
         self.assertEqual(self.mesh.cost([self.b], [limited], {**group, "Grace": "0s"}), 1)
         self.assertEqual(self.mesh.cost([self.b], [kept], group), 1)
         self.assertEqual(self.origin.requests[kept]["If-None-Match"], '"0"')
@@ -242,6 +254,20 @@ class Pair(SharedMeshTest):
                 if not link.recv(100):
                     raise ConnectionAbortedError
         self.assertEqual(self.origin.fetches["/vcl/stranger"], 0)
+
+    def test_a_released_vcl_finds_a_copy_by_the_sites_own_hash(self):
+        """It goes on to the site's vcl_hash, and so asks for all of the client's headers."""
+        self.addCleanup(self.a.admin, "vcl.use", "boot")
+        site, include = self.a.write_vcl(), self.a.dir / "peerd.vcl"
+        text, count = re.subn(r" else if \(peerd.wants_copy\(\)\) {\s*return \(lookup\);\s*}", "",
+                              include.read_text())
+        self.assertEqual(count, 1)
+        include.write_text(text)
+        self.a.admin("vcl.load", "released", site)
+        self.a.admin("vcl.use", "released")
+        self.assertEqual(self.mesh.cost(self.nodes, ["/released"], {"Cookie": "id=7"}), 1)
+        self.assertNotIn("id=7", "".join(self.tap.requests_for("/released")))
+        self.assertEqual(self.mesh.cost(self.nodes, ["/released"], {"Device": "tv"}), 1)
 
     def test_what_a_draining_node_alone_holds_is_taken_over(self):
         page = html("/esi/drained", '<p><esi:remove>no</esi:remove>', "&gzip=1")
