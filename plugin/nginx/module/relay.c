@@ -134,9 +134,11 @@ static ngx_int_t process_head(ngx_http_request_t *r)
     copy_relay *relay = relay_of(r);
     ngx_http_upstream_t *u = r->upstream;
     ngx_http_cache_t *cache = r->cache;
-    /* With no connection, the parser of HTTP/2 takes the frames to be from a cache file. */
+    /* By one of these, the parser of HTTP/2 knows that the frames are from a cache file. */
     u->peer.connection = NULL;
+    r->cached = 1;
     const ngx_int_t result = relay->control->process_header(r);
+    r->cached = 0;
     u->peer.connection = &relay->connection;
     if (result != NGX_OK)
         return NGX_ERROR;

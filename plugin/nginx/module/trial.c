@@ -105,7 +105,9 @@ bool trial_response(upstream_control *control, slice head, ngx_uint_t ignored, t
     r->upstream = &spare;
     r->cache = &cache;
     r->upstream_states = &states;
+    r->cached = 1; /* or the parser of HTTP/2 would look for a connection */
     const bool is_parsed = parse(control, &spare);
+    r->cached = 0;
     if (is_parsed)
         read_result(r, result);
     control->reinit_request(r);

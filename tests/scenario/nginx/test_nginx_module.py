@@ -182,6 +182,21 @@ class SiblingsPort(ModuleTest):
         self.assertEqual(self.origin.total(), 2)
         wait_until(lambda: self.a.feed_status()["requests"]["refused"] == 1, "the count")
 
+    def test_another_kind_of_proxy_gets_only_what_is_known_to_be_public(self):
+        self.start(lines="""location /inside { allow 127.0.0.1; deny all; proxy_pass ORIGIN; }
+                            location /asked { auth_request /anyone; proxy_pass ORIGIN; }
+                            location = /anyone { return 204; }""")
+        self.origin.headers["/mine"] = {"Cache-Control": "max-age=600"}
+        for path, headers, status in (
+                ("/token", {"Authorization": "Bearer t"}, 504), ("/inside", {}, 504),
+                ("/asked", {}, 504), ("/mine", {"Cookie": "id=1"}, 504),
+                ("/public", {"Cookie": "id=1"}, 200)):
+            with self.subTest(path):
+                self.assertEqual([self.result(node, path, headers) for node in self.nodes],
+                                 ["MISS", "SIBLING"])
+                self.assertEqual([node.probe(self.origin.url + path).status for node in self.nodes],
+                                 2 * [status])
+
     def test_a_sibling_joins_with_no_reload(self):
         self.origin = Site(self.lab)
         a, b = (ModuleNginx(self.lab, name, origin=self.origin) for name in "AB")

@@ -14,7 +14,6 @@ from lab.nginx.sites import SitesOrigin
 from lab.recommended import as_set_up
 
 LOCATIONS = int(os.environ.get("CABDIGEST_LOCATIONS", 40))
-STALLED = "stalled cache updating"  # after an internal redirect in the header filters
 
 setUpModule = isolate
 
@@ -32,15 +31,12 @@ class AnyConfiguration(LabTest):
     def start(self, locations):
         origin = SitesOrigin(self.lab)
         closed = f"{origin.host}:{free_port(origin.host)}"
+        site = configs.SERVER + "".join(f"location /{i}/ {{ {lines} }}\n"
+                                        for i, (lines, _) in enumerate(locations))
 
         def node(name, **options):
-            site, http_lines = (
-                text.replace("ORIGIN_ADDRESS", origin.url[7:]).replace("CLOSED", closed)
-                for text in (configs.SERVER + "".join(
-                    f"location /{i}/ {{ {lines} }}\n" for i, (lines, _) in enumerate(locations)),
-                    configs.HTTP))
-            return ModuleNginx(self.lab, name, origin=origin, site=site, http_lines=http_lines,
-                               **options)
+            return ModuleNginx(self.lab, name, origin=origin, site=site.replace("CLOSED", closed),
+                               http_lines=configs.HTTP, **options)
         self.one, self.unpeered = (node(name, peering=False).start() for name in ("one", "lone"))
         self.a, self.b = start_module_mesh([as_set_up(node(name, workers=2)) for name in "AB"])
 
@@ -66,9 +62,6 @@ class AnyConfiguration(LabTest):
             found = sum(pool.map(self.play, cases), [])
             time.sleep(2)  # until the short lifetimes have ended
             found += sum(pool.map(self.play, (c for c in cases if "max-age=1" in c[1])), [])
-        if STALLED in self.one.read("error.log") + self.unpeered.read("error.log"):
-            for node in (self.one, self.unpeered, self.a, self.b):
-                node.stock_alerts = [STALLED]
         shared = self.b.feed_status()["requests"]["fetched"]
         print(f"# seed {SEED}: {len(cases)} cases in {len(locations)} locations, {shared} copies")
         self.assertFalse(len(found), "\n".join([f"with CABDIGEST_SEED={SEED}:", *found[:20]]))

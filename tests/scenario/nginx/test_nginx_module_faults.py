@@ -54,7 +54,7 @@ class CannedHandler(socketserver.BaseRequestHandler):
     def handle(self):
         self.request.recv(1 << 16)
         self.server.asked += 1
-        self.request.sendall(self.server.response)
+        self.request.sendall(self.server.first.pop() if self.server.first else self.server.response)
         if self.server.stalls:
             self.server.closing.wait(60)
 
@@ -62,7 +62,7 @@ class CannedHandler(socketserver.BaseRequestHandler):
 class BadSibling(ModuleTest):
     def start_beside_fake(self, **options):
         self.origin, self.fake = Site(self.lab), Server(self.lab, CannedHandler)
-        self.fake.asked, self.fake.stalls = 0, False
+        self.fake.asked, self.fake.stalls, self.fake.first = 0, False, []
         self.a, self.b = (ModuleNginx(self.lab, name, origin=self.origin, **options,
                                       lines="add_header X-Result $peerd_result;") for name in "AB")
         self.a.sibling_spec = lambda: f"A={self.a.peerd.url},proxy={self.fake.url[7:]}"
@@ -85,6 +85,21 @@ class BadSibling(ModuleTest):
                 self.assertGreater(self.fake.asked, asked)
         wait_until(lambda: sum(self.b.unshared("not_fetched").values()) >= len(BAD), "the counts")
         self.assertIn("invalid", str(self.b.peerd.http("/metrics").body))
+
+    def test_the_asker_checks_the_variant_itself(self):
+        self.start_beside_fake(site="""proxy_cache_key $scheme://$http_host$request_uri;
+            proxy_set_header Host $http_host; LINES location / { proxy_pass ORIGIN; }
+            location /one { proxy_ignore_headers Vary; proxy_pass ORIGIN; }""")
+        # As an nginx that heeds only some of the Vary lines would answer.
+        self.fake.first = [b"HTTP/1.1 504 Not Cached\r\nPeerd-Vary: Accept\r\n"
+                           b"Content-Length: 0\r\nConnection: close\r\n\r\n"]
+        self.offer("/alice", entry(STORED[:-2] + b"Vary: Accept\r\nVary: Cookie\r\n\r\n")
+                   .replace(b"600000 0 0 0", b"600000 0 0 1"))
+        self.assertEqual(self.result(self.b, "/alice", {"Cookie": "bob"}), "MISS")
+        self.offer("/one", PUBLIC + b"Content-Encoding: gzip\r\nVary: Accept-Encoding\r\n"
+                   b"Content-Length: 4\r\n\r\ncopy")
+        self.assertEqual(self.result(self.b, "/one", {"Accept-Encoding": "gzip"}), "MISS")
+        wait_until(lambda: self.b.unshared("not_fetched") == {"variant": 2}, "the counts")
 
     def test_a_sibling_that_stalls_is_left(self):
         self.start_beside_fake(timeouts="peerd_timeout 10s;")

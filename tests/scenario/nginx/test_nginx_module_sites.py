@@ -5,8 +5,10 @@ import time
 
 from lab.core import LabTest, wait_until
 from lab.differential import send
+from lab.nginx.gateways import Gateway, Http2Origin, PhpFpm, can_proxy_http2
 from lab.nginx.module import ModuleNginx, ModuleTest, start_module_mesh
 from lab.nginx.sites import KINDS, SitesOrigin
+from lab.recommended import as_set_up
 from lab.varied import Request
 
 ROUNDS = 6
@@ -25,16 +27,18 @@ class AsOneNginx(LabTest):
                 answers.append((ask, answer.status, answer.headers, hash(answer.body)))
         return answers, self.origin.total() - before
 
-    def check(self, name):
-        kind, self.origin = KINDS[name], SitesOrigin(self.lab)
-        alone, *mesh = (ModuleNginx(self.lab, each, "--collapse", 20, origin=self.origin, workers=2,
-                                    site=kind.site, http_lines=kind.http_lines,
-                                    peering=each != "alone") for each in ("alone", *"ABC"))
+    def check(self, name, origin=SitesOrigin):
+        kind, self.origin = KINDS[name], origin(self.lab)
+        alone, *mesh = (as_set_up(ModuleNginx(self.lab, each, origin=self.origin, workers=2,
+                                              site=kind.site, http_lines=kind.http_lines,
+                                              peering=each != "alone"))
+                        for each in ("alone", *"ABC"))
         expected, fetches_alone = self.play([alone.start()], kind.requests)
         answers, fetches = self.play(start_module_mesh(mesh), kind.requests)
         print(f"# {name}: {len(answers)} requests, {fetches} origin fetches, {fetches_alone} alone")
         for answer, wanted in zip(answers, expected):
             self.assertEqual(answer, wanted)
+        self.assertGreater(fetches_alone, 3, alone.read("error.log"))
         self.assertLessEqual(fetches, fetches_alone)
         self.assertLess(fetches_alone, 2 * len(answers) // 3, "the site caches too little")
         self.assertEqual([node.faults() for node in mesh], 3 * [{}])
@@ -50,6 +54,36 @@ class AsOneNginx(LabTest):
 
     def test_a_tile_cache_with_min_uses(self):
         self.check("tiles")
+
+    def test_a_social_site_with_the_default_key(self):
+        self.check("social")
+
+    def test_wordpress_on_php_fpm(self):
+        self.check("wordpress", PhpFpm)
+
+    def test_uwsgi_and_scgi(self):
+        self.check("gateways", Gateway)
+
+    if can_proxy_http2():
+        def test_an_origin_that_speaks_http2(self):
+            self.check("http2", Http2Origin)
+
+    def test_doctor_names_default_keys_that_differ(self):
+        origins = [SitesOrigin(self.lab) for _ in "AB"]
+        a, _ = nodes = start_module_mesh([
+            as_set_up(ModuleNginx(self.lab, name, origin=origin,
+                                  site="location / { proxy_pass ORIGIN; }"))
+            for name, origin in zip("AB", origins)])
+        printed = a.peerd.ctl("doctor", expect=1).stdout
+        for origin in origins:
+            self.assertIn(f"{origin.url}$request_uri (nginx's default)", printed)
+        for node in nodes:
+            node.config = node.config.replace("location", "proxy_cache_key $host$uri; location")
+            node.reload()
+        wait_until(lambda: not a.faults(), "doctor to be content")
+        for node in nodes:
+            node.get("http://site.example/a?cc=max-age=600")
+        self.assertEqual([origin.total() for origin in origins], [1, 0])
 
 
 class Leases(ModuleTest):
@@ -96,6 +130,23 @@ class Leases(ModuleTest):
             return respond(request)
         self.origin.respond = respond_together
         self.assertEqual(self.burst(["/mine"]), 3)
+
+    def test_a_failing_url_does_not_queue(self):
+        self.start(count=3)
+        self.origin.statuses["/down"], self.origin.headers["/down"] = 503, {"Cache-Control": None}
+        waiters, respond = threading.Barrier(2), self.origin.respond
+
+        def respond_to_waiters_together(request):
+            if self.origin.total() == 1:
+                wait_until(lambda: sum(n.peerd.status()["lease_waits"] for n in self.nodes) == 2,
+                           "the others to wait")
+            else:
+                waiters.wait(15)  # less than `collapse`
+            return respond(request)
+        self.origin.respond = respond_to_waiters_together
+        with concurrent.futures.ThreadPoolExecutor(3) as pool:
+            self.assertEqual(list(pool.map(lambda n: self.ask(n, "/down").status, self.nodes)),
+                             3 * [503])
 
     def check_refreshes(self, lines):
         self.start(count=3, origin=SitesOrigin(self.lab), lines=lines, workers=2)

@@ -120,7 +120,7 @@ class KeepHot(ModuleTest):
         wait_until(lambda: len(self.b.files()) == len(own), "an eviction")
         self.assertEqual({self.result(self.b, path) for path in own}, {"HIT"})
 
-    def test_slices_that_are_not_stored_do_not_hang_with_threads(self):
+    def test_slices_do_not_hang_with_threads(self):
         kind = KINDS["game mirror"]
         self.start("--keep", "hot", origin=SitesOrigin(self.lab), site=kind.site,
                    http_lines=kind.http_lines + "aio threads; sendfile on;")

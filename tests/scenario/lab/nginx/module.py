@@ -56,14 +56,20 @@ URL_SITE = """
         location / { proxy_pass ORIGIN; }
 """
 
+# Some sites make nginx log this by itself. It is excused where a plain nginx in the lab has too.
+STALLED = "stalled cache updating"
+
+
+def is_plain_nginx(folder):
+    return (folder / "nginx.conf").exists() and "peerd" not in (folder / "nginx.conf").read_text()
+
 
 class ModuleNginx(Nginx):
     """
     `site` is the server's own lines, or else `lines` join those of a site whose keys are URLs. In
-    either and in `http_lines`, ORIGIN stands for the origin's URL and DIR for the node's folder.
+    either and in `http_lines`, ORIGIN stands for the origin's URL, ORIGIN_ADDRESS for its host and
+    port, and DIR for the node's folder.
     """
-
-    stock_alerts = ()  # that nginx logs for this site without the module too
 
     def __init__(self, lab, name, *peerd_flags, origin, peering=True, site=URL_SITE, lines="",
                  http_lines="", workers=1, cache_mb=512, connections=1024, timeouts=PATIENT,
@@ -82,6 +88,7 @@ class ModuleNginx(Nginx):
             connections=connections, cache_mb=cache_mb, host=self.host, port=self.port,
             listen_options=listen_options, peering=peering_lines if peering else "",
             http_lines=http_lines, site=site.replace("LINES", lines))
+        self.config = self.config.replace("ORIGIN_ADDRESS", origin.url.partition("://")[2])
         self.config = re.sub(r"\bDIR\b", str(self.dir), self.config.replace("ORIGIN", origin.url))
         lab.callback(self.check_log)
 
@@ -127,7 +134,9 @@ class ModuleNginx(Nginx):
         """Fails the test if a worker crashed, or nginx found its own state wrong."""
         faults = re.findall(r".*(?:\[alert\]|\[emerg\]|Sanitizer|runtime error).*",
                             self.read("error.log") + self.read("nginx.out"))
-        faults = [fault for fault in faults if not any(each in fault for each in self.stock_alerts)]
+        if any(STALLED in log.read_text(errors="replace")
+               for log in self.lab.dir.glob("*/error.log") if is_plain_nginx(log.parent)):
+            faults = [fault for fault in faults if STALLED not in fault]
         assert not faults, f"{self.name}: {faults[:5]}\n{self.read('error.log')[-6000:]}"
 
 

@@ -77,6 +77,52 @@ TILES = """
         location / { proxy_pass ORIGIN; }
 """
 
+SOCIAL = """
+        proxy_set_header Host $host;
+        proxy_set_header X-Forwarded-Proto https;
+        proxy_http_version 1.1;
+        proxy_cache_valid 200 7d;
+        proxy_cache_valid 410 24h;
+        proxy_cache_use_stale error timeout updating http_500 http_502 http_503 http_504;
+        location / { try_files $uri @proxy; }
+        location @proxy { proxy_pass http://backend; }
+"""
+
+WORDPRESS = """
+        root DIR/../php;
+        set $skip 0;
+        if ($http_cookie ~ wordpress_logged_in) { set $skip 1; }
+        location / { try_files $uri /index.php?$args; }
+        location ~ [.]php$ {
+            fastcgi_param SCRIPT_FILENAME $realpath_root/index.php;
+            fastcgi_param REQUEST_METHOD $request_method;
+            fastcgi_param REQUEST_URI $request_uri;
+            fastcgi_param QUERY_STRING $query_string;
+            fastcgi_cache pages;
+            fastcgi_cache_bypass $skip;
+            fastcgi_no_cache $skip;
+            fastcgi_pass ORIGIN;
+        }
+"""
+WORDPRESS_HTTP = """
+    fastcgi_cache_path DIR/pages levels=1:2 keys_zone=pages:1m inactive=60m;
+    fastcgi_cache_key $scheme$request_method$host$request_uri;
+    fastcgi_cache_use_stale error timeout invalid_header updating http_500 http_503;
+    fastcgi_cache_background_update on;
+    fastcgi_cache_lock on;
+    fastcgi_cache_valid 200 301 404 1h;
+"""
+
+GATEWAYS = "".join(f"""
+        location /{name}/ {{
+            {name}_param REQUEST_URI $request_uri;
+            {name}_pass_request_headers off;
+            {name}_cache {name};
+            {name}_cache_key $host$request_uri;
+            {name}_cache_valid 200 404 1h;
+            {name}_pass ORIGIN;
+        }}""" for name in ("uwsgi", "scgi"))
+
 Ask = collections.namedtuple("Ask", "path headers method body", defaults=[{}, "GET", None])
 
 KINDS = {
@@ -102,6 +148,23 @@ KINDS = {
         Ask("/me?vary=Cookie")],
         "proxy_cache_path DIR/other keys_zone=other:1m use_temp_path=off;"),
     "tiles": Kind(TILES, [Ask(f"/7/{x}/1.png?cc=max-age=600") for x in range(5)]),
+    "social": Kind(SOCIAL, [
+        Ask("/@alice?cc=public,max-age=180&vary=Accept", {"Accept": each}) for each in "ab"] + [
+        Ask("/@gone?status=410"), Ask("/media/1.png?size=200000"), Ask("/home?cc=private")],
+        "upstream backend { server ORIGIN_ADDRESS fail_timeout=0; }"),
+    "wordpress": Kind(WORDPRESS, [
+        *map(Ask, ("/", "/notice/", "/missing/", "/old/", "/cart/", "/feed/?times=500000")),
+        Ask("/", {}, "HEAD"), Ask("/", {"Cookie": "wordpress_logged_in=alice"}),
+        *[Ask("/mobile/", {"User-Agent": each}) for each in "ab"]], WORDPRESS_HTTP),
+    "http2": Kind("""proxy_http_version 2; proxy_cache_valid 200 404 1h;
+                     proxy_cache_key $scheme://$http_host$request_uri;
+                     location / { proxy_pass ORIGIN; }""", [
+        *map(Ask, ("/a", "/b?size=0", "/c?size=70000&chunked=1", "/d?size=12000000",
+                   "/e?status=404")),
+        *[Ask("/say?vary=Accept-Language", {"Accept-Language": each}) for each in "ab"]]),
+    "gateways": Kind(GATEWAYS, [
+        Ask(f"/{name}/{path}") for name in ("uwsgi", "scgi") for path in ("a", "missing")],
+        "uwsgi_cache_path DIR/u keys_zone=uwsgi:1m; scgi_cache_path DIR/s keys_zone=scgi:1m;"),
 }
 
 
