@@ -72,20 +72,15 @@ static const sibling_spec *sibling_with_id(const lease_service *s, cd_node_id id
 
 static peerd_keep decide_keep(lease_service *s, const miss *m, bool stale)
 {
-    if (s->site->keep == CD_KEEP_UNSET && !stale)
-        return PEERD_KEEP_DEFAULT;
     const uint64_t objects = cd_keyset_count(node_keys(s->node));
-    const bool is_hot_rule = s->site->keep == CD_KEEP_HOT;
-    peerd_keep keep = PEERD_KEEP_NO;
     if (stale || cd_keep_decide(s->keep, &m->key, objects))
-        keep = PEERD_KEEP_YES;
-    else if (is_hot_rule && m->features & PEERD_EVICT_FIRST)
-        keep = PEERD_KEEP_SPARE;
-    else if (is_hot_rule && (m->flags & PEERD_HAVE_STALE || cd_keep_has_room(s->keep, objects)))
-        keep = PEERD_KEEP_YES;
-    s->copies_kept += keep != PEERD_KEEP_NO;
-    s->copies_not_kept += keep == PEERD_KEEP_NO;
-    return keep;
+        return PEERD_KEEP_YES;
+    if (s->site->keep != CD_KEEP_HOT)
+        return s->site->keep == CD_KEEP_UNSET ? PEERD_KEEP_DEFAULT : PEERD_KEEP_NO;
+    if (m->features & PEERD_EVICT_FIRST)
+        return PEERD_KEEP_SPARE;
+    const bool has_room = m->flags & PEERD_HAVE_STALE || cd_keep_has_room(s->keep, objects);
+    return has_room ? PEERD_KEEP_YES : PEERD_KEEP_NO;
 }
 
 static void on_node_change(void *context, node_change change, const cd_key *key, uint32_t expires)
@@ -102,6 +97,8 @@ static void deliver(lease_service *s, miss *m, miss_source source)
 {
     if (source.count > 0 && !m->confirm_only)
         source.keep = decide_keep(s, m, source.stale);
+    s->copies_kept += source.keep == PEERD_KEEP_YES || source.keep == PEERD_KEEP_SPARE;
+    s->copies_not_kept += source.keep == PEERD_KEEP_NO;
     if (node_barrier(s->node, &m->key, m->url).after_ms != 0)
         node_note_held_miss(s->node, source.count > 0);
     if (source.leased)

@@ -20,8 +20,11 @@ json_t *profile_to_json(const node_profile *profile)
 static void copy_printable(slice text, char *to, size_t room)
 {
     size_t len = 0;
-    for (; len < text.len && len + 1 < room; len++)
-        to[len] = (unsigned char)text.at[len] < ' ' || text.at[len] == 0x7f ? '?' : text.at[len];
+    for (; len < text.len && len + 1 < room; len++) {
+        to[len] = text.at[len];
+        if ((unsigned char)to[len] < ' ' || to[len] == 0x7f)
+            to[len] = '?';
+    }
     to[len] = '\0';
 }
 
