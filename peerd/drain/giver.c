@@ -360,16 +360,17 @@ static void hand_over(giver *g)
         end_pass(g);
 }
 
-void giver_receive(giver *g, const channel_member *from, uint64_t number, take_result result)
+void giver_receive(giver *g, const channel_member *from, const take_reply *reply)
 {
     recipient *r = recipient_in_session(&g->recipients, from->session);
     if (!r)
         return;
     r->heard_ms = now_ms(g);
     r->is_silent = false;
+    r->objects = reply->objects;
     for (slot *s = g->slots; s < g->slots + SLOTS; s++)
-        if (number != 0 && s->number == number && s->sent_to == r->session)
-            end_take(g, s, result);
+        if (s->number != 0 && s->number == reply->number && s->sent_to == r->session)
+            end_take(g, s, reply->result);
     giver_work(g);
 }
 

@@ -44,16 +44,18 @@ bool take_decode(cd_span body, take_request *request)
     return is_descriptor(request->descriptor);
 }
 
-void taken_encode(uint64_t number, take_result result, cd_buf *body)
+void taken_encode(const take_reply *reply, cd_buf *body)
 {
-    cd_buf_put_varint(body, number);
-    cd_buf_put_uint(body, result, 1);
+    cd_buf_put_varint(body, reply->number);
+    cd_buf_put_uint(body, reply->result, 1);
+    cd_buf_put_varint(body, reply->objects);
 }
 
-bool taken_decode(cd_span body, uint64_t *number, take_result *result)
+bool taken_decode(cd_span body, take_reply *reply)
 {
-    *number = cd_span_varint(&body);
-    const uint64_t value = cd_span_uint(&body, 1);
-    *result = value <= TAKE_GONE ? (take_result)value : TAKE_FAILED;
+    reply->number = cd_span_varint(&body);
+    const uint64_t result = cd_span_uint(&body, 1);
+    reply->result = result <= TAKE_GONE ? (take_result)result : TAKE_FAILED;
+    reply->objects = cd_span_varint(&body);
     return !body.failed;
 }

@@ -26,6 +26,12 @@ typedef enum take_result {
     TAKE_RESULTS
 } take_result;
 
+typedef struct take_reply {
+    uint64_t number;
+    take_result result;
+    uint64_t objects; /* that the sibling now holds */
+} take_reply;
+
 const char *take_result_name(take_result result);
 /* One word that can go into a line. */
 bool is_descriptor(slice text);
@@ -33,8 +39,8 @@ bool is_descriptor(slice text);
 void take_encode(const take_request *request, cd_buf *body);
 /* The texts point into `body`. */
 bool take_decode(cd_span body, take_request *request);
-void taken_encode(uint64_t number, take_result result, cd_buf *body);
+void taken_encode(const take_reply *reply, cd_buf *body);
 /* A result of a later release is a failure. */
-bool taken_decode(cd_span body, uint64_t *number, take_result *result);
+bool taken_decode(cd_span body, take_reply *reply);
 
 #endif

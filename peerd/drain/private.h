@@ -32,7 +32,7 @@ void giver_work(giver *g);
 void giver_note_members(giver *g);
 void giver_list_object(giver *g, const handover_link *from, const proxy_object *object);
 void giver_end_list(giver *g, const handover_link *from, bool is_whole);
-void giver_receive(giver *g, const channel_member *from, uint64_t number, take_result result);
+void giver_receive(giver *g, const channel_member *from, const take_reply *reply);
 json_t *giver_progress(const giver *g);
 
 /* taker.c: the siblings' drains. */

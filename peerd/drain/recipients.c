@@ -1,5 +1,8 @@
 #include "peerd/drain/recipients.h"
 
+#include <math.h>
+#include <sys/param.h>
+
 #include "digest/core/mix.h"
 
 enum { SILENCE_MS = 5000, SLOWEST_BYTES_PER_MS = 1000 };
@@ -47,24 +50,38 @@ static bool is_among(const recipient *r, const uint64_t *sessions, size_t count)
     return false;
 }
 
-/* The cheapest, then by rendezvous hashing: two nodes that drain at once choose the same one. */
-static bool is_better(const recipient *a, const recipient *b, const cd_key *key)
+/*
+ * Weighted rendezvous hashing, so that two nodes that drain at once mostly choose the same one. The
+ * emptier a sibling is than the fullest, the more it gets: in a rollout, most goes to the new node.
+ */
+static double score(const recipient *r, const cd_key *key, uint64_t most_objects)
+{
+    const double weight = (double)(most_objects - r->objects) + (double)most_objects / 8 + 1;
+    const double uniform = ((double)(cd_mix(r->id ^ cd_key_half(key, 1)) >> 12) + 0.5) / 0x1p52;
+    return weight / -log(uniform);
+}
+
+static bool is_better(const recipient *a, const recipient *b, const cd_key *key,
+                      uint64_t most_objects)
 {
     if (a->sibling->rank.cost != b->sibling->rank.cost)
         return a->sibling->rank.cost < b->sibling->rank.cost;
-    return cd_mix(a->id ^ cd_key_half(key, 1)) > cd_mix(b->id ^ cd_key_half(key, 1));
+    return score(a, key, most_objects) > score(b, key, most_objects);
 }
 
 recipient *recipients_choose(recipients *all, const cd_key *key, uint64_t bytes,
                              const uint64_t *failed, size_t failures)
 {
+    uint64_t most_objects = 0;
+    for (const recipient *r = all->at; r < all->at + all->count; r++)
+        most_objects = MAX(most_objects, r->objects);
     recipient *untried = NULL;
     recipient *tried = NULL;
     for (recipient *r = all->at; r < all->at + all->count; r++) {
         if (!r->can_take || r->is_silent || bytes >= r->refused_bytes)
             continue;
         recipient **best = is_among(r, failed, failures) ? &tried : &untried;
-        if (!*best || is_better(r, *best, key))
+        if (!*best || is_better(r, *best, key, most_objects))
             *best = r;
     }
     return untried ? untried : tried;

@@ -15,6 +15,7 @@ typedef struct recipient {
     uint64_t take_bytes;
     uint64_t heard_ms; /* its last answer, or the first take since */
     bool is_silent;
+    uint64_t objects;       /* that it holds, as of that answer */
     uint64_t refused_bytes; /* the smallest object that it had no room for, or UINT64_MAX */
 } recipient;
 

@@ -6,12 +6,11 @@ static void on_message(void *context, const channel_member *from, uint8_t type, 
 {
     drain_service *d = context;
     take_request request;
-    uint64_t number;
-    take_result result;
+    take_reply reply;
     if (type == DRAIN_TAKE && take_decode(body, &request))
         taker_receive(d, from, &request);
-    else if (type == DRAIN_TAKEN && d->giver && taken_decode(body, &number, &result))
-        giver_receive(d->giver, from, number, result);
+    else if (type == DRAIN_TAKEN && d->giver && taken_decode(body, &reply))
+        giver_receive(d->giver, from, &reply);
 }
 
 static void on_members_changed(void *context)

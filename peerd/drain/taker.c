@@ -25,7 +25,7 @@ typedef struct take {
 static void reply(const drain_service *d, uint64_t to, uint64_t number, take_result result)
 {
     cd_buf body = {0};
-    taken_encode(number, result, &body);
+    taken_encode(&(take_reply){number, result, cd_keyset_count(node_keys(d->node))}, &body);
     if (!body.failed)
         channel_send(d->channel, to, DRAIN_TAKEN, body.data, body.len);
     cd_buf_free(&body);

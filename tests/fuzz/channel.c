@@ -15,9 +15,9 @@ static bool record(void *transcript, uint8_t type, cd_span body, cd_error *err)
     take_request take;
     if (type == DRAIN_TAKE && take_decode(body, &take))
         REQUIRE(!memchr(take.descriptor.at, '\n', take.descriptor.len) && take.url.len < body.len);
-    take_result result;
-    if (type == DRAIN_TAKEN && taken_decode(body, &take.number, &result))
-        REQUIRE(result <= TAKE_GONE);
+    take_reply reply;
+    if (type == DRAIN_TAKEN && taken_decode(body, &reply))
+        REQUIRE(reply.result <= TAKE_GONE);
     if (type != CHANNEL_HELLO)
         return true;
     channel_hello hello;
@@ -72,7 +72,7 @@ static void make_seeds(seeds *out)
                 &take);
     channel_put_message(seed, DRAIN_TAKE, take.data, take.len);
     cd_buf_free(&take);
-    channel_put_message(seed, DRAIN_TAKEN, body, 2);
+    channel_put_message(seed, DRAIN_TAKEN, body, 3);
     channel_put_message(seed, UINT8_MAX, body, sizeof body);
 }
 

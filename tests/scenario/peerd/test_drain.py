@@ -89,6 +89,14 @@ class Draining(LabTest):
         self.assertLess(int(fetch[len("fetch="):].partition("+")[0]), moment(49))
         self.assertEqual(total([b.node, c.node], "objects_taken"), 200)
 
+    def test_an_emptier_sibling_gets_most(self):
+        a, old, new = self.start(3)
+        a.cache(urls(200))
+        old.cache(urls(1000, "own"))
+        self.assert_counts(a.drain(), stored=200)
+        self.assertTrue(0 < len(old.takes) < 60, len(old.takes))
+        self.assertEqual(len(new.objects), 200 - len(old.takes))
+
     def test_it_owns_no_lease_and_is_asked_last_until_it_is_undone(self):
         a, b, c = self.start(3)
         shared = urls(20, "shared")
