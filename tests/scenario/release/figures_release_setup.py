@@ -24,6 +24,10 @@ ExecStart=/usr/sbin/varnishd -F -a :6081 -f /etc/varnish/default.vcl -s malloc,1
 
 
 class Setup(ReleaseChecks):
+    def proxies(self):
+        """A release has no VMOD for a Varnish that came after it."""
+        return [proxy for proxy in SITES if proxy != "varnish" or self.release.vmod.exists()]
+
     def set_up_by_release(self, proxy):
         """Returns a host whose build is today's again, and its files before any setup."""
         system_program("varnishd" if proxy == "varnish" else proxy)
@@ -40,14 +44,14 @@ class Setup(ReleaseChecks):
         return host, before
 
     def test_undo_restores_every_file(self):
-        for proxy in SITES:
+        for proxy in self.proxies():
             with self.subTest(proxy):
                 host, before = self.set_up_by_release(proxy)
                 host.run("digestctl", "setup", "--undo", "--yes")
                 self.assertEqual(host.files(), before)
 
     def test_setup_runs_again_keeps_the_secret_and_can_still_be_undone(self):
-        for proxy in SITES:
+        for proxy in self.proxies():
             with self.subTest(proxy):
                 host, before = self.set_up_by_release(proxy)
                 secret = host.read("/etc/peerd.secret")

@@ -15,7 +15,7 @@ from lab.recommended import as_set_up
 from lab.release import TODAY, ReleaseChecks, for_each_release
 from lab.squid import Squid, start_mesh
 from lab.varied import GET
-from lab.varnish import Varnish
+from lab.varnish import SERVICE, Varnish
 
 setUpModule = isolate
 
@@ -149,4 +149,6 @@ def replace(directory, file):
     shutil.copy(file, directory)
 
 
+if SERVICE != "varnish":  # no release has a VMOD for Vinyl Cache, so nobody upgrades one
+    del Upgrade.test_varnish
 for_each_release(Upgrade, globals(), since="a96888c")
