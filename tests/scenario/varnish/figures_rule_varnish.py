@@ -1,10 +1,10 @@
 """The mesh never does worse than both one proxy and unpeered ones."""
+from lab.core import LabTest
 from lab.network import isolate
-from lab.rule.checks import RuleTest
+from lab.rule.checks import StaleCopyChecks
 
 setUpModule = isolate
 
 
-class Rule(RuleTest):
-    def test_seeded_schedules(self):
-        self.play_seeds("varnish", ["strict"], features=[], episodes=["join"])
+class Rule(StaleCopyChecks, LabTest):
+    proxy = "varnish"

@@ -1,14 +1,13 @@
 """The test of the rule for one proxy, as CI runs it."""
 import os
 
-from lab.core import LabTest
 from lab.recommended import SETTINGS
 from lab.rule import schedule
 from lab.rule.play import Run
 from lab.rule.sites import SITES, sites_of
 
 SEED = int(os.environ.get("CABDIGEST_SEED", 1))
-EPISODES = ("join", "restart", "leave", "cut", "flush")
+EPISODES = ("restart", "cut")  # the outages have a join, and the benchmark has every event
 
 # Pages 0 to 2 are at one node each and page 3 is at all, when they expire and the origin fails.
 OUTAGE = """
@@ -39,17 +38,27 @@ def outages(proxy):
             for mode in ("503", "reset") if SITES[site].stale_if_error]
 
 
-class RuleTest(LabTest):
-    def play(self, proxy, schedules, **changes):
-        run = Run(self.lab, proxy, SETTINGS | changes).play(schedules)
+class RuleChecks:
+    """For a LabTest that names its `proxy`."""
+
+    def play(self, schedules, **changes):
+        run = Run(self.lab, self.proxy, SETTINGS | changes).play(schedules)
         print("# " + run.report().replace("\n", "\n# "))
-        self.assertFalse(len(run.faults), f"each repeats with tests/rule.py {proxy} 'STEPS':\n"
+        self.assertFalse(len(run.faults), f"each repeats with tests/rule.py {self.proxy} 'STEPS':\n"
                          + run.shortest_faults())
         self.assertLess(run.uncompared.total(), run.counts["responses"] / 2, run.report())
         return run
 
-    def play_seeds(self, proxy, sites=None, features=schedule.FEATURES, episodes=EPISODES):
-        sites = sites or sites_of(proxy)
+    def test_seeded_schedules(self):
+        sites = sites_of(self.proxy)
         seeds = range(SEED, SEED + max(len(sites), 6))
-        run = self.play(proxy, schedule.draw(proxy, seeds, sites, features, episodes))
+        run = self.play(schedule.draw(self.proxy, seeds, sites, episodes=EPISODES))
         self.assertLess(run.ratio("fetches", run.mesh, run.unpeered, is_calm=False), 1)
+
+    def test_an_outage(self):
+        self.play(outages(self.proxy))
+
+
+class StaleCopyChecks(RuleChecks):
+    def test_an_outage_under_keep_hot(self):
+        self.play(outages(self.proxy), keep="hot")

@@ -9,6 +9,9 @@ LONGEST_WAIT_S = float(SETTINGS["collapse"]) + 1
 
 OWN_COPY = "a node served its own copy, while another had a newer one"
 NEWER_GONE = "a stale copy was served, after the only nodes with a newer one had gone"
+UNSEEN_REMOVAL = "a cache file was deleted only at a node that lacked it, or some of its variants"
+NOT_YET_RELAYED = "a purge, refresh or write was made at a node that was cut off, and still is"
+OTHER_VARIANT = "a stale variant came from the node that had the newest copy of another variant"
 
 
 @dataclasses.dataclass
@@ -35,6 +38,8 @@ class Judge:
         self.page, self.world = page, page.world
         self.hard_floor = self.soft_floor = 0  # the versions at the last confirmed purges
         self.unwanted_below = 0  # the version at the last hard purge, confirmed or not
+        self.unseen_below = 0  # the version at the last deletion that no node could see
+        self.unrelayed_below = 0  # the version at the last purge at a node that is cut off
         self.copies = {}  # by (node, variant)
         self.intact = set()  # those of them that nothing has had a reason to remove
         self.fetched_in = None  # the last period in which the origin gave it to the mesh
@@ -93,10 +98,20 @@ class Judge:
         if own and own.version == mesh.version \
                 and (self.is_current(own.period) or self.may_be_stale()):
             return OWN_COPY
+        if ERROR < mesh.version < self.unseen_below:
+            return UNSEEN_REMOVAL
+        if ERROR < mesh.version < self.unrelayed_below:
+            return NOT_YET_RELAYED
         if mesh.version != ERROR and self.may_be_stale() and not any(
                 copy.version > mesh.version for (node, variant), copy in self.copies.items()
                 if node in reachable and variant == key[1]):
             return NEWER_GONE
+        holders = {node for (node, variant), copy in self.copies.items()
+                   if variant == key[1] and copy.version == mesh.version}
+        if mesh.is_stale and self.may_be_stale() and not self.world.site.hashes_language and any(
+                node in holders and variant != key[1] and copy.version > mesh.version
+                for (node, variant), copy in self.copies.items()):
+            return OTHER_VARIANT
         return None
 
     def relative_fault(self, key, one, unpeered, mesh, must_match_one):

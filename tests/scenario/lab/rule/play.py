@@ -131,6 +131,8 @@ class Player:
             *map(in_fleet, self.fleets))
         one = min(ones, key=lambda answer: answer.version)  # it took them in any order
         keys = [(name, language * page.varies) for name in names]
+        if len(names) > 1 and not judge.intact.issuperset(keys):
+            judge.intact.difference_update(keys)  # a fetch could be any of these nodes'
         if fleet.is_forward:
             judge.note_one(language * page.varies, one)
         for key, unpeered, mesh in zip(keys, unpeereds, meshes):
@@ -151,6 +153,12 @@ class Player:
             is_kept = not fleet.is_forward or (mesh.fetches and len(names) == 1 and not page.varies)
             mesh.fetches = page.asked[fleet.name] - asked_before
             judge.served(key, mesh, is_kept and fleet.is_whole())
+
+    async def refill_one(self):
+        """Gives the emptied one proxy what the nodes have fetched since each was emptied."""
+        for page, judge in self.judges.items():
+            for variant in {variant for _, variant in judge.copies}:
+                await self.ask(self.run.one, page, "A", variant or "en")
 
     # Steps
 
@@ -178,15 +186,22 @@ class Player:
     async def do_expire(self):
         await self.world.clock.next_period()
 
+    def change(self, pages, name):
+        """Gives them new versions, of which this node is about to be told."""
+        for page in pages:
+            page.version += 1
+            if name in self.run.mesh.cut_off:
+                self.judges[page].unrelayed_below = page.version
+
     async def do_refresh(self, page, name):
-        page.version += 1
+        self.change([page], name)
         self.judges[page].purged()
         header = {"Cache_Control": "no-cache"} if self.run.mesh.is_forward else {"Refresh": 1}
         await self.act(name, lambda fleet: self.ask(fleet, page, name, "en", **header))
         await self.compare(page, [name])
 
     async def do_write(self, page, name):
-        page.version += 1
+        self.change([page], name)
         self.judges[page].purged()
         await self.act(name, lambda fleet: fleet.send(fleet.node(name), "POST", page.path))
 
@@ -200,8 +215,7 @@ class Player:
 
     async def do_purge(self, way, scope, page, where):
         covered = self.covered(scope, page)
-        for each in covered:
-            each.version += 1
+        self.change(covered, where)
         is_confirmed = False
         for name in self.run.mesh.present() if where == "each" else [where]:
             try:
@@ -213,6 +227,8 @@ class Player:
         self.run.counts["confirmed purges"] += is_confirmed
         for each in covered:
             self.judges[each].purged(way.endswith("-soft"), is_confirmed)
+        if way == "rm" and where != "each" and not is_confirmed:
+            self.judges[page].unseen_below = page.version
 
     async def do_overlap(self, way, scope, page, where, other):
         """The origin has made its response before the purge, and sends it after."""
@@ -288,6 +304,7 @@ class Run:
         judges = [judge for player in players for judge in player.judges.values()]
         if name == "emptied":
             self.one.empty("A")
+            self.wait(*(player.refill_one() for player in players))
         elif name == "purge-everything":
             pages = [judge.page for judge in judges]
             self.wait(*(fleet.purge(words[0], "ctl", "everything", pages[0], pages)
@@ -300,6 +317,8 @@ class Run:
         if name == "empty" or (name in ("restart", "leave") and self.mesh.forgets_at_restart):
             for judge in judges:
                 judge.lost(words[0])
+        for judge in judges if name == "heal" else []:
+            judge.unrelayed_below = 0
         if name in ("empty", "restart", "leave", "freeze", "cut"):
             for player in players:
                 player.world.is_disturbed = True

@@ -96,12 +96,16 @@ SQUID = "collapsed_forwarding on\nminimum_expiry_time 0 seconds\nrefresh_pattern
 
 
 def nginx_locations(name, site):
-    """The second is ngx_cache_purge's, for GET /purge/PATH."""
+    """
+    The second is ngx_cache_purge's, for GET /purge/PATH. It has a log of its own, since it causes
+    an alert in a stock nginx whenever the page has expired.
+    """
     module, zone = ("fastcgi", "pages") if site.is_fastcgi else ("proxy", "site")
     return f"""
         location /{name}/ {{ {module}_cache_key {site.nginx_key}; {site.nginx} }}
         location ~ ^/purge(/{name}/.*) {{
             {module}_cache_purge {zone} {site.nginx_key.replace("$request_uri", "$1")};
+            error_log DIR/purge.log;
         }}"""
 
 
