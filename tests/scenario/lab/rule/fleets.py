@@ -65,6 +65,11 @@ class Fleet:
     def present(self):
         return [name for name in self.nodes if name not in self.away]
 
+    def sharing_with(self, name):
+        """The nodes whose copies it can take."""
+        return {other for other in self.present() if other not in self.cut_off
+                and self.generations.get(other) == self.generations.get(name)}
+
     def is_whole(self):
         return not self.away and not self.cut_off
 

@@ -8,7 +8,7 @@ ERROR = -1  # in place of a version, and so worse than any
 LONGEST_WAIT_S = float(SETTINGS["collapse"]) + 1
 
 OWN_COPY = "a node served its own copy, while another had a newer one"
-NEWER_GONE = "a stale copy was served, after the only nodes with a newer one had gone"
+NEWER_GONE = "a stale copy was served, and the newer ones were gone or of another generation"
 UNSEEN_REMOVAL = "a cache file was deleted only at a node that lacked it, or some of its variants"
 NOT_YET_RELAYED = "a purge, refresh or write was made at a node that was cut off, and still is"
 OTHER_VARIANT = "a stale variant came from the node that had the newest copy of another variant"

@@ -142,7 +142,7 @@ class Player:
             what = judge.absolute_fault(mesh)
             if not what:
                 what = judge.relative_fault(key, one, unpeered, mesh, must_match_one)
-                reachable = set(fleet.present()) - fleet.cut_off
+                reachable = fleet.sharing_with(key[0])
                 if what == "an older page" and (excuse := judge.excuse(key, mesh, reachable)):
                     self.run.excuses[excuse] += 1
                     what = None
@@ -227,6 +227,8 @@ class Player:
         self.run.counts["confirmed purges"] += is_confirmed
         for each in covered:
             self.judges[each].purged(way.endswith("-soft"), is_confirmed)
+            if way == "ctl" and self.run.mesh.is_whole():  # no fleet has it now
+                self.judges[each].incomparable = None
         if way == "rm" and where != "each" and not is_confirmed:
             self.judges[page].unseen_below = page.version
 
