@@ -51,8 +51,9 @@ void node_abandon_resync(node *n)
 
 static bool is_named_by_url(const cd_copy *copy)
 {
-    const bool has_fragment = copy->name.len > 0 && slice_has(copy->name, "#");
-    return !has_fragment && texts_equal(cd_copy_url(copy), copy->name);
+    if (copy->name.len == 0)
+        return copy->url.len == 0;
+    return !slice_has(copy->name, "#") && texts_equal(cd_copy_url(copy), copy->name);
 }
 
 static void advertise(node *n, const cd_key *key, const cd_copy *copy)
