@@ -72,7 +72,8 @@ static void report_change(squid_feed *f, const squid_request *r, const cd_key *k
 /* The siblings keep their copies, as unpeered Squids would, but no longer pass them on. */
 static void report_reload(const squid_feed *f, const squid_request *r)
 {
-    if (!r->detailed || !squid_went_upstream(r) || !squid_was_stored(&f->conf, r))
+    const bool is_gone = r->status == 404 || r->status == 410;
+    if (!r->detailed || !squid_went_upstream(r) || !(is_gone || squid_was_stored(&f->conf, r)))
         return;
     if (!squid_is_reload(r) &&
         !(slice_is(r->result, "TCP_REFRESH_MODIFIED") && squid_restricts_reuse(r)))

@@ -103,6 +103,10 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
         return squid_conf_seconds(&rest, &conf->max_stale_s, err);
 
     const slice value = squid_conf_word(&rest);
+    if (slice_is(d->name, "cache_dir")) {
+        const slice path = squid_conf_word(&rest);
+        return text_list_add(&conf->cache_dirs, path.at, path.len) || CD_FAIL_MEMORY(err);
+    }
     if (slice_is(d->name, "access_log") || slice_is(d->name, "cache_access_log"))
         note_access_log(r, value);
     else if (slice_is(d->name, "http_port"))
@@ -124,8 +128,6 @@ static bool note_directive(void *context, const squid_directive *d, cd_error *er
         conf->filters_all_request_headers |= names_every_header(value);
     else if (slice_is(d->name, "https_port"))
         conf->is_accelerator |= slice_has(rest, "accel");
-    else if (slice_is(d->name, "cache_dir"))
-        conf->has_cache_dir = true;
     else if (slice_is(d->name, "pid_filename"))
         snprintf(conf->pid_file, sizeof conf->pid_file, "%.*s", (int)value.len, value.at);
     else if (slice_is(d->name, "cache_peer"))
@@ -182,6 +184,7 @@ void site_conf_free(site_conf *conf)
 {
     refresh_patterns_free(&conf->patterns);
     text_list_free(&conf->send_hit_rules);
+    text_list_free(&conf->cache_dirs);
     text_list_free(&conf->sources);
     *conf = defaults;
 }

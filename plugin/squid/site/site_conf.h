@@ -21,11 +21,11 @@ typedef struct site_conf {
     bool bumps_tls;
     bool filters_all_reply_headers;
     bool filters_all_request_headers;
-    bool has_cache_dir;
     bool is_accelerator;
     bool sends_htcp;
     bool logs_headers;
     bool collapses_requests;
+    text_list cache_dirs; /* their paths */
     char pid_file[256];
     double read_timeout_s;
     double max_stale_s;

@@ -1,4 +1,5 @@
 """Squid's own digests, both ways, with a stock Squid that has no peerd."""
+import re
 import struct
 
 from lab.core import LabTest, run, shared, wait_until
@@ -35,7 +36,8 @@ class StockSquid(LabTest):
         wait_until(lambda: ours.peerd.status()["objects"] == 200, "the feed")
 
         stock.start().get(self.origin.url + "/first-miss")
-        wait_until(lambda: "peerDigestPDFinish" in stock.read("cache.log"), "its fetch")
+        wait_until(lambda: re.search("peerDigestPDFinish|noteFetchFinished",
+                                     stock.read("cache.log")), "its fetch")
         for url in self.urls:
             self.assertEqual(stock.get(url), (200, self.origin.body(url[len(self.origin.url):])))
         wait_until(lambda: stock.read("access.log").count("CD_SIBLING_HIT") == 200, "200 of 200")

@@ -1,4 +1,5 @@
 """A purge at one Squid removes the object from the others."""
+import shutil
 import socket
 import struct
 import time
@@ -242,6 +243,14 @@ class Outcomes(LabTest):
         wait_until(lambda: self.b.peerd.lookup([self.origin.url + path]) == [[]], "its withdrawal")
         self.assertTrue(self.a.has(self.origin.url + path))
 
+    def test_nor_once_a_reload_has_found_it_gone(self):
+        self.start()
+        url = self.origin.url + self.site.warm(["/gone"])[0]
+        self.origin.respond = lambda request: (404, {}, b"gone")
+        self.assertEqual(self.b.get(url, {"Cache-Control": "no-cache"})[0], 404)
+        self.site.catch_up(self.b)
+        self.assertEqual(self.b.get(url)[0], 404)
+
     def test_a_node_that_joins_keeps_what_it_fetched_after_an_old_purge(self):
         self.start()
         url = self.origin.url + "/kept"
@@ -253,16 +262,30 @@ class Outcomes(LabTest):
         self.assertEqual(self.purge(url + "/not")[1], "confirmed, 0 removed")
         self.assertTrue(self.b.has(url))
 
+    def restart_b(self, path, *flags, wipes=False):
+        """peerd starts first, as at boot. Returns what B then pays for a page that A has too."""
+        self.assertEqual(self.site.cost(self.b, [self.cache(path)]), 0)
+        self.site.learn([self.origin.url + path])
+        wait_until(lambda: self.b.peerd.status()["objects"], "B to have had a copy")
+        self.b.kill()
+        self.b.peerd.stop()
+        if wipes:
+            shutil.rmtree(self.b.dir / "cache")
+        self.b.peerd.start(*flags)
+        self.b.start()
+        self.site.wait_for_leases()
+        self.b.peerd.wait_for_siblings()
+        self.b.probe_peers(1)
+        return self.site.cost(self.b, [path])
+
     def test_a_squid_that_starts_empty_takes_no_older_copy_unless_it_is_to_warm(self):
         self.start(store="memory")
-        for rule, cost in ("flush", 1), ("warm", 0):
-            path = self.cache(f"/{rule}")
-            self.assertEqual(self.site.cost(self.b, [path]), 0)
-            self.site.catch_up(self.b)
-            self.b.kill()
-            self.b.peerd.stop()
-            self.b.peerd.start("--on-empty", rule)
-            self.b.start()
-            self.site.wait_for_leases()
-            self.b.probe_peers(1)
-            self.assertEqual(self.site.cost(self.b, [path]), cost, rule)
+        self.assertEqual(self.restart_b("/warm", "--on-empty", "warm"), 0)
+        self.assertEqual(self.restart_b("/flush"), 1)
+
+    def test_a_wiped_disk_is_a_flush_and_a_restart_is_not(self):
+        self.start()
+        older = self.cache("/older")
+        self.assertEqual(self.restart_b("/kept"), 0)
+        self.assertEqual(self.site.cost(self.b, [older]), 0)
+        self.assertEqual(self.restart_b("/wiped", wipes=True), 1)
