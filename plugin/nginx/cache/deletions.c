@@ -3,6 +3,7 @@
  * inotify does not say which. nginx's own index does, so the module is asked.
  */
 #include <stdlib.h>
+#include <sys/statvfs.h>
 
 #include "digest/core/assert.h"
 #include "digest/util/moment.h"
@@ -136,11 +137,20 @@ static void purge(nginx_index *index, const deletion *d, slice url)
 
 /* For an nginx that cannot be asked. */
 
+/* nginx stops evicting once the disk has `min_free`, so the margin is for its last file. */
+static bool is_disk_nearly_full(const nginx_zone *zone, uint64_t file_kib)
+{
+    struct statvfs disk;
+    return zone->min_free_bytes > 0 &&
+           (statvfs(zone->dir, &disk) != 0 ||
+            (uint64_t)disk.f_bavail * disk.f_frsize / 2 < zone->min_free_bytes + 1024 * file_kib);
+}
+
 /* With a margin, since we see the cache a little late. */
-static bool is_nearly_full(const nginx_index *index)
+static bool is_nearly_full(const nginx_index *index, uint64_t file_kib)
 {
     const nginx_zone *zone = index->owner.zone;
-    return zone->min_free_bytes > 0 ||
+    return is_disk_nearly_full(zone, file_kib) ||
            (zone->max_bytes > 0 && index->files.total_kib * 1024 >= zone->max_bytes / 4 * 3) ||
            index->files.count * INDEX_BYTES_PER_FILE >= zone->index_bytes / 2;
 }
@@ -154,7 +164,7 @@ static nginx_deletion_cause infer_cause(const nginx_index *index, const nginx_re
     const int64_t idle_s = (int64_t)clock_unix_s() - r->used;
     if (idle_s + LOG_LAG_S >= (int64_t)(index->owner.zone->inactive_s / 4 * 3))
         return NGINX_EVICTED;
-    if (!is_nearly_full(index))
+    if (!is_nearly_full(index, r->size_kib))
         return NGINX_REMOVED;
     CD_ASSERT(index->files.count > 0);
     const uint64_t mean_used = index->files.total_used / index->files.count;
@@ -214,8 +224,10 @@ void nginx_index_missed(nginx_index *index, slice key, slice url)
     if (key.len == 0)
         return;
     const cd_key name = nginx_index_name(index, key);
-    nginx_index_explain(index, &name, is_nearly_full(index) ? NGINX_UNKNOWN_CAUSE : NGINX_REMOVED,
-                        url);
+    if (!cd_lru_find(&index->asked, cd_shorten(&name)))
+        return;
+    nginx_index_explain(index, &name,
+                        is_nearly_full(index, 0) ? NGINX_UNKNOWN_CAUSE : NGINX_REMOVED, url);
 }
 
 /* `r` is NULL for a file that was never read. The inferred cause stands if nginx does not answer.

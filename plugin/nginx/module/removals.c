@@ -42,13 +42,23 @@ static bool lacks_file(ngx_path_t *directory, const cd_key *name)
     return is_missing((const char *)path);
 }
 
+/* The index is incomplete until the loader has ended, but nginx may have had no cause to evict. */
+static bool is_too_early_to_evict(const ngx_http_file_cache_t *cache)
+{
+    return cache->sh->cold && ngx_time() - started < cache->inactive &&
+           cache->sh->size < cache->max_size / 2 && cache->sh->watermark == (ngx_uint_t)-1 &&
+           (cache->min_free == 0 || ngx_fs_available(cache->path->name.data) / 2 > cache->min_free);
+}
+
 /* The entry is looked up last, since nginx may evict it at any moment. */
 static const char *cause_of(ngx_http_file_cache_t *cache, const cd_key *name, uint64_t used)
 {
     if (has_entry(cache, name))
         return lacks_file(cache->path, name) && has_entry(cache, name) ? "removed" : "evicted";
+    if (used <= (uint64_t)started && is_too_early_to_evict(cache) && lacks_file(cache->path, name))
+        return "removed";
     /* Until the loader has ended, the index may have only what was used since nginx started. */
-    return cache->sh->cold && used < (uint64_t)started ? "unknown" : "evicted";
+    return cache->sh->cold && used <= (uint64_t)started ? "unknown" : "evicted";
 }
 
 bool removals_take_notice(const main_settings *settings, slice notice)
@@ -67,8 +77,10 @@ bool removals_take_notice(const main_settings *settings, slice notice)
 
 void removals_check_miss(const miss_subject *subject, const ngx_http_cache_t *cache)
 {
-    if (is_indexed(cache->node) && cache->file.name.len > 0 &&
-        is_missing((const char *)cache->file.name.data) && is_indexed(cache->node))
+    /* peerd ignores this unless it has seen the file go. */
+    const bool is_early = is_too_early_to_evict(cache->file_cache);
+    if ((is_early || is_indexed(cache->node)) && cache->file.name.len > 0 &&
+        is_missing((const char *)cache->file.name.data) && (is_early || is_indexed(cache->node)))
         link_send("module gone removed %s %*xs %*s", subject->zone->name, sizeof cache->key,
                   cache->key, NGX_SLICE(subject->url));
 }

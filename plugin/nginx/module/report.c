@@ -3,6 +3,7 @@
 #include "digest/purge/lines.h"
 #include "digest/util/moment.h"
 #include "plugin/nginx/cache/cache_file.h"
+#include "plugin/nginx/module/entry.h"
 #include "plugin/nginx/module/link.h"
 #include "plugin/nginx/module/removals.h"
 
@@ -130,15 +131,25 @@ static void release_unless_stored(miss_report *report, const upstream_control *c
 }
 
 /* No node may share an older copy. peerd must hear this before it reads the new file. */
-static void report_refresh(const miss_report *report)
+static void send_refresh(slice url, cd_moment moment)
 {
-    const cd_purge refresh = {.kind = CD_PURGE_URL,
-                              .text = report->subject->url,
-                              .mode = CD_PURGE_REFRESH,
-                              .moment = report->fetch.began};
+    const cd_purge refresh = {
+        .kind = CD_PURGE_URL, .text = url, .mode = CD_PURGE_REFRESH, .moment = moment};
     char command[sizeof "report " + sizeof(cd_words)];
     snprintf(command, sizeof command, "report %s", cd_purge_format(&refresh).text);
     link_send_now(command, refresh.text);
+}
+
+/* A node that has another variant asks for this one by its own key. */
+static void report_refresh(const miss_report *report)
+{
+    miss_subject stored = *report->subject;
+    send_refresh(stored.url, report->fetch.began);
+    if (report->cache->vary.len == 0)
+        return;
+    stored.variant = entry_variant_name(report->control->request, &stored.name,
+                                        slice_of_str(report->cache->vary));
+    send_refresh(slice_of(subject_variant_url(&stored).text), report->fetch.began);
 }
 
 void report_response(miss_report *report, const upstream_control *control)

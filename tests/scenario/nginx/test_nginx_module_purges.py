@@ -96,6 +96,32 @@ class TheSitesOwn(PurgingTest):
         self.purge("--tag", "to-wait-for-all")
         self.assertEqual(self.cost(paths, self.nodes[2:]), 0)
 
+    def test_nor_an_older_variant(self):
+        self.start(count=3, lines="proxy_cache_bypass $http_refresh;")
+        self.origin.headers["/url/v"] = {"Vary": "Kind"}
+        for node, kind in (self.a, "1"), (self.a, "2"), (self.nodes[2], "1"):
+            wait_until(lambda: self.ask(node, "/url/v", {"Kind": kind}).headers["X-Result"]
+                       == "HIT", "the variant")
+        self.change(["/url/v"])
+        self.ask(self.b, "/url/v", {"Kind": "2", "Refresh": "1"})
+        self.purge("--tag", "to-wait-for-all", node=self.b)
+        self.b.process.kill()
+        self.assertEqual(self.ask(self.nodes[2], "/url/v", {"Kind": "2"}).body,
+                         self.origin.body("/url/v") + b"2")
+
+    def test_rm_is_a_purge_before_nginx_has_loaded_its_index(self):
+        self.start()
+        idle, asked = paths = self.fill(["/url/idle", "/url/asked"])
+        self.a.hang_up()
+        self.a.process.stop()
+        self.a.start()
+        self.result(self.a, "/url/to-wait-for-a-worker")
+        self.change(paths)
+        self.a.file_of(self.url(asked)).unlink()
+        self.result(self.a, asked)
+        self.a.file_of(self.url(idle)).unlink()
+        wait_until(lambda: not self.b.files(), "both purges")
+
     def test_with_min_free_an_eviction_is_no_purge_and_rm_is_one(self):
         self.start(limits="max_size=1m min_free=1m")
         self.fill(["/url/kept", "/url/deleted"])

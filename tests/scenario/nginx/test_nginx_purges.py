@@ -97,8 +97,8 @@ class WithPurgeSiblings(PurgeTest):
         wait_until(lambda: self.counts("requests")[0] > requests, "peerd to read that")
         self.assertEqual(self.counts("purges_sent"), [1, 0])
 
-    def test_a_deleted_file_is_a_purge(self):
-        self.start()
+    def test_a_deleted_file_is_a_purge_while_the_disk_has_room(self):
+        self.start(cache_options="levels=1:2 min_free=1m")
         paths = self.fill(["/deleted?a=%20"])
         self.change(paths)
         self.a.file_of(self.urls(paths)[0]).unlink()

@@ -77,8 +77,8 @@ class PurgingTest(ModuleTest):
     def change(self, paths):
         self.origin.bodies.update({path: self.origin.body(path) + b"!" for path in paths})
 
-    def purge(self, *args):
-        return self.a.peerd.ctl("purge", "--all", "--timeout", 30, *args).stdout
+    def purge(self, *args, node=None):
+        return (node or self.a).peerd.ctl("purge", "--all", "--timeout", 30, *args).stdout
 
     def order(self, node, query):
         return self.ask(node, f"/purge?{urllib.parse.urlencode(query)}", method="POST")
