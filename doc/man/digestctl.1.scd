@@ -39,7 +39,7 @@ service, and runs *doctor*. If a check fails, every file is put back. It takes e
 	Restart Varnish without asking, which empties its cache.
 
 *--no-restart*
-	Only reload Varnish; its ports change when it is next restarted.
+	Never restart Varnish. Only the undo of a setup by release 0.2 would.
 
 *--proxy-config* _FILE_
 	The proxy's main configuration file, by default the one that its service uses.

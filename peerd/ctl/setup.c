@@ -22,7 +22,7 @@ static const option options[] = {
     {"yes", NULL, &option_switch, AT(yes), .letter = 'y',
      .help = "Ask nothing. If Varnish must restart, that empties its cache"},
     {"no-restart", NULL, &option_switch, AT(no_restart),
-     .help = "Only reload Varnish; its ports change when it is next restarted"},
+     .help = "Never restart Varnish; only the undo of a setup by release 0.2 would"},
     {"proxy-config", "FILE", &option_text, AT(proxy_config),
      .help = "The proxy's main configuration file (default the one that its service uses)"},
     {"config", "FILE", &option_text, AT(config), .letter = 'c',

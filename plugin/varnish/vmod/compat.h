@@ -16,6 +16,7 @@
 /* These need the one above. */
 #include <cache/cache_filter.h>
 #include <vcl.h>
+#include <vmod_abi.h>
 #include <vrt_obj.h>
 #include <vsa.h>
 #include <vsha256.h>
@@ -40,6 +41,12 @@ enum { SOFT_PURGE_EXTENDS = VRT_MAJOR_VERSION < 19 };
 
 /* A header's name, given as its length in one byte and then "Name:". 8.0 makes that a struct. */
 #define HEADER(text) ((hdr_t)(const void *)(text))
+
+/* The header that holds a transaction's id, in that form. */
+static inline const char *counted_id_header(void)
+{
+    return strstr(VMOD_ABI_Version, "Vinyl") ? "\010X-Vinyl:" : "\012X-Varnish:";
+}
 
 static inline size_t header_name_len(hdr_t name)
 {

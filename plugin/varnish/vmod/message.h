@@ -22,7 +22,7 @@
 
 /* How long the response stays fresh, to and from other proxies. */
 #define H_SECONDS_LEFT HEADER("\020X-Accel-Expires:")
-#define H_X_VARNISH HEADER("\012X-Varnish:")
+#define H_X_VARNISH HEADER(counted_id_header())
 
 const char *header_or(const struct http *message, hdr_t name, const char *absent);
 

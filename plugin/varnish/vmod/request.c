@@ -9,7 +9,7 @@ typedef struct request_id {
 /* Varnish appends its X-Varnish to the client's own, if there is one. */
 static void add_id(struct busyobj *bo, const request_id *id)
 {
-    http_PrintfHeader(bo->bereq, "X-Varnish: %s", id->text);
+    http_PrintfHeader(bo->bereq, "%s %s", counted_id_header() + 1, id->text);
 }
 
 static request_id take_id(struct busyobj *bo)

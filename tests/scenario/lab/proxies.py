@@ -139,6 +139,6 @@ class VarnishProxy(Proxy):
         node.reload()
 
     def without_own(self, node, name, items):
-        if name == "x-varnish":
+        if name in ("x-varnish", "x-vinyl"):
             return [re.sub(r"^\d+( \d+)?$", "ID", item) for item in items]
         return items

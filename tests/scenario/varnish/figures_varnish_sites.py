@@ -10,7 +10,7 @@ setUpModule = isolate
 
 REQUESTS = 450
 # These differ between a miss and a hit, or from second to second, on one Varnish too.
-UNSTEADY = ("age", "date", "x-varnish", "content-length", "transfer-encoding")
+UNSTEADY = ("age", "date", "x-varnish", "x-vinyl", "content-length", "transfer-encoding")
 
 
 class WholeSites(LabTest):

@@ -7,7 +7,7 @@ import unittest
 from lab.core import Lab, wait_until
 from lab.mesh import PolicyOrigin, claim, learn
 from lab.squid import start_mesh
-from lab.varnish import Varnish
+from lab.varnish import ID_HEADER, Varnish
 
 # What real sites do: each line would go wrong if it ran twice, or not at all.
 SITE_VCL = """
@@ -86,7 +86,7 @@ class Pair(unittest.TestCase):
         seen = []
         for node in (self.b, self.a):
             self.assertEqual(node.get(self.url("/app/x")), (200, body))
-            seen.append(sorted((name, value) if name not in ("Age", "X-Varnish") else (name, "")
+            seen.append(sorted((name, value) if name not in ("Age", ID_HEADER) else (name, "")
                                for name, value in node.headers.items()))
         self.assertEqual(seen[0], seen[1])
         self.assertIn(("Trail", "fetched;delivered;"), seen[0])
@@ -98,7 +98,7 @@ class Pair(unittest.TestCase):
         seen = []
         for path in ("/false", "/never-claimed"):
             self.assertEqual(self.fetch(self.b, [path], {"Pragma": "x", "Peerd-Copy": "y"}), 1)
-            seen.append(sorted(item if item[0] != "X-Varnish" else ("X-Varnish", "")
+            seen.append(sorted(item if item[0] != ID_HEADER else (ID_HEADER, "")
                                for item in self.origin.requests[path].items()))
         self.assertEqual(seen[0], seen[1])
         self.assertIn(("Secret", "try 0"), seen[0])

@@ -76,7 +76,8 @@ CLIENTS = [{}, {"Language": "de"}, {"Language": "fr", "Device": "phone"}, {"Devi
 CONDITIONS = [{}, {}, {"Accept-Encoding": "gzip"}, {"If-None-Match": '"0"'}, {"Range": "bytes=0-2"}]
 
 # These differ between a miss and a hit, or from second to second, on one Varnish too.
-UNSTEADY = ("age", "x-varnish", "hits", "content-length", "transfer-encoding", "content-range")
+UNSTEADY = ("age", "x-varnish", "x-vinyl", "hits", "content-length", "transfer-encoding",
+            "content-range")
 
 
 def write_vcl(names):

@@ -6,6 +6,7 @@ import time
 
 from lab.core import wait_until
 from lab.servers import Server
+from lab.varnish import ID_HEADER
 from lab.varnish.mesh import SharedMeshTest
 from lab.varnish.origin import Hold
 
@@ -97,19 +98,19 @@ class Bodies(SharedMeshTest):
             self.assertTrue(old.startswith(cut.exception.partial))
 
     def test_a_copy_has_the_origins_headers_and_none_of_the_siblings(self):
-        path, = self.mesh.warm(self.a, "/via?Via=1.1+shield,+1.1+edge&X-Varnish=7&Age=3000&"
+        path, = self.mesh.warm(self.a, f"/via?Via=1.1+shield,+1.1+edge&{ID_HEADER}=7&Age=3000&"
                                        "Cache-Status=shield;hit&Server=origin")
         self.assertEqual(self.a.probe(self.mesh.url(path))[0], 200)
         self.assertEqual(self.a.headers.get_all("Via"), ["1.1 shield, 1.1 edge"])
-        self.assertEqual(self.a.headers.get_all("X-Varnish"), ["7"])
+        self.assertEqual(self.a.headers.get_all(ID_HEADER), ["7"])
         self.assertIsNone(self.a.headers["Accept-Ranges"])
         seen = []
         for node in (self.a, self.b):
             self.assertEqual(self.mesh.cost([node], [path]), 0)
             self.assertGreaterEqual(int(node.headers["Age"]), 3000)
-            self.assertEqual(len(node.headers.get_all("X-Varnish")), 2)
+            self.assertEqual(len(node.headers.get_all(ID_HEADER)), 2)
             seen.append(sorted(item for item in node.headers.items()
-                               if item[0] not in ("Age", "X-Varnish", "Hits")))
+                               if item[0] not in ("Age", ID_HEADER, "Hits")))
         self.assertEqual(seen[0], seen[1])
 
         path, = self.mesh.warm(self.a, "/ranged?Accept-Ranges=bytes")

@@ -10,6 +10,7 @@ import urllib.parse
 
 from lab.core import accepts, system_program, wait_until
 from lab.network import isolate
+from lab.varnish import ID_HEADER
 from lab.varnish.mesh import SharedMeshTest
 from lab.varnish.tap import Tap
 
@@ -106,7 +107,7 @@ class Pair(SharedMeshTest):
         self.assertEqual(self.b.headers["Variant"], "de/-")
         sent = "".join(self.tap.requests_for(path))
         self.assertEqual(set(re.findall(r"^([\w-]+): ", sent, re.M)),
-                         {"Host", "Accept-Encoding", "Language", "X-Varnish", "Cache-Control",
+                         {"Host", "Accept-Encoding", "Language", ID_HEADER, "Cache-Control",
                           "Connection", "Peerd-Copy", "Peerd-Headers", "Peerd-Proof"})
         self.assertNotRegex(sent, "retail|mine")
         for changes, variant in (({"Language": "fr"}, "fr/-"), ({"Absent": "1"}, "de/1"),
@@ -139,7 +140,7 @@ class Pair(SharedMeshTest):
             for node in self.nodes:
                 seen.append((self.get(node, path), [
                     item for item in node.headers.items()
-                    if item[0] not in ("Age", "X-Varnish", "Cache-Status")]))
+                    if item[0] not in ("Age", ID_HEADER, "Cache-Status")]))
             self.assertEqual(seen[0], seen[1], query)
             self.assertEqual(self.origin.fetches[path], 1, query)
 

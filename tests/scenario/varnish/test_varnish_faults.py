@@ -187,7 +187,7 @@ class Faults(LabTest):
                               ("Cache-Status", "X-Cache", "X-Cache-Lookup")],
                              [["shield;hit"], ["HIT from shield"], None], path)
             self.assertRegex(", ".join(node.headers.get_all("Via")),
-                             r"^1\.1 shield, [^,]*Varnish[^,]*$")
+                             r"^1\.1 shield, [^,]*(Varnish|Vinyl)[^,]*$")
 
         offer(first, "/stalled", response(day, "Age: 1", length=1000), stall=True)
         self.assertEqual(self.origin.cost(node, ["/stalled"]), 1)

@@ -15,6 +15,7 @@ VMOD = BUILD / ".libs/libvmod_peerd.so"
 
 # Vinyl Cache has Varnish's programs too, but its own service, directory and user.
 SERVICE, USER = ("vinyl-cache", "vinyl") if os.path.exists("/etc/vinyl-cache") else ("varnish",) * 2
+ID_HEADER = f"X-{USER.title()}"
 
 SITE = """\
 vcl 4.1;
