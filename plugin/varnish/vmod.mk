@@ -1,5 +1,5 @@
-# Builds only the VMOD, with a C compiler, GNU make, and Varnish's development files (which bring
-# pkg-config and python3). From the top of the source:
+# Builds only the VMOD, with a C compiler, GNU make, and the development files of OpenSSL 3 and
+# Varnish (which bring pkg-config and python3). From the top of the source:
 #
 #     make -f plugin/varnish/vmod.mk install
 #
@@ -28,7 +28,7 @@ COMPILE = $(CC) -std=c11 -fPIC -fno-strict-aliasing -pthread -MMD -include $(OUT
 
 $(OUT)/libvmod_peerd.so: $(OBJECTS)
 	echo '{ global: Vmod_peerd_Data; local: *; };' >$(OUT)/exports
-	$(CC) -shared -pthread -Wl,--version-script=$(OUT)/exports $(LDFLAGS) -o $@ $^ -lm
+	$(CC) -shared -pthread -Wl,--version-script=$(OUT)/exports $(LDFLAGS) -o $@ $^ -lcrypto -lm
 
 $(OUT)/%.o: %.c $(OUT)/vcc_peerd_if.c
 	@mkdir -p $(@D)

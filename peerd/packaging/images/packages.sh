@@ -9,6 +9,7 @@ if command -v apk >/dev/null; then
     compiler="gcc make musl-dev linux-headers pkgconf"
     nginx_headers="pcre2-dev zlib-dev openssl-dev curl"
     varnish_headers=varnish-dev varnish_packages=varnish
+    crypto_headers=openssl-dev crypto=libcrypto3
 else
     install() {
         apt-get update
@@ -18,6 +19,7 @@ else
     compiler="gcc make libc6-dev pkg-config"
     nginx_headers="libpcre2-dev zlib1g-dev libssl-dev curl ca-certificates"
     varnish_headers=libvarnishapi-dev varnish_packages="varnish varnish-modules"
+    crypto_headers=libssl-dev crypto=libssl3
 fi
 
 # Debian's own nginx comes with its headers. Any other is built from its release's source.
@@ -46,9 +48,10 @@ case "$1 $2" in
     ;;
 "varnish run")
     command -v varnishd >/dev/null || install $varnish_packages
+    find /lib/ /usr/lib/ -name libcrypto.so.3 | grep -q . || install $crypto
     ;;
 "varnish build")
-    install $compiler python3
+    install $compiler python3 $crypto_headers
     pkg-config --exists varnishapi || pkg-config --exists vinylapi || install $varnish_headers
     ;;
 *)
