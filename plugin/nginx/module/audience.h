@@ -4,8 +4,7 @@
 
 #include "plugin/nginx/module/entry.h"
 
-/* Whether the location that is being merged is internal, or has deny, auth_basic or auth_request.
- */
+/* Whether the location being merged is internal, or has deny, auth_basic or auth_request. */
 bool audience_is_guarded(const ngx_conf_t *cf);
 /* Of the origin's response to this request. */
 entry_audience audience_of(const ngx_http_request_t *r);

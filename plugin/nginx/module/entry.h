@@ -15,8 +15,7 @@ key_check entry_key_check(slice key);
 /* The name of the variant that the request's headers select, by nginx's own rules. */
 cd_key entry_variant_name(ngx_http_request_t *r, const cd_key *main_name, slice vary);
 
-/* Who is known to be allowed a response. A file has it in valid_msec, which nginx only carries
- * along. */
+/* Who is known to be allowed a response. A file has it in valid_msec, which nginx only carries. */
 typedef enum entry_audience {
     AUDIENCE_UNKNOWN,   /* or it was fetched with credentials, or behind access rules */
     AUDIENCE_IF_PUBLIC, /* it was fetched with a cookie, so its own Cache-Control must say */

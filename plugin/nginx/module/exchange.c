@@ -98,8 +98,7 @@ static fetch_result read_head(const sibling_exchange *e, ngx_uint_t ignored, sib
     copy->entry.key = e->subject->key;
     copy->status = own->status;
     copy->may_store = !own->is_exempt;
-    /* The copy never outlives the sibling's, nor what this site would give the origin's response.
-     */
+    /* It outlives neither the sibling's copy, nor what this site would give a new response. */
     if (own->valid_sec > ngx_time())
         fields->valid_sec = ngx_min(fields->valid_sec, own->valid_sec);
     fields->last_modified = own->last_modified;
@@ -148,8 +147,7 @@ static fetch_result validate_entry(const sibling_exchange *e, sibling_fetch *fet
     return is_matched ? FETCH_OK : FETCH_variant;
 }
 
-/* Whether the sibling saw this header as the origin would, or was left without it as that would be.
- */
+/* Whether the sibling had this header just as the origin would, or lacked it as that would. */
 static bool was_seen_alike(const sibling_exchange *e, slice name)
 {
     if (is_forwarded(e, name) || slice_is_anycase(name, "host") ||

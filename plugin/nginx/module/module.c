@@ -113,8 +113,7 @@ static char *merge_location(ngx_conf_t *cf, void *parent, void *child)
     ngx_http_core_loc_conf_t *core = ngx_http_conf_get_module_loc_conf(cf, ngx_http_core_module);
     const ngx_int_t result = zones_read_location(cf, settings, location);
     location->is_guarded = outer->is_guarded && core->noname ? true : audience_is_guarded(cf);
-    /* An `if` block inherits proxy_pass even where it has another module's handler, as grpc_pass.
-     */
+    /* An `if` block inherits proxy_pass even where it has another handler, such as grpc_pass. */
     const bool is_foreign = core->noname && outer->proxy_handler &&
                             location->protocol == outer->protocol &&
                             core->handler != outer->proxy_handler;

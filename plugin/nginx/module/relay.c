@@ -190,8 +190,7 @@ void relay_begin(upstream_control *control, sibling_fetch *fetch, const sibling_
         upstream_to_error(control, NGX_HTTP_INTERNAL_SERVER_ERROR, 0);
         return;
     }
-    /* Before it reads, nginx asks the socket whether it has an error. The client's serves for that.
-     */
+    /* nginx asks the socket for its error before it reads. The client's serves for that. */
     *relay = (copy_relay){.connection = {.fd = r->connection->fd,
                                          .read = &relay->read,
                                          .write = &relay->write,

@@ -8,8 +8,7 @@
 
 #include "plugin/nginx/module/exchange.h"
 
-/* Ends the pause, and may end the request. The fetch and the copy must last as long as that does.
- */
+/* Ends the pause, and may end the request. The fetch and the copy must last as long as it. */
 void relay_begin(upstream_control *control, sibling_fetch *fetch, const sibling_copy *copy,
                  bool keeps, void (*on_cut)(sibling_fetch *fetch));
 

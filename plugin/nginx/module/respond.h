@@ -17,8 +17,7 @@ void respond_put(ngx_buf_t *head, const char *format, ...);
 /* The body is `prefix`, and then that of the entry's file if it has one. */
 ngx_int_t respond_with(ngx_http_request_t *r, ngx_buf_t *head, slice prefix,
                        const cache_entry *entry);
-/* 403 or 504. Unless `vary` is empty, a header of this name says what the variants are chosen by.
- */
+/* 403 or 504. Unless `vary` is empty, the header `name` says what selects the variants. */
 ngx_int_t respond_without(ngx_http_request_t *r, ngx_uint_t status, const char *name, slice vary);
 
 #endif

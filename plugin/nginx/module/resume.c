@@ -179,8 +179,7 @@ static ngx_int_t ask_origin(ngx_http_request_t *r)
     return NGX_DONE;
 }
 
-/* A failure is for the reader to report. Here it would bring an error page, or end the connection.
- */
+/* The reader reports a failure. Here it would bring an error page, or end the connection. */
 static ngx_int_t on_end(ngx_http_request_t *r, void *data, ngx_int_t code)
 {
     (void)r;

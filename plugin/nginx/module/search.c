@@ -34,8 +34,7 @@ static void go_to_origin(cache_miss *m)
 {
     cancel_event(&m->timer);
     if (has_origin_failed(m)) {
-        /* Reading a sibling's head has made the protocol's parser lose its place in the origin's.
-         */
+        /* Reading a sibling's head has made the parser lose its place in the origin's. */
         if (m->pause.recv && m->attempt && m->attempt->copy.entry.head.at)
             upstream_look_again(m->control);
         else

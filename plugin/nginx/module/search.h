@@ -29,7 +29,7 @@ struct cache_miss {
     const cache_miss *first; /* in a second look, the miss that led to it */
     unsigned looks;          /* before this one */
     bool may_be_public;      /* the location has no access rules, and its key is a URL */
-    const char *reason;      /* why no sibling has served it, as $peerd_reason says */
+    const char *reason;      /* why no sibling has served it, as $peerd_miss_reason says */
     ngx_event_t timer;
     uint64_t download; /* its number in arriving.h, or 0 */
 

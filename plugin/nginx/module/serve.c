@@ -116,8 +116,7 @@ static ngx_int_t serve_entry(ngx_http_request_t *r, slice wanted, const cd_key *
     return send_entry(r, zone, &entry, entry.parsed.head);
 }
 
-/* A sibling that takes over a file has no request to give it the key, so it gets all of the file.
- */
+/* A sibling that takes over a file has no request to give it the key, so it gets all of it. */
 static ngx_int_t serve_file(ngx_http_request_t *r, slice wanted, const cd_key *proven)
 {
     const shared_zone *zone = zones_named(settings_of(r), slice_word(&wanted));

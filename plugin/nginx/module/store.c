@@ -140,8 +140,7 @@ bool store_has_room(const shared_zone *zone, off_t bytes)
 
 void store_demote(const shared_zone *zone, const cd_key *name)
 {
-    /* nginx looks only at the end of its queue for inactive entries, so this one would delay them.
-     */
+    /* nginx seeks inactive entries only at its queue's end, where this one would delay them. */
     ngx_http_file_cache_t *cache = zone->cache;
     if (store_has_room(zone, cache->sh->size / 10 * (off_t)cache->bsize))
         return;

@@ -28,7 +28,8 @@ static ngx_int_t choose_no_peer(ngx_http_request_t *r, ngx_http_upstream_srv_con
     r->main->count++;
     /* Once its client has gone, a request must not take a lease that others would wait on. */
     const ngx_http_core_loc_conf_t *core = ngx_http_get_module_loc_conf(r, ngx_http_core_module);
-    const bool needs_client = !control->site->ignore_client_abort && !core->post_action.data;
+    const bool needs_client =
+        !control->site->ignore_client_abort && !core->post_action.data && !r->post_action;
     r->read_event_handler = needs_client ? ngx_http_test_reading : ngx_http_block_reading;
     r->write_event_handler = ngx_http_request_empty_handler;
     /* The $upstream_ variables must not show an attempt. */

@@ -65,8 +65,7 @@ static bool has_variable(slice key, const char *name)
     return false;
 }
 
-/* Nodes share nothing under a key that has each one's own upstream in it, so that is spelled out.
- */
+/* Nodes share nothing under a key that has each one's own upstream, so that is spelled out. */
 static void note_key(shared_zone *zone, const protocol_location *found)
 {
     const slice key = slice_of_str(found->key->value);

@@ -70,8 +70,7 @@ slice head_value(slice head, slice name);
 /* Takes the next name off the value of a Vary, as nginx separates them. Empty at its end. */
 slice vary_next_name(slice *list);
 bool vary_has(slice list, slice name);
-/* Whether `list` has every name in the head's Vary lines, of which nginx 1.22 heeds only the last.
- */
+/* Whether `list` has every name in the head's Vary lines. nginx 1.22 heeds only the last. */
 bool head_varies_within(slice head, slice list);
 
 /*

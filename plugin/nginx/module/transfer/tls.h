@@ -6,8 +6,7 @@
 
 typedef struct ngx_ssl_s tls_client;
 
-/* Trusts the certificates in this file, or with "system", the system's. NULL after logging why not.
- */
+/* Trusts the certificates in this file, or the "system"'s. NULL after logging why not. */
 tls_client *tls_client_new(ngx_conf_t *cf, ngx_str_t authorities);
 
 typedef bool server_test(const ngx_http_conf_ctx_t *server);

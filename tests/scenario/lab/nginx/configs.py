@@ -76,6 +76,7 @@ REQUESTS = [Request(), Request(), Request(method="HEAD"), Request(method="POST",
 KNOWN = [
     ("error_page 412 /page;", "size=700", Request((("If-Match", '"other"'),))),
     ("error_page 412 /page; proxy_no_cache 1;", "size=700", Request((("If-Match", '"other"'),))),
+    ("post_action @cached;", "size=700&delay=0.2", Request()),
     (GROUPS["branch"][0], "size=700", Request((("X-Branch", "1"),))),
     (GROUPS["branch"][1], "size=700", Request((("X-Branch", "1"),))),
     (GROUPS["buffers"][0] + "proxy_no_cache $http_x_no;", LARGE, Request((("X-No", "1"),))),
@@ -85,6 +86,8 @@ KNOWN = [
 def draw_location(random):
     """The lines of a location, and its cases: a query, a request that warms it, and one to try."""
     lines = [random.choice(choices) for choices in GROUPS.values() if random.random() < 0.45]
+    if any("slice" in line for line in lines):  # plain nginx hangs on slices with these
+        lines = [line for line in lines if not line.startswith(("ssi", "add_before_body"))]
     objects = random.sample(OBJECTS, 4) + [LARGE] * (random.random() < 0.04)
     return " ".join([*lines, random.choice(PASSES)]), [
         (query, random.choice([Request(), random.choice(REQUESTS)]), random.choice(REQUESTS))
