@@ -226,6 +226,10 @@ static void take_response(cache_miss *m, fetch_result result)
             entry_variant_name(m->control->request, &m->subject.name, head.wanted_vary);
         m->subject.has_variant = true;
         fetch_end(&a->fetch);
+        if (a->exchange.stale) { /* another sibling may have a newer copy of this variant */
+            a->failed(m);
+            return;
+        }
         result = send_request(m);
         if (result == FETCH_OK)
             return;

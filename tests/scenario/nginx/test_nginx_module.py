@@ -71,7 +71,7 @@ class Sharing(ModuleTest):
         wait_until(lambda: self.a.peerd.status()["requests"] == 300, "the requests")
         self.assertEqual(self.a.feed_status()["requests"]["hits"], 293)
 
-    def test_each_revalidated_variant_is_advertised_again(self):
+    def test_a_siblings_stale_variants_are_revalidated_once_for_all(self):
         self.start(lines="proxy_cache_revalidate on; proxy_cache_valid 200 3s;")
         self.origin.headers["/a"] = {"Cache-Control": None, "ETag": '"1"', "Vary": "X-Size"}
         sizes = [{"X-Size": size} for size in ("small", "large")]
@@ -80,10 +80,10 @@ class Sharing(ModuleTest):
             return [self.ask(node, "/a", size).headers["X-Result"] for size in sizes]
         self.assertEqual(results(self.a), 2 * ["MISS"])
         self.a.wait_for_objects(3)  # the URL, and each variant
-        self.a.wait_for_objects(0)
-        time.sleep(2)  # nginx counts in whole seconds, and peerd withdraws early
-        self.assertEqual(results(self.a), 2 * ["REVALIDATED"])
-        self.a.wait_for_objects(3)
+        wait_until(lambda: max(map(valid_until, self.a.files())) + 1 < time.time(), "the expiry")
+        self.assertEqual(results(self.b), 2 * ["REVALIDATED"])
+        self.assertEqual(results(self.a), 2 * ["SIBLING"])
+        self.assertEqual(self.origin.total(), 4)
 
     def test_https_in_front_and_behind(self):
         key, certificate = self.lab.dir / "key.pem", self.lab.dir / "certificate.pem"

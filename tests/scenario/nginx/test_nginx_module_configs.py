@@ -39,6 +39,9 @@ class AnyConfiguration(LabTest):
                                http_lines=configs.HTTP, **options)
         self.one, self.unpeered = (node(name, peering=False).start() for name in ("one", "lone"))
         self.a, self.b = start_module_mesh([as_set_up(node(name, workers=2)) for name in "AB"])
+        for each in (self.one, self.unpeered, self.a, self.b):  # many locations lead to these
+            for path in ("page", "part"):
+                each.get(f"http://site.example/cached/{path}")
 
     def play(self, case):
         """The first request goes to A, and the other twice to B. Returns what differs."""
