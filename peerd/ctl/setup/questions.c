@@ -1,5 +1,6 @@
 #include "peerd/ctl/setup/questions.h"
 
+#include <ctype.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -22,7 +23,8 @@ static slice read_answer(answer_line *line)
 
 static bool is_word_or_initial(slice answer, const char *word)
 {
-    return slice_is_anycase(answer, word) || slice_is_anycase(answer, (char[]){word[0], '\0'});
+    return slice_is_anycase(answer, word) ||
+           (answer.len == 1 && tolower((unsigned char)answer.at[0]) == word[0]);
 }
 
 bool ask_to_restart(const char *title)
