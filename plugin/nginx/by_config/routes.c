@@ -57,32 +57,32 @@ static bool can_connect(const ip_address *from, const ip_address *to)
 }
 
 /*
- * The router cannot tell which request a sibling's variant was for, so it takes only those that the
- * sibling must have chosen as this nginx would. Peerd-Trust carries this to the route that
- * validates.
+ * The router cannot tell which request a variant was for, so two kinds need grounds for trust.
+ * Peerd-Trust carries those from the route that selects to the one that validates.
+ *
+ * Under a released peerd, nginx 1.22 heeds only the last line of Vary. And Varnish compresses,
+ * which a site that ignores Vary would keep for every client.
  */
-#define ANY_VARIANT "any"
-#define ONE_HEADER "one" /* a released peerd lets nginx 1.22 overlook all lines of Vary but one */
-#define NO_VARIANT "none"
+#define VARY_LISTS "lists"
+#define ENCODINGS "encodings"
 
-static const char *trusted_variants(const nginx_feed *f, const peerd_offer *offer)
+static void put_trust(const nginx_feed *f, peerd_proxy sibling, route_reply *reply)
 {
-    if (offer->proxy == PEERD_NGINX)
-        return ANY_VARIANT;
-    /* Where the site ignores Vary, it would serve the variant to every client. */
     const nginx_index_metrics seen = nginx_feed_totals(f);
-    if (seen.heeded_vary == 0 || seen.ignored_vary > 0)
-        return NO_VARIANT;
-    return offer->proxy == PEERD_UNKNOWN_PROXY ? ONE_HEADER : ANY_VARIANT;
+    const bool heeds_vary = seen.heeded_vary > 0 && seen.ignored_vary == 0;
+    cd_buf_printf(&reply->headers, "Peerd-Trust: %s,%s\n",
+                  sibling != PEERD_UNKNOWN_PROXY ? VARY_LISTS : "",
+                  sibling == PEERD_NGINX || heeds_vary ? ENCODINGS : "");
 }
 
-/* A config from release 0.2 sends neither header. */
+/* A config from release 0.2 sends none of these headers. */
 static bool is_variant_trusted(const route_request *request)
 {
     const slice vary = header(request, "Peerd-Vary");
     const slice trust = header(request, "Peerd-Trust");
-    return vary.len == 0 || slice_is(trust, ANY_VARIANT) ||
-           (slice_is(trust, ONE_HEADER) && !slice_has(vary, ","));
+    const bool is_encoded = vary.len > 0 && header(request, "Peerd-Encoding").len > 0;
+    return (!slice_has(vary, ",") || slice_has(trust, VARY_LISTS)) &&
+           (!is_encoded || slice_has(trust, ENCODINGS));
 }
 
 static bool select_sibling(nginx_feed *f, const route_lookup *lookup, bool with_proof,
@@ -105,7 +105,7 @@ static bool select_sibling(nginx_feed *f, const route_lookup *lookup, bool with_
         put_header(reply, "Peerd-Sibling", slice_of(found[i]->name));
         put_header(reply, "Peerd-Address", slice_of(endpoint_text(&proxy).text));
         const peerd_offer offer = f->host->offer(f->host->node, found[i], &lookup->key);
-        put_header(reply, "Peerd-Trust", slice_of(trusted_variants(f, &offer)));
+        put_trust(f, offer.proxy, reply);
         if (with_proof && offer.proof[0])
             put_header(reply, "Peerd-Proof", slice_of(offer.proof));
         if (own && can_connect(own, ip))

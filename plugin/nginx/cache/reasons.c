@@ -54,8 +54,9 @@ static const unshared_reason fetches[NGINX_FETCH_KINDS] = {
     [NGINX_NOT_FRESH] = {"no_lifetime", "the sibling's copy had expired, or stated no lifetime",
                          "have the origin send Cache-Control: max-age or Expires"},
     [NGINX_UNTRUSTED_VARIANT] =
-        {"variant", "the sibling's copy has Vary, which this site may ignore",
-         "take Vary out of proxy_ignore_headers, or use the module on every node"},
+        {"variant", "the sibling's copy may not be the variant that this site would keep",
+         "take Vary out of proxy_ignore_headers, and run this release with purge-siblings on every "
+         "node"},
     [NGINX_LONG_HEADERS] = {"long_headers", "the sibling's headers were too long for the router",
                             "write the config again, and reload nginx"},
     [NGINX_NOT_DELIVERED] =

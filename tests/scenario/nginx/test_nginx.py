@@ -6,7 +6,7 @@ import threading
 import time
 
 from lab.core import wait_until
-from lab.nginx import Nginx, NginxTest, Site
+from lab.nginx import AS_NGINX, Nginx, NginxTest, Site
 from lab.peerd import Peerd
 from lab.servers import Scripted
 
@@ -108,9 +108,10 @@ class Sharing(NginxTest):
         self.fetch(self.b, paths[:1])
         self.b.peerd.wait_to_know("A", self.urls(paths[1:]))
         for url, limit in zip(self.urls(paths[1:]), (3598, 598)):
-            left = self.b.shared_copy(url).headers["X-Accel-Expires"]
+            left = self.b.shared_copy(url, AS_NGINX).headers["X-Accel-Expires"]
             self.assertIn(int(left), range(300, limit + 1))
-        self.assertGreaterEqual(int(self.b.probe(self.origin.url + "/aged").headers["Age"]), 3002)
+        aged = self.b.probe(self.origin.url + "/aged", AS_NGINX)
+        self.assertGreaterEqual(int(aged.headers["Age"]), 3002)
 
         if self.origin.fetches["/short"] == 1:  # else the machine stalled, and B has a later copy
             time.sleep(max(0, expired - time.monotonic()))
@@ -188,8 +189,8 @@ class Faults(NginxTest):
             self.assertEqual(response.body, b"theirs")
             self.assertEqual(response.headers["Age"], "800")
             self.assertFalse({"Via", "X-Cache"} & set(response.headers))
-            left = node.shared_copy(f"{self.origin.url}/good/{i}").headers["X-Accel-Expires"]
-            self.assertIn(int(left), range(1, 100))
+            copy = node.shared_copy(f"{self.origin.url}/good/{i}", AS_NGINX)
+            self.assertIn(int(copy.headers["X-Accel-Expires"]), range(1, 100))
         self.assertIn("Cache-Control: only-if-cached", proxy.requests[-1])
         self.assertEqual(re.findall(r"Peerd-[\w-]+", proxy.requests[-1]), ["Peerd-Stored-Age"])
         wait_until(lambda: node.unshared("not_fetched") == {

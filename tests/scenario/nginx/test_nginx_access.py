@@ -4,13 +4,11 @@ import http.client
 import re
 
 from lab.core import wait_until
-from lab.nginx import Nginx, NginxTest, Site
+from lab.nginx import AS_NGINX, Nginx, NginxTest, Site
 from lab.peerd import Peerd
 from lab.recommended import secret_file
 from lab.release import LATEST, build_release
 from lab.servers import Scripted
-
-AS_NGINX = {"Peerd-Stored-Age": "1"}
 
 
 def ask_router(node, url, key):
@@ -88,7 +86,8 @@ class OtherKinds(NginxTest):
     def test_a_variant_is_taken_only_if_this_site_would_keep_it_apart(self):
         self.origin = Site(self.lab)
         proxy, peerd = Scripted(self.lab), Peerd(self.lab, "A", "--idle-rate", 10000).start()
-        head = "HTTP/1.1 200 OK\r\nContent-Length: 6\r\nCache-Control: max-age=900\r\nVary: "
+        head = ("HTTP/1.1 200 OK\r\nContent-Length: 6\r\nCache-Control: max-age=900\r\n"
+                "Content-Encoding: gzip\r\nVary: ")
         for name, lines, vary, is_taken in (
                 ("heeds", "", "Accept-Encoding", True),
                 ("two", "", "Cookie, Accept-Encoding", False),

@@ -2,7 +2,7 @@
 import subprocess
 
 from lab.core import LabTest, free_port, run, wait_until
-from lab.nginx import Nginx, NginxTest, Site
+from lab.nginx import AS_NGINX, Nginx, NginxTest, Site
 from lab.peerd import Peerd
 
 # A site with something at each level that the generated servers could inherit or disturb.
@@ -122,7 +122,8 @@ class Keys(NginxTest):
 class Doctor(NginxTest):
     def test_it_passes_a_good_site_and_has_the_cure_for_a_bad_one(self):
         self.start()
-        self.assertIn("include the generated lines", self.b.faults()["nginx misses"])
+        self.assertEqual(self.b.faults(), {})
+        self.assertIn("include the generated lines", self.b.peerd.ctl("doctor").stdout)
         self.fetch(self.b, 2 * self.warm("well"))
         wait_until(lambda: not self.b.faults(), "a clean report")
 
@@ -146,7 +147,7 @@ class Doctor(NginxTest):
         self.origin.headers["/aged"] = {"Cache-Control": "max-age=3600", "Age": 3000}
         self.assertEqual(self.fetch(self.b, self.warm_paths(["/aged"])), 0)
         wait_until(lambda: "nginx lifetimes" in self.b.faults(), "the finding")
-        left = self.b.probe(self.origin.url + "/aged").headers["X-Accel-Expires"]
+        left = self.b.probe(self.origin.url + "/aged", AS_NGINX).headers["X-Accel-Expires"]
         self.assertLess(int(left), 600)
 
 

@@ -13,6 +13,8 @@ from lab.peerd import Peerd
 from lab.servers import Origin, OriginHandler
 from lab.squid import start_mesh
 
+AS_NGINX = {"Peerd-Stored-Age": "1"}  # other kinds of proxy get only what is known to be public
+
 # What keeps an nginx inside its directory, around a site's own lines. Only a master process has a
 # cache manager. Workers run as we do, so that peerd may read their files.
 CONFIG = """\
