@@ -1,7 +1,7 @@
 /*
- * That module's content handler makes an upstream that has settings and no callbacks, and ends the
- * request before it returns. If error_page takes its 404, the key is gone by then, so the keys that
- * it might use are worked out beforehand.
+ * In a location that also caches, that module's content handler makes an upstream that has settings
+ * and no callbacks, and ends the request before it returns. If error_page takes its 404, the key is
+ * gone by then, so the keys that it might use are worked out beforehand.
  */
 #include "plugin/nginx/module/cache_purge.h"
 
@@ -16,6 +16,9 @@
 struct purgeable {
     protocol_location caches[NGINX_PROTOCOLS];
     size_t count;
+    ngx_http_complex_value_t
+        zone; /* with the next, in place of those: a location that only purges */
+    ngx_http_complex_value_t key;
     bool has_pass;
     bool has_wildcards;
     const ngx_http_core_loc_conf_t *core; /* of the location itself, also in its `if` blocks */
@@ -53,9 +56,15 @@ static ngx_command_t *find_directive(const ngx_conf_t *cf, const char *name)
     return NULL;
 }
 
+static bool compile(ngx_conf_t *cf, ngx_str_t *text, ngx_http_complex_value_t *value)
+{
+    return ngx_http_compile_complex_value(&(ngx_http_compile_complex_value_t){cf, text, value}) ==
+           NGX_OK;
+}
+
 /*
- * The form with a zone and a key writes the key among nginx's settings, where an older nginx had
- * it. So it is taken from the directive's arguments, and those settings are never read.
+ * Each release keeps the zone and the key of that form elsewhere, some where an older nginx had
+ * its own. So they are taken from the directive's arguments.
  */
 static char *set_and_note_key(ngx_conf_t *cf, ngx_command_t *command, void *conf)
 {
@@ -67,12 +76,8 @@ static char *set_and_note_key(ngx_conf_t *cf, ngx_command_t *command, void *conf
         return result;
     location_settings *location = ngx_http_conf_get_module_loc_conf(cf, ngx_http_peerd_module);
     struct purgeable *p = location->purgeable = ngx_pcalloc(cf->pool, sizeof *p);
-    if (!p || protocol_read_location(cf, protocol, &p->caches[0]) != NGX_OK)
-        return NGX_CONF_ERROR;
-    p->count = 1;
-    p->caches[0].key = ngx_palloc(cf->pool, sizeof *p->caches[0].key);
-    ngx_http_compile_complex_value_t key = {cf, (ngx_str_t *)cf->args->elts + 2, p->caches[0].key};
-    if (!key.complex_value || ngx_http_compile_complex_value(&key) != NGX_OK)
+    ngx_str_t *words = cf->args->elts;
+    if (!p || !compile(cf, &words[1], &p->zone) || !compile(cf, &words[2], &p->key))
         return NGX_CONF_ERROR;
     return NGX_CONF_OK;
 }
@@ -145,13 +150,8 @@ ngx_int_t cache_purge_read_location(ngx_conf_t *cf, const location_settings *out
 
 /* Its requests. */
 
-static void order_purge(const ngx_http_request_t *r, slice key, bool has_wildcards)
+static void order_purge(const shared_zone *zone, slice key, bool has_wildcards)
 {
-    const ngx_shm_zone_t *named = r->upstream->conf->cache_zone; /* NULL with variables */
-    const ngx_http_file_cache_t *cache = named      ? named->data
-                                         : r->cache ? r->cache->file_cache
-                                                    : NULL;
-    const shared_zone *zone = zones_find(settings_of(r), cache);
     if (!zone)
         return;
     const bool is_prefix = has_wildcards && key.len > 0 && key.at[key.len - 1] == '*';
@@ -171,9 +171,14 @@ static void end_attempt(const ngx_http_request_t *r)
     const ngx_http_upstream_t *u = r->upstream;
     if (!u || u == a->earlier || u->create_request)
         return;
+    const ngx_shm_zone_t *named = u->conf ? u->conf->cache_zone : NULL; /* NULL with variables */
+    const ngx_http_file_cache_t *cache = named      ? named->data
+                                         : r->cache ? r->cache->file_cache
+                                                    : NULL;
     for (size_t i = 0; i < a->purgeable->count; i++)
         if (u->conf == a->purgeable->caches[i].upstream)
-            order_purge(r, slice_of_str(a->keys[i]), a->purgeable->has_wildcards);
+            order_purge(zones_find(settings_of(r), cache), slice_of_str(a->keys[i]),
+                        a->purgeable->has_wildcards);
 }
 
 static ngx_int_t watch_handler(ngx_http_request_t *r)
@@ -191,6 +196,22 @@ static ngx_int_t watch_handler(ngx_http_request_t *r)
     return result;
 }
 
+static ngx_int_t relay_handler(ngx_http_request_t *r)
+{
+    const location_settings *location = ngx_http_get_module_loc_conf(r, ngx_http_peerd_module);
+    struct purgeable *p = location->purgeable;
+    ngx_str_t zone;
+    ngx_str_t key;
+    if (ngx_http_complex_value(r, &p->zone, &zone) != NGX_OK ||
+        ngx_http_complex_value(r, &p->key, &key) != NGX_OK)
+        return NGX_HTTP_INTERNAL_SERVER_ERROR;
+    r->content_handler = p->core->handler;
+    const ngx_int_t result = r->content_handler(r);
+    order_purge(zones_named(settings_of(r), slice_of_str(zone)), slice_of_str(key),
+                p->has_wildcards);
+    return result;
+}
+
 static ngx_int_t on_precontent(ngx_http_request_t *r)
 {
     end_attempt(r); /* error_page has brought it here, and a new upstream may follow */
@@ -199,7 +220,7 @@ static ngx_int_t on_precontent(ngx_http_request_t *r)
     const bool is_ordinary = r->method & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_POST);
     if (p && r->content_handler && r->content_handler == p->core->handler &&
         !(p->has_pass && is_ordinary))
-        r->content_handler = watch_handler;
+        r->content_handler = p->has_pass ? watch_handler : relay_handler;
     return NGX_DECLINED;
 }
 

@@ -2,6 +2,7 @@
 import concurrent.futures
 import hashlib
 import json
+import pathlib
 import threading
 
 from lab.core import wait_until
@@ -9,6 +10,11 @@ from lab.nginx.purging import CACHE_PURGE, LUA, PurgingTest
 
 GONE = """
     location ~ ^/gone(/.*) { proxy_cache_purge site $scheme://$http_host$1; }
+    location /same/ {
+        proxy_cache_key $scheme://$http_host$request_uri;
+        proxy_cache_purge PURGE from 127.0.0.0/8;
+        proxy_pass ORIGIN;
+    }
     error_page 404 /sorry;
     location = /sorry { return 200; }
 """
@@ -74,7 +80,11 @@ class TheSitesOwn(PurgingTest):
         for path, purge in (
                 ("/url/absent", lambda: self.ask(self.b, "/gone/url/absent")),
                 ("/url/present", lambda: self.ask(self.a, "/gone/url/present")),
+                ("/same/absent", lambda: self.ask(self.b, "/same/absent", method="PURGE")),
                 ("/url/deleted", lambda: self.a.file_of(self.url("/url/deleted")).unlink())):
+            # Release 2.3 crashes a plain nginx on proxy_cache_purge with a method.
+            if "same" in path and b"_response_type" not in pathlib.Path(CACHE_PURGE).read_bytes():
+                continue
             with self.subTest(path):
                 self.fill([path], self.nodes[:1] if "absent" in path else self.nodes)
                 self.change([path])
