@@ -29,7 +29,7 @@ static ngx_int_t send_json(ngx_http_request_t *r, ngx_uint_t status, const char 
 
 static ngx_int_t send_error(ngx_http_request_t *r, ngx_uint_t status, slice message)
 {
-    u_char *text = (u_char *)(uintptr_t)message.at;
+    u_char *text = writable(message.at);
     const size_t len = message.len + ngx_escape_json(NULL, text, message.len);
     u_char *escaped = ngx_pnalloc(r->pool, len);
     if (!escaped)

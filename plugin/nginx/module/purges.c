@@ -113,7 +113,8 @@ static bool send_order(cd_purge_kind kind, slice url, cd_moment moment)
 static void drop_oldest(void)
 {
     unsent_purge *oldest = CONTAINER_OF(ngx_queue_head(&purges.backlog), unsent_purge, link);
-    ngx_queue_remove(&oldest->link);
+    purges.backlog.next = oldest->link.next;
+    purges.backlog.next->prev = &purges.backlog;
     purges.backlog_count--;
     free(oldest);
 }

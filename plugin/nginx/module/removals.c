@@ -37,7 +37,7 @@ static bool lacks_file(ngx_path_t *directory, const cd_key *name)
     u_char path[sizeof(nginx_path)] = "";
     const size_t len = directory->name.len + 1 + directory->len + CD_KEY_HEX_LEN;
     memcpy(path, directory->name.data, directory->name.len);
-    ngx_hex_dump(path + len - CD_KEY_HEX_LEN, (u_char *)(uintptr_t)name->bytes, CD_KEY_BYTES);
+    ngx_hex_dump(path + len - CD_KEY_HEX_LEN, writable(name->bytes), CD_KEY_BYTES);
     ngx_create_hashed_filename(directory, path, len);
     return is_missing((const char *)path);
 }

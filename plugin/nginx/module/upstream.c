@@ -161,6 +161,7 @@ static ngx_uint_t kind_of_status(ngx_uint_t status)
 }
 
 /* A held head lacks its last byte until the pause ends. */
+// NOLINTNEXTLINE(readability-non-const-parameter): its type is nginx's
 static ssize_t receive_held(ngx_connection_t *c, u_char *to, size_t size)
 {
     (void)to, (void)size;
