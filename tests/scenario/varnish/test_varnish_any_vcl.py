@@ -26,7 +26,7 @@ FEATURES = {
     "pass": [("recv", 'if (req.http.Language == "fr") { return (pass); }')],
     "deny": [("recv", 'if (req.http.Device == "tv") { return (synth(403)); }')],
     "nograce": [("recv", "set req.grace = 0s;")],
-    "noesi": [("recv", "set req.esi = false;")],
+    "noesi": [("deliver", "set resp.do_esi = false;")],
     "busy": [("recv", "set req.hash_ignore_busy = true;")],
     "device": [("hash", "hash_data(req.http.Device);")],
     "hashedit": [("hash", "hash_data(req.http.Language); unset req.http.Device;")],
