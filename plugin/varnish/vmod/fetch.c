@@ -67,7 +67,7 @@ static void count_selection(fetch *f, counter failure)
 {
     if (failure != NO_REASON)
         f->reason = reason_word(failure);
-    if (f->terms.handover)
+    if (f->terms.handover && failure != COUNT_NO_ROOM)
         return;
     feed_count(COUNT_SELECTED);
     if (failure != NO_REASON)

@@ -8,10 +8,10 @@ import subprocess
 import time
 import urllib.parse
 
-from lab.core import accepts, system_program, wait_until
+from lab.core import LabTest, accepts, system_program, wait_until
 from lab.network import isolate
 from lab.varnish import ID_HEADER
-from lab.varnish.mesh import SharedMeshTest
+from lab.varnish.mesh import SharedMeshTest, VarnishMesh
 from lab.varnish.tap import Tap
 
 setUpModule = isolate
@@ -289,3 +289,18 @@ class Pair(SharedMeshTest):
             self.assertEqual((self.get(self.b, *visit), self.b.headers["Variant"]), response)
             self.assertIsNone(self.b.headers["Cache-Status"], visit)
             self.assertGreaterEqual(int(self.b.headers["Age"]), 1)
+
+
+class FullCache(LabTest):
+    def test_in_a_drain_it_evicts_only_for_what_is_used_more(self):
+        mesh = VarnishMesh(self.lab, 2, cache_mb=2).start_as_set_up()
+        leaving, full = mesh.nodes
+        cold, hot = "/cold?size=200000", "/hot?size=200000"
+        mesh.cost([full], [f"/own/{i}?size=50000" for i in range(45) for _ in range(3)])
+        mesh.cost([leaving], [cold] + [hot] * 30)
+        mesh.settle()
+        leaving.peerd.ctl("drain", "--timeout", 60, expect=None)
+        wait_until(lambda: json.loads(full.peerd.ctl("why", "--json", mesh.url(cold)).stdout)
+                   ["reason"] == "no_room", "the reason")
+        leaving.process.kill()
+        self.assertEqual([mesh.cost([full], [path]) for path in (hot, cold)], [0, 1])

@@ -103,6 +103,26 @@ class Leases(SharedMeshTest):
             wait_until(lambda: node.get_apart(self.mesh.url(path))[1] != old, "the new copy")
         self.assertEqual(self.origin.fetches[path], 2)
 
+    def test_the_newest_stale_variant_is_taken(self):
+        path = "/variants?cc=max-age=2,stale-while-revalidate=600&Vary=Language"
+
+        def get(node, language):
+            return node.get_apart(self.mesh.url(path), {"Language": language})[1]
+
+        def cache(*visits):
+            for visit in visits:
+                wait_until(lambda: get(*visit) == self.origin.body(path), "the current version")
+            body = self.origin.body(path)
+            self.origin.change(path)
+            time.sleep(2.1)
+            return body
+
+        cache((self.a, "en"), (self.b, "fr"))
+        newer = cache((self.a, "fr"), (self.b, "en"))
+        cache((self.a, "de"), (self.b, "de"))  # so peerd can tell no difference between the two
+        self.mesh.settle()
+        self.assertEqual([get(self.c, "en"), get(self.c, "fr")], [newer, newer])
+
     def test_with_no_keep_rule_every_copy_is_kept(self):
         self.assertEqual(self.mesh.cost([*self.nodes, self.b], ["/kept"]), 1)
         self.assertEqual(self.b.headers["Hits"], "1")
