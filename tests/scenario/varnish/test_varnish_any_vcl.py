@@ -128,6 +128,8 @@ class AnyVcl(LabTest):
             nodes = mesh.nodes[:1] * 2 if "hitpass" in features else mesh.nodes
             for number in range(REQUESTS_PER_PAGE):
                 headers = {**rng.choice(clients), **rng.choice(CONDITIONS)}
+                if "size=0" in query:  # plain Varnish may promise a range of an empty stream
+                    headers.pop("Range", None)
                 method = rng.choice(["GET"] * 5 + ["HEAD"])
                 before = mesh.origin.total()
                 expected = observe(plain, url, headers, method)
