@@ -24,7 +24,7 @@ static char take_escape(reader *r)
     static const char names[] = "nrt\"\\";
     static const char meanings[] = "\n\r\t\"\\";
     const slice rest = r->rest;
-    const char *name = rest.len > 0 ? memchr(names, rest.at[0], strlen(names)) : NULL;
+    const char *name = rest.len > 0 && rest.at[0] ? strchr(names, rest.at[0]) : NULL;
     uint64_t code = 0;
     size_t len = 0;
     if (name) {
