@@ -250,6 +250,7 @@ static void note_deletion(nginx_index *index, const cd_key *name, const nginx_re
         d.url = strndup(nginx_table_url(r).at, nginx_table_url(r).len);
     put(index, &index->deleted, d);
     if (index->deleted.count > MAX_DELETIONS)
+        // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the table owns the URL
         settle(index, take(&index->deleted, cd_lru_oldest(&index->deleted)));
 }
 
