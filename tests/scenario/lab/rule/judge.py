@@ -11,7 +11,7 @@ OWN_COPY = "a node served its own copy, while another had a newer one"
 NEWER_GONE = "a stale copy was served, and the newer ones were gone or of another generation"
 UNSEEN_REMOVAL = "a cache file was deleted only at a node that lacked it, or some of its variants"
 NOT_YET_RELAYED = "a purge, refresh or write was made at a node that was cut off, and still is"
-OTHER_VARIANT = "a stale variant came from the node that had the newest copy of another variant"
+OTHER_VARIANT = "a stale variant was not the newest, since peerd knows one age for a node's variants"
 
 
 @dataclasses.dataclass
@@ -106,11 +106,9 @@ class Judge:
                 copy.version > mesh.version for (node, variant), copy in self.copies.items()
                 if node in reachable and variant == key[1]):
             return NEWER_GONE
-        holders = {node for (node, variant), copy in self.copies.items()
-                   if variant == key[1] and copy.version == mesh.version}
-        if mesh.is_stale and self.may_be_stale() and not self.world.site.hashes_language and any(
-                node in holders and variant != key[1] and copy.version > mesh.version
-                for (node, variant), copy in self.copies.items()):
+        holders = [node for node, _ in self.copies]
+        if mesh.is_stale and self.may_be_stale() and not self.world.site.hashes_language \
+                and len(set(holders)) < len(holders):
             return OTHER_VARIANT
         return None
 
