@@ -5,13 +5,15 @@ import dataclasses
 from lab.recommended import SETTINGS
 
 ERROR = -1  # in place of a version, and so worse than any
+REFRESHED_LANGUAGE = "en"
 LONGEST_WAIT_S = float(SETTINGS["collapse"]) + 1
 
 OWN_COPY = "a node served its own copy, while another had a newer one"
 NEWER_GONE = "a stale copy was served, and the newer ones were gone or of another generation"
 UNSEEN_REMOVAL = "a cache file was deleted only at a node that lacked it, or some of its variants"
 NOT_YET_RELAYED = "a purge, refresh or write was made at a node that was cut off, and still is"
-OTHER_VARIANT = "a stale variant was not the newest, since peerd knows one age for a node's variants"
+OTHER_VARIANT = "Varnish took a stale variant that was not the newest"
+REFRESHED_VARIANT = "nginx took one variant from a sibling, after a refresh of another"
 
 
 @dataclasses.dataclass
@@ -34,12 +36,13 @@ Copy = collections.namedtuple("Copy", "version period")
 class Judge:
     """Knows, for one page, what the mesh has been told to forget and what each node has served."""
 
-    def __init__(self, page):
-        self.page, self.world = page, page.world
+    def __init__(self, page, proxy):
+        self.page, self.world, self.proxy = page, page.world, proxy
         self.hard_floor = self.soft_floor = 0  # the versions at the last confirmed purges
         self.unwanted_below = 0  # the version at the last hard purge, confirmed or not
         self.unseen_below = 0  # the version at the last deletion that no node could see
         self.unrelayed_below = 0  # the version at the last purge at a node that is cut off
+        self.refreshed_below = 0  # the version at the last forced refresh
         self.copies = {}  # by (node, variant)
         self.intact = set()  # those of them that nothing has had a reason to remove
         self.fetched_in = None  # the last period in which the origin gave it to the mesh
@@ -107,9 +110,13 @@ class Judge:
                 if node in reachable and variant == key[1]):
             return NEWER_GONE
         holders = [node for node, _ in self.copies]
-        if mesh.is_stale and self.may_be_stale() and not self.world.site.hashes_language \
+        has_vary = self.page.varies and not self.world.site.hashes_language
+        if self.proxy == "varnish" and has_vary and mesh.is_stale and self.may_be_stale() \
                 and len(set(holders)) < len(holders):
             return OTHER_VARIANT
+        if self.proxy == "nginx" and has_vary and key[1] != REFRESHED_LANGUAGE \
+                and ERROR < mesh.version < self.refreshed_below:
+            return REFRESHED_VARIANT
         return None
 
     def relative_fault(self, key, one, unpeered, mesh, must_match_one):

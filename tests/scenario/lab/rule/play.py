@@ -10,7 +10,7 @@ import time
 
 from lab.recommended import SETTINGS
 from lab.rule.fleets import FLEETS
-from lab.rule.judge import ERROR, LONGEST_WAIT_S, Answer, Judge
+from lab.rule.judge import ERROR, LONGEST_WAIT_S, REFRESHED_LANGUAGE, Answer, Judge
 from lab.rule.origin import Clock, Origin, Page, World
 from lab.rule.schedule import EVENTS, as_text
 from lab.rule.sites import SITES
@@ -164,7 +164,7 @@ class Player:
 
     async def do_page(self, number, *traits):
         self.pages[number] = page = Page(self.world, int(number), traits)
-        self.run.pages[page.path], self.judges[page] = page, Judge(page)
+        self.run.pages[page.path], self.judges[page] = page, Judge(page, self.run.proxy)
 
     async def do_get(self, page, name, language="en"):
         await self.compare(page, [name], language)
@@ -196,9 +196,11 @@ class Player:
     async def do_refresh(self, page, name):
         self.change([page], name)
         self.judges[page].purged()
+        self.judges[page].refreshed_below = page.version
         header = {"Cache_Control": "no-cache"} if self.run.mesh.is_forward else {"Refresh": 1}
-        await self.act(name, lambda fleet: self.ask(fleet, page, name, "en", **header))
-        await self.compare(page, [name])
+        await self.act(name, lambda fleet: self.ask(fleet, page, name, REFRESHED_LANGUAGE,
+                                                    **header))
+        await self.compare(page, [name], REFRESHED_LANGUAGE)
 
     async def do_write(self, page, name):
         self.change([page], name)
