@@ -12,6 +12,7 @@ from hashing_runs import chosen_proxies, print_table
 from lab.core import Lab, shell, system_program, wait_until
 from lab.leases import wait_for_members
 from lab.network import isolate
+from lab.nginx.gateways import PhpFpm
 from lab.nginx.module import ModuleNginx
 from lab.nginx.sites import KINDS, MIB, Ask, SitesOrigin
 from lab.recommended import as_set_up
@@ -35,6 +36,13 @@ VISITS = {
         Ask(f"/index/{number}", {"Accept": rng.choice(["text/html", "application/json"])}),
         Ask(f"/wheel/{number}?status={(200, 200, 200, 301, 404)[number % 5]}")]),
     "tiles": lambda number, rng: Ask(f"/7/{number}/1.png?cc=max-age=600"),
+    "social": lambda number, rng: Ask(
+        f"/@{number}?cc=public,max-age=180&vary=Accept" if number % 2
+        else f"/{number}?cc={'private' if number % 10 == 0 else 'public,max-age=9999'}",
+        {"Accept": rng.choice(["text/html", "application/activity+json"])}),
+    "wordpress": lambda number, rng: Ask(
+        f"/{'missing' if number % 10 == 9 else 'post'}/{number}/",
+        {"Cookie": "wordpress_logged_in=alice"} if rng.random() < 0.05 else {}),
 }
 
 
@@ -46,7 +54,8 @@ def advised_formats():
 
 class NginxSite:
     def __init__(self, lab, name, log_format):
-        self.lab, self.kind, self.origin = lab, KINDS[name], SitesOrigin(lab)
+        self.lab, self.kind = lab, KINDS[name]
+        self.origin = (PhpFpm if name == "wordpress" else SitesOrigin)(lab)
         self.log_lines = f"log_format advised '{log_format}'; access_log DIR/advised.log advised;"
         rng = random.Random(SEED)
         self.traffic = [VISITS[name](number, rng) for number in zipf(REQUESTS, OBJECTS, SEED)]
