@@ -9,6 +9,7 @@ import collections
 import itertools
 import math
 import os
+import pathlib
 import random
 import socket
 import statistics
@@ -91,6 +92,18 @@ class Contender:
     def hit(self):
         return self.cpu_us_each(self.nodes[:1], self.hot * (HITS_A_TURN // OBJECTS))
 
+    def peerd_percent(self):
+        """Its share of the CPU time of hits."""
+        def spent():
+            node = self.nodes[0]
+            tasks = pathlib.Path(f"/proc/{node.peerd.process.pid}/task").glob("*/schedstat")
+            return sum(int(task.read_text().split()[0]) for task in tasks), cpu_ns(node)
+        before = spent()
+        for _ in range(3):
+            self.hit()
+        peerd, total = (now - then for now, then in zip(spent(), before))
+        return 100 * peerd / total
+
     def copy(self):
         paths = [f"/{self.nodes[0].name}/{next(self.serials)}" for _ in range(COPIES_A_TURN)]
         self.clients[1].get(paths)
@@ -107,14 +120,14 @@ def take_turns(contenders, measure, rounds):
 
 
 def one_start(make, builds):
-    """Each contender's times for hits, and for copies."""
+    """Each contender's times for hits and for copies, and peerd's share of today's hit."""
     with Lab() as lab:
         origin = Origin(lab, OBJECT_BYTES)
         contenders = {name: Contender(lab, origin, make, name, builds.get(name))
                       for name in (BARE, AGAIN, RELEASE, NOW)}
         return (take_turns(contenders, Contender.hit, HIT_ROUNDS),
                 take_turns({name: contenders[name] for name in builds}, Contender.copy,
-                           COPY_ROUNDS))
+                           COPY_ROUNDS), contenders[NOW].peerd_percent())
 
 
 def ratio(title, starts, name, bases):
@@ -125,7 +138,7 @@ def ratio(title, starts, name, bases):
     return f"{title}, +-{error:.1f}", 100 * (statistics.mean(medians) - 1), error
 
 
-def report(targets, proxy, hits, copies):
+def report(targets, proxy, hits, copies, peerd_percents):
     for what, starts in ("a hit", hits), ("a sibling's copy, at both nodes", copies):
         for name in sorted(starts[0]):
             targets.note(f"{proxy}: CPU time of {what}, {name}",
@@ -134,6 +147,7 @@ def report(targets, proxy, hits, copies):
                               (f"a hit of {RELEASE} over bare", RELEASE, [BARE, AGAIN])):
         targets.note(*ratio(f"{proxy}: {what}", hits, name, bases)[:2], "%")
     targets.at_most(*ratio(f"{proxy}: a hit over bare", hits, NOW, [BARE, AGAIN])[:2], 3, "%")
+    targets.note(f"{proxy}: peerd's share of a hit", statistics.mean(peerd_percents), "%")
     title, excess, error = ratio(f"{proxy}: a hit over {RELEASE}'s", hits, NOW, [RELEASE])
     targets.at_most(title, excess, 2 * error, "%")  # no more, as far as this can tell
     targets.at_most(*ratio(f"{proxy}: a copy over {RELEASE}'s", copies, NOW, [RELEASE])[:2], 10,
