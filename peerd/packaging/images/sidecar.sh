@@ -19,7 +19,9 @@ conf=/run/peerd/peerd.conf
     [ -z "${ZONE:-}" ] || grep -q '^zone *=' "$2" || printf 'zone = %s\n' "$ZONE"
 } >$conf
 rm -f /run/peerd/drained
-digestctl config -c $conf "$1" >/run/peerd/proxy.conf
+# The lines name no sibling, and DNS has none until the first pod has started.
+grep -v '^ *sibling' $conf >$conf.alone
+digestctl config -c $conf.alone "$1" >/run/peerd/proxy.conf
 
 peerd=
 trap 'kill $peerd; wait; exit' TERM INT
