@@ -36,7 +36,7 @@ static inline bool slice_is(slice s, const char *text)
 
 static inline bool texts_equal(slice a, slice b)
 {
-    return a.len == b.len && memcmp(a.at, b.at, a.len) == 0;
+    return a.len == b.len && (a.len == 0 || memcmp(a.at, b.at, a.len) == 0);
 }
 
 /* `lower` has only small letters and hyphens. */

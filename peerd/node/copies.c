@@ -51,8 +51,6 @@ void node_abandon_resync(node *n)
 
 static bool is_named_by_url(const cd_copy *copy)
 {
-    if (copy->name.len == 0)
-        return copy->url.len == 0;
     return !slice_has(copy->name, "#") && texts_equal(cd_copy_url(copy), copy->name);
 }
 
