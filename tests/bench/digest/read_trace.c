@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "digest/core/slice.h"
 #include "digest/replay/log/trace.h"
 
 /* Not getrusage(), whose peak includes that of the process that started this one. */
