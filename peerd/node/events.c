@@ -2,21 +2,32 @@
 
 #include "digest/core/assert.h"
 
-enum { KEYS_PER_SLICE = 32768 };
+enum { KEYS_PER_SLICE = 32768, MAX_HITS_AT_ONCE = 1 << 20 };
 
 bool node_is_awaited(const node *n, const cd_key *key)
 {
     return n->leases && cd_leases_is_awaited(n->leases, key);
 }
 
+static void count_requests(node *n, const cd_key *key, cd_outcome outcome, uint32_t count)
+{
+    n->counters.events += count;
+    node_publish(n); /* the previous request is complete: its admission has arrived */
+    uses_note(n->uses, key, count);
+    for (uint32_t i = 0; i < count; i++)
+        cd_publisher_request(n->publisher, key, outcome);
+    if (outcome == CD_HIT && !cd_keyset_find(node_keys(n), key))
+        n->counters.hits_unknown += count;
+}
+
 void node_request(node *n, const cd_key *key, cd_outcome outcome)
 {
-    n->counters.events++;
-    node_publish(n); /* the previous request is complete: its admission has arrived */
-    uses_note(n->uses, key);
-    cd_publisher_request(n->publisher, key, outcome);
-    if (outcome == CD_HIT && !cd_keyset_find(node_keys(n), key))
-        n->counters.hits_unknown++;
+    count_requests(n, key, outcome, 1);
+}
+
+void node_request_hits(node *n, const cd_key *key, uint64_t count)
+{
+    count_requests(n, key, CD_HIT, count < MAX_HITS_AT_ONCE ? (uint32_t)count : MAX_HITS_AT_ONCE);
 }
 
 static void ignore(void *context, const cd_entry *entry)

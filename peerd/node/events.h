@@ -6,6 +6,7 @@
 #include "peerd/node/purges.h"
 
 void node_request(node *n, const cd_key *key, cd_outcome outcome);
+void node_request_hits(node *n, const cd_key *key, uint64_t count);
 void node_outcome(node *n, slice name, bool hit);
 void node_served(node *n, const cd_key *key, slice url, uint64_t body_bytes);
 void node_error_prevented(node *n, slice url);

@@ -69,6 +69,7 @@ bool feeds_start(feeds *f, node *n, const site *where, cd_error *err)
                             .add = node_add,
                             .remove = node_remove,
                             .request = node_request,
+                            .hits = node_request_hits,
                             .keys = node_keys,
                             .purge = node_purge,
                             .invalidate = invalidate,

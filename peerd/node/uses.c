@@ -15,10 +15,13 @@ void uses_add(use_counts *uses, const cd_key *key, unsigned count)
         uses->counters[place_of(key)] = (uint16_t)MIN(uses_of(uses, key) + count, UINT16_MAX);
 }
 
-void uses_note(use_counts *uses, const cd_key *key)
+void uses_note(use_counts *uses, const cd_key *key, unsigned count)
 {
-    uses_add(uses, key, 1);
-    if (!uses || ++uses->since_halved < REQUESTS_PER_HALVING)
+    if (!uses)
+        return;
+    uses_add(uses, key, count);
+    uses->since_halved += count;
+    if (uses->since_halved < REQUESTS_PER_HALVING)
         return;
     uses->since_halved = 0;
     for (size_t i = 0; i < USE_COUNTERS; i++)

@@ -14,7 +14,7 @@ typedef struct use_counts {
 } use_counts;
 
 /* Each takes NULL, which counts nothing. */
-void uses_note(use_counts *uses, const cd_key *key);
+void uses_note(use_counts *uses, const cd_key *key, unsigned count);
 /* For an object that comes with a sibling's count. */
 void uses_add(use_counts *uses, const cd_key *key, unsigned count);
 unsigned uses_of(const use_counts *uses, const cd_key *key);

@@ -51,6 +51,18 @@ static bool do_hit(session *s, slice url, cd_error *err)
     return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = CD_HIT}, err);
 }
 
+static bool do_hits(session *s, slice rest, cd_error *err)
+{
+    uint64_t count;
+    cd_key key;
+    if (!slice_to_uint(slice_word(&rest), 10, &count))
+        return CD_FAIL(err, CD_INVALID, "hits takes a number, then a URL");
+    if (!session_take_key(s, slice_trim(rest), &key, err))
+        return false;
+    node_request_hits(s->services.node, &key, count);
+    return true;
+}
+
 static bool do_miss(session *s, slice url, cd_error *err)
 {
     return put_event(s, url, (batch_event){BATCH_REQUEST, .outcome = CD_MISS}, err);
@@ -171,6 +183,7 @@ static const command proxy_commands[] = {
     {"add", do_add, COMMAND_EVENT, .batched = true},
     {"del", do_del, COMMAND_EVENT, .batched = true},
     {"hit", do_hit, COMMAND_EVENT, .batched = true},
+    {"hits", do_hits, COMMAND_EVENT},
     {"miss", do_miss, COMMAND_EVENT, .batched = true},
     {"add-until", do_add_until, COMMAND_EVENT, .batched = true},
     {"locate", do_locate, COMMAND_QUERY},

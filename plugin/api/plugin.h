@@ -80,6 +80,7 @@ typedef struct plugin_host {
     void (*add)(node *self, const cd_key *key, uint32_t expires);
     void (*remove)(node *self, const cd_key *key, cd_removal why);
     void (*request)(node *self, const cd_key *key, cd_outcome outcome);
+    void (*hits)(node *self, const cd_key *key, uint64_t count); /* as so many requests */
     const cd_keyset *(*keys)(const node *self);
 
     /* Removes the key, and bars the siblings' older copies. It concerns this node alone. */

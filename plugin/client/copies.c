@@ -117,6 +117,22 @@ peerd_result peerd_report_purge(peerd_client *client, const cd_purge *purge)
     return queue_fields(client, "report", cd_purge_format(purge).text, &purge->text, 1);
 }
 
+void peerd_hits(peerd_client *client, const char *name, uint32_t count)
+{
+    char command[sizeof "hits 4294967295"];
+    snprintf(command, sizeof command, "hits %" PRIu32, count);
+    if (is_current(client) && client_check_url(client, name) == PEERD_OK)
+        client_queue(client, command, name);
+    else
+        while (count-- > 0 && peerd_request(client, name, PEERD_HIT) == PEERD_OK)
+            continue;
+}
+
+bool peerd_has_unsent(const peerd_client *client)
+{
+    return connection_unsent_bytes(&client->connection) > 0;
+}
+
 peerd_result peerd_emptied(peerd_client *client, cd_moment moment)
 {
     char text[sizeof "18446744073709551615"];

@@ -14,6 +14,10 @@ peerd_result peerd_stored(peerd_client *client, const cd_copy *copy);
 peerd_result peerd_listed(peerd_client *client, const cd_copy *copy);
 /* The proxy has carried out this purge. PEERD_REFUSED if release 0.2 would have to relay it. */
 peerd_result peerd_report_purge(peerd_client *client, const cd_purge *purge);
+/* As peerd_request(), for so many hits. */
+void peerd_hits(peerd_client *client, const char *name, uint32_t count);
+/* Whether any event has yet to be sent. */
+bool peerd_has_unsent(const peerd_client *client);
 /* The cache was empty at that moment. */
 peerd_result peerd_emptied(peerd_client *client, cd_moment moment);
 

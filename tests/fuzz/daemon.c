@@ -148,7 +148,8 @@ static const char *const socket_seeds[] = {
     "http://h/a\n"
     "locate key:000102030405060708090a0b0c0d0e0f\nadd-until 4000000000 https://h:443/b\n"
     "del http://h/a\npurge https://h/b\noutcome b hit\nsync\n",
-    "resync-begin\nadd http://h/c\nresync-end\npause b\nresume b\nresync b\ndiagnose\n",
+    "resync-begin\nadd http://h/c\nhits 9 http://h/c\nresync-end\npause b\nresume b\nresync "
+    "b\ndiagnose\n",
     "acquire 1 http://h/d\nstreaming http://h/d\nadd http://h/d\nfetched 30 http://h/d\n"
     "acquire 2 variant=1f http://h/e\ncancel 2\nacquire-again 3 http://h/e\n"
     "fetch-failed http://h/e\nuncacheable http://h/e\ncount vary 2\nsiblings\n",

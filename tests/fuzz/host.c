@@ -31,6 +31,11 @@ static void request(node *self, const cd_key *key, cd_outcome outcome)
     (void)self, (void)key, (void)outcome;
 }
 
+static void hits(node *self, const cd_key *key, uint64_t count)
+{
+    (void)self, (void)key, (void)count;
+}
+
 static const cd_keyset *keys(const node *self)
 {
     return ((const stand_in *)self)->keys;
@@ -74,6 +79,7 @@ const plugin_host *fuzz_host_open(void)
                             .add = add,
                             .remove = remove_key,
                             .request = request,
+                            .hits = hits,
                             .keys = keys,
                             .purge = purge,
                             .is_verified = is_verified,

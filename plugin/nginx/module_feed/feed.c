@@ -5,8 +5,6 @@
 #include "digest/util/log.h"
 #include "digest/util/moment.h"
 
-enum { MAX_HITS_PER_LINE = 1 << 20 };
-
 /* Takes a field that follows its zone's. */
 static void describe_zone(slice field, slice value, const nginx_base *base, nginx_zone_use *use)
 {
@@ -134,15 +132,14 @@ static const cd_key *touch(const nginx_module_feed *f, slice text, cd_key *name)
 static void take_hits(nginx_module_feed *f, slice text)
 {
     uint64_t count;
-    if (!slice_to_uint(slice_word(&text), 10, &count) || count > MAX_HITS_PER_LINE)
+    if (!slice_to_uint(slice_word(&text), 10, &count))
         return;
     cd_key key = {{0}};
     const cd_key *url = touch(f, text, &key);
     if (url)
         key = *url;
     f->hits += count;
-    for (uint64_t i = 0; i < count; i++)
-        f->host->request(f->host->node, &key, CD_HIT);
+    f->host->hits(f->host->node, &key, count);
 }
 
 static void catch_up(const nginx_module_feed *f)

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "plugin/client/copies.h"
+#include "plugin/client/hits.h"
 #include "plugin/varnish/vmod/interpose.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/outbox.h"
@@ -14,6 +15,7 @@ enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 
 static const vtim_dur round_s = 0.02;
 static const vtim_dur min_round_s = 0.001; /* however often it is woken */
+static const vtim_dur idle_s = 0.2; /* with nothing to send, it only checks that peerd runs */
 static const vtim_dur retry_s = 0.25;
 
 /* An event of this kind or above is that of a reason, which has been added to it. */
@@ -37,6 +39,7 @@ typedef struct feed {
     char *socket_path;
     peerd_client *client;
     cd_moment emptied_at;
+    vtim_mono confirmed_at;
     uint64_t told_vcl_id;
     bool has_told_of_hooks;
     bool attached;
@@ -118,8 +121,8 @@ static void send_event(peerd_client *client, event_kind kind, const char *text)
         char *space;
         const int64_t bytes = strtoll(text, &space, 10);
         peerd_served_size(client, space + 1, bytes);
-    } else if (kind == EVENT_HIT || kind == EVENT_MISS) {
-        peerd_request(client, text, kind == EVENT_HIT ? PEERD_HIT : PEERD_MISS);
+    } else if (kind == EVENT_MISS) {
+        peerd_request(client, text, PEERD_MISS);
     } else if (kind == EVENT_ERROR_PREVENTED) {
         peerd_error_prevented(client, slice_of(text), slice_of(""));
     } else if (kind == EVENT_SIBLING_SLOW || kind == EVENT_SIBLING_UNREACHABLE) {
@@ -250,8 +253,12 @@ static round_result run_round(feed *f)
         f->resyncing = false;
     }
     send_events(f->client);
+    hits_send(f->client);
     send_counts(f->client);
     send_vcl_id(f);
+    if (!more && !peerd_has_unsent(f->client) && VTIM_mono() < f->confirmed_at + idle_s)
+        return ROUND_DONE;
+    f->confirmed_at = VTIM_mono();
     if (!confirm(f)) {
         detach(f);
         return ROUND_FAILED;

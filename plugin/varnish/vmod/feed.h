@@ -12,8 +12,7 @@ bool feed_start(const char *socket_path);
 void feed_stop(void);
 
 typedef enum event_kind {
-    EVENT_HIT, /* these three have an object's name */
-    EVENT_MISS,
+    EVENT_MISS, /* these two have an object's name */
     EVENT_ERROR_PREVENTED,
     EVENT_SIBLING_HIT, /* and these a sibling's name */
     EVENT_SIBLING_MISS,

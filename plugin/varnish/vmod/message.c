@@ -1,7 +1,6 @@
 #include "plugin/varnish/vmod/message.h"
 
 #include <ctype.h>
-#include <stdatomic.h>
 
 const char *header_or(const struct http *message, hdr_t name, const char *absent)
 {
@@ -77,13 +76,12 @@ bool is_hashed_by_url(const struct http *request, const uint8_t digest[DIGEST_LE
     return memcmp(built_in, digest, sizeof built_in) == 0;
 }
 
-static bool make_name(const struct http *request, const uint8_t digest[DIGEST_LEN], bool is_by_url,
-                      absolute_url *name)
+bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name)
 {
     if (!url_of(request, name))
         return false;
     /* A URL with a fragment of its own could pass for another's name. */
-    if (is_by_url && !strchr(name->text, '#'))
+    if (is_hashed_by_url(request, digest) && !strchr(name->text, '#'))
         return true;
     const size_t len = strlen(name->text);
     if (len + 1 + DIGEST_LEN >= sizeof name->text)
@@ -92,28 +90,6 @@ static bool make_name(const struct http *request, const uint8_t digest[DIGEST_LE
     memcpy(name->text + len + 1, hash_to_text(digest).text, DIGEST_LEN);
     name->text[len + 1 + DIGEST_LEN] = '\0';
     return true;
-}
-
-bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name)
-{
-    return make_name(request, digest, is_hashed_by_url(request, digest), name);
-}
-
-bool object_name_of_hit(const struct http *request, const uint8_t digest[DIGEST_LEN],
-                        absolute_url *name)
-{
-    /* Each has the start of a hash, with the result of is_hashed_by_url() as its last bit. */
-    enum { SLOTS = 8192 };
-    static _Atomic uint64_t recent[SLOTS];
-    uint64_t start;
-    memcpy(&start, digest, sizeof start);
-    _Atomic uint64_t *slot = &recent[(start >> 1) % SLOTS];
-    uint64_t known = atomic_load_explicit(slot, memory_order_relaxed);
-    if (known >> 1 != start >> 1) {
-        known = start >> 1 << 1 | is_hashed_by_url(request, digest);
-        atomic_store_explicit(slot, known, memory_order_relaxed);
-    }
-    return make_name(request, digest, known & 1, name);
 }
 
 /* Each is the value's length in two bytes, the name as an hdr_t with a NUL, and the value. */

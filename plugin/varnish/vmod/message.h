@@ -42,9 +42,6 @@ bool url_parse(slice text, absolute_url *url);
 bool is_hashed_by_url(const struct http *request, const uint8_t digest[DIGEST_LEN]);
 /* What the mesh calls the objects under a hash: the URL, or else URL#HEX with half of the hash. */
 bool object_name(const struct http *request, const uint8_t digest[DIGEST_LEN], absolute_url *name);
-/* The same with no SHA-256, as a rule. It is for counting requests, and decides no access. */
-bool object_name_of_hit(const struct http *request, const uint8_t digest[DIGEST_LEN],
-                        absolute_url *name);
 
 /* One of the request headers by which an object was stored as a variant. */
 typedef struct varied_header {

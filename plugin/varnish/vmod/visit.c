@@ -3,6 +3,7 @@
  * repeats its lookup, so that Varnish and the site treat the copy as they would their own. That
  * takes a restart, which the site's VCL cannot see.
  */
+#include "plugin/client/hits.h"
 #include "plugin/varnish/vmod/compat_request.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/message.h"
@@ -87,9 +88,15 @@ VCL_VOID vmod_note_request(VRT_CTX)
         open_miss(ctx, v);
     if (v && v->phase == SECOND_LOOKUP)
         return;
+    uint64_t hash;
+    memcpy(&hash, ctx->req->digest, sizeof hash);
     absolute_url name;
-    if ((is_hit ? object_name_of_hit : object_name)(ctx->http_req, ctx->req->digest, &name))
-        feed_event(is_hit ? EVENT_HIT : EVENT_MISS, name.text);
+    if ((is_hit && hits_repeat(hash)) || !object_name(ctx->http_req, ctx->req->digest, &name))
+        return;
+    if (is_hit)
+        hits_add(hash, name.text);
+    else
+        feed_event(EVENT_MISS, name.text);
 }
 
 VCL_VOID vmod_skip_siblings(VRT_CTX)

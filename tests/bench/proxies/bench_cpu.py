@@ -30,7 +30,8 @@ from rig import Targets, scaled
 
 STARTS, HIT_ROUNDS, COPY_ROUNDS = max(scaled(6), 2), scaled(14), scaled(6)
 OBJECTS, CONNECTIONS, HITS_A_TURN, COPIES_A_TURN = 256, 16, 2560, 128
-SETTLE_S = 0.03  # what a module has yet to tell peerd is charged to this turn
+# What a module has yet to tell peerd is charged to this turn. It holds counts of hits for 200 ms.
+SETTLE_S, HITS_SETTLE_S = 0.03, 0.22
 BARE, AGAIN, RELEASE, NOW = "bare", "bare again", LATEST, "today"
 
 MAKERS = {
@@ -80,17 +81,18 @@ class Contender:
         self.hot = [f"/{name}/hot/{i}" for i in range(OBJECTS)]
         self.clients[0].get(self.hot * 2)
 
-    def cpu_us_each(self, nodes, paths):
+    def cpu_us_each(self, nodes, paths, settle_s=SETTLE_S):
         """Of these nodes and their peerds, for requests at the first that cost no origin fetch."""
         fetches, before = self.origin.total(), sum(map(cpu_ns, nodes))
         self.clients[0].get(paths)
-        time.sleep(SETTLE_S)
+        time.sleep(settle_s)
         spent = sum(map(cpu_ns, nodes)) - before
         assert self.origin.total() - fetches <= len(paths) // 50, "the origin was asked"
         return spent / len(paths) / 1000
 
     def hit(self):
-        return self.cpu_us_each(self.nodes[:1], self.hot * (HITS_A_TURN // OBJECTS))
+        return self.cpu_us_each(self.nodes[:1], self.hot * (HITS_A_TURN // OBJECTS),
+                                HITS_SETTLE_S)
 
     def peerd_percent(self):
         """Its share of the CPU time of hits."""

@@ -167,10 +167,10 @@ class Pair(SharedMeshTest):
         self.get(self.a, page)
         self.mesh.settle()
         before = self.a.peerd.status()
-        for _ in range(10):
+        for _ in range(300):
             self.get(self.a, page)
-        wait_until(lambda: self.a.peerd.status()["hits"] == before["hits"] + 10, "the hits")
-        self.assertEqual(self.a.peerd.status()["requests"], before["requests"] + 10)
+        wait_until(lambda: self.a.peerd.status()["hits"] == before["hits"] + 300, "the hits")
+        self.assertEqual(self.a.peerd.status()["requests"], before["requests"] + 300)
 
     def test_a_copy_goes_to_the_storage_that_the_site_chose(self):
         for number in range(4):
