@@ -52,7 +52,7 @@ static inline bool slice_is_anycase(slice s, const char *lower)
 
 static inline bool slice_has(slice s, const char *text)
 {
-    return memmem(s.at, s.len, text, strlen(text)) != NULL;
+    return s.len > 0 ? memmem(s.at, s.len, text, strlen(text)) != NULL : !*text;
 }
 
 static inline slice slice_from(slice s, size_t offset)
@@ -91,7 +91,7 @@ static inline slice slice_word(slice *rest)
 /* Takes what precedes the first `separator` off `rest`, or all of it. The separator is dropped. */
 static inline slice slice_until(slice *rest, char separator)
 {
-    const char *found = memchr(rest->at, separator, rest->len);
+    const char *found = rest->len > 0 ? memchr(rest->at, separator, rest->len) : NULL;
     const slice part = {rest->at, found ? (size_t)(found - rest->at) : rest->len};
     *rest = slice_from(*rest, part.len + (found != NULL));
     return part;
