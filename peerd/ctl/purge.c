@@ -124,7 +124,7 @@ static void print_results(const purging *p, const json_t *results)
         const json_t *removed = json_object_get(node, "removed");
         char count[64] = "";
         if (json_is_integer(removed))
-            snprintf(count, sizeof count, ", %" JSON_INTEGER_FORMAT " %s",
+            snprintf(count, sizeof count, "  %" JSON_INTEGER_FORMAT " %s",
                      json_integer_value(removed), p->call->soft ? "expired" : "removed");
         if (*text_at(node, "error"))
             table_row(&table, "%s\tNOT CONFIRMED: %s", text_at(node, "name"),

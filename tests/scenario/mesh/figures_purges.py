@@ -45,7 +45,7 @@ class Relayed:
         self.mesh.origin.change(paths)
         urls = "".join(f"{self.mesh.origin.url}{path}\n" for path in paths)
         report = self.mesh.nodes[1].peerd.ctl("purge", "--all", "--timeout", 30, "-", stdin=urls)
-        self.assertEqual(sorted(line.split() for line in report.stdout.splitlines()),
+        self.assertEqual(sorted(line.split()[:2] for line in report.stdout.splitlines()),
                          [[name, "confirmed"] for name in "ABC"])
         self.assert_fetched_once(paths)
 

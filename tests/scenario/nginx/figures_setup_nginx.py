@@ -196,7 +196,7 @@ class Nginx(LabTest):
         net, _, east = self.set_up_site(MASTODON)
         self.check_fetches(net, "/@alice/1", 1)
         printed = east.run("digestctl", "purge", "--all", "https://site.test/@alice/1")
-        self.assertEqual(printed.count("confirmed, 1 removed"), 2, printed)
+        self.assertEqual(printed.count("confirmed  1 removed"), 2, printed)
         self.check_fetches(net, "/@alice/1", 2)
 
     def test_what_it_cannot_use_is_named(self):

@@ -36,7 +36,7 @@ class Command(KindsTest):
                 self.assertEqual([proxies[0].apply(0), proxies[1].apply(7)], [purge] * 2)
                 fate = "expired" if "--soft" in args else "removed"
                 self.assertEqual(command.result().stdout,
-                                 f"a  confirmed, 0 {fate}\nb  confirmed, 7 {fate}\n")
+                                 f"a  confirmed  0 {fate}\nb  confirmed  7 {fate}\n")
 
     def test_a_purge_that_matches_nothing_says_so(self):
         proxies = self.relaying_mesh(size=2)

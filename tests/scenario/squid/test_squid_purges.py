@@ -204,11 +204,11 @@ class Outcomes(LabTest):
         self.start()
         path, = self.site.warm(["/plain"])
         url = self.origin.url + path
-        self.assertEqual(self.purge(url), ("confirmed, 1 removed", "confirmed, 0 removed"))
+        self.assertEqual(self.purge(url), ("confirmed  1 removed", "confirmed  0 removed"))
         self.assertFalse(self.a.has(url))
         self.assertIn("matched nothing", self.a.peerd.ctl("purge", "--all", url).stdout)
 
-        for count, said in (3, "confirmed, 3 removed"), (70, "NOT CONFIRMED: its proxy refused"):
+        for count, said in (3, "confirmed  3 removed"), (70, "NOT CONFIRMED: its proxy refused"):
             path = self.origin.path(f"varies{count}", Vary="Accept")
             for i in range(count):
                 self.site.cost(self.a, [path], {"Accept": f"a/{i}"})
@@ -259,7 +259,7 @@ class Outcomes(LabTest):
         self.site.cost(self.b, ["/kept"])
         self.b.peerd.start()
         self.site.wait_for_leases()
-        self.assertEqual(self.purge(url + "/not")[1], "confirmed, 0 removed")
+        self.assertEqual(self.purge(url + "/not")[1], "confirmed  0 removed")
         self.assertTrue(self.b.has(url))
 
     def restart_b(self, path, *flags, wipes=False):
