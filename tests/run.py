@@ -1,7 +1,8 @@
 """Runs the unit and scenario tests against one or two builds, and counts the results.
 
-Scenario files called test_*.py run against both builds. Those called figures_*.py are slow for
-reasons outside our code, such as long traces or a browser, and run against the plain build alone.
+Scenario files called test_*.py run against both builds, but a proxy's only against the sanitized
+one if there are both. Those called figures_*.py are slow for reasons outside our code, such as long
+traces or a browser, and run against the plain build alone.
 
 The longest files start first. Many of them mostly wait, so more start while the CPUs are idle.
 Files called *_alone.py depend on default timeouts, and run last, one at a time.
@@ -20,7 +21,8 @@ import unittest
 SCENARIOS = pathlib.Path(__file__).resolve().parent / "scenario"
 DURATIONS = SCENARIOS.parent / "durations.txt"
 TIME_LIMIT_S = 600
-MAX_JOBS_PER_CPU = 3
+MAX_JOBS_PER_CPU = 4
+PROXY_FOLDERS = ("nginx", "squid", "varnish")
 SAMPLE_S = 1
 
 Job = collections.namedtuple("Job", "name command build sanitized expect_report", defaults=[False])
@@ -39,10 +41,13 @@ def run_scenario_file(name):
     print("ok\n" * (result.testsRun - len(faults) - len(result.skipped)), end="")
 
 
-def find_jobs(build, sanitized):
+def find_jobs(build, sanitized, has_both):
     build = pathlib.Path(build).resolve()
     patterns = ["*/test_*.py"] if sanitized else ["*/figures_*.py", "*/test_*.py"]
     for path in (p for pattern in patterns for p in sorted(SCENARIOS.glob(pattern))):
+        is_proxy_test = path.match("test_*") and path.parent.name in PROXY_FOLDERS
+        if is_proxy_test and has_both and not sanitized:
+            continue
         command = [sys.executable, "-B", __file__, "--file", path.stem]
         yield Job(path.stem, command, build, sanitized)
     units = sorted(build.glob("tests/unit/*-test"))
@@ -111,10 +116,10 @@ def write_durations(durations):
 
 
 def idle_seconds(cpus):
-    """How long these CPUs have been idle or waiting for a disk, in all."""
+    """How long these CPUs have been idle, waiting for a disk or on niced work, in all."""
     names = {f"cpu{number}" for number in cpus}
     rows = map(str.split, pathlib.Path("/proc/stat").read_text().splitlines())
-    ticks = sum(int(row[4]) + int(row[5]) for row in rows if row[0] in names)
+    ticks = sum(int(row[2]) + int(row[4]) + int(row[5]) for row in rows if row[0] in names)
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
@@ -148,7 +153,7 @@ def main():
         return run_scenario_file(args.file)
 
     jobs = [job for build, sanitized in ((args.build, False), (args.sanitized, True)) if build
-            for job in find_jobs(build, sanitized)
+            for job in find_jobs(build, sanitized, args.build and args.sanitized)
             if not args.names or any(name in job.name for name in args.names)]
     durations = read_durations()
     jobs.sort(key=lambda job: -durations.get(title_of(job), TIME_LIMIT_S))  # a new one may be long
