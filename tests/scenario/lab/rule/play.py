@@ -249,6 +249,8 @@ class Player:
         await asyncio.sleep(0.05)
         gate.set()
         await asyncio.gather(early, purge)
+        if way.endswith("-soft"):  # it stays at that node, expired
+            self.judges[page].served((other, "en" * page.varies), early.result()[-1], is_kept=False)
         if late and (what := self.judges[page].absolute_fault(await late)):
             self.fault(page, what, f"at {where}, while {other} was fetching: {late.result()}")
         # The stock proxies have kept the old copy, and would now be no measure.
