@@ -251,7 +251,8 @@ class Player:
         await asyncio.gather(early, purge)
         if way.endswith("-soft"):  # it stays at that node, expired
             self.judges[page].served((other, "en" * page.varies), early.result()[-1], is_kept=False)
-        if late and (what := self.judges[page].absolute_fault(await late)):
+        late = late or asyncio.ensure_future(self.ask(self.run.mesh, page, where, "en"))
+        if what := self.judges[page].absolute_fault(await late):
             self.fault(page, what, f"at {where}, while {other} was fetching: {late.result()}")
         # The stock proxies have kept the old copy, and would now be no measure.
         for fleet in self.fleets[:2]:
