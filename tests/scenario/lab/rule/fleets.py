@@ -176,7 +176,8 @@ class Fleet:
 
     async def must_send(self, node, method, path, **fields):
         status, _, _ = await self.send(node, method, path, **fields)
-        assert status in (200, 404), f"{node.name} gave {status} for {method} {path}"
+        # ngx_cache_purge says that it had no such page with 404, or in 2.5 with 412.
+        assert status in (200, 404, 412), f"{node.name} gave {status} for {method} {path}"
 
     async def purge_all(self, node, *words):
         """Returns whether every node confirmed it, as each must if it can be reached."""
