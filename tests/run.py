@@ -116,10 +116,10 @@ def write_durations(durations):
 
 
 def idle_seconds(cpus):
-    """How long these CPUs have been idle, waiting for a disk or on niced work, in all."""
+    """How long these CPUs have been idle or waiting for a disk, in all."""
     names = {f"cpu{number}" for number in cpus}
     rows = map(str.split, pathlib.Path("/proc/stat").read_text().splitlines())
-    ticks = sum(int(row[2]) + int(row[4]) + int(row[5]) for row in rows if row[0] in names)
+    ticks = sum(int(row[4]) + int(row[5]) for row in rows if row[0] in names)
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
