@@ -72,10 +72,10 @@ digestctl purge --all --soft --tag product-7
 digestctl purge --all --prefix https://example.org/news/
 ```
 
-Ask which siblings may have an object:
+Find out who holds an object, and why it was not shared:
 
 ```
-digestctl lookup http://example.org/a.png
+digestctl why https://example.org/a.png
 ```
 
 # SEE ALSO
