@@ -1,5 +1,5 @@
 AC_PREREQ([2.69])
-AC_INIT([cabdigest], [0.2.0])
+AC_INIT([cabdigest], [0.3.0])
 AC_CONFIG_SRCDIR([digest/cab/cab.c])
 AC_CONFIG_AUX_DIR([m4/aux])
 AC_CONFIG_MACRO_DIRS([m4])

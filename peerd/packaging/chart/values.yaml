@@ -50,9 +50,9 @@ peerd:
     requests: {cpu: 50m, memory: 64Mi}
 
 images:
-  peerd: localhost/cabdigest/peerd:0.2.0
-  nginx: localhost/cabdigest/nginx:0.2.0
-  varnish: localhost/cabdigest/varnish:0.2.0
+  peerd: localhost/cabdigest/peerd:0.3.0
+  nginx: localhost/cabdigest/nginx:0.3.0
+  varnish: localhost/cabdigest/varnish:0.3.0
   pullPolicy: IfNotPresent
   pullSecrets: []
 
