@@ -91,6 +91,8 @@ static const result *choose(const comparison *h)
     for (const result *r = h->first; r < h->end; r++)
         if (is_peerd_with(r, h->sim->advised) && (!best || r->cost < best->cost))
             best = r;
+    if (!best)
+        return h->best;
     const result *choice = best;
     for (const result *r = h->first; r < h->end; r++) {
         if (!is_peerd_with(r, h->sim->advised) || gain(h, r) < GOOD_ENOUGH * gain(h, best))
@@ -101,7 +103,7 @@ static const result *choose(const comparison *h)
             (r->budget_bytes == choice->budget_bytes && r->cost < choice->cost))
             choice = r;
     }
-    return choice && gain(h, choice) >= MIN_GAIN ? choice : h->best;
+    return gain(h, choice) >= MIN_GAIN ? choice : h->best;
 }
 
 static const result *baseline(const comparison *h, const char *name)
