@@ -65,8 +65,8 @@ typedef struct cd_purge {
     slice text; /* without control characters. From peerd's plugin_host, a NUL follows it */
     cd_purge_mode mode;
     cd_soft_times times;
-    cd_moment moment; /* no earlier than the purge */
     uint32_t id;      /* the same at every node; 0 until it is logged */
+    cd_moment moment; /* no earlier than the purge */
 } cd_purge;
 
 /* The values are those of the wire. */
