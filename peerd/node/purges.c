@@ -269,6 +269,6 @@ bar node_find_bar(const node *n, const cd_key *key, slice url)
     found.age_ms = (now - MIN(found.purge.moment, now)) / 1000;
     found.reason = "purged";
     if (found.purge.moment == cd_holds_moment(n->holds, &cd_every_key))
-        found.reason = found.purge.moment == n->cache.had_copies ? "emptied" : "missed-purges";
+        found.reason = found.purge.moment == n->cache.had_copies ? "emptied" : "missed_purges";
     return found;
 }

@@ -46,7 +46,7 @@ bool node_was_just_purged(const node *n, const cd_key *key);
 
 /* For operators: the last purge that bars older copies of a URL. */
 typedef struct bar {
-    const char *reason; /* "purged", "missed-purges" or "emptied"; NULL if nothing does */
+    const char *reason; /* "purged", "missed_purges" or "emptied"; NULL if nothing does */
     cd_purge purge;     /* its text is empty if it is not known, and lasts until the next purge */
     uint64_t age_ms;
 } bar;

@@ -110,6 +110,16 @@ class Why(LabTest):
         b.stop()
         wait_until(lambda: why(a)["reason"] == "down", "a to miss b")
 
+    def test_a_node_that_has_missed_purges(self):
+        state = self.lab.dir / "state"
+        flags = "--purge-siblings", "--state-dir", state
+        Peerd(self.lab, "earlier", *flags).start().stop()
+        (state / "state").write_bytes(b"damage" + (state / "state").read_bytes()[6:])
+        a, b = Peerd(self.lab, "a", *LEASES, *flags), Peerd(self.lab, "b", *LEASES)
+        b.start(sibling_flag(a)).cache([URL])
+        a.start(sibling_flag(b)).wait_for_siblings()
+        self.assert_reason(Node(a), "missed_purges", "a")
+
     def test_an_emptied_cache(self):
         a = self.pair(("--on-empty", "flush"))
         a.tell(stored("http://shop.test/other"))

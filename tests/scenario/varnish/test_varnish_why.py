@@ -141,6 +141,14 @@ class Why(SharedMeshTest):
         self.assert_reason("purged", "/?Xkey=tag", between=lambda _: self.b.get_apart(
             self.mesh.url("/"), method="TAG"))
 
+    def test_a_copy_from_before_the_recorded_bans(self):
+        def ban(names):
+            """Over 8 MiB of them."""
+            for name in names:
+                self.mesh.ban(self.b, f"obj.http.Absent == {name}{'x' * 7500}")
+        self.assert_shared("/", None, lambda _: ban([0] * 1200))
+        self.assert_reason("older_than_bans", "/", between=lambda _: ban(range(1200)))
+
     def test_reasons_with_another_kind_of_proxy(self):
         """At its clients' port, A answers as nginx or Squid would."""
         self.addCleanup(self.restore_proxy)
