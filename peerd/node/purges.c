@@ -53,9 +53,9 @@ static void withdraw_and_hold(node *n, cd_hold hold)
     put_hold(n, hold);
 }
 
-void node_purge(node *n, const cd_key *key)
+void node_purge(node *n, const cd_key *key, cd_moment moment)
 {
-    withdraw_and_hold(n, (cd_hold){*key, moment_now() + 1});
+    withdraw_and_hold(n, (cd_hold){*key, moment + 1});
 }
 
 void node_outdate(node *n, const cd_key *key)

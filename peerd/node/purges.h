@@ -5,7 +5,7 @@
 #include "peerd/node/node.h"
 
 /* These two concern this node alone. Both bar the siblings' older copies. */
-void node_purge(node *n, const cd_key *key);
+void node_purge(node *n, const cd_key *key, cd_moment moment);
 /* It leaves this node's own copy advertised. */
 void node_outdate(node *n, const cd_key *key);
 

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "digest/purge/lines.h"
+#include "digest/util/moment.h"
 #include "peerd/node/copies.h"
 #include "peerd/node/purges.h"
 
@@ -76,7 +77,8 @@ static bool invalidate(session *s, slice url, uint64_t age_ms, cd_error *err)
         return false;
     if (!slice_starts(url, "key:"))
         return node_invalidate(s->services.node, &key, url, age_ms, err);
-    node_purge(s->services.node, &key); /* the siblings' proxies would need the URL */
+    /* The siblings' proxies would need the URL. */
+    node_purge(s->services.node, &key, cd_moment_before(moment_now(), age_ms));
     return true;
 }
 

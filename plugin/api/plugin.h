@@ -83,8 +83,8 @@ typedef struct plugin_host {
     void (*hits)(node *self, const cd_key *key, uint64_t count); /* as so many requests */
     const cd_keyset *(*keys)(const node *self);
 
-    /* Removes the key, and bars the siblings' older copies. It concerns this node alone. */
-    void (*purge)(node *self, const cd_key *key);
+    /* Removes and bars the copies from before that moment. It concerns this node alone. */
+    void (*purge)(node *self, const cd_key *key, cd_moment moment);
 
     /*
      * For a feed that can list what its proxy has. At the end, every key that was not added since

@@ -15,15 +15,16 @@ static void add(node *self, const cd_key *key, uint32_t expires)
     REQUIRE(cd_keyset_put(((stand_in *)self)->keys, key, expires, &(bool){false}));
 }
 
-static void purge(node *self, const cd_key *key)
+static void purge(node *self, const cd_key *key, cd_moment moment)
 {
+    (void)moment;
     cd_keyset_remove(((stand_in *)self)->keys, key, NULL);
 }
 
 static void remove_key(node *self, const cd_key *key, cd_removal why)
 {
     (void)why;
-    purge(self, key);
+    purge(self, key, 0);
 }
 
 static void request(node *self, const cd_key *key, cd_outcome outcome)

@@ -128,8 +128,7 @@ static void purge(nginx_index *index, const deletion *d, slice url)
                     index->owner.zone->dir);
     index->metrics.purges_not_relayed += host->site->purge_siblings;
     const cd_key key = cd_key_of_url(host->hasher, url.at, url.len);
-    uv_update_time(host->loop); /* a hold must not be dated before its purge */
-    host->purge(host->node, &key);
+    host->purge(host->node, &key, d->moment);
     const nginx_record *again = nginx_table_find(&index->files, &d->name);
     if (again && !again->fault)
         nginx_advertise(index, again);

@@ -408,7 +408,8 @@ void nginx_index_bypassed(nginx_index *index, const cd_key *name)
         return;
     r->replaced_fresh = false;
     const bool advertised = cd_keyset_find(host->keys(host->node), &r->url);
-    host->purge(host->node, &r->url); /* any client may bypass, so it is never relayed */
+    /* Any client may bypass, so it is never relayed. */
+    host->purge(host->node, &r->url, moment_now());
     index->metrics.purges++;
     if (advertised)
         nginx_advertise(index, r);

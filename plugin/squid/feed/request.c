@@ -55,7 +55,7 @@ static void report_change(squid_feed *f, const squid_request *r, const cd_key *k
                           squid_change change)
 {
     if (change == CHANGE_CLEAR && f->conf.sends_htcp) {
-        f->host->purge(f->host->node, key);
+        f->host->purge(f->host->node, key, moment_of_unix_ms(r->time_ms + 1));
         return;
     }
     cd_buf room = {0};

@@ -4,6 +4,7 @@
 #include <sys/queue.h>
 
 #include "digest/util/log.h"
+#include "digest/util/moment.h"
 #include "plugin/net/fetcher.h"
 #include "plugin/squid/log/escape.h"
 #include "plugin/squid/log/store_key.h"
@@ -172,8 +173,8 @@ static void insert_rest(squid_purger *p, const step *first, slice store_id)
     }
     const cd_key key = squid_key_of_store_id(store_id);
     const bool was_held = first->was_held || squid_store_has(p->store, &key);
-    if (!cd_key_equal(&key, &url_key))
-        host->purge(host->node, &key); /* peerd has barred only the URL's key */
+    if (!cd_key_equal(&key, &url_key)) /* peerd has barred only the URL's key */
+        host->purge(host->node, &key, moment_now());
     if (squid_store_id_is_url(host->hasher, store_id)) {
         insert_step(p, STEP_EVICT, store_id, slice_of(""));
         insert_variants(p, &key, store_id, url, was_held);

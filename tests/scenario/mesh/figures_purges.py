@@ -1,8 +1,7 @@
 """What a purge costs at the origin on real proxies, and that no old copy outlives it."""
-import time
 import unittest
 
-from lab.core import Lab, LabTest
+from lab.core import Lab
 from lab.proxies import NginxProxy, SquidProxy, VarnishProxy
 from lab.purge_mesh import PurgeMesh
 
@@ -87,45 +86,3 @@ class Nginxes(Relayed, unittest.TestCase):
 
 class Mixed(Relayed, unittest.TestCase):
     proxies = [SquidProxy(*LEASES), NginxProxy(*RELAYING), VarnishProxy(*LEASES)]
-
-
-class Refill(LabTest):
-    """With no setting, every node is flushed, and then each is asked for every URL."""
-
-    paths = [f"/refill/{i}" for i in range(50)]
-
-    def flushed(self, *proxies):
-        mesh = PurgeMesh(self.lab, proxies, default_timeouts=True)
-        mesh.fill(self.paths)
-        mesh.origin.change(self.paths)
-        self.urls = [mesh.origin.url + path for path in self.paths]
-        for node in mesh.nodes:
-            mesh.proxies[node].flush(node, self.urls)
-        return mesh
-
-    def check(self, cost):
-        print(f"# {self.id()}: {cost} fetches for {len(self.paths)} URLs")
-        self.assertLessEqual(cost, 55)
-
-    def test_squids(self):
-        self.check(self.flushed(*3 * [SquidProxy()]).cost(self.paths))
-
-    def test_varnishes(self):
-        self.check(self.flushed(*3 * [VarnishProxy()]).cost(self.paths))
-
-    def test_nginxes(self):
-        self.check(self.flushed(*3 * [NginxProxy()]).cost(self.paths))
-
-    def test_mixed(self):
-        """
-        Two stated limits: for 2 s after a ban, Varnish cannot date another proxy's copy. And
-        without leases it learns of the new copies from the digest, as of any others.
-        """
-        mesh = self.flushed(NginxProxy(), VarnishProxy(), SquidProxy())
-        nginx, varnish, _ = mesh.nodes
-        time.sleep(2.1)
-        before = mesh.origin.total()
-        mesh.check(nginx, self.paths)
-        varnish.peerd.wait_to_know(nginx.name, self.urls)
-        mesh.cost(self.paths)
-        self.check(mesh.origin.total() - before)

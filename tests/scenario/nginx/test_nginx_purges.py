@@ -2,6 +2,7 @@
 import re
 import shutil
 import threading
+import time
 
 from lab.core import wait_until
 from lab.nginx import NginxTest
@@ -53,6 +54,20 @@ class WithNoSetting(PurgeTest):
         self.a.shared_copy(self.origin.url + new)
         self.assertEqual([self.fetch(self.b, [path]) for path in paths], [1, 0])
         self.assertEqual(self.counts("purges_sent"), [0, 0])
+
+    def test_a_deletion_is_dated_when_it_is_seen_and_not_when_its_cause_is_settled(self):
+        self.start()
+        paths = self.fill(["/at-once"])
+        url, = self.urls(paths)
+        self.change(paths)
+        for node in self.a, self.b:
+            node.file_of(url).unlink()
+        self.b.wait_for_objects(0)
+        time.sleep(0.01)  # ages are compared in whole milliseconds
+        self.assertEqual(self.fetch(self.a, paths), 1)
+        self.a.shared_copy(url)
+        self.wait_for_channel()
+        self.assertEqual(self.fetch(self.b, paths), 0)
 
     def test_a_new_variant_does_not_make_an_old_one_pass(self):
         self.start()
