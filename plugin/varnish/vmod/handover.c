@@ -1,13 +1,9 @@
 #include "plugin/varnish/vmod/handover.h"
 
 #include <inttypes.h>
-#include <poll.h>
 #include <semaphore.h>
-#include <stdlib.h>
-#include <sys/eventfd.h>
-#include <unistd.h>
 
-#include "plugin/client/connection.h"
+#include "plugin/client/connection_thread.h"
 #include "plugin/client/replies.h"
 #include "plugin/varnish/vmod/compat_request.h"
 #include "plugin/varnish/vmod/inventory.h"
@@ -16,7 +12,7 @@
 #include "plugin/varnish/vmod/peering.h"
 #include "plugin/varnish/vmod/session.h"
 
-enum { MAX_LIST_BYTES = 1 << 30, MAX_LINE_BYTES = 64 << 10, RETRY_MS = 250 };
+enum { MAX_LIST_BYTES = 1 << 30, MAX_LINE_BYTES = 64 << 10 };
 
 typedef struct take {
     struct pool_task task;
@@ -26,16 +22,6 @@ typedef struct take {
     described_object object;
     const char *result;
 } take;
-
-typedef struct handover {
-    pthread_t thread;
-    int stop_event;
-    peerd_connection connection;
-    take take; /* one at a time */
-    char socket_path[];
-} handover;
-
-static handover *running;
 
 /* Varnish's accessors want a worker, and only check that it is one. */
 static struct worker no_worker = {.magic = WORKER_MAGIC};
@@ -142,112 +128,65 @@ static void run_take(struct worker *wrk, void *self)
     sem_post(&t->done);
 }
 
-static const char *take_object(take *t, const take_order *order)
+static const char *take_object(const take_order *order)
 {
-    if (!descriptor_parse(order->descriptor, &t->object))
+    static take t; /* one at a time */
+    if (!descriptor_parse(order->descriptor, &t.object))
         return "failed";
-    t->source = (peerd_answer){
+    t.source = (peerd_answer){
         .verdict = PEERD_STALE, .keep = PEERD_KEEP_YES, .count = 1, .offers = {order->offer}};
-    snprintf(t->source.fetch, sizeof t->source.fetch, "%.*s", SLICE_ARG(order->fetch));
-    t->may_evict = order->may_evict;
-    t->result = "failed";
-    t->task = (struct pool_task){.func = run_take, .priv = t};
-    if (Pool_Task_Any(&t->task, TASK_QUEUE_REQ) == 0)
-        while (sem_wait(&t->done) != 0)
+    snprintf(t.source.fetch, sizeof t.source.fetch, "%.*s", SLICE_ARG(order->fetch));
+    t.may_evict = order->may_evict;
+    t.result = "failed";
+    t.task = (struct pool_task){.func = run_take, .priv = &t};
+    sem_init(&t.done, 0, 0);
+    if (Pool_Task_Any(&t.task, TASK_QUEUE_REQ) == 0)
+        while (sem_wait(&t.done) != 0)
             continue;
-    return t->result;
-}
-
-/* False if the connection is of no more use. */
-static bool take_notice(handover *h, slice notice)
-{
-    take_order order;
-    if (slice_is(slice_trim(notice), "list")) {
-        inventory_list(list_object, &h->connection);
-        return connection_queue(&h->connection, "objects-end", slice_of(""));
-    }
-    if (!reply_parse_take(notice, &order))
-        return true;
-    char answer[64];
-    snprintf(answer, sizeof answer, "%" PRIu64 " %s", order.number, take_object(&h->take, &order));
-    return connection_queue(&h->connection, "taken", slice_of(answer)) &&
-           connection_send(&h->connection) != IO_FAILED;
+    sem_destroy(&t.done);
+    return t.result;
 }
 
 /* A released peerd refuses the greeting, and then says nothing more. */
-static bool exchange(handover *h)
+static bool take_reply(peerd_connection *c, const peerd_reply *reply)
 {
-    peerd_connection *c = &h->connection;
-    if (!connection_open(c))
-        return false;
-    const io_result received = connection_receive(c);
-    if (received == IO_CLOSED || received == IO_FAILED)
-        return false;
-    peerd_reply reply;
-    while (connection_next_reply(c, &reply))
-        if (reply.kind == REPLY_NOTICE && !take_notice(h, reply.text))
-            return false;
-    return connection_send(c) != IO_FAILED;
+    if (reply->kind != REPLY_NOTICE)
+        return true;
+    if (slice_is(slice_trim(reply->text), "list")) {
+        inventory_list(list_object, c);
+        return connection_queue(c, "objects-end", slice_of(""));
+    }
+    take_order order;
+    if (!reply_parse_take(reply->text, &order))
+        return true;
+    char answer[64];
+    snprintf(answer, sizeof answer, "%" PRIu64 " %s", order.number, take_object(&order));
+    return connection_queue(c, "taken", slice_of(answer)) && connection_send(c) != IO_FAILED;
 }
 
-/* False when the thread is to stop. */
-static bool await_events(const handover *h)
+static int stay_connected(peerd_connection *c)
 {
-    const bool writing = connection_unsent_bytes(&h->connection) > 0;
-    struct pollfd wanted[] = {
-        {.fd = h->stop_event, .events = POLLIN},
-        {.fd = h->connection.fd, .events = writing ? POLLIN | POLLOUT : POLLIN}};
-    poll(wanted, 2, h->connection.fd < 0 ? RETRY_MS : -1);
-    return wanted[0].revents == 0;
+    connection_open(c);
+    return -1;
 }
 
-static void *run(void *self)
-{
-    handover *h = self;
-    pthread_setname_np(pthread_self(), "peerd-handover");
-    do {
-        if (!exchange(h))
-            connection_reset(&h->connection);
-    } while (await_events(h));
-    return NULL;
-}
-
-static void free_handover(handover *h)
-{
-    connection_reset(&h->connection);
-    if (h->stop_event >= 0)
-        close(h->stop_event);
-    sem_destroy(&h->take.done);
-    free(h);
-}
+static connection_thread thread = {.name = "peerd-handover",
+                                   .proxy = PEERD_VARNISH,
+                                   .features = VMOD_FEATURES | PEERD_HANDOVER,
+                                   .max_queue_bytes = MAX_LIST_BYTES,
+                                   .max_reply_bytes = MAX_LINE_BYTES,
+                                   .prepare = stay_connected,
+                                   .take_reply = take_reply};
 
 bool handover_start(const char *socket_path)
 {
-    if (running && strcmp(running->socket_path, socket_path) == 0)
+    if (connection_thread_uses(&thread, socket_path))
         return true;
     handover_stop();
-    handover *h = calloc(1, sizeof *h + strlen(socket_path) + 1);
-    if (!h)
-        return false;
-    memcpy(h->socket_path, socket_path, strlen(socket_path) + 1);
-    sem_init(&h->take.done, 0, 0);
-    h->connection = connection_init(h->socket_path, MAX_LIST_BYTES, MAX_LINE_BYTES);
-    connection_greet(&h->connection, PEERD_VARNISH, VMOD_FEATURES | PEERD_HANDOVER);
-    h->stop_event = eventfd(0, EFD_CLOEXEC);
-    if (h->stop_event < 0 || pthread_create(&h->thread, NULL, run, h) != 0) {
-        free_handover(h);
-        return false;
-    }
-    running = h;
-    return true;
+    return connection_thread_start(&thread, socket_path);
 }
 
 void handover_stop(void)
 {
-    if (!running)
-        return;
-    eventfd_write(running->stop_event, 1);
-    pthread_join(running->thread, NULL);
-    free_handover(running);
-    running = NULL;
+    connection_thread_stop(&thread);
 }
