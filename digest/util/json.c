@@ -1,5 +1,6 @@
 #include "digest/util/json.h"
 
+#include <math.h>
 #include <stdlib.h>
 
 json_t *json_text(slice text)
@@ -18,6 +19,11 @@ json_t *json_text(slice text)
 double number_at(const json_t *object, const char *key)
 {
     return json_number_value(json_object_get(object, key));
+}
+
+json_int_t count_at(const json_t *object, const char *key)
+{
+    return (json_int_t)fmin(fmax(number_at(object, key), 0), JSON_MAX_COUNT);
 }
 
 const char *text_at(const json_t *object, const char *key)

@@ -7,9 +7,6 @@
 
 enum { MAX_TEXT_LEN = 200, MAX_PROBLEM_LEN = 500, MAX_PROBLEMS = 16, MAX_SETTINGS = 32 };
 
-/* A sum of these over a whole mesh still fits in JSON's integers. */
-#define MAX_COUNT 0x1p54
-
 static json_t *made_printable(char *text)
 {
     for (char *c = text; *c; c++)
@@ -23,11 +20,6 @@ static json_t *printable(const char *text)
     char copy[MAX_TEXT_LEN + 1];
     snprintf(copy, sizeof copy, "%s", text);
     return made_printable(copy);
-}
-
-static json_int_t count_at(const json_t *object, const char *key)
-{
-    return (json_int_t)fmin(fmax(number_at(object, key), 0), MAX_COUNT);
 }
 
 static json_int_t excess(json_int_t whole, json_int_t part)
@@ -75,7 +67,7 @@ static json_int_t sibling_hits(const json_t *status)
     double hits = 0;
     for (size_t i = 0; i < json_array_size(siblings); i++)
         hits += (double)count_at(json_array_get(siblings, i), "hits");
-    return (json_int_t)fmin(hits, MAX_COUNT);
+    return (json_int_t)fmin(hits, JSON_MAX_COUNT);
 }
 
 json_t *summary_savings(const json_t *status)

@@ -1,7 +1,6 @@
 #include "peerd/node/savings.h"
 
 #include <ctype.h>
-#include <math.h>
 #include <sys/param.h>
 
 #include "digest/purge/url.h"
@@ -94,11 +93,6 @@ host_savings *savings_of_host(savings *s, slice url)
     return host_named(s, cd_url_split(url).host);
 }
 
-static uint64_t count_at(const json_t *object, const char *key)
-{
-    return (uint64_t)fmin(fmax(number_at(object, key), 0), 0x1p54);
-}
-
 json_t *savings_totals(const savings *s, uint64_t requests, uint64_t hits)
 {
     const struct {
@@ -113,7 +107,7 @@ json_t *savings_totals(const savings *s, uint64_t requests, uint64_t hits)
                     {"errors_prevented", s->errors_prevented}};
     json_t *totals = json_pack("{sI s{}}", "since", (json_int_t)s->since_s, "hosts");
     for (size_t i = 0; i < COUNT_OF(counters); i++) {
-        const uint64_t sum = count_at(s->earlier, counters[i].name) + counters[i].value;
+        const uint64_t sum = (uint64_t)count_at(s->earlier, counters[i].name) + counters[i].value;
         json_object_set_new(totals, counters[i].name, json_integer((json_int_t)sum));
     }
     for (const host_savings *h = s->hosts; h < s->hosts + SAVINGS_MAX_HOSTS; h++)
@@ -129,13 +123,13 @@ void savings_restore(savings *s, json_t *totals)
 {
     s->earlier = json_incref(totals);
     if (count_at(totals, "since") > 0)
-        s->since_s = count_at(totals, "since");
+        s->since_s = (uint64_t)count_at(totals, "since");
     const char *name;
     const json_t *saved;
     json_object_foreach (json_object_get(totals, "hosts"), name, saved) {
         host_savings *h = host_named(s, slice_of(name));
-        h->fetches += count_at(saved, "fetches");
-        h->bytes += count_at(saved, "bytes");
-        h->errors_prevented += count_at(saved, "errors_prevented");
+        h->fetches += (uint64_t)count_at(saved, "fetches");
+        h->bytes += (uint64_t)count_at(saved, "bytes");
+        h->errors_prevented += (uint64_t)count_at(saved, "errors_prevented");
     }
 }
