@@ -2,6 +2,7 @@
 
 A host's /etc is an overlay on this machine's, without the proxies' files, so nothing is touched.
 """
+import json
 import os
 import pathlib
 import re
@@ -10,11 +11,12 @@ import sys
 import unittest
 
 from .core import BUILD, Process, system_program, wait_until
+from .network import isolate
 
 HERE = pathlib.Path(__file__).resolve().parent
 NAME = "caches.test"
 MESH = f"http://{NAME}:3129"
-ORIGIN = "192.0.2.100"
+ORIGIN, TESTER = "192.0.2.100", "192.0.2.200"
 LIFE_S = 580
 
 # The build is mounted in /run, since the proxies' users may be unable to reach it where it is.
@@ -106,6 +108,9 @@ class Host:
     def setup(self, *args, **options):
         return self.run("digestctl", "setup", "-c", "/etc/peerd.conf", *args, **options)
 
+    def status(self):
+        return json.loads(self.run("digestctl", "-c", "/etc/peerd.conf", "status", "--json"))
+
     def files(self):
         """Each name in /etc that differs from this machine's, with all that an undo restores."""
         found = {}
@@ -156,12 +161,21 @@ class Network:
         host = Host(self.lab, name)
         self.hosts.append(host)
         host.address = f"192.0.2.{len(self.hosts)}"
-        subprocess.run(["nsenter", "--target", str(self.hub.pid), "--net", "ip", "-batch", "-"],
-                       input=f"link add name {name} type veth peer name eth0 netns {host.pid}\n"
-                       f"link set dev {name} master hub up\n", text=True, check=True, env=host.env)
-        host.run("ip", "-batch", "-",
-                 stdin=f"address add {host.address}/24 dev eth0\nlink set eth0 up\n")
+        self._connect(name, host.pid, host.address)
         return host
+
+    def _connect(self, name, pid, address):
+        for target, commands in (
+                (self.hub.pid, f"link add name {name} type veth peer name eth0 netns {pid}\n"
+                               f"link set dev {name} master hub up\n"),
+                (pid, f"address add {address}/24 dev eth0\nlink set eth0 up\n")):
+            subprocess.run(["nsenter", "--target", str(target), "--net", "ip", "-batch", "-"],
+                           input=commands, text=True, check=True, env=self.hub.env)
+
+    def connect_tester(self):
+        """Moves the calling test to a network namespace of its own, where it is TESTER."""
+        isolate()
+        self._connect("tester", os.getpid(), TESTER)
 
     def publish(self, *nodes):
         """Gives the name these nodes' addresses, on every host at once."""
@@ -181,6 +195,17 @@ class Network:
             assert get(asker, path) == path
             return self.fetches(path) == 1
         wait_until(is_shared, f"{asker.name} to get a sibling hit from {holder.name}", 90)
+
+    def set_up(self, nodes):
+        """Runs a default setup at the first, and what that prints at the others."""
+        first, *others = nodes
+        self.publish(*nodes)
+        printed = first.setup("--sibling-dns", MESH)
+        for node in others:
+            bring_secret(first, node)
+            join(node, printed)
+        for node in nodes:
+            wait_until(lambda: node.status()["lease_members"] == len(others), "the channels", 90)
 
 
 def bring_secret(first, node):

@@ -13,8 +13,8 @@ class Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 256
 
-    def __init__(self, lab, handler):
-        super().__init__((lab.new_host(), 0), handler)
+    def __init__(self, lab, handler, host=None):
+        super().__init__((host or lab.new_host(), 0), handler)
         self.host, self.port = self.server_address
         self.url = f"http://{self.host}:{self.port}"
         self.closing = threading.Event()

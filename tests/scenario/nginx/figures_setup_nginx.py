@@ -3,7 +3,9 @@ import glob
 import hashlib
 
 from lab.core import BUILD, LabTest, system_program, wait_until
-from lab.hosts import MESH, ORIGIN, Host, Network, bring_secret, join
+from lab.hosts import MESH, ORIGIN, TESTER, Host, Network, bring_secret, join
+from lab.nginx.gateways import Gateway
+from lab.nginx.sites import KINDS
 
 CACHE = 'proxy_cache_path "/var/cache/my site" keys_zone=site:1m;'
 SITE = f"""\
@@ -100,6 +102,11 @@ def get(host, path):
     return host.run("curl", "-sS", "-H", "Host: site.test", f"http://127.0.0.1{path}")
 
 
+def start(host, conf):
+    host.write("/etc/nginx/nginx.conf", conf)
+    host.run("sh", "-c", "nginx >/var/log/start.log 2>&1")
+
+
 def install(host, conf, folder):
     system_program("nginx")
     host.write("/etc/nginx/nginx.conf", conf)
@@ -151,14 +158,10 @@ class Nginx(LabTest):
         self.need_module()
         net = Network(self.lab)
         west, east = map(net.new_host, ("west", "east"))
-        net.publish(west, east)
         for host in net.hosts:
-            host.write("/etc/nginx/nginx.conf", conf)
             prepare(host)
-            host.run("sh", "-c", "nginx >/var/log/start.log 2>&1")
-        printed = west.setup("--sibling-dns", MESH)
-        bring_secret(west, east)
-        join(east, printed)
+            start(host, conf)
+        net.set_up([west, east])
         net.wait_for_sibling_hit(get, west, east)
         net.wait_for_sibling_hit(get, east, west)
         return net, west, east
@@ -198,6 +201,25 @@ class Nginx(LabTest):
         printed = east.run("digestctl", "purge", "--all", "https://site.test/@alice/1")
         self.assertEqual(printed.count("confirmed  1 removed"), 2, printed)
         self.check_fetches(net, "/@alice/1", 2)
+
+    def test_uwsgi_and_scgi(self):
+        self.need_module()
+        net = Network(self.lab)
+        net.connect_tester()
+        gateway, kind = Gateway(self.lab, TESTER), KINDS["gateways"]
+        west, east = map(net.new_host, ("west", "east"))
+        for host in net.hosts:
+            start(host, "user www-data; pid /run/nginx.pid; events {} http { "
+                  + kind.http_lines.replace("DIR", "/var/cache")
+                  + f" server {{ listen 80; {kind.site.replace('ORIGIN', gateway.url)} }} }}")
+        net.set_up([west, east])
+
+        def is_shared(protocol):
+            path, before = f"/{protocol}/{gateway.total()}", gateway.total()
+            self.assertEqual(get(west, path), get(east, path))
+            return gateway.total() == before + 1
+        for protocol in "uwsgi", "scgi":
+            wait_until(lambda: is_shared(protocol), f"a sibling hit over {protocol}")
 
     def test_what_it_cannot_use_is_named(self):
         host = Host(self.lab, "west")

@@ -4,13 +4,14 @@ import contextlib
 import resource
 import socket
 import socketserver
+import subprocess
 import threading
 
-from lab.core import shell, wait_until
+from lab.core import LabTest, shell, wait_until
 from lab.differential import send
 from lab.mesh import claim
 from lab.nginx import Site
-from lab.nginx.module import ModuleNginx, ModuleTest
+from lab.nginx.module import MODULE, ModuleNginx, ModuleTest
 from lab.servers import Server
 from lab.squid import start_mesh
 from lab.varied import GET
@@ -213,3 +214,18 @@ class Faults(ModuleTest):
                          2 * [self.origin.body(path) for path in paths])
         self.assertEqual(self.origin.total(), 300)
         self.assertNotIn("worker_connections", self.a.read("error.log") + self.b.read("error.log"))
+
+
+class UnknownNginx(LabTest):
+    def test_one_whose_internals_differ_refuses_the_module(self):
+        """It is the module that is changed here, to look for a directive that nginx lacks."""
+        node = ModuleNginx(self.lab, "A", origin=Site(self.lab))
+        changed = node.dir / MODULE.name
+        changed.write_bytes(MODULE.read_bytes().replace(b"cache_min_uses\0", b"cache_max_uses\0"))
+        node.config = node.config.replace(str(MODULE), str(changed))
+        node.write_config()
+        done = subprocess.run(node.command("-t"), capture_output=True, text=True)
+        (node.dir / "error.log").write_text("")  # the lab fails on any fault that is logged
+        self.assertEqual(done.returncode, 1)
+        self.assertIn("does not know the settings of this nginx's ngx_http_proxy_module",
+                      done.stderr)

@@ -3,6 +3,7 @@ import concurrent.futures
 import os
 import pwd
 import socketserver
+import struct
 import subprocess
 
 from lab.core import LabTest, run, wait_until
@@ -10,7 +11,7 @@ from lab.mesh import PolicyOrigin, claim, learn
 from lab.peerd import Peerd
 from lab.servers import Server
 from lab.squid import start_mesh
-from lab.varnish import Varnish, environment
+from lab.varnish import VMOD, Varnish, environment
 
 GENEROUS = ("--budget", 200, "--idle-rate", 4000)
 
@@ -234,6 +235,17 @@ class SetUp(LabTest):
             site.write_text(site.read_text().replace("vcl 4.1", f"vcl {version}"))
             done = subprocess.run(command, env=environment(), capture_output=True, text=True)
             self.assertEqual(done.returncode, 0, done.stderr[-2000:])
+
+    def test_a_varnish_whose_internals_differ_refuses_the_module(self):
+        """It is the module that is changed here, to expect another magic number in a listener."""
+        node = Varnish(self.lab, "A", PolicyOrigin(self.lab))
+        module, magic = node.dir / VMOD.name, struct.pack("=I", 0x999e4b57)
+        if magic not in module.read_bytes():
+            self.skipTest("this architecture loads a constant in parts")
+        module.write_bytes(module.read_bytes().replace(magic, b"news"))
+        node.peerd.start()
+        with self.assertRaisesRegex(AssertionError, "listen_sock is not as the module knows it"):
+            node.start()
 
     def test_bad_settings_are_refused(self):
         for network in ("192.0.2.0/33", "192.0.2.0/", "cache.test", '"; }'):

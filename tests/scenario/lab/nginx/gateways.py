@@ -6,7 +6,7 @@ import struct
 import subprocess
 import unittest
 
-from lab.core import accepts, free_port
+from lab.core import Family, accepts, free_port
 from lab.nginx.module import ModuleNginx
 from lab.nginx.sites import SitesOrigin
 from lab.servers import Server
@@ -47,8 +47,10 @@ class PhpFpm:
         (self.dir / "fetches").touch()
         (self.dir / "index.php").write_text(INDEX_PHP)
         (self.dir / "fpm.conf").write_text(FPM_CONFIG.format(dir=self.dir, address=self.url))
-        lab.spawn([programs[0], "-n", "-F", "-R", "-y", self.dir / "fpm.conf"],
-                  self.dir / "fpm.out").wait_for(lambda: accepts((host, port)), "php-fpm")
+        process = Family([programs[0], "-n", "-F", "-R", "-y", self.dir / "fpm.conf"],
+                         self.dir / "fpm.out")
+        lab.callback(process.kill)
+        process.wait_for(lambda: accepts((host, port)), "php-fpm")
 
     def total(self):
         return (self.dir / "fetches").stat().st_size
@@ -72,9 +74,9 @@ class GatewayHandler(socketserver.StreamRequestHandler):
 
 
 class Gateway(Server):
-    def __init__(self, lab):
+    def __init__(self, lab, host=None):
         self.requests = []
-        super().__init__(lab, GatewayHandler)
+        super().__init__(lab, GatewayHandler, host)
         self.url = f"{self.host}:{self.port}"
 
     def total(self):

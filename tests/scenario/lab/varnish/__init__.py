@@ -42,14 +42,41 @@ def environment():
     return dict(os.environ, LD_PRELOAD=runtime, ASAN_OPTIONS=options)
 
 
-class Varnish:
+class Client:
+    """Of the Varnish at `host` and `port`."""
+
+    def __init__(self, name, host, port):
+        self.name, self.host, self.port = name, host, port
+        self.connection = self.headers = None
+
+    def hang_up(self):
+        if self.connection:
+            self.connection.close()
+        self.connection = None
+
+    def _request(self, connection, url, headers, method):
+        parts = urllib.parse.urlsplit(url)
+        connection.request(method, url[url.index("/", len("http://")):],
+                           headers={"Host": parts.netloc, **(headers or {})})
+        response = connection.getresponse()
+        self.headers = response.headers
+        return response.status, response.read()
+
+    def get(self, url, headers=None, method="GET", timeout=30):
+        """Returns the status and the body, and leaves the rest in `headers`."""
+        if not self.connection:
+            self.connection = http.client.HTTPConnection(self.host, self.port, timeout=timeout)
+        return self._request(self.connection, url, headers, method)
+
+
+class Varnish(Client):
     """A reverse proxy for one origin. `vcl` is the site's own, after our include."""
 
     template = SITE
     has_own_listener = False  # as release 0.2 set it up
 
     def __init__(self, lab, name, origin, *peerd_flags, cache_mb=64, vcl="", peering=True):
-        self.lab, self.name, self.origin = lab, name, origin
+        self.lab, self.origin = lab, origin
         self.binary = system_program("varnishd")
         if not VMOD.exists():
             raise unittest.SkipTest("the VMOD was not built")
@@ -57,9 +84,9 @@ class Varnish:
         self.parameters = PARAMETERS + ["thread_pool_stack=1M"] * SANITIZED
         self.user = USER if os.geteuid() == 0 else pwd.getpwuid(os.geteuid()).pw_name
         self.peerd = Peerd(lab, name)
-        self.dir, self.host = self.peerd.dir, self.peerd.host
-        self.port, self.sibling_port, self.icp_port = (free_port(self.host) for _ in range(3))
-        self.process = self.connection = self.headers = None
+        super().__init__(name, self.peerd.host, free_port(self.peerd.host))
+        self.sibling_port, self.icp_port = free_port(self.host), free_port(self.host)
+        self.dir, self.process = self.peerd.dir, None
         self.loads, self.arguments = 0, []
 
         # Varnish's user may not be able to enter the directory that we were built in.
@@ -120,11 +147,6 @@ class Varnish:
         if "Panic" in process.output() or " died" in process.output():
             raise AssertionError(f"Varnish {self.name} crashed:\n{process.output()}")
 
-    def hang_up(self):
-        if self.connection:
-            self.connection.close()
-        self.connection = None
-
     def admin(self, *words):
         done = subprocess.run([system_program("varnishadm"), "-t", "60", "-n", self.dir / "varnish",
                                *map(str, words)], capture_output=True, text=True)
@@ -144,20 +166,6 @@ class Varnish:
         self.admin("vcl.load", name := f"load{self.loads}", self.write_vcl())
         self.admin("vcl.use", name)
         return name
-
-    def _request(self, connection, url, headers, method):
-        parts = urllib.parse.urlsplit(url)
-        connection.request(method, url[url.index("/", len("http://")):],
-                           headers={"Host": parts.netloc, **(headers or {})})
-        response = connection.getresponse()
-        self.headers = response.headers
-        return response.status, response.read()
-
-    def get(self, url, headers=None, method="GET", timeout=30):
-        """Returns the status and the body, and leaves the rest in `headers`."""
-        if not self.connection:
-            self.connection = http.client.HTTPConnection(self.host, self.port, timeout=timeout)
-        return self._request(self.connection, url, headers, method)
 
     def get_apart(self, url, headers=None, method="GET", port=None, source="127.0.0.1"):
         """The same, on a connection of its own."""

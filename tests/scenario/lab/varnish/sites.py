@@ -61,12 +61,12 @@ class Site(Server):
     has_soft_purge = False
     page_headers = {"Cache-Control": "public, s-maxage=86400"}
 
-    def __init__(self, lab):
+    def __init__(self, lab, host=None):
         self.lab, self.lock = lab, threading.Lock()
         self.fetches, self.versions = collections.Counter(), collections.Counter()
         self.passes = 0
         self.down = False  # then it answers 503 to what could be cached
-        super().__init__(lab, SiteHandler)
+        super().__init__(lab, SiteHandler, host)
 
     # What each application has of its own.
 
