@@ -192,11 +192,18 @@ static void open_listener(port *p)
     p->last_error = error;
 }
 
+/* Vinyl Cache then waits for its workers to fall idle, which siblings must not prevent. */
+static bool is_varnish_stopping(void)
+{
+    return first_listener()->fd < 0;
+}
+
 static void follow_active_vcl(port *p)
 {
     struct vcl *vcl = NULL;
     const peering *active = peering_of_active_vcl(&vcl);
-    const socket_address wanted = active ? active->settings.port : (socket_address){0};
+    const socket_address wanted =
+        active && !is_varnish_stopping() ? active->settings.port : (socket_address){0};
     feed_set_vcl_id(active ? active->vcl_id : 0);
     if (vcl)
         VCL_Rel(&vcl);

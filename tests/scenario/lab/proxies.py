@@ -5,7 +5,7 @@ import signal
 from lab.core import accepts, shell, wait_until
 from lab.nginx import Nginx
 from lab.squid import Squid
-from lab.varnish import Varnish
+from lab.varnish import SERVICE, Varnish
 
 
 def drop_flags(node, *names):
@@ -137,6 +137,15 @@ class VarnishProxy(Proxy):
 
     def reload(self, node):
         node.reload()
+
+    def stop(self, node):
+        """Vinyl Cache, peered or not, closes its ports and then takes a minute to exit."""
+        if SERVICE == "varnish":
+            node.process.stop()
+        else:
+            node.process.child.terminate()
+            wait_until(lambda: not accepts((node.host, node.port)), "the port to close")
+        self.kill(node)
 
     def without_own(self, node, name, items):
         if name in ("x-varnish", "x-vinyl"):

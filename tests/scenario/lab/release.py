@@ -45,6 +45,11 @@ class Build:
                 mock.patch.object(module, "MODULE", self.nginx_module):
             yield
 
+    def supports(self, proxy):
+        """A release has no module for a version of the proxy that came after it."""
+        files = {"nginx": self.nginx_module, "varnish": self.vmod, "squid": self.helper}
+        return files[proxy].exists()
+
     def run(self, *args, **options):
         with self.selected():
             return core.run(*args, **options)

@@ -204,7 +204,7 @@ class Tls(Access):
         self.expect_refusal(self.node("C", *trust, *stranger, follows=url), "certificate")
         self.expect_refusal(self.node("D", *trust, follows=url), "a certificate from an authority")
         self.expect_refusal(self.node("E", "--tls-ca", theirs[1], *member, follows=url),
-                            "certificate problem")
+                            "unable to get local issuer|self-signed certificate")
         other_name = Relay(self.lab, a).url.replace("http:", "https:")
         self.expect_refusal(self.node("F", *trust, *member, follows=other_name), "subject name")
         self.expect_refusal(self.node("G", follows=f"http://{a.host}:{plain_port}"), "needs https")

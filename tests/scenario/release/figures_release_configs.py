@@ -13,7 +13,8 @@ class Checks(ReleaseChecks):
     def test_proxies_keep_peering_on_the_configuration_that_it_generated(self):
         with self.release.selected():
             # Release 0.1 has no VMOD from Varnish 7.3 on, so nobody has its VCL there.
-            mesh = MixedMesh(self.lab, with_varnish=self.release.vmod.exists(), wait=False)
+            mesh = MixedMesh(self.lab, with_varnish=self.release.supports("varnish"),
+                             wait=False)
             squid, nginx, *varnishes = mesh.nodes
             self.check_peering(mesh, "released")
             configs = {node: node.peerd.ctl("config", node.name) for node in mesh.nodes}
@@ -26,6 +27,8 @@ class Checks(ReleaseChecks):
         self.check_peering(mesh, "new-peerd")
         for node in mesh.nodes:
             with self.subTest(node.name):
+                # Ratios are null until the feed has read of a miss.
+                wait_until(lambda: (s := node.peerd.status())["requests"] > s["hits"], "a miss")
                 self.assert_kept(released[node], self.reports(node.peerd))
 
         squid.kill()

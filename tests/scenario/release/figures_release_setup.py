@@ -25,8 +25,7 @@ ExecStart=/usr/sbin/varnishd -F -a :6081 -f /etc/varnish/default.vcl -s malloc,1
 
 class Setup(ReleaseChecks):
     def proxies(self):
-        """A release has no VMOD for a Varnish that came after it."""
-        return [proxy for proxy in SITES if proxy != "varnish" or self.release.vmod.exists()]
+        return filter(self.release.supports, SITES)
 
     def set_up_by_release(self, proxy):
         """Returns a host whose build is today's again, and its files before any setup."""

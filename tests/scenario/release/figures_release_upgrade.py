@@ -8,7 +8,7 @@ import threading
 from lab.core import wait_until
 from lab.differential import send
 from lab.network import isolate
-from lab.nginx.module import ModuleNginx
+from lab.nginx.module import ModuleNginx, nginx_version
 from lab.proxies import NginxProxy, SquidProxy, VarnishProxy
 from lab.purge_mesh import ChangingOrigin
 from lab.recommended import as_set_up
@@ -149,6 +149,9 @@ def replace(directory, file):
     shutil.copy(file, directory)
 
 
-if SERVICE != "varnish":  # no release has a VMOD for Vinyl Cache, so nobody upgrades one
+# Nobody upgrades a module that no release could build.
+if SERVICE != "varnish":
     del Upgrade.test_varnish
+if nginx_version() >= [1, 29]:
+    del Upgrade.test_nginx
 for_each_release(Upgrade, globals(), since="a96888c")

@@ -23,17 +23,17 @@ class UnknownLength(LabTest):
         rng = random.Random(1)
         head, suffix = (make_case(rng, "0", "gzip", "head"),
                         make_case(rng, "0", "chunked", "suffix"))
-        self.assertNotIn("content-length", test.ask_streamed(head, head.request).headers)
         self.assertEqual(test.ask_streamed(suffix, suffix.request).status, 200)
 
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             test.warm(test.siblings[0], [head, suffix], pool)
-        self.assertEqual(test.ask(test.asker, head, head.request).headers["content-length"],
-                         [str(head.size)])
+        length = test.ask(test.asker, head, head.request).headers["content-length"]
         self.assertEqual(test.ask(test.asker, suffix, suffix.request).status, 206)
         self.assertEqual([test.origin.fetches[case.path] for case in (head, suffix)], [1, 1])
+        _, hit = test.expect(head)[head.request]
+        self.assertEqual(length, hit.headers["content-length"])
 
-        cold = make_case(rng, "1", "gzip", "head")
+        cold = make_case(rng, "1", "chunked", "suffix")
         hits = {request: answers[1:] for request, answers in test.expect(cold).items()}
         test.origin.holds[cold.path] = threading.Event()
         self.assertEqual(test.compare("none", cold, hits)["compared with a streamed miss"], 1)

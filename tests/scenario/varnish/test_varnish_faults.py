@@ -6,7 +6,7 @@ import socketserver
 import struct
 import subprocess
 
-from lab.core import LabTest, run, wait_until
+from lab.core import LabTest, accepts, run, wait_until
 from lab.mesh import PolicyOrigin, claim, learn
 from lab.peerd import Peerd
 from lab.servers import Server
@@ -246,6 +246,14 @@ class SetUp(LabTest):
         node.peerd.start()
         with self.assertRaisesRegex(AssertionError, "listen_sock is not as the module knows it"):
             node.start()
+
+    def test_the_siblings_port_closes_when_varnish_is_told_to_stop(self):
+        node = Varnish(self.lab, "A", PolicyOrigin(self.lab))
+        node.listen_in_vmod()
+        node.peerd.start()
+        self.assertEqual(node.start().get_apart(node.origin.url + "/keeps-a-worker")[0], 200)
+        node.process.child.terminate()
+        wait_until(lambda: not accepts((node.host, node.sibling_port)), "the port to close")
 
     def test_bad_settings_are_refused(self):
         for network in ("192.0.2.0/33", "192.0.2.0/", "cache.test", '"; }'):

@@ -48,12 +48,17 @@ Test(key, is_made_when_the_system_asks_for_fips_algorithms)
     expect_keys_without_md5_by_default();
 }
 
+/* In a new context, since a library that Criterion uses may have loaded the default provider. */
 Test(key, is_made_when_no_loaded_provider_has_md5)
 {
+    OSSL_LIB_CTX *library = OSSL_LIB_CTX_new();
+    OSSL_LIB_CTX *usual = OSSL_LIB_CTX_set0_default(library);
     OSSL_PROVIDER *base = OSSL_PROVIDER_load(NULL, "base");
     cr_assert_not_null(base);
     expect_keys_without_md5_by_default();
     OSSL_PROVIDER_unload(base);
+    OSSL_LIB_CTX_set0_default(usual);
+    OSSL_LIB_CTX_free(library);
 }
 
 Test(key, ignores_only_what_squid_ignores)

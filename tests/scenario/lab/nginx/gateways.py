@@ -1,13 +1,11 @@
 """Origins that speak FastCGI, uwsgi, SCGI and HTTP/2. Each `url` is as their *_pass takes it."""
 import glob
-import re
 import socketserver
 import struct
-import subprocess
 import unittest
 
 from lab.core import Family, accepts, free_port
-from lab.nginx.module import ModuleNginx
+from lab.nginx.module import ModuleNginx, nginx_version
 from lab.nginx.sites import SitesOrigin
 from lab.servers import Server
 
@@ -84,9 +82,7 @@ class Gateway(Server):
 
 
 def can_proxy_http2():
-    printed = subprocess.run(["sh", "-c", "PATH=$PATH:/usr/sbin ${CABDIGEST_NGINX:-nginx} -v 2>&1"],
-                             capture_output=True, text=True).stdout
-    return [*map(int, re.findall(r"\d+", printed.partition("nginx/")[2]))] >= [1, 29, 4]
+    return nginx_version() >= [1, 29, 4]
 
 
 class Http2Origin:

@@ -60,6 +60,12 @@ URL_SITE = """
 STALLED = "stalled cache updating"
 
 
+def nginx_version():
+    """As a list of numbers, which is empty if nginx is not installed."""
+    printed = shell("sh", "-c", "PATH=$PATH:/usr/sbin ${CABDIGEST_NGINX:-nginx} -v 2>&1 || true")
+    return [*map(int, re.findall(r"\d+", printed.partition("nginx/")[2]))]
+
+
 def is_plain_nginx(folder):
     return (folder / "nginx.conf").exists() and "peerd" not in (folder / "nginx.conf").read_text()
 
