@@ -33,6 +33,7 @@ typedef struct parts {
 
     /* tick.c */
     uv_timer_t tick;
+    uint64_t ticked_ms;
     uv_idle_t work; /* runs while long work remains */
     uv_prepare_t before_sleep;
     uv_check_t after_input;

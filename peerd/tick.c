@@ -2,7 +2,8 @@
 #include "peerd/node/events.h"
 #include "peerd/parts.h"
 
-enum { TICK_MS = 25 };
+/* A tick follows any input within TICK_MS. With no input, log or drain, they are rarer. */
+enum { TICK_MS = 25, IDLE_TICK_MS = 250 };
 
 /* One slice of everything that takes long. Lookups are answered between slices. */
 static void on_work(uv_idle_t *work)
@@ -15,7 +16,9 @@ static void on_work(uv_idle_t *work)
     if (p->state)
         more |= state_work(p->state);
     node_publish(&p->node);
-    if (!more)
+    if (more)
+        uv_idle_start(work, on_work);
+    else
         uv_idle_stop(work);
 }
 
@@ -31,6 +34,9 @@ static void count_readers(parts *p)
 static void on_tick(uv_timer_t *tick)
 {
     parts *p = tick->data;
+    p->ticked_ms = uv_now(&p->loop);
+    const bool is_polling = feeds_follow_logs(&p->feeds) || drain_has_begun(p->drain);
+    uv_timer_start(tick, on_tick, is_polling ? TICK_MS : IDLE_TICK_MS, 0);
     node_tick(&p->node);
     mesh_tick(p->mesh);
     drain_service_tick(p->drain);
@@ -38,7 +44,8 @@ static void on_tick(uv_timer_t *tick)
     count_readers(p);
     status_tick(&p->status);
     savings_file_tick(&p->savings_file);
-    uv_idle_start(&p->work, on_work);
+    if (!uv_is_active((uv_handle_t *)&p->work))
+        on_work(&p->work);
 }
 
 static void send_messages(parts *p)
@@ -64,6 +71,8 @@ static void on_after_input(uv_check_t *after_input)
 {
     parts *p = after_input->data;
     send_messages(p);
+    const uint64_t since_ms = uv_now(&p->loop) - p->ticked_ms;
+    uv_timer_start(&p->tick, on_tick, since_ms < TICK_MS ? TICK_MS - since_ms : 0, 0);
 }
 
 void tick_start(parts *p)
@@ -74,7 +83,7 @@ void tick_start(parts *p)
     uv_prepare_init(&p->loop, &p->before_sleep);
     uv_check_init(&p->loop, &p->after_input);
     uv_check_start(&p->after_input, on_after_input);
-    uv_timer_start(&p->tick, on_tick, 0, TICK_MS);
+    uv_timer_start(&p->tick, on_tick, 0, 0);
     uv_prepare_start(&p->before_sleep, on_before_sleep);
 }
 

@@ -48,6 +48,11 @@ void drain_service_stop(drain_service *d)
     free(d);
 }
 
+bool drain_has_begun(const drain_service *d)
+{
+    return d->giver != NULL;
+}
+
 void drain_service_tick(drain_service *d)
 {
     taker_review(d, NULL, false);

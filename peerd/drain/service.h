@@ -33,6 +33,7 @@ drain_service *drain_service_start(node *n, const feeds *f, lease_service *lease
 void drain_service_stop(drain_service *d);
 /* Call it every few tens of milliseconds. */
 void drain_service_tick(drain_service *d);
+bool drain_has_begun(const drain_service *d);
 
 void drain_add_link(drain_service *d, handover_link *link);
 void drain_remove_link(drain_service *d, handover_link *link);

@@ -132,6 +132,14 @@ static void add_status(json_t *plugins, const plugin *p, const void *state)
         json_object_set_new(plugins, name, p->status(state));
 }
 
+bool feeds_follow_logs(const feeds *f)
+{
+    for (size_t i = 0; plugin_at(i); i++)
+        if (f->states[i] && plugin_at(i)->follows_logs && plugin_at(i)->follows_logs(f->states[i]))
+            return true;
+    return false;
+}
+
 json_t *feeds_status(const feeds *f)
 {
     json_t *plugins = json_object();

@@ -15,6 +15,7 @@ void feeds_stop(feeds *f);
 
 /* Lets each plugin do a slice of work, and says whether more remains. */
 bool feeds_poll(const feeds *f);
+bool feeds_follow_logs(const feeds *f);
 
 /* Each plugin's status, by its name. */
 json_t *feeds_status(const feeds *f);

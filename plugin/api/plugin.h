@@ -236,8 +236,12 @@ typedef struct plugin {
      * before this returns. `settings` outlives the state.
      */
     bool (*start)(const plugin_host *host, const void *settings, void **state, cd_error *err);
-    /* Called every few tens of milliseconds, and at once again while it returns true. */
-    bool (*poll)(void *state); /* optional */
+    /*
+     * Optional. Called several times a second, soon after any input, and at once again while it
+     * returns true. While `follows_logs` is true, it is called every 25 ms.
+     */
+    bool (*poll)(void *state);
+    bool (*follows_logs)(const void *state);
     /* The loop runs on after this, so handles may be closed. */
     void (*stop)(void *state);
     /* An object of sources. One with "path" and "error", or "lines" and "bad_lines", is shown. */

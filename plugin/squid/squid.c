@@ -78,6 +78,12 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
     return true;
 }
 
+static bool follows_logs(const void *state)
+{
+    const squid_state *s = state;
+    return s->feed != NULL;
+}
+
 static bool poll_parts(void *state)
 {
     squid_state *s = state;
@@ -161,6 +167,7 @@ const plugin squid_plugin = {
     .settings_bytes = sizeof(squid_settings),
     .start = start,
     .poll = poll_parts,
+    .follows_logs = follows_logs,
     .stop = stop,
     .status = status,
     .write_config = squid_write_config,

@@ -237,6 +237,12 @@ static bool start(const plugin_host *host, const void *opaque, void **state, cd_
 }
 
 /* Files first: nginx logs a request after it has stored the response. */
+static bool follows_logs(const void *state)
+{
+    const nginx_feed *f = state;
+    return f->access_log != NULL;
+}
+
 static bool poll_sources(void *state)
 {
     nginx_feed *f = state;
@@ -263,6 +269,7 @@ const plugin nginx_plugin = {
     .settings_bytes = sizeof(nginx_settings),
     .start = start,
     .poll = poll_sources,
+    .follows_logs = follows_logs,
     .stop = stop,
     .status = nginx_status,
     .write_config = nginx_write_config,
