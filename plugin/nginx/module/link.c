@@ -8,6 +8,7 @@ enum {
     REFUSED_RECONNECT_MS = 5000,
     POLL_MS = 1000,
     LATER_MS = 20,
+    HITS_LATER_MS = 500,
     LATER_BYTES = 32 << 10,
     MAX_QUEUE_BYTES = 1 << 20,
     MAX_LINE_BYTES = NGINX_MAX_URL_LEN + 256,
@@ -27,6 +28,7 @@ static struct {
     bool has_logged_outage;
     ngx_event_t tick;
     ngx_event_t flush;
+    ngx_event_t flush_hits;
 
     ngx_rbtree_key_t last_id;
     ngx_rbtree_t acquires;
@@ -87,20 +89,34 @@ void link_send(const char *format, ...)
     flush_soon();
 }
 
-void link_send_later(const char *format, ...)
+static void queue_for_later(ngx_event_t *flush, ngx_msec_t delay_ms, const char *format,
+                            va_list arguments)
 {
     /* Half of the queue is kept for the lines that matter more. */
     const size_t unsent_bytes = connection_unsent_bytes(&worker.peerd);
     if (!worker.watched || unsent_bytes > MAX_QUEUE_BYTES / 2)
         return;
-    va_list arguments;
-    va_start(arguments, format);
     queue_line(format, arguments);
-    va_end(arguments);
     if (unsent_bytes >= LATER_BYTES && worker.watched->write->ready)
         flush_soon();
-    else if (!worker.flush.timer_set)
-        ngx_add_timer(&worker.flush, LATER_MS);
+    else if (!flush->timer_set)
+        ngx_add_timer(flush, delay_ms);
+}
+
+void link_send_later(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    queue_for_later(&worker.flush, LATER_MS, format, arguments);
+    va_end(arguments);
+}
+
+void link_send_hits(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    queue_for_later(&worker.flush_hits, HITS_LATER_MS, format, arguments);
+    va_end(arguments);
 }
 
 bool link_send_now(const char *command, slice argument)
@@ -363,7 +379,8 @@ void link_start(const main_settings *settings, slice announcement, const link_li
                          (settings->serves_tls ? PEERD_TLS : 0));
     worker.tick = own_event(on_tick, log);
     worker.flush = own_event(on_flush, log);
-    worker.tick.cancelable = worker.flush.cancelable = 1;
+    worker.flush_hits = own_event(on_flush, log);
+    worker.tick.cancelable = worker.flush.cancelable = worker.flush_hits.cancelable = 1;
     ngx_rbtree_init(&worker.acquires, &worker.sentinel, ngx_rbtree_insert_value);
     ngx_queue_init(&worker.refreshing);
     on_tick(&worker.tick);

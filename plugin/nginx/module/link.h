@@ -29,6 +29,8 @@ bool link_follows_purges(void);
 void link_send(const char *format, ...);
 /* For a line that may wait some milliseconds, to share a write with others. */
 void link_send_later(const char *format, ...);
+/* The same, for one that may wait longer still. */
+void link_send_hits(const char *format, ...);
 /* For a line of any length, which is written at once. False if it is dropped. */
 bool link_send_now(const char *command, slice argument);
 /* For a command that notices answer. */

@@ -1,8 +1,8 @@
 #include "plugin/nginx/module/miss.h"
 
+#include "digest/util/clock.h"
 #include "plugin/nginx/module/arriving.h"
 #include "plugin/nginx/module/audience.h"
-#include "plugin/nginx/module/hits.h"
 #include "plugin/nginx/module/search.h"
 
 enum {
@@ -51,10 +51,17 @@ static void report_stale_use(const cache_miss *m)
         report_about(&m->report, "error-prevented", slice_of(""));
 }
 
-static void on_hit(upstream_control *control)
+static void report_hits(const ngx_http_cache_t *cache, uint32_t count)
 {
-    if (!control->cache && !control->is_second_look)
-        hits_count(control->request->cache);
+    link_send_hits("module hit %uD %V %*xs", count, &cache->file_cache->shm_zone->shm.name,
+                   sizeof cache->key, cache->key);
+}
+
+ON_EVERY_HIT static void on_hit(upstream_control *control)
+{
+    static hit_sampler sampler;
+    if (!control->cache && !control->is_second_look && hit_sampler_chooses(&sampler))
+        report_hits(control->request->cache, hit_sampler_take(&sampler, clock_now_ms()));
     const cache_miss *m = miss_of(control);
     if (m && m->first && m->first->pause.failure.status != 0 &&
         control->upstream->cache_status == NGX_HTTP_CACHE_UPDATING) {
@@ -224,7 +231,7 @@ static void on_finished(upstream_control *control, ngx_int_t code)
     report_end(&m->report, control, code);
 }
 
-static ngx_int_t run(ngx_http_request_t *r)
+ON_EVERY_HIT static ngx_int_t run(ngx_http_request_t *r)
 {
     static const upstream_events events = {on_hit,    on_missed,    on_paused,
                                            on_failed, on_responded, on_finished};
@@ -237,7 +244,7 @@ static void on_body(ngx_http_request_t *r)
     ngx_http_finalize_request(r, run(r));
 }
 
-ngx_int_t miss_content_handler(ngx_http_request_t *r)
+ON_EVERY_HIT ngx_int_t miss_content_handler(ngx_http_request_t *r)
 {
     const location_settings *location = ngx_http_get_module_loc_conf(r, ngx_http_peerd_module);
     const bool has_body = r->headers_in.content_length_n > 0 || r->headers_in.chunked;

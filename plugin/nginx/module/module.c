@@ -3,7 +3,6 @@
 #include "plugin/nginx/module/arriving.h"
 #include "plugin/nginx/module/audience.h"
 #include "plugin/nginx/module/cache_purge.h"
-#include "plugin/nginx/module/hits.h"
 #include "plugin/nginx/module/miss.h"
 #include "plugin/nginx/module/notices.h"
 #include "plugin/nginx/module/protocols.h"
@@ -186,7 +185,6 @@ static ngx_int_t start_worker(ngx_cycle_t *cycle)
 static void stop_worker(ngx_cycle_t *cycle)
 {
     (void)cycle;
-    hits_flush();
     link_stop();
     purges_free();
 }

@@ -322,7 +322,7 @@ static bool begin_check(ngx_http_request_t *r)
     return link_refresh_siblings(&check->query);
 }
 
-ngx_int_t serve_phase_handler(ngx_http_request_t *r)
+ON_EVERY_HIT ngx_int_t serve_phase_handler(ngx_http_request_t *r)
 {
     const server_settings *server = ngx_http_get_module_srv_conf(r, ngx_http_peerd_module);
     if (!server->serves)

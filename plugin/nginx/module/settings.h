@@ -2,6 +2,7 @@
 #ifndef PLUGIN_NGINX_MODULE_SETTINGS_H
 #define PLUGIN_NGINX_MODULE_SETTINGS_H
 
+#include "plugin/client/hit_sampler.h"
 #include "plugin/net/ip.h"
 #include "plugin/nginx/api.h"
 #include "plugin/nginx/cache/mesh_url.h"

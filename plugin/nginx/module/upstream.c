@@ -5,7 +5,7 @@ static ngx_int_t on_process_header(ngx_http_request_t *r);
 static ngx_int_t run(ngx_http_request_t *r, const upstream_events *events, void *context,
                      bool is_second_look);
 
-upstream_control *upstream_control_of(const ngx_http_request_t *r)
+ON_EVERY_HIT upstream_control *upstream_control_of(const ngx_http_request_t *r)
 {
     const ngx_http_upstream_t *u = r->upstream;
     if (!u || u->finalize_request != on_finalize)
@@ -256,7 +256,7 @@ static ngx_int_t on_reinit_request(ngx_http_request_t *r)
     return result;
 }
 
-static ngx_int_t on_process_header(ngx_http_request_t *r)
+ON_EVERY_HIT static ngx_int_t on_process_header(ngx_http_request_t *r)
 {
     upstream_control *control = upstream_control_of(r);
     if (control->pause && control->pause->recv) {
@@ -286,7 +286,7 @@ static ngx_int_t on_input_filter_init(void *data)
     return control->input_filter_init(data);
 }
 
-static void on_finalize(ngx_http_request_t *r, ngx_int_t code)
+ON_EVERY_HIT static void on_finalize(ngx_http_request_t *r, ngx_int_t code)
 {
     upstream_control *control = upstream_control_of(r);
     upstream_pause *pause = control->pause;
@@ -306,7 +306,7 @@ static void on_finalize(ngx_http_request_t *r, ngx_int_t code)
     }
 }
 
-ngx_int_t upstream_prepare(ngx_http_request_t *r, ngx_http_upstream_t **u)
+ON_EVERY_HIT ngx_int_t upstream_prepare(ngx_http_request_t *r, ngx_http_upstream_t **u)
 {
     const location_settings *location = ngx_http_get_module_loc_conf(r, ngx_http_peerd_module);
     const ngx_http_upstream_t *earlier = r->upstream;
@@ -322,8 +322,8 @@ ngx_int_t upstream_prepare(ngx_http_request_t *r, ngx_http_upstream_t **u)
     return result;
 }
 
-static ngx_int_t run(ngx_http_request_t *r, const upstream_events *events, void *context,
-                     bool is_second_look)
+ON_EVERY_HIT static ngx_int_t run(ngx_http_request_t *r, const upstream_events *events,
+                                  void *context, bool is_second_look)
 {
     upstream_control *control = ngx_palloc(r->pool, sizeof *control);
     if (!control)
@@ -356,7 +356,8 @@ static ngx_int_t run(ngx_http_request_t *r, const upstream_events *events, void 
     return NGX_DONE;
 }
 
-ngx_int_t upstream_run(ngx_http_request_t *r, const upstream_events *events, void *context)
+ON_EVERY_HIT ngx_int_t upstream_run(ngx_http_request_t *r, const upstream_events *events,
+                                    void *context)
 {
     return run(r, events, context, false);
 }

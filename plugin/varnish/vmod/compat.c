@@ -32,6 +32,14 @@ const listener_prefix *first_listener(void)
     return heritage.listeners;
 }
 
+const listener_prefix *listener_named(const char *name)
+{
+    const listener_prefix *found = first_listener();
+    while (found && strcmp(found->name, name) != 0)
+        found = found->next;
+    return found;
+}
+
 static bool are_listeners_known(void)
 {
     for (const listener_prefix *l = first_listener(); l; l = l->next) {

@@ -115,6 +115,8 @@ typedef struct listener_prefix {
 } listener_prefix;
 
 const listener_prefix *first_listener(void);
+/* The first of that name, or NULL. */
+const listener_prefix *listener_named(const char *name);
 
 /* From cache/cache_vcl.h. */
 extern struct vcl *vcl_active;

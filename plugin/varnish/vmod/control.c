@@ -6,6 +6,7 @@
 #include "plugin/client/connection_thread.h"
 #include "plugin/client/directory.h"
 #include "plugin/varnish/vmod/bans.h"
+#include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/purges.h"
 #include "plugin/varnish/vmod/stored.h"
 
@@ -109,8 +110,10 @@ static bool apply_undated(peerd_connection *c, cd_purge_kind kind, slice notice)
 static bool enter(peerd_connection *c, stage next)
 {
     progress.stage = next;
-    if (next == FOLLOWING)
+    if (next == FOLLOWING) {
+        feed_check_peerd();
         return connection_queue(c, "follow-purges", slice_of("apply"));
+    }
     if (next == SUBSCRIBING) {
         purges_caught_up(); /* there is no more to learn */
         return connection_queue(c, "subscribe-purges", slice_of(""));

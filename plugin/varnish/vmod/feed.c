@@ -6,16 +6,16 @@
 #include <unistd.h>
 
 #include "plugin/client/copies.h"
-#include "plugin/client/hits.h"
 #include "plugin/varnish/vmod/interpose.h"
 #include "plugin/varnish/vmod/inventory.h"
+#include "plugin/varnish/vmod/message.h"
 #include "plugin/varnish/vmod/outbox.h"
 
 enum { BUFFER_BYTES = 1 << 20, SYNC_TIMEOUT_MS = 5000 };
 
 static const vtim_dur round_s = 0.02;
 static const vtim_dur min_round_s = 0.001; /* however often it is woken */
-static const vtim_dur idle_s = 0.2; /* with nothing to send, it only checks that peerd runs */
+static const vtim_dur idle_s = 0.5; /* with no news, it sends hits and checks that peerd runs */
 static const vtim_dur retry_s = 0.25;
 
 /* An event of this kind or above is that of a reason, which has been added to it. */
@@ -49,6 +49,9 @@ typedef struct feed {
 
 static feed *running;
 
+static atomic_bool has_news; /* since the round began */
+static atomic_bool is_idle;
+static atomic_bool must_check;
 static bool woken; /* under buffer_lock */
 static pthread_cond_t wakeup = PTHREAD_COND_INITIALIZER;
 
@@ -58,11 +61,13 @@ static _Atomic uint64_t active_vcl_id;
 void feed_count(counter which)
 {
     unsent_counts[which]++;
+    feed_note_news();
 }
 
 void feed_set_vcl_id(uint64_t id)
 {
-    active_vcl_id = id;
+    if (atomic_exchange(&active_vcl_id, id) != id)
+        feed_note_news();
 }
 
 void feed_wake(void)
@@ -73,12 +78,27 @@ void feed_wake(void)
     pthread_cond_signal(&wakeup);
 }
 
-static void await_next_round(vtim_mono last_began)
+void feed_note_news(void)
 {
+    if (!has_news && !atomic_exchange(&has_news, true) && is_idle)
+        feed_wake();
+}
+
+void feed_check_peerd(void)
+{
+    must_check = true;
+    feed_wake();
+}
+
+static void await_next_round(const feed *f, vtim_mono last_began, bool had_news)
+{
+    is_idle = !had_news;
+    const vtim_mono deadline =
+        had_news || has_news ? last_began + round_s : f->confirmed_at + idle_s;
     pthread_mutex_lock(&buffer_lock);
     bool in_time = true;
     while (!woken && in_time)
-        in_time = wait_until(&wakeup, &buffer_lock, last_began + round_s);
+        in_time = wait_until(&wakeup, &buffer_lock, deadline);
     woken = false;
     pthread_mutex_unlock(&buffer_lock);
     const vtim_dur early = last_began + min_round_s - VTIM_mono();
@@ -101,12 +121,20 @@ static void queue_event(unsigned kind, const char *text)
 void feed_event(event_kind kind, const char *text)
 {
     queue_event(kind, text);
+    feed_note_news();
+}
+
+void feed_hits(const char *name, uint32_t count)
+{
+    char text[sizeof "4294967295 " + sizeof(absolute_url)];
+    snprintf(text, sizeof text, "%" PRIu32 " %s", count, name);
+    queue_event(EVENT_HITS, text);
 }
 
 void feed_unshared(counter reason, const char *name)
 {
-    feed_count(reason);
     queue_event(FIRST_REASON + reason, name);
+    feed_count(reason);
 }
 
 static void send_reason(peerd_client *client, counter reason, const char *name)
@@ -117,10 +145,13 @@ static void send_reason(peerd_client *client, counter reason, const char *name)
 
 static void send_event(peerd_client *client, event_kind kind, const char *text)
 {
+    char *space;
     if (kind == EVENT_SERVED) {
-        char *space;
         const int64_t bytes = strtoll(text, &space, 10);
         peerd_served_size(client, space + 1, bytes);
+    } else if (kind == EVENT_HITS) {
+        const uint32_t count = (uint32_t)strtoul(text, &space, 10);
+        peerd_hits(client, space + 1, count);
     } else if (kind == EVENT_MISS) {
         peerd_request(client, text, PEERD_MISS);
     } else if (kind == EVENT_ERROR_PREVENTED) {
@@ -253,10 +284,11 @@ static round_result run_round(feed *f)
         f->resyncing = false;
     }
     send_events(f->client);
-    hits_send(f->client);
     send_counts(f->client);
     send_vcl_id(f);
-    if (!more && !peerd_has_unsent(f->client) && VTIM_mono() < f->confirmed_at + idle_s)
+    const bool is_due =
+        atomic_exchange(&must_check, false) || VTIM_mono() >= f->confirmed_at + idle_s;
+    if (!more && !peerd_has_unsent(f->client) && !is_due)
         return ROUND_DONE;
     f->confirmed_at = VTIM_mono();
     if (!confirm(f)) {
@@ -276,11 +308,12 @@ static void *run(void *self)
     pthread_setname_np(pthread_self(), "peerd-feed");
     while (!f->stopping) {
         const vtim_mono began = VTIM_mono();
+        const bool had_news = atomic_exchange(&has_news, false);
         const round_result result = run_round(f);
         if (result == ROUND_FAILED)
             VTIM_sleep(retry_s);
         else if (result == ROUND_DONE)
-            await_next_round(began);
+            await_next_round(f, began, had_news);
     }
     detach(f);
     return NULL;
@@ -319,6 +352,7 @@ void feed_stop(void)
     if (!running)
         return;
     running->stopping = true;
+    feed_wake();
     pthread_join(running->thread, NULL);
     free_feed(running);
     running = NULL;

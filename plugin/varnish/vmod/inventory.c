@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "plugin/varnish/vmod/feed.h"
 #include "plugin/varnish/vmod/inventory_state.h"
 #include "plugin/varnish/vmod/stored.h"
 
@@ -56,10 +57,12 @@ void inventory_free_entry(entry *e)
 static void mark_changed(entry *e)
 {
     const bool has_news = inventory.attached && (e->advertised || e->report != REPORT_NOTHING);
-    if (is_unused(e) && !has_news)
+    if (is_unused(e) && !has_news) {
         inventory_free_entry(e);
-    else
-        ring_move(&e->queue, &inventory.changed);
+        return;
+    }
+    ring_move(&e->queue, &inventory.changed);
+    feed_note_news();
 }
 
 /* The next older copy of the same variant. */

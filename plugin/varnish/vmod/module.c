@@ -24,13 +24,6 @@ static unsigned loaded_vcls;
 static unsigned peered_vcls; /* those that called configure(), and have been warm */
 static unsigned warm_vcls;   /* of those */
 
-bool called_from(VRT_CTX, unsigned methods, const char *function)
-{
-    if (!(ctx->method & methods))
-        VRT_fail(ctx, "peerd.%s() cannot be called from this subroutine", function);
-    return ctx->method & methods;
-}
-
 static void release_peering(VRT_CTX, void *self)
 {
     peering_free(ctx, self);

@@ -6,6 +6,7 @@
 #include <sys/random.h>
 
 #include "digest/util/moment.h"
+#include "plugin/client/hit_sampler.h"
 #include "plugin/client/peerd_client.h"
 #include "plugin/varnish/vmod/compat.h"
 
@@ -15,7 +16,13 @@
 enum { VMOD_FEATURES = PEERD_PROOFS | PEERD_STALE_COPIES };
 
 /* Fails the VCL unless it is in one of `methods`, a mask of VCL_MET_*. */
-bool called_from(VRT_CTX, unsigned methods, const char *function);
+static inline bool called_from(VRT_CTX, unsigned methods, const char *function)
+{
+    if (ctx->method & methods)
+        return true;
+    VRT_fail(ctx, "peerd.%s() cannot be called from this subroutine", function);
+    return false;
+}
 
 /* To the shared log, and to standard error, which varnishd's manager passes on to syslog. */
 static inline void log_message(const char *what, const char *detail)

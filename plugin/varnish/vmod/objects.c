@@ -169,19 +169,17 @@ static bool adopt(const struct req *req)
     return purges_adopt(req->objcore, name.text);
 }
 
-VCL_BOOL vmod_was_purged(VRT_CTX, struct vmod_priv *vcl)
+ON_EVERY_HIT bool objects_was_purged(const struct req *req)
 {
-    if (!called_from(ctx, VCL_MET_HIT, "was_purged") || !vcl->priv)
-        return false;
-    struct objcore *oc = ctx->req->objcore;
+    struct objcore *oc = req->objcore;
     await_insertion(oc);
-    const bool is_late = stored_fresh_until(oc) + oc->grace < ctx->req->t_req;
+    const bool is_late = stored_fresh_until(oc) + oc->grace < req->t_req;
     if (!is_late && !purges_may_be_unknown(oc))
         return false;
     standing state;
     if (inventory_find(oc, &state))
         return is_late && state == COPY_PURGED;
-    return purges_may_be_unknown(oc) && !adopt(ctx->req);
+    return purges_may_be_unknown(oc) && !adopt(req);
 }
 
 void objects_subscribe(void)

@@ -100,6 +100,7 @@ peering *peering_new(VRT_CTX, const peering_settings *settings)
     self->settings = *settings;
     self->settings.socket_path = memcpy(self->strings, settings->socket_path, path_size);
     self->settings.listener = memcpy(self->strings + path_size, settings->listener, listener_size);
+    self->has_listener = listener_named(settings->listener) != NULL;
     self->acquirer = acquirer_new(self->settings.socket_path, settings->lookup_timeout);
     if (self->acquirer)
         return self;

@@ -19,6 +19,7 @@ typedef struct peering_settings {
 
 typedef struct peering {
     peering_settings settings;
+    bool has_listener; /* varnishd has one of the settings' name */
     const struct vcl *vcl;
     uint64_t vcl_id;
     vtim_mono loaded_at;

@@ -14,7 +14,7 @@
 enum { MAX_WAITING = 256, LISTENER = MAX_WAITING, MAX_HEAD_BYTES = 32 << 10, EVENTS = 64 };
 
 /* Varnish tells no module that another VCL has become the active one. */
-enum { POLL_MS = 50 };
+enum { POLL_MS = 50, POLL_WHILE_OPEN_MS = 250 }; /* each connection is checked too */
 
 static const vtim_dur head_timeout_s = 5;
 
@@ -221,6 +221,11 @@ static void drop_waiting(port *p, vtim_mono due_by)
             drop(&p->slots[i]);
 }
 
+static int poll_ms(const port *p)
+{
+    return p->listener >= 0 ? POLL_WHILE_OPEN_MS : POLL_MS;
+}
+
 static void *run(void *self)
 {
     port *p = self;
@@ -230,10 +235,10 @@ static void *run(void *self)
         if (VTIM_mono() >= check_at) {
             follow_active_vcl(p);
             drop_waiting(p, VTIM_mono());
-            check_at = VTIM_mono() + 1e-3 * POLL_MS;
+            check_at = VTIM_mono() + 1e-3 * poll_ms(p);
         }
         struct epoll_event events[EVENTS];
-        const int count = epoll_wait(p->epoll, events, EVENTS, POLL_MS);
+        const int count = epoll_wait(p->epoll, events, EVENTS, poll_ms(p));
         bool may_accept = false; /* last, since that may give a slot to another connection */
         for (int i = 0; i < count; i++) {
             if (events[i].data.u32 == LISTENER)

@@ -140,10 +140,7 @@ bool port_guard_start(const char *listener)
     if (guard.listener && strcmp(guard.listener, listener) == 0)
         return true;
     port_guard_stop();
-    const listener_prefix *found = first_listener();
-    while (found && strcmp(found->name, listener) != 0)
-        found = found->next;
-    if (!found)
+    if (!listener_named(listener))
         return true;
     guard.listener = strdup(listener);
     if (!guard.listener)

@@ -148,7 +148,7 @@ bool purges_admit(const struct busyobj *bo, const inventory_fetch *record, bool 
     return purged_at == 0;
 }
 
-bool purges_may_be_unknown(const struct objcore *oc)
+ON_EVERY_HIT bool purges_may_be_unknown(const struct objcore *oc)
 {
     return oc->t_origin < unknown_until;
 }

@@ -140,8 +140,7 @@ VCL_BOOL vmod_from_sibling(VRT_CTX, struct vmod_priv *vcl)
     const peering *self = vcl->priv;
     if (!called_from(ctx, VCL_MET_TASK_C, "from_sibling") || !self)
         return false;
-    const char *listener = VRT_r_local_socket(ctx);
-    if (strcmp(listener, SESSION_LISTENER) != 0 && strcmp(listener, self->settings.listener) != 0)
+    if (!session_is_for_siblings(ctx->sp, self))
         return false;
     if (ctx->method == VCL_MET_HASH)
         prepare_lookup(ctx, service_of(ctx));

@@ -18,7 +18,7 @@ static void make_listener(void)
     listener = malloc(sizeof *listener);
     if (listener)
         *listener = (own_listener){.socket = {.magic = first_listener()->magic,
-                                              .fd = -1,
+                                              .fd = SESSION_LISTENER_FD,
                                               .endpoint = listener->name,
                                               .name = listener->name},
                                    .name = SESSION_LISTENER};

@@ -3,12 +3,13 @@
  * repeats its lookup, so that Varnish and the site treat the copy as they would their own. That
  * takes a restart, which the site's VCL cannot see.
  */
-#include "plugin/client/hits.h"
 #include "plugin/varnish/vmod/compat_request.h"
 #include "plugin/varnish/vmod/inventory.h"
 #include "plugin/varnish/vmod/message.h"
 #include "plugin/varnish/vmod/miss.h"
-#include "plugin/varnish/vmod/peering.h"
+#include "plugin/varnish/vmod/objects.h"
+#include "plugin/varnish/vmod/session.h"
+#include "plugin/varnish/vmod/stored.h"
 
 typedef struct visit {
     enum { FIRST_LOOKUP, RESTARTING, SECOND_LOOKUP } phase;
@@ -36,18 +37,20 @@ static visit *find_or_add_visit(VRT_CTX)
     return task ? task->priv : NULL;
 }
 
-VCL_VOID vmod_note_lookup(VRT_CTX)
+static void remember_request(VRT_CTX)
 {
-    if (!called_from(ctx, VCL_MET_HASH, "note_lookup"))
-        return;
-    visit *v = find_or_add_visit(ctx);
-    if (!v || v->phase != FIRST_LOOKUP)
+    struct vmod_priv *task = VRT_priv_task(ctx, &task_key);
+    const visit *earlier = task ? task->priv : NULL;
+    if (!task || (earlier && earlier->phase != FIRST_LOOKUP))
         return;
     const struct http *request = ctx->http_req;
-    v->header_count = request->nhd;
-    v->header_flags = WS_Copy(ctx->ws, request->hdf, request->nhd);
-    v->headers =
-        v->header_flags ? WS_Copy(ctx->ws, request->hd, (int)(request->nhd * sizeof(txt))) : NULL;
+    visit *v = WS_Alloc(ctx->ws, (unsigned)(sizeof *v + request->nhd * (sizeof(txt) + 1)));
+    if (!v) /* which fails the request */
+        return;
+    *v = (visit){.header_count = request->nhd, .miss = earlier ? earlier->miss : NULL};
+    v->headers = memcpy(v + 1, request->hd, request->nhd * sizeof(txt));
+    v->header_flags = memcpy(v->headers + request->nhd, request->hdf, request->nhd);
+    task->priv = v;
 }
 
 static bool can_look_again(const visit *v, const struct req *req)
@@ -78,25 +81,40 @@ static void open_miss(VRT_CTX, visit *v)
                            .takes_stale = can_look_again(v, req) && !req->is_hitmiss});
 }
 
+static void report_miss(VRT_CTX)
+{
+    visit *v = find_or_add_visit(ctx);
+    if (v)
+        open_miss(ctx, v);
+    absolute_url name;
+    if (!(v && v->phase == SECOND_LOOKUP) && object_name(ctx->http_req, ctx->req->digest, &name))
+        feed_event(EVENT_MISS, name.text);
+}
+
+static void report_hits(VRT_CTX, uint32_t count)
+{
+    const visit *v = find_visit(ctx);
+    count -= v && v->phase == SECOND_LOOKUP; /* the request has been reported as a miss */
+    absolute_url name;
+    if (count > 0 && object_name(ctx->http_req, ctx->req->digest, &name))
+        feed_hits(name.text, count);
+}
+
+static void count_hit(VRT_CTX)
+{
+    static hit_sampler sampler;
+    if (hit_sampler_chooses(&sampler))
+        report_hits(ctx, hit_sampler_take(&sampler, clock_now_ms()));
+}
+
 VCL_VOID vmod_note_request(VRT_CTX)
 {
     if (!called_from(ctx, VCL_MET_HIT | VCL_MET_MISS, "note_request"))
         return;
-    const bool is_hit = ctx->method == VCL_MET_HIT;
-    visit *v = is_hit ? find_visit(ctx) : find_or_add_visit(ctx);
-    if (v && !is_hit)
-        open_miss(ctx, v);
-    if (v && v->phase == SECOND_LOOKUP)
-        return;
-    uint64_t hash;
-    memcpy(&hash, ctx->req->digest, sizeof hash);
-    absolute_url name;
-    if ((is_hit && hits_repeat(hash)) || !object_name(ctx->http_req, ctx->req->digest, &name))
-        return;
-    if (is_hit)
-        hits_add(hash, name.text);
+    if (ctx->method == VCL_MET_MISS)
+        report_miss(ctx);
     else
-        feed_event(EVENT_MISS, name.text);
+        count_hit(ctx);
 }
 
 VCL_VOID vmod_skip_siblings(VRT_CTX)
@@ -126,9 +144,10 @@ static void add_cache_status(VRT_CTX, const char *sibling)
                       sibling, floor(oc->t_origin + oc->ttl - ctx->now));
 }
 
-VCL_BOOL vmod_must_look_again(VRT_CTX, struct vmod_priv *vcl)
+/* Unless it must, this logs where a miss came from. */
+static bool must_look_again(VRT_CTX, const peering *self)
 {
-    visit *v = called_from(ctx, VCL_MET_DELIVER, "must_look_again") ? find_visit(ctx) : NULL;
+    visit *v = find_visit(ctx);
     if (!v)
         return false;
     if (v->miss)
@@ -141,7 +160,6 @@ VCL_BOOL vmod_must_look_again(VRT_CTX, struct vmod_priv *vcl)
     }
     if (!v->miss)
         return false;
-    const peering *self = vcl->priv;
     miss_log(ctx->vsl, &v->miss->outcome);
     if (self && self->settings.cache_status && *v->miss->outcome.sibling)
         add_cache_status(ctx, v->miss->outcome.sibling);
@@ -149,9 +167,10 @@ VCL_BOOL vmod_must_look_again(VRT_CTX, struct vmod_priv *vcl)
     return false;
 }
 
-VCL_BOOL vmod_looks_again(VRT_CTX)
+/* If this is that restart, the request is put back as vcl_recv first left it. */
+static bool looks_again(VRT_CTX)
 {
-    visit *v = called_from(ctx, VCL_MET_RECV, "looks_again") ? find_visit(ctx) : NULL;
+    visit *v = find_visit(ctx);
     if (!v)
         return false;
     if (v->phase != RESTARTING) { /* the site's own restart */
@@ -169,4 +188,31 @@ VCL_BOOL vmod_looks_again(VRT_CTX)
     ctx->req->restarts--;
     v->phase = SECOND_LOOKUP;
     return true;
+}
+
+static bool is_fresh_hit(const struct req *req)
+{
+    return req->is_hit && stored_fresh_until(req->objcore) > req->t_req;
+}
+
+/* This is all that a client's hit calls, once from each of four subroutines. */
+ON_EVERY_HIT VCL_BOOL vmod_intervenes(VRT_CTX, struct vmod_priv *vcl)
+{
+    const unsigned methods = VCL_MET_RECV | VCL_MET_HASH | VCL_MET_HIT | VCL_MET_DELIVER;
+    const peering *self = vcl->priv;
+    if (!called_from(ctx, methods, "intervenes") || !self)
+        return false;
+    if (session_is_for_siblings(ctx->sp, self))
+        return true;
+    if (ctx->method == VCL_MET_RECV)
+        return ctx->req->restarts > 0 && looks_again(ctx);
+    if (ctx->method == VCL_MET_DELIVER)
+        return !is_fresh_hit(ctx->req) && must_look_again(ctx, self);
+    if (ctx->method == VCL_MET_HASH)
+        remember_request(ctx);
+    else if (objects_was_purged(ctx->req))
+        return true;
+    else
+        count_hit(ctx);
+    return false;
 }

@@ -260,8 +260,8 @@ class Pair(SharedMeshTest):
         """It goes on to the site's vcl_hash, and so asks for all of the client's headers."""
         self.addCleanup(self.a.admin, "vcl.use", "boot")
         site, include = self.a.write_vcl(), self.a.dir / "peerd.vcl"
-        text, count = re.subn(r" else if \(peerd.wants_copy\(\)\) {\s*return \(lookup\);\s*}", "",
-                              include.read_text())
+        text, count = re.subn(r"peerd.intervenes.* peerd.wants_copy\(\)",
+                              "peerd.from_sibling() && false", include.read_text())
         self.assertEqual(count, 1)
         include.write_text(text)
         self.a.admin("vcl.load", "released", site)
