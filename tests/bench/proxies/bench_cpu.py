@@ -1,21 +1,20 @@
 """The CPU time of a hit and of a sibling's copy: on the bare proxy, the last release and today.
 
-A machine's speed drifts by more than the differences sought, so the contenders take many short
-turns in a random order, on one CPU, and each is compared with the others in the same round. A
-process's memory layout also changes its speed, so they are all started afresh a few times. A
-second bare proxy shows what noise is left. CABDIGEST_BENCH_PROXY=varnish or nginx runs one alone.
+A machine's speed drifts by more than the differences sought, so two contenders alternate every few
+milliseconds, on one CPU. All that each spends meanwhile counts, its timers' work too. A process's
+memory layout also changes its speed, so they are all started afresh many times. A second bare proxy
+shows what noise is left. CABDIGEST_BENCH_PROXY=varnish or nginx runs one alone.
 """
 import collections
 import itertools
 import math
 import os
-import pathlib
 import random
 import socket
 import statistics
 import time
 
-from bench_proxies import OBJECT_BYTES, cpu_ns
+from bench_proxies import OBJECT_BYTES, cpu_ns, process_cpu_ns
 from hashing_runs import chosen_proxies
 from lab.core import Lab
 from lab.leases import wait_for_members
@@ -28,11 +27,12 @@ from lab.squid import start_mesh
 from lab.varnish import Varnish
 from rig import Targets, scaled
 
-STARTS, HIT_ROUNDS, COPY_ROUNDS = max(scaled(6), 2), scaled(14), scaled(6)
-OBJECTS, CONNECTIONS, HITS_A_TURN, COPIES_A_TURN = 256, 16, 2560, 128
-# What a module has yet to tell peerd is charged to this turn. It holds counts of hits for 200 ms.
-SETTLE_S, HITS_SETTLE_S = 0.03, 0.22
+STARTS, HIT_PASSES = max(scaled(20), 2), 24
+OBJECTS, CONNECTIONS, HITS_A_TURN, COPIES = 256, 16, 64, 512
+SETTLE_S = 0.03  # for what a module has yet to tell peerd of its copies
 BARE, AGAIN, RELEASE, NOW = "bare", "bare again", LATEST, "today"
+
+Comparison = collections.namedtuple("Comparison", "us base_us peerd_us per_s", defaults=(0, 0))
 
 MAKERS = {
     "nginx": lambda lab, name, origin, peering: ModuleNginx(lab, name, origin=origin,
@@ -81,79 +81,80 @@ class Contender:
         self.hot = [f"/{name}/hot/{i}" for i in range(OBJECTS)]
         self.clients[0].get(self.hot * 2)
 
-    def cpu_us_each(self, nodes, paths, settle_s=SETTLE_S):
-        """Of these nodes and their peerds, for requests at the first that cost no origin fetch."""
-        fetches, before = self.origin.total(), sum(map(cpu_ns, nodes))
-        self.clients[0].get(paths)
-        time.sleep(settle_s)
-        spent = sum(map(cpu_ns, nodes)) - before
-        assert self.origin.total() - fetches <= len(paths) // 50, "the origin was asked"
-        return spent / len(paths) / 1000
+    def spent_ns(self):
+        """At the first node: in all, and by its peerd."""
+        node = self.nodes[0]
+        return cpu_ns(node), process_cpu_ns(node.peerd.process.pid) if node.peerd.process else 0
 
-    def hit(self):
-        return self.cpu_us_each(self.nodes[:1], self.hot * (HITS_A_TURN // OBJECTS),
-                                HITS_SETTLE_S)
-
-    def peerd_percent(self):
-        """Its share of the CPU time of hits."""
-        def spent():
-            node = self.nodes[0]
-            tasks = pathlib.Path(f"/proc/{node.peerd.process.pid}/task").glob("*/schedstat")
-            return sum(int(task.read_text().split()[0]) for task in tasks), cpu_ns(node)
-        before = spent()
-        for _ in range(3):
-            self.hit()
-        peerd, total = (now - then for now, then in zip(spent(), before))
-        return 100 * peerd / total
-
-    def copy(self):
-        paths = [f"/{self.nodes[0].name}/{next(self.serials)}" for _ in range(COPIES_A_TURN)]
+    def new_paths(self, count):
+        """Only the second node has them."""
+        paths = [f"/{self.nodes[0].name}/{next(self.serials)}" for _ in range(count)]
         self.clients[1].get(paths)
-        time.sleep(SETTLE_S)
-        return self.cpu_us_each(self.nodes, paths)
+        return paths
 
 
-def take_turns(contenders, measure, rounds):
-    times = collections.defaultdict(list)
-    for _ in range(rounds):
-        for name in random.sample(list(contenders), len(contenders)):
-            times[name].append(measure(contenders[name]))
-    return times
+def alternate(pair, passes):
+    for _ in range(passes):
+        for first in range(0, OBJECTS, HITS_A_TURN):
+            for contender in pair:
+                contender.clients[0].get(contender.hot[first:first + HITS_A_TURN])
+
+
+def compare_hits(*pair):
+    """Modules report hits late, and more of the first ones, so the load runs before it counts."""
+    alternate(pair, HIT_PASSES * 2 // 3)
+    fetches, began = pair[0].origin.total(), time.monotonic()
+    before = [contender.spent_ns() for contender in pair]
+    alternate(pair, HIT_PASSES)
+    (us, peerd_us), (base_us, _) = (
+        [(now - then) / (1000 * OBJECTS * HIT_PASSES) for now, then in zip(each.spent_ns(), spent)]
+        for each, spent in zip(pair, before))
+    assert pair[0].origin.total() == fetches, "the origin was asked"
+    return Comparison(us, base_us, peerd_us, OBJECTS * HIT_PASSES / (time.monotonic() - began))
+
+
+def compare_copies(*pair):
+    """At both nodes and their peerds."""
+    paths = [contender.new_paths(COPIES) for contender in pair]
+    time.sleep(SETTLE_S)
+    fetches, before = pair[0].origin.total(), [sum(map(cpu_ns, each.nodes)) for each in pair]
+    for first in range(0, COPIES, CONNECTIONS):
+        for contender, its_paths in zip(pair, paths):
+            contender.clients[0].get(its_paths[first:first + CONNECTIONS])
+    time.sleep(SETTLE_S)
+    after = [sum(map(cpu_ns, each.nodes)) for each in pair]
+    assert pair[0].origin.total() - fetches <= COPIES // 50, "the origin was asked"
+    return Comparison(*((now - then) / (1000 * COPIES) for now, then in zip(after, before)))
 
 
 def one_start(make, builds):
-    """Each contender's times for hits and for copies, and peerd's share of today's hit."""
     with Lab() as lab:
         origin = Origin(lab, OBJECT_BYTES)
-        contenders = {name: Contender(lab, origin, make, name, builds.get(name))
-                      for name in (BARE, AGAIN, RELEASE, NOW)}
-        return (take_turns(contenders, Contender.hit, HIT_ROUNDS),
-                take_turns({name: contenders[name] for name in builds}, Contender.copy,
-                           COPY_ROUNDS), contenders[NOW].peerd_percent())
+        names = random.sample([BARE, AGAIN, RELEASE, NOW], 4)
+        made = {name: Contender(lab, origin, make, name, builds.get(name)) for name in names}
+        return (compare_hits(made[AGAIN], made[BARE]), compare_hits(made[NOW], made[BARE]),
+                compare_hits(made[NOW], made[RELEASE]), compare_copies(made[NOW], made[RELEASE]))
 
 
-def ratio(title, starts, name, bases):
-    """A title, the mean excess of the starts' median ratios, and its standard error, in %."""
-    medians = [statistics.median(times[name][i] / statistics.mean(times[base][i] for base in bases)
-                                 for i in range(len(times[name]))) for times in starts]
-    error = 100 * statistics.stdev(medians) / math.sqrt(len(medians))
-    return f"{title}, +-{error:.1f}", 100 * (statistics.mean(medians) - 1), error
+def excess(title, starts):
+    """A title with the standard error, the mean excess over the base, and that error, in %."""
+    percents = [100 * (start.us / start.base_us - 1) for start in starts]
+    error = statistics.stdev(percents) / math.sqrt(len(percents))
+    return f"{title}, +-{error:.1f}", statistics.mean(percents), error
 
 
-def report(targets, proxy, hits, copies, peerd_percents):
-    for what, starts in ("a hit", hits), ("a sibling's copy, at both nodes", copies):
-        for name in sorted(starts[0]):
-            targets.note(f"{proxy}: CPU time of {what}, {name}",
-                         statistics.median(us for times in starts for us in times[name]), "us")
-    for what, name, bases in (("the noise: a bare hit over a bare hit", AGAIN, [BARE]),
-                              (f"a hit of {RELEASE} over bare", RELEASE, [BARE, AGAIN])):
-        targets.note(*ratio(f"{proxy}: {what}", hits, name, bases)[:2], "%")
-    targets.at_most(*ratio(f"{proxy}: a hit over bare", hits, NOW, [BARE, AGAIN])[:2], 3, "%")
-    targets.note(f"{proxy}: peerd's share of a hit", statistics.mean(peerd_percents), "%")
-    title, excess, error = ratio(f"{proxy}: a hit over {RELEASE}'s", hits, NOW, [RELEASE])
-    targets.at_most(title, excess, 2 * error, "%")  # no more, as far as this can tell
-    targets.at_most(*ratio(f"{proxy}: a copy over {RELEASE}'s", copies, NOW, [RELEASE])[:2], 10,
-                    "%")
+def report(targets, proxy, noise, over_bare, over_release, copies):
+    typical, copy = (Comparison(*map(statistics.median, zip(*starts)))
+                     for starts in (over_bare, copies))
+    targets.note(f"{proxy}: hits a second, at each", typical.per_s)
+    targets.note(f"{proxy}: CPU time of a bare hit", typical.base_us, "us")
+    targets.note(f"{proxy}: peerd's share of a hit", 100 * typical.peerd_us / typical.us, "%")
+    targets.note(f"{proxy}: CPU time of a sibling's copy, at both nodes", copy.us, "us")
+    targets.note(*excess(f"{proxy}: the noise: a bare hit over a bare hit", noise)[:2], "%")
+    targets.at_most(*excess(f"{proxy}: a hit over bare", over_bare)[:2], 3, "%")
+    title, percent, error = excess(f"{proxy}: a hit over {RELEASE}'s", over_release)
+    targets.at_most(title, percent, 2 * error, "%")  # no more, as far as this can tell
+    targets.at_most(*excess(f"{proxy}: a copy over {RELEASE}'s", copies)[:2], 10, "%")
 
 
 def main():

@@ -62,16 +62,19 @@ WITH_LEASES = "Squid", "Varnish"
 Burst = collections.namedtuple("Burst", "hits per_s cpu_ns")
 
 
-def cpu_ns(node):
-    """Of the proxy, all that it started, and its peerd."""
-    pids = [node.process.pid] + ([node.peerd.process.pid] if node.peerd.process else [])
+def process_cpu_ns(pid):
+    """Of the process and all that it started."""
     total = 0
-    for pid in pids:
-        for task in pathlib.Path(f"/proc/{pid}/task").glob("*"):
-            with contextlib.suppress(OSError):  # it has ended
-                total += int((task / "schedstat").read_text().split()[0])
-                pids += (task / "children").read_text().split()
+    for task in pathlib.Path(f"/proc/{pid}/task").glob("*"):
+        with contextlib.suppress(OSError):  # it has ended
+            total += int((task / "schedstat").read_text().split()[0])
+            total += sum(map(process_cpu_ns, (task / "children").read_text().split()))
     return total
+
+
+def cpu_ns(node):
+    """Of the proxy and its peerd."""
+    return sum(process_cpu_ns(each.pid) for each in (node.process, node.peerd.process) if each)
 
 
 def burst(node, script):
