@@ -5,7 +5,7 @@ import signal
 from lab.core import accepts, shell, wait_until
 from lab.nginx import Nginx
 from lab.squid import Squid
-from lab.varnish import SERVICE, Varnish
+from lab.varnish import Varnish
 
 
 def drop_flags(node, *names):
@@ -139,12 +139,12 @@ class VarnishProxy(Proxy):
         node.reload()
 
     def stop(self, node):
-        """Vinyl Cache, peered or not, closes its ports and then takes a minute to exit."""
-        if SERVICE == "varnish":
-            node.process.stop()
-        else:
-            node.process.child.terminate()
-            wait_until(lambda: not accepts((node.host, node.port)), "the port to close")
+        """Vinyl Cache, peered or not, waits a minute for its idle workers. This does not."""
+        process = node.process
+        waits = process.output().count("shutdown waiting")
+        process.child.terminate()
+        wait_until(lambda: process.child.poll() is not None
+                   or process.output().count("shutdown waiting") > waits, "Varnish to stop")
         self.kill(node)
 
     def without_own(self, node, name, items):
