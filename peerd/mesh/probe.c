@@ -1,6 +1,8 @@
 #include "peerd/mesh/probe.h"
 
-#define PROBE_HOST "cabdigest-doctor.invalid"
+/* An address that no host has (RFC 5737). Squid's stock rules would wait for DNS to resolve a name.
+ */
+#define PROBE_HOST "203.0.113.1"
 
 enum { TIMEOUT_MS = 2000, FORBIDDEN = 403, PROXY_AUTHENTICATE = 407, GATEWAY_TIMEOUT = 504 };
 
